@@ -1,0 +1,1 @@
+//! Small, pure helpers that every engine crate shares.
