@@ -1,1 +1,21 @@
-//! Small, pure helpers that every engine crate shares.
+//! Small, pure helpers that every engine crate shares. Nothing here knows about keys, clients or the protocol.
+
+pub mod glob;
+pub mod long_double;
+pub mod number;
+mod prefetch;
+pub mod words;
+
+pub use prefetch::prefetch;
+
+/// Milliseconds since the Unix epoch.
+pub type Millis = i64;
+
+/// Microseconds since the Unix epoch.
+pub type Micros = i64;
+
+/// The Redis release whose behaviour the engine has, and which it reports to clients.
+pub const REDIS_VERSION: &str = "7.2.4";
+
+/// The engine's own release.
+pub const REDOUBT_VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -1,0 +1,10 @@
+//! The wire protocol: requests parsed where they were received, and replies in RESP2 or RESP3.
+//! It knows no command.
+
+mod inbox;
+mod parser;
+mod reply;
+
+pub use inbox::{Inbox, Request};
+pub use parser::{Limits, ProtocolError};
+pub use reply::{Deferred, Protocol, Reply};

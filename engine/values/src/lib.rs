@@ -1,0 +1,17 @@
+//! The data types that keys hold, and the hash table under the keyspace and the large collections.
+//! It knows no key, deadline, command or reply.
+//!
+//! A small collection is *packed*: plain bytes that the keyspace can store beside the key. A *large* one keeps its
+//! elements in shared chunks, so that [`Large::freeze`] gives a snapshot without copying them and a later write
+//! copies only the chunk that it touches.
+
+mod chunk_vec;
+mod large;
+mod string;
+pub mod table;
+mod value;
+
+pub use chunk_vec::ChunkVec;
+pub use large::{Frozen, Large, packed_encoding};
+pub use string::Text;
+pub use value::{DataType, Kind, Value, ValueRef};
