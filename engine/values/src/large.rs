@@ -1,41 +1,96 @@
 //! The collections that have outgrown their packed form, and their snapshots.
 
-use crate::Kind;
+use crate::{
+    Contents, Kind,
+    hash::LargeHash,
+    list::LargeList,
+    packed::{PackedRef, Style},
+    set::LargeSet,
+    sorted_set::LargeSortedSet,
+};
 
 /// Each variant is boxed, to keep a [`crate::Value`] small.
 #[derive(Clone)]
-pub enum Large {}
+pub enum Large {
+    List(Box<LargeList>),
+    Set(Box<LargeSet>),
+    SortedSet(Box<LargeSortedSet>),
+    Hash(Box<LargeHash>),
+}
 
 /// The elements of a [`Large`] at one instant. It can be sent to another thread.
-pub enum Frozen {}
+#[derive(Clone)]
+pub enum Frozen {
+    /// Of a list, set, sorted set or hash.
+    Collection(Contents),
+}
 
 impl Large {
+    #[inline]
     pub fn kind(&self) -> Kind {
-        match *self {}
+        match self {
+            Self::List(_) => Kind::List,
+            Self::Set(_) => Kind::Set,
+            Self::SortedSet(_) => Kind::SortedSet,
+            Self::Hash(_) => Kind::Hash,
+        }
     }
 
     /// The name that OBJECT ENCODING gives.
     pub fn encoding(&self) -> &'static str {
-        match *self {}
+        match self {
+            Self::List(list) if !list.is_quicklist => "listpack",
+            _ => large_encoding(self.kind()),
+        }
     }
 
     /// Copies a pointer for each chunk, and no element.
     pub fn freeze(&self) -> Frozen {
-        match *self {}
+        let of_chunks = |chunks| Frozen::Collection(Contents::of_chunks(self.kind(), self.count(), chunks));
+        match self {
+            Self::List(list) => Frozen::Collection(Contents::of_list(list)),
+            Self::Set(set) => of_chunks(set.chunks()),
+            Self::SortedSet(set) => of_chunks(set.members.chunks()),
+            Self::Hash(hash) => of_chunks(hash.chunks()),
+        }
     }
 
     /// The heap bytes that it owns. Takes at most a step for each chunk.
     pub fn allocated_bytes(&self) -> usize {
-        match *self {}
+        match self {
+            Self::List(list) => list.allocated_bytes(),
+            Self::Set(set) => set.allocated_bytes(),
+            Self::SortedSet(set) => set.allocated_bytes(),
+            Self::Hash(hash) => hash.allocated_bytes(),
+        }
     }
 
     /// How many elements it holds.
     pub fn count(&self) -> usize {
-        match *self {}
+        match self {
+            Self::List(list) => list.len(),
+            Self::Set(set) => set.len(),
+            Self::SortedSet(set) => set.len(),
+            Self::Hash(hash) => hash.len(),
+        }
+    }
+}
+
+fn large_encoding(kind: Kind) -> &'static str {
+    match kind {
+        Kind::String => "raw",
+        Kind::List => "quicklist",
+        Kind::Set | Kind::Hash => "hashtable",
+        Kind::SortedSet => "skiplist",
+        Kind::Stream => "stream",
     }
 }
 
 /// The name that OBJECT ENCODING gives to a packed collection.
-pub fn packed_encoding(_kind: Kind, _bytes: &[u8]) -> &'static str {
-    "listpack"
+pub fn packed_encoding(kind: Kind, bytes: &[u8]) -> &'static str {
+    match PackedRef::new(bytes).style {
+        Style::Listpack => "listpack",
+        Style::Integers { .. } => "intset",
+        Style::Outgrown => large_encoding(kind),
+    }
 }

@@ -6,12 +6,32 @@
 //! copies only the chunk that it touches.
 
 mod chunk_vec;
+mod contents;
+mod dictionary;
+mod element;
+mod form;
+mod hash;
 mod large;
+mod limits;
+mod list;
+mod members;
+mod packed;
+mod set;
+mod sorted_set;
+mod splice;
 mod string;
 pub mod table;
 mod value;
 
 pub use chunk_vec::ChunkVec;
+pub use contents::{Contents, Item};
+pub use element::{Element, End};
+pub use hash::{Hash, HashRef};
 pub use large::{Frozen, Large, packed_encoding};
+pub use limits::{Limits, PackLimits};
+pub use list::{List, ListRef};
+pub use members::Members;
+pub use set::{Set, SetRef};
+pub use sorted_set::{Cut, SortedSet, SortedSetRef};
 pub use string::Text;
 pub use value::{DataType, Kind, Value, ValueRef};

@@ -23,6 +23,12 @@ pub type Item = u64;
 pub trait Rehash {
     fn hash(&self, item: Item) -> u64;
 
+    /// The one bit of the hash that a split needs. An owner that keeps some bits in its items answers from those.
+    #[inline]
+    fn hash_has_bit(&self, item: Item, bit: u64) -> bool {
+        self.hash(item) & bit != 0
+    }
+
     /// Announces that `hash(item)` will be asked for shortly.
     fn prefetch(&self, item: Item);
 }
@@ -253,7 +259,7 @@ impl Table {
         self.homes.push(Bucket::default());
         let (first, rest) = self.take_chain(old);
         for entry in [&first].into_iter().chain(&rest).flat_map(Bucket::entries) {
-            let moves = owner.hash(entry.1) as usize & (new - old) != 0;
+            let moves = owner.hash_has_bit(entry.1, (new - old) as u64);
             self.append(if moves { new } else { old }, entry);
         }
         // The next split is a few inserts away, which is time enough to load its items.
