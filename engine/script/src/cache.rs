@@ -1,0 +1,100 @@
+//! The scripts of `EVAL` and `SCRIPT LOAD`, compiled once and found by SHA1.
+
+use std::collections::BTreeMap;
+
+use redoubt_resp::Reply;
+
+use crate::api;
+use crate::digest::Digest;
+use crate::error::Error;
+use crate::flags::{self, Flags};
+use crate::host::Host;
+use crate::interpreter::{self, GLOBAL_CONTENTS, Input, Interpreter, Outcome};
+use crate::lua::REGISTRY;
+
+/// Permanent slots with the strings `KEYS` and `ARGV`, to save interning them on every run.
+const KEYS_NAME: i32 = GLOBAL_CONTENTS + 1;
+const ARGV_NAME: i32 = GLOBAL_CONTENTS + 2;
+
+/// A compiled script, valid until its cache is flushed.
+#[derive(Clone, Copy)]
+pub struct Script {
+    pub digest: Digest,
+    /// `None` without a `#!` line: such a script is checked command by command, not up front.
+    pub flags: Option<Flags>,
+    item: i32,
+}
+
+pub struct ScriptCache {
+    interpreter: Interpreter,
+    scripts: BTreeMap<Digest, Script>,
+}
+
+impl ScriptCache {
+    pub fn new(memory_limit: usize) -> Self {
+        let interpreter = Interpreter::new(memory_limit, api::push_for_scripts, |lua| {
+            lua.push_bytes("KEYS");
+            lua.push_bytes("ARGV");
+        });
+        Self { interpreter, scripts: BTreeMap::new() }
+    }
+
+    /// Compiles `source`, unless it is cached already.
+    pub fn load(&mut self, source: &[u8]) -> Result<Script, Error> {
+        let digest = Digest::of(source);
+        if let Some(&script) = self.scripts.get(&digest) {
+            return Ok(script);
+        }
+        let (flags, code) = flags::split_script(source)?;
+        let item = self.interpreter.compile(code, c"@user_script");
+        let item = item.map_err(|message| Error::quoting("Error compiling script (new function): ", &message, ""))?;
+        Ok(*self.scripts.entry(digest).or_insert(Script { digest, flags, item }))
+    }
+
+    pub fn find(&self, digest: &[u8]) -> Option<Script> {
+        self.scripts.get(&Digest::parse(digest)?).copied()
+    }
+
+    /// Writes exactly one reply.
+    pub fn run(&mut self, script: &Script, input: Input, host: &mut dyn Host, reply: &mut Reply) -> Outcome {
+        self.interpreter.enter(host, |lua| {
+            for (name, items) in [(KEYS_NAME, input.keys), (ARGV_NAME, input.args)] {
+                lua.push_copy(name);
+                interpreter::push_list(lua, items);
+                lua.set(GLOBAL_CONTENTS);
+            }
+            lua.get_item(REGISTRY, script.item);
+            let outcome = interpreter::call(lua, 0, script.digest.as_ref(), reply);
+            // A script may have hung any amount of data on the two tables. Unlike nil, false keeps their slots.
+            for name in [KEYS_NAME, ARGV_NAME] {
+                lua.push_copy(name);
+                lua.push_bool(false);
+                lua.set(GLOBAL_CONTENTS);
+            }
+            outcome
+        })
+    }
+
+    /// Empties the cache, and returns what it held so that the caller can choose the thread that frees it.
+    pub fn flush(&mut self) -> Self {
+        std::mem::replace(self, Self::new(self.interpreter.memory_limit()))
+    }
+
+    pub fn script_count(&self) -> usize {
+        self.scripts.len()
+    }
+
+    /// The bytes that Lua holds, compiled scripts included.
+    pub fn interpreter_memory(&self) -> usize {
+        self.interpreter.lua().memory_used()
+    }
+
+    /// The bytes of the index. Source text is not kept.
+    pub fn overhead_memory(&self) -> usize {
+        self.scripts.len() * size_of::<(Digest, Script)>()
+    }
+
+    pub fn set_memory_limit(&mut self, bytes: usize) {
+        self.interpreter.set_memory_limit(bytes);
+    }
+}

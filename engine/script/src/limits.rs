@@ -1,0 +1,30 @@
+//! Every bound on what a script may use. `docs/scripting.md` lists them for users.
+
+use std::time::Duration;
+
+/// The bytes that one interpreter may hold, garbage included, unless configured otherwise.
+pub const DEFAULT_MEMORY_LIMIT: usize = 1 << 30;
+
+/// The highest memory limit, in bytes. Below it no table can reach the 2^26 hash slots at which Lua raises.
+pub const MAX_MEMORY_LIMIT: usize = 2 << 30;
+
+/// The lowest memory limit, in bytes: an idle interpreter with ample room to run.
+pub const MIN_MEMORY_LIMIT: usize = 1 << 20;
+
+/// How long the top level of a function library may run.
+pub const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// Levels of tables in a reply, in JSON and in decoded MessagePack. Each level is a native stack frame.
+pub const MAX_NESTING: usize = 1000;
+
+/// Repetitions and parentheses in one pattern. Lua's matcher recurses once for each, with no check of its own.
+pub const MAX_PATTERN_BRANCHES: usize = 2000;
+
+/// `=` signs in a long bracket. Lua's lexer counts them in an `int` that it lets overflow.
+pub const MAX_BRACKET_LEVEL: usize = 1 << 16;
+
+/// The bytes of a decompressed library in a `FUNCTION RESTORE` payload: the longest argument a client can send.
+pub const MAX_LIBRARY_BYTES: usize = 512 << 20;
+
+/// Functions in one library. Each registration is compared with the earlier ones.
+pub const MAX_FUNCTIONS_PER_LIBRARY: usize = 10_000;
