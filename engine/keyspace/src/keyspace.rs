@@ -1,0 +1,210 @@
+//! All the databases, and the operations on whole ones.
+
+use redoubt_base::Millis;
+use redoubt_values::Value;
+use siphasher::sip::SipHasher13;
+
+use crate::{
+    Effect, Effects, Event, Usage,
+    db::{Db, Found},
+    eviction::Candidate,
+    snapshot::Snapshots,
+};
+
+/// A collection with more elements than this is worth freeing on another thread.
+const MAX_COUNT_FREED_IN_PLACE: usize = 64;
+
+/// Which removals leave large values as [`Garbage`] and do not free them on the spot.
+#[derive(Clone, Copy, Default)]
+pub struct LazyFree {
+    pub expire: bool,
+    pub eviction: bool,
+    /// Removals that are a side effect, as when SET or RENAME replaces a value.
+    pub implicit: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    pub usage: Usage,
+    pub lazy_free: LazyFree,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Stats {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+    pub evicted: u64,
+    /// Entries moved to empty a sparse page.
+    pub relocated: u64,
+}
+
+/// Removed data, freed by dropping it on any thread.
+pub struct Garbage {
+    /// How many keys' values it holds.
+    pub values: usize,
+    _contents: Box<dyn Send>,
+}
+
+pub struct DbSummary {
+    pub keys: usize,
+    pub expiring: usize,
+    pub mean_ttl: Millis,
+    pub table_bytes: usize,
+}
+
+/// A key's hash, worked out ahead of its command.
+#[derive(Clone, Copy)]
+pub struct KeyHint(pub(crate) u64);
+
+pub struct Keyspace {
+    pub options: Options,
+    pub stats: Stats,
+    /// Effects are recorded only while someone listens.
+    pub listening: bool,
+    pub effects: Effects,
+    pub garbage: Vec<Garbage>,
+    pub(crate) dbs: Vec<Db>,
+    pub(crate) snapshots: Snapshots,
+    pub(crate) hasher: SipHasher13,
+    pub(crate) rng: fastrand::Rng,
+    pub(crate) changes: u64,
+    /// A buffer for values on their way out of a cell and back.
+    pub(crate) scratch: Vec<u8>,
+    pub(crate) eviction_pool: Vec<Candidate>,
+    /// The database that the next round of active expiry starts with.
+    pub(crate) expiry_db: usize,
+}
+
+impl Keyspace {
+    /// `hash_key` must be secret, so that clients cannot choose colliding keys. `seed` need not be.
+    pub fn new(databases: usize, hash_key: [u8; 16], seed: u64) -> Self {
+        let hasher = SipHasher13::new_with_key(&hash_key);
+        Self {
+            options: Options::default(),
+            stats: Stats::default(),
+            listening: false,
+            effects: Effects::default(),
+            garbage: Vec::new(),
+            dbs: (0..databases).map(|_| Db::new(hasher)).collect(),
+            snapshots: Snapshots::default(),
+            hasher,
+            rng: fastrand::Rng::with_seed(seed),
+            changes: 0,
+            scratch: Vec::new(),
+            eviction_pool: Vec::new(),
+            expiry_db: 0,
+        }
+    }
+
+    pub fn databases(&self) -> usize {
+        self.dbs.len()
+    }
+
+    /// How many changes commands have ever made. Expiry and eviction do not count.
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    pub fn summary(&self, db: usize, now: Millis) -> DbSummary {
+        let Db { table, store, .. } = &self.dbs[db];
+        let mean_deadline = store.deadline_sum.checked_div(store.timed as i128).unwrap_or(0) as Millis;
+        DbSummary {
+            keys: table.len(),
+            expiring: store.timed,
+            mean_ttl: mean_deadline.saturating_sub(now).max(0),
+            table_bytes: table.allocated_bytes(),
+        }
+    }
+
+    /// The bytes that are allocated for entries and hold none. They are reused before more is allocated.
+    pub fn spare_bytes(&self) -> usize {
+        self.dbs.iter().map(|db| db.store.spare_bytes()).sum()
+    }
+
+    /// Hashes a key and starts loading its bucket. Follow with [`Keyspace::prefetch_entry`] after other work.
+    #[inline]
+    pub fn prefetch_bucket(&self, db: usize, key: &[u8]) -> KeyHint {
+        let hash = self.hasher.hash(key);
+        self.dbs[db].table.prefetch(hash);
+        KeyHint(hash)
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, db: usize, hint: KeyHint) {
+        let Db { table, store, .. } = &self.dbs[db];
+        if let Some(handle) = table.guess(hint.0) {
+            store.slab.prefetch(handle);
+        }
+    }
+
+    /// Empties one database, or all. `lazy` leaves the contents as [`Garbage`].
+    pub fn flush(&mut self, which: Option<usize>, lazy: bool) {
+        for index in which.map_or(0..self.dbs.len(), |index| index..index + 1) {
+            let db = std::mem::replace(&mut self.dbs[index], Db::new(self.hasher));
+            self.changes += db.table.len() as u64;
+            if let Some(db) = self.snapshots.retire(db)
+                && lazy
+            {
+                self.discard_db(db);
+            }
+        }
+        self.record_whole(Effect::Flushed(which));
+    }
+
+    pub fn swap(&mut self, first: usize, second: usize) {
+        self.dbs.swap(first, second);
+        self.record_whole(Effect::Swapped(first, second));
+    }
+
+    fn record_whole(&mut self, effect: Effect<std::ops::Range<usize>>) {
+        self.changes += 1;
+        if self.listening {
+            self.effects.push(effect);
+        }
+    }
+
+    /// Records an event that is not a command's change.
+    #[inline]
+    pub(crate) fn announce(&mut self, db: usize, key: &[u8], event: Event) {
+        if self.listening {
+            self.effects.push_key(db, key, event);
+        }
+    }
+
+    /// Removes an entry, and returns its value if that was an object.
+    pub(crate) fn remove(&mut self, db: usize, found: Found) -> Option<Value> {
+        self.snapshots.preserve(&mut self.dbs[db], found.handle);
+        self.dbs[db].remove(found)
+    }
+
+    pub(crate) fn remove_expired(&mut self, db: usize, found: Found) {
+        self.stats.expired += 1;
+        self.remove_unasked(db, found, Event::EXPIRED, self.options.lazy_free.expire);
+    }
+
+    pub(crate) fn remove_unasked(&mut self, db: usize, found: Found, event: Event, lazy: bool) {
+        if self.listening {
+            self.effects.push_key(db, self.dbs[db].store.entry(found.handle).key(), event);
+        }
+        let value = self.remove(db, found);
+        self.discard(value, lazy);
+    }
+
+    #[inline]
+    pub(crate) fn discard(&mut self, value: Option<Value>, lazy: bool) {
+        if let Some(Value::Large(large)) = value
+            && lazy
+            && large.count() > MAX_COUNT_FREED_IN_PLACE
+        {
+            self.garbage.push(Garbage { values: 1, _contents: Box::new(large) });
+        }
+    }
+
+    pub(crate) fn discard_db(&mut self, db: Db) {
+        if !db.table.is_empty() {
+            self.garbage.push(Garbage { values: db.table.len(), _contents: Box::new(db) });
+        }
+    }
+}

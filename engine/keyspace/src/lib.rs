@@ -1,0 +1,29 @@
+//! The databases, and what happens to keys whatever their type: expiry, eviction, snapshots and effects.
+//! It knows no command, client or clock; the time is always a parameter.
+//!
+//! Commands work through a [`View`], whose every write preserves the old entry for running snapshots and records
+//! an [`Effect`].
+
+mod cell;
+mod db;
+mod edit;
+mod effects;
+mod eviction;
+mod keyspace;
+mod slab;
+mod snapshot;
+mod store;
+mod upkeep;
+mod usage;
+mod view;
+mod write;
+
+pub use edit::Edit;
+pub use effects::{Class, Effect, Effects, Event};
+pub use eviction::{Policy, Ranking};
+pub use keyspace::{DbSummary, Garbage, KeyHint, Keyspace, LazyFree, Options, Stats};
+pub use snapshot::{Batch, MAX_SNAPSHOTS, Record, Snapshot, TooManySnapshots};
+pub use store::{Entry, Item};
+pub use usage::Usage;
+pub use view::{Expiry, View, WrongType};
+pub use write::Deadline;

@@ -1,0 +1,46 @@
+use redoubt_keyspace::{Deadline, Policy, Ranking, Usage};
+
+use crate::{count_with_prefix, fill, keyspace};
+
+/// Evicts 500 of 1000 cold and 1000 hot keys, and counts the hot ones that went.
+fn hot_keys_lost(usage: Usage, volatile_only: bool, ranking: Ranking) -> usize {
+    let mut keyspace = keyspace();
+    keyspace.options.usage = usage;
+    fill(&mut keyspace, "hot", 1000, 0, |_| Deadline::At(9000));
+    fill(&mut keyspace, "cold", 1000, 1000, |_| Deadline::At(8000));
+    for n in 0..1000 {
+        keyspace.view(0, 2000).read(format!("hot{n}").as_bytes());
+    }
+    (0..500).for_each(|_| assert!(keyspace.evict_one(Policy { volatile_only, ranking, samples: 5 }, 3000)));
+    assert_eq!(keyspace.summary(0, 0).keys, 1500);
+    1000 - count_with_prefix(&mut keyspace, "hot")
+}
+
+#[test]
+fn ranked_policies_spare_the_hot_keys_and_random_ones_do_not() {
+    let frequency = Usage::Frequency { log_factor: 10, decay_minutes: 1 };
+    for volatile_only in [false, true] {
+        assert!(hot_keys_lost(Usage::Recency, volatile_only, Ranking::Usage) < 10);
+        assert!(hot_keys_lost(frequency, volatile_only, Ranking::Usage) < 10);
+        assert!((150..350).contains(&hot_keys_lost(Usage::Recency, volatile_only, Ranking::Random)));
+    }
+    assert!(hot_keys_lost(Usage::Recency, true, Ranking::NearestDeadline) < 10);
+}
+
+#[test]
+fn volatile_policies_stop_at_keys_without_a_deadline() {
+    for ranking in [Ranking::Usage, Ranking::NearestDeadline, Ranking::Random] {
+        let mut keyspace = keyspace();
+        fill(&mut keyspace, "k", 600, 0, |n| if n % 2 == 0 { Deadline::At(9000) } else { Deadline::Clear });
+        while keyspace.evict_one(Policy { volatile_only: true, ranking, samples: 5 }, 1) {}
+        let summary = keyspace.summary(0, 1);
+        assert_eq!((summary.keys, summary.expiring), (300, 0));
+    }
+}
+
+#[test]
+fn frequency_decays_while_a_key_is_idle() {
+    let usage = Usage::Frequency { log_factor: 10, decay_minutes: 2 };
+    let stamp = Usage::with_frequency(20, 0);
+    assert_eq!([0, 4, 100].map(|minutes| usage.frequency(stamp, minutes * 60_000)), [20, 18, 0]);
+}
