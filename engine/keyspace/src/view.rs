@@ -40,7 +40,32 @@ impl Keyspace {
     }
 }
 
-impl View<'_> {
+impl<'a> View<'a> {
+    /// Calls `visit` with each run of `step` arguments, having prefetched the key that starts it.
+    #[inline]
+    pub fn for_each_prefetched(
+        &mut self,
+        args: &'a [&'a [u8]],
+        step: usize,
+        mut visit: impl FnMut(&mut Self, &[&'a [u8]]),
+    ) {
+        const WINDOW: usize = 16;
+        if args.len() == step {
+            return visit(self, args);
+        }
+        for window in args.chunks(WINDOW * step) {
+            let mut hints = [KeyHint(0); WINDOW];
+            for (hint, run) in hints.iter_mut().zip(window.chunks(step)) {
+                *hint = self.keyspace.prefetch_bucket(self.db, run[0]);
+            }
+            hints[..window.len() / step].iter().for_each(|hint| self.keyspace.prefetch_entry(self.db, *hint));
+            for (hint, run) in hints.into_iter().zip(window.chunks(step)) {
+                self.hint = Some((run[0], hint));
+                visit(self, run);
+            }
+        }
+    }
+
     /// The time, which stands still for the whole command.
     #[inline]
     pub fn now(&self) -> Millis {
@@ -92,6 +117,12 @@ impl View<'_> {
     pub fn inspect(&mut self, key: &[u8]) -> Option<Entry<'_>> {
         let found = self.find_to_write(key).1?;
         Some(self.data().store.entry(found.handle))
+    }
+
+    /// [`View::inspect`] for one type.
+    #[inline]
+    pub fn inspect_as<T: DataType>(&mut self, key: &[u8]) -> Result<Option<T::Ref<'_>>, WrongType> {
+        self.inspect(key).map(Entry::typed::<T>).transpose()
     }
 
     /// Looks a key up and changes nothing at all, even if it is due.

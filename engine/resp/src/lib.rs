@@ -1,10 +1,12 @@
 //! The wire protocol: requests parsed where they were received, and replies in RESP2 or RESP3.
 //! It knows no command.
 
+mod frame;
 mod inbox;
 mod parser;
 mod reply;
 
+pub use frame::{Frame, FrameError};
 pub use inbox::{Inbox, Request};
 pub use parser::{Limits, ProtocolError};
 pub use reply::{Deferred, Protocol, Reply};

@@ -1,0 +1,40 @@
+//! The commands that read and write keys, one module a family with its table rows beside its handlers.
+//!
+//! A handler is a plain function of a [`Context`]. It knows no client, socket or clock, so clients, transactions,
+//! scripts and replay all call the same one.
+
+pub mod args;
+mod context;
+mod error;
+mod generic;
+mod log;
+mod scan;
+mod settings;
+mod string;
+pub mod table;
+
+pub use context::{Block, Context};
+pub use error::{Error, Result};
+pub use generic::encoding;
+pub use log::Log;
+pub use settings::Settings;
+
+/// When it fails, whatever it wrote to the reply is taken back and the error sent instead.
+pub type Handler = fn(&mut Context) -> Result;
+
+pub type Row = table::Row<Handler>;
+
+/// Every command of this crate.
+pub fn rows() -> Vec<Row> {
+    let mut rows = Vec::new();
+    rows.extend(generic::rows());
+    rows.extend(string::rows());
+    rows
+}
+
+/// What every family needs.
+mod prelude {
+    pub use redoubt_keyspace::{Class, Event};
+
+    pub use crate::{Context, Error, Result, Row, args::Arg, table::names::*};
+}

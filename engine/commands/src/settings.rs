@@ -1,0 +1,17 @@
+//! The server's settings that handlers obey.
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// `proto-max-bulk-len`, which also bounds the strings that commands build.
+    pub max_bulk_bytes: usize,
+    /// `lazyfree-lazy-user-del`
+    pub lazy_del: bool,
+    /// `lazyfree-lazy-user-flush`
+    pub lazy_flush: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { max_bulk_bytes: 512 << 20, lazy_del: false, lazy_flush: false }
+    }
+}

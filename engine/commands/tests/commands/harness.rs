@@ -1,0 +1,120 @@
+//! Runs handlers on a bare keyspace, and compares what they answer, log and announce with a transcript.
+
+use redoubt_base::words;
+use redoubt_commands::{Context, Log, Row, Settings, rows};
+use redoubt_keyspace::{Effect, Keyspace};
+use redoubt_resp::{Frame, Protocol, Reply};
+
+pub struct Harness {
+    rows: Vec<Row>,
+    pub keyspace: Keyspace,
+    pub settings: Settings,
+    pub protocol: Protocol,
+    pub db: usize,
+    pub now: i64,
+    /// What the last command logged and announced.
+    logged: String,
+    events: String,
+}
+
+impl Default for Harness {
+    fn default() -> Self {
+        let mut keyspace = Keyspace::new(16, [1; 16], 1);
+        keyspace.listening = true;
+        let (settings, protocol, logged, events) = Default::default();
+        Self { rows: rows(), keyspace, settings, protocol, db: 0, now: 1_000_000, logged, events }
+    }
+}
+
+impl Harness {
+    /// The reply, or nothing if the command blocks.
+    pub fn run(&mut self, args: &[&[u8]]) -> Option<Frame> {
+        let named = |name: Vec<u8>| self.rows.iter().find(|row| name.eq_ignore_ascii_case(row.spec.name.as_bytes()));
+        let row = named(args[..args.len().min(2)].join(&b'|')).or(named(args[0].to_vec())).expect("a known command");
+        assert!(row.spec.accepts(args.len()), "wrong arity");
+        let (mut reply, mut log, changes) = (Reply::new(self.protocol), Log::default(), self.keyspace.changes());
+        log.enabled = true;
+        self.keyspace.effects.clear();
+        let mut cx = Context {
+            db: self.keyspace.view(self.db, self.now),
+            args,
+            reply: &mut reply,
+            log: &mut log,
+            settings: &self.settings,
+            may_read_any_key: true,
+            may_block: true,
+            block: None,
+        };
+        let outcome = row.handler.unwrap()(&mut cx);
+        let blocked = cx.block.is_some();
+        if log.count() == 0 && self.keyspace.changes() > changes {
+            log.write(args);
+        }
+        let words = |frame: Frame| {
+            frame.items().iter().map(|arg| arg.text().unwrap().escape_ascii().to_string()).collect::<Vec<_>>()
+        };
+        self.logged =
+            frames(log.bytes()).into_iter().map(|frame| words(frame).join(" ")).collect::<Vec<_>>().join("; ");
+        let events = self.keyspace.effects.iter().filter_map(|effect| match effect {
+            Effect::Key { key, event, .. } if !event.name.is_empty() => {
+                Some(format!("{} {}", event.name, key.escape_ascii()))
+            }
+            _ => None,
+        });
+        self.events = events.collect::<Vec<_>>().join("; ");
+        if let Err(error) = outcome {
+            return Some(Frame::Error(error.text().to_vec()));
+        }
+        let mut replies = frames(reply.bytes());
+        assert_eq!(replies.len(), usize::from(!blocked), "one reply, unless it blocks");
+        replies.pop()
+    }
+
+    /// Each line is `COMMAND`, which must not fail, or `COMMAND => REPLY`, with the reply as [`Frame`] displays it,
+    /// or `blocks`; a reply that ends in `...` is a prefix. `log => ...` and `events => ...` check the last command.
+    /// `wait MILLIS`, `select DB` and `resp 3` change the setting.
+    #[track_caller]
+    pub fn check(&mut self, transcript: &str) {
+        for line in transcript.lines().map(str::trim).filter(|line| !line.is_empty()) {
+            let (command, expected) =
+                line.split_once(" =>").map_or((line, None), |(left, right)| (left, Some(right.trim())));
+            let actual = match command.split_once(' ').unwrap_or((command, "")) {
+                ("log", _) => self.logged.clone(),
+                ("events", _) => self.events.clone(),
+                (setting @ ("wait" | "select" | "resp"), value) => {
+                    match setting {
+                        "wait" => self.now += value.parse::<i64>().unwrap(),
+                        "select" => self.db = value.parse().unwrap(),
+                        _ => self.protocol = if value == "3" { Protocol::Resp3 } else { Protocol::Resp2 },
+                    }
+                    continue;
+                }
+                _ => {
+                    let args = words::split(command.as_bytes()).unwrap();
+                    let reply = self.run(&args.iter().map(Vec::as_slice).collect::<Vec<_>>());
+                    assert!(
+                        expected.is_some() || !matches!(reply, Some(Frame::Error(_))),
+                        "{line} gave {}",
+                        reply.unwrap()
+                    );
+                    reply.map_or("blocks".into(), |reply| reply.to_string())
+                }
+            };
+            match expected.map(|expected| (expected, expected.strip_suffix("..."))) {
+                Some((_, Some(prefix))) => assert!(actual.starts_with(prefix), "{line}\n gave {actual}"),
+                Some((expected, None)) => assert_eq!(actual, expected, "{line}"),
+                None => {}
+            }
+        }
+    }
+}
+
+fn frames(mut bytes: &[u8]) -> Vec<Frame> {
+    std::iter::from_fn(|| (!bytes.is_empty()).then(|| Frame::parse(&mut bytes).unwrap())).collect()
+}
+
+/// [`Harness::check`] on an empty keyspace, at the time 1,000,000.
+#[track_caller]
+pub fn check(transcript: &str) {
+    Harness::default().check(transcript);
+}

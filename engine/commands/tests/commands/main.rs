@@ -1,0 +1,3 @@
+mod generic;
+mod harness;
+mod string;
