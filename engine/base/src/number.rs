@@ -45,6 +45,11 @@ pub fn parse_f64_saturating(text: &[u8]) -> Option<f64> {
     (!value.is_nan()).then_some(value)
 }
 
+/// Applies `parse` as Redis applies C's `strtod` where it checks little: leading spaces pass, and no text is zero.
+pub fn strtod(text: &[u8], parse: fn(&[u8]) -> Option<f64>) -> Option<f64> {
+    if text.is_empty() { Some(0.0) } else { parse(text.trim_ascii_start()) }
+}
+
 /// Whether a valid float's text has a digit other than zero before its exponent.
 pub(crate) fn has_significant_digit(text: &[u8]) -> bool {
     let hex = text.iter().any(|byte| byte.eq_ignore_ascii_case(&b'x'));
@@ -137,6 +142,20 @@ pub fn format_f64(value: f64) -> NumberText {
     }
 }
 
+/// As C's `%.17g` prints `value`.
+pub fn format_f64_17g(value: f64) -> NumberText {
+    let trimmed = |text: &str| {
+        let digits = if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text };
+        NumberText::EMPTY.with(digits.as_bytes())
+    };
+    let scientific = format!("{value:.16e}");
+    let Some((digits, exponent)) = scientific.split_once('e') else { return format_f64(value) };
+    match exponent.parse::<i32>().unwrap_or(0) {
+        exponent @ -4..17 => trimmed(&format!("{value:.0$}", (16 - exponent) as usize)),
+        exponent => trimmed(digits).with(format!("e{exponent:+03}").as_bytes()),
+    }
+}
+
 /// The significant digits of a positive, finite `value`, and the power of ten of the first.
 fn shortest_digits(value: f64) -> (NumberText, i32) {
     let mut cursor = std::io::Cursor::new([0u8; 32]);
@@ -207,6 +226,21 @@ mod tests {
             (f64::INFINITY, "inf"),
         ] {
             assert_eq!(String::from_utf8_lossy(&format_f64(value)), text);
+        }
+    }
+
+    #[test]
+    fn floats_print_with_17_digits_as_in_c() {
+        for (value, text) in [
+            (1.1, "1.1000000000000001"),
+            (-100.0, "-100"),
+            (0.0, "0"),
+            (1e16, "10000000000000000"),
+            (1e17, "1e+17"),
+            (1e-5, "1.0000000000000001e-05"),
+            (f64::NEG_INFINITY, "-inf"),
+        ] {
+            assert_eq!(String::from_utf8_lossy(&format_f64_17g(value)), text);
         }
     }
 

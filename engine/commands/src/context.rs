@@ -18,6 +18,8 @@ pub struct Context<'a> {
     pub settings: &'a Settings,
     /// Whether the caller may read every key, as it must for a command that derives key names from data.
     pub may_read_any_key: bool,
+    /// Whether a script is the caller, and so must get answers that do not depend on a set's hidden order.
+    pub in_script: bool,
     /// False in a transaction or script, where a blocking command answers at once.
     pub may_block: bool,
     /// Set in place of a reply, and only if `may_block`, to wait for keys.

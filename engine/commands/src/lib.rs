@@ -4,12 +4,19 @@
 //! scripts and replay all call the same one.
 
 pub mod args;
+mod collection;
 mod context;
 mod error;
 mod generic;
+mod geo;
+mod hash;
+mod list;
 mod log;
 mod scan;
+mod set;
 mod settings;
+mod sort;
+mod sorted_set;
 mod string;
 pub mod table;
 
@@ -29,6 +36,12 @@ pub fn rows() -> Vec<Row> {
     let mut rows = Vec::new();
     rows.extend(generic::rows());
     rows.extend(string::rows());
+    rows.extend(list::rows());
+    rows.extend(hash::rows());
+    rows.extend(set::rows());
+    rows.extend(sorted_set::rows());
+    rows.extend(geo::rows());
+    rows.extend(sort::rows());
     rows
 }
 

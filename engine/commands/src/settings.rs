@@ -1,5 +1,7 @@
 //! The server's settings that handlers obey.
 
+use redoubt_values::Limits;
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// `proto-max-bulk-len`, which also bounds the strings that commands build.
@@ -8,10 +10,12 @@ pub struct Settings {
     pub lazy_del: bool,
     /// `lazyfree-lazy-user-flush`
     pub lazy_flush: bool,
+    /// The sizes at which collections change their encoding.
+    pub limits: Limits,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { max_bulk_bytes: 512 << 20, lazy_del: false, lazy_flush: false }
+        Self { max_bulk_bytes: 512 << 20, lazy_del: false, lazy_flush: false, limits: Limits::default() }
     }
 }

@@ -70,9 +70,18 @@ impl<T: DataType> Edit<'_, T> {
     /// Records one event that stands for `count` changed elements. With a count of zero it does nothing.
     #[inline]
     pub fn changed_times(&mut self, event: Event, count: usize) {
-        if count == 0 {
-            return;
+        if count > 0 {
+            self.record(event, count);
         }
+    }
+
+    /// Records an event that adds nothing to the count of changes, and so does not by itself get the command logged.
+    pub fn changed_uncounted(&mut self, event: Event) {
+        self.record(event, 0);
+    }
+
+    #[inline]
+    fn record(&mut self, event: Event, count: usize) {
         if !std::mem::replace(&mut self.changed, true) && !self.existed() {
             self.view.announce(self.key, Event::NEW);
         }

@@ -30,6 +30,20 @@ impl AsRef<[u8]> for Element<'_> {
     }
 }
 
+impl PartialEq for Element<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Element<'_> {}
+
+impl std::hash::Hash for Element<'_> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
+    }
+}
+
 impl<'a> From<&'a [u8]> for Element<'a> {
     #[inline]
     fn from(bytes: &'a [u8]) -> Self {

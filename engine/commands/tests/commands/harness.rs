@@ -42,6 +42,7 @@ impl Harness {
             log: &mut log,
             settings: &self.settings,
             may_read_any_key: true,
+            in_script: false,
             may_block: true,
             block: None,
         };

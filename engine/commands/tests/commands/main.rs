@@ -1,3 +1,9 @@
 mod generic;
+mod geo;
 mod harness;
+mod hash;
+mod list;
+mod set;
+mod sort;
+mod sorted_set;
 mod string;
