@@ -1,5 +1,6 @@
 mod effects;
 mod eviction;
+mod held;
 mod snapshots;
 mod upkeep;
 

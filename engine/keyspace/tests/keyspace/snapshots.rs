@@ -7,19 +7,24 @@ use proptest::{
     test_runner::{Config, RngSeed},
 };
 use redoubt_keyspace::{Deadline, Keyspace, MAX_SNAPSHOTS, Snapshot, TooManySnapshots};
-use redoubt_values::{Text, ValueRef};
+use redoubt_values::{Kind, Text};
 
-use crate::{SET, fill};
+use crate::{
+    SET, fill,
+    held::{self, Held},
+};
 
 const DBS: usize = 3;
 
 type Key = (usize, Vec<u8>);
-type Model = BTreeMap<Key, (Vec<u8>, Option<i64>)>;
+type Model = BTreeMap<Key, (Held, Option<i64>)>;
 
 #[derive(Clone, Debug)]
 enum Step {
     Set(Key, usize, Option<i64>),
     Append(Key, usize),
+    /// Removes some of a collection's oldest elements and adds new ones. A missing key gets this type.
+    Turn(Key, Kind, usize, usize),
     Expire(Key, Option<i64>),
     Delete(Key),
     Read(Key),
@@ -37,14 +42,17 @@ enum Step {
 }
 
 fn name(n: usize) -> Vec<u8> {
-    format!("{n:0width$}", width = if n % 11 == 0 { 300 } else { n % 7 }).into_bytes()
+    format!("{n:0width$}", width = if n.is_multiple_of(11) { 300 } else { n % 7 }).into_bytes()
 }
 
 fn step() -> impl Strategy<Value = Step> {
     let key = || (0..DBS, (0..24usize).prop_map(name));
     let size = || prop_oneof![8 => 0..80usize, 1 => 400..2200usize, 1 => 16_000..17_000usize];
     let ttl = || proptest::option::of(0..30i64);
+    let kind = proptest::sample::select(&[Kind::List, Kind::Set, Kind::SortedSet, Kind::Hash]);
+    let count = || prop_oneof![4 => 0..4usize, 1 => 20..200usize];
     prop_oneof![
+        14 => (key(), kind, count(), count()).prop_map(|(key, kind, old, new)| Step::Turn(key, kind, old, new)),
         12 => (key(), size(), ttl()).prop_map(|(key, size, ttl)| Step::Set(key, size, ttl)),
         6 => (key(), size()).prop_map(|(key, size)| Step::Append(key, size)),
         4 => (key(), ttl()).prop_map(|(key, ttl)| Step::Expire(key, ttl)),
@@ -90,14 +98,22 @@ impl World {
                     deadline.map_or(Deadline::Clear, Deadline::At),
                     SET,
                 );
-                model.insert(key, (value, deadline));
+                model.insert(key, (Held::text(value), deadline));
             }
             Step::Append(key, size) => {
                 let mut view = keyspace.view(key.0, *now);
-                let mut text = view.edit::<Text>(&key.1).unwrap();
+                let held = &mut model.entry(key.clone()).or_insert((Held::text(Vec::new()), None)).0;
+                let Ok(mut text) = view.edit::<Text>(&key.1) else { return assert_ne!(held.kind, Kind::String) };
                 text.bytes_mut(0).extend(vec![self.writes; size]);
                 text.changed(SET);
-                model.entry(key.clone()).or_default().0.extend(vec![self.writes; size]);
+                held.items[0].extend(vec![self.writes; size]);
+            }
+            Step::Turn(key, kind, old, new) => {
+                let held = &mut model.entry(key.clone()).or_insert((Held { kind, items: Vec::new() }, None)).0;
+                held.turn(&mut keyspace.view(key.0, *now), &key.1, old, new);
+                if held.items.is_empty() {
+                    model.remove(&key);
+                }
             }
             Step::Expire(key, ttl) => {
                 let deadline = ttl.map(|ttl| *now + ttl);
@@ -106,10 +122,8 @@ impl World {
             }
             Step::Delete(key) => assert_eq!(keyspace.view(key.0, *now).delete(&key.1), model.remove(&key).is_some()),
             Step::Read(key) => {
-                assert_eq!(
-                    keyspace.view(key.0, *now).get_string(&key.1),
-                    Ok(model.get(&key).map(|entry| &entry.0[..]))
-                );
+                let found = keyspace.view(key.0, *now).read(&key.1).map(|entry| held::read(entry.freeze().view()));
+                assert_eq!(found.as_ref(), model.get(&key).map(|entry| &entry.0));
             }
             Step::Transfer(from, to) => {
                 let existed = keyspace.view(from.0, *now).transfer(&from.1, to.0, &to.1, [SET; 2]);
@@ -135,7 +149,7 @@ impl World {
                     std::mem::take(model).into_iter().map(|((db, key), entry)| ((swapped(db), key), entry)).collect();
             }
             Step::Flush(which) => {
-                keyspace.flush(which, self.writes % 2 == 0);
+                keyspace.flush(which, self.writes.is_multiple_of(2));
                 model.retain(|key, _| which.is_some_and(|db| db != key.0));
             }
             Step::Pass(millis) => {
@@ -165,8 +179,8 @@ impl World {
         let running = &mut self.running[which];
         let finished = self.keyspace.advance_snapshot(&running.snapshot, budget);
         for record in self.keyspace.take_snapshot_batch(&running.snapshot).records() {
-            let ValueRef::Flat(_, value) = record.value else { panic!("only strings were stored") };
-            let earlier = running.seen.insert((record.db, record.key.to_vec()), (value.to_vec(), record.deadline));
+            let earlier =
+                running.seen.insert((record.db, record.key.to_vec()), (held::read(record.value), record.deadline));
             assert!(earlier.is_none(), "a key came twice");
         }
         if finished {
