@@ -1,0 +1,52 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ include "redoubt.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "redoubt.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "redoubt.name" . }}
+  labels: {{- include "redoubt.labels" . | nindent 4 }}
+rules:
+  # The operator never writes a spec.
+  - apiGroups: [redoubt.dev]
+    resources: [redoubts]
+    verbs: [get, list, watch]
+  - apiGroups: [redoubt.dev]
+    resources: [redoubts/status]
+    verbs: [patch]
+  # Some clusters ask for this before they accept an owner reference that blocks deletion.
+  - apiGroups: [redoubt.dev]
+    resources: [redoubts/finalizers]
+    verbs: [update]
+  # The operator deletes only pods. The same clusters ask for delete before it may own an orphaned child again.
+  - apiGroups: [""]
+    resources: [pods, secrets, services]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [get, list, watch, create, patch, delete]
+  # To say why a pod does not start.
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [list]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ include "redoubt.name" . }}
+  labels: {{- include "redoubt.labels" . | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: {{ include "redoubt.name" . }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "redoubt.name" . }}
+    namespace: {{ .Release.Namespace | quote }}

@@ -1,0 +1,47 @@
+//! An object that belongs to someone else is never taken over.
+
+use serde_json::{Value, json};
+
+use crate::harness::{Instance, Namespace, eventually};
+
+#[track_caller]
+fn check(kind: &str, name: &str, mut object: Value) {
+    let ns = Namespace::new();
+    object["metadata"]["labels"] = json!({"redoubt.dev/instance": "cache"});
+    let foreign = ns.apply(kind, name, object).unwrap();
+    let cache = Instance::create(&ns, "cache", json!({}));
+    assert!(cache.wait_for("Stalled", "NameConflict").contains(&format!("{kind} {name} ")));
+    cache.await_pass();
+    assert_eq!(ns.get(kind, name), Some(foreign));
+    assert_eq!(["Service", "Secret", "StatefulSet"].map(|kind| ns.names(kind)).concat(), [name]);
+
+    ns.delete(kind, name);
+    cache.wait_ready();
+}
+
+#[test]
+fn a_foreign_service() {
+    check("Service", "cache", json!({"spec": {"ports": [{"port": 80}]}}));
+}
+
+#[test]
+fn a_foreign_secret() {
+    check("Secret", "cache-app", json!({"stringData": {"password": "theirs"}}));
+}
+
+#[test]
+fn of_two_instances_that_need_one_name_exactly_one_gets_it() {
+    let ns = Namespace::new();
+    let both = ["a", "a-pods"].map(|name| Instance::create(&ns, name, json!({})));
+    let winner =
+        eventually("a winner", || both.iter().position(|it| it.condition("Ready")["status"] == "True").ok_or("none"));
+    let (winner, loser) = (&both[winner], &both[1 - winner]);
+    assert!(loser.wait_for("Stalled", "NameConflict").contains("Service a-pods "));
+    let owners = ns.get("Service", "a-pods").unwrap()["metadata"]["ownerReferences"].clone();
+    assert_eq!((owners.as_array().unwrap().len(), &owners[0]["name"]), (1, &json!(winner.name)));
+    assert_eq!(winner.query::<String>(&["PING"]), "PONG");
+
+    ns.delete("Redoubt", &winner.name);
+    loser.wait_ready();
+    assert_eq!(loser.query::<String>(&["PING"]), "PONG");
+}

@@ -1,0 +1,43 @@
+//! What the tests are written in: a throwaway namespace, an instance in it, and waiting with a deadline.
+
+mod audit;
+mod instance;
+mod namespace;
+
+use std::fmt::Debug;
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+pub use instance::Instance;
+pub use namespace::Namespace;
+
+pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+
+/// Several times what the slowest wait takes on two busy cores; only a failing test reaches it.
+const DEADLINE: Duration = Duration::from_secs(180);
+const POLL: Duration = Duration::from_millis(250);
+
+/// Polls until `attempt` succeeds. At the deadline it panics with the last failure.
+#[track_caller]
+pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T, E>) -> T {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            Ok(value) => return value,
+            Err(last) => assert!(start.elapsed() < DEADLINE, "gave up waiting for {what}; last seen: {last:?}"),
+        }
+        sleep(POLL);
+    }
+}
+
+/// Runs a program in the project's root, and returns its output, or its complaint. No argument may hold a space.
+pub fn run(line: &str) -> Result<String, String> {
+    let words: Vec<_> = line.split_whitespace().collect();
+    let output = Command::new(words[0]).args(&words[1..]).current_dir(ROOT).output();
+    let output = output.map_err(|error| format!("{line}: {error}"))?;
+    match output.status.success() {
+        true => Ok(String::from_utf8_lossy(&output.stdout).into()),
+        false => Err(format!("{line}: {}", String::from_utf8_lossy(&output.stderr))),
+    }
+}

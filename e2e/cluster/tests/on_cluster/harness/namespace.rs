@@ -1,0 +1,140 @@
+//! A namespace that enforces the `restricted` Pod Security level and lasts for one test.
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::{env, fs, process, thread};
+
+use kube::api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams};
+use kube::{Api, Client};
+use serde_json::{Value, json};
+use tokio::runtime::{Builder, Runtime};
+
+use super::audit::{self, Request};
+use super::{eventually, run};
+
+/// Read by tests that use the operator, and written by those that stop or replace it.
+static OPERATOR: RwLock<()> = RwLock::new(());
+static COUNT: AtomicU32 = AtomicU32::new(0);
+
+pub struct Namespace {
+    pub name: String,
+    client: Client,
+    runtime: Runtime,
+    _shared: Option<RwLockReadGuard<'static, ()>>,
+    _alone: Option<RwLockWriteGuard<'static, ()>>,
+}
+
+impl Namespace {
+    pub fn new() -> Self {
+        Self::create(Some(OPERATOR.read().unwrap_or_else(PoisonError::into_inner)), None)
+    }
+
+    /// For a test that disturbs the operator: no other runs meanwhile.
+    pub fn alone() -> Self {
+        Self::create(None, Some(OPERATOR.write().unwrap_or_else(PoisonError::into_inner)))
+    }
+
+    fn create(shared: Option<RwLockReadGuard<'static, ()>>, alone: Option<RwLockWriteGuard<'static, ()>>) -> Self {
+        assert!(inside_kube_run(), "the cluster tests run only inside `e2e/kube/kube run`; use `make test-cluster`");
+        let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+        let client = runtime.block_on(Client::try_default()).unwrap();
+        let name = format!("test-{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        let namespace = Self { name, client, runtime, _shared: shared, _alone: alone };
+        let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
+        namespace.apply("Namespace", &namespace.name, json!({"metadata": {"labels": labels}})).unwrap();
+        eventually("pods to be admissible", || namespace.get("ServiceAccount", "default").ok_or("no service account"));
+        namespace
+    }
+
+    fn api(&self, kind: &str) -> (Api<DynamicObject>, ApiResource) {
+        let (group, version) = match kind {
+            "Redoubt" => ("redoubt.dev", "v1alpha1"),
+            "StatefulSet" => ("apps", "v1"),
+            _ => ("", "v1"),
+        };
+        let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
+        let api = match kind {
+            "Namespace" => Api::all_with(self.client.clone(), &resource),
+            _ => Api::namespaced_with(self.client.clone(), &self.name, &resource),
+        };
+        (api, resource)
+    }
+
+    pub fn apply(&self, kind: &str, name: &str, mut object: Value) -> Result<Value, String> {
+        let (api, resource) = self.api(kind);
+        (object["apiVersion"], object["kind"]) = (json!(resource.api_version), json!(kind));
+        object["metadata"]["name"] = json!(name);
+        let params = PatchParams::apply("test").force();
+        let applied = self.runtime.block_on(api.patch(name, &params, &Patch::Apply(object)));
+        applied.map(|object| json!(object)).map_err(|error| error.to_string())
+    }
+
+    pub fn patch(&self, kind: &str, name: &str, patch: Value) {
+        self.runtime.block_on(self.api(kind).0.patch(name, &PatchParams::default(), &Patch::Merge(patch))).unwrap();
+    }
+
+    pub fn get(&self, kind: &str, name: &str) -> Option<Value> {
+        self.runtime.block_on(self.api(kind).0.get_opt(name)).unwrap().map(|object| json!(object))
+    }
+
+    pub fn list(&self, kind: &str) -> Vec<Value> {
+        let list = self.runtime.block_on(self.api(kind).0.list(&ListParams::default())).unwrap();
+        list.into_iter().map(|object| json!(object)).collect()
+    }
+
+    pub fn names(&self, kind: &str) -> Vec<String> {
+        self.list(kind).iter().map(|object| object["metadata"]["name"].as_str().unwrap().into()).collect()
+    }
+
+    pub fn delete(&self, kind: &str, name: &str) {
+        self.runtime.block_on(self.api(kind).0.delete(name, &DeleteParams::background())).unwrap();
+    }
+
+    pub fn kubectl(&self, arguments: &str) -> Result<String, String> {
+        run(&format!("kubectl --namespace {} {arguments}", self.name))
+    }
+
+    pub fn operator_requests(&self) -> Vec<Request> {
+        audit::requests_in(&self.name)
+    }
+
+    fn dump(&self) {
+        let log = run("kubectl logs --namespace redoubt-system deployment/redoubt-operator").unwrap_or_else(|e| e);
+        let lines: Vec<_> = log.lines().filter(|line| line.contains(&format!("\"{}\"", self.name))).collect();
+        println!("--- the operator's log\n{}", lines.join("\n"));
+        for arguments in [
+            "get redoubts --output yaml",
+            "get statefulsets,pods,services,secrets --output wide",
+            "events",
+            "logs --selector app.kubernetes.io/managed-by=redoubt-operator --prefix --tail 20",
+        ] {
+            println!("--- {arguments}\n{}", self.kubectl(arguments).unwrap_or_else(|error| error));
+        }
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            self.dump();
+        }
+        // A failure here must not turn a test's own panic into an abort.
+        let _ = self.runtime.block_on(self.api("Namespace").0.delete(&self.name, &DeleteParams::background()));
+        if !thread::panicking() {
+            let denied: Vec<_> = self.operator_requests().into_iter().filter(|it| it.denied_by_rbac).collect();
+            assert!(denied.is_empty(), "the chart does not grant what the operator asked for: {denied:?}");
+        }
+    }
+}
+
+/// Anywhere else, the cluster's addresses and the kubeconfig are someone else's.
+fn inside_kube_run() -> bool {
+    let identity = |path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+    let control = identity("/run/netns/kube-control");
+    let kubeconfig = env::var("LOCAL_KUBE_HOME").map(|home| format!("{home}/state/kubeconfig"));
+    control.is_some()
+        && control == identity("/proc/self/ns/net")
+        && kubeconfig.is_ok()
+        && env::var("KUBECONFIG") == kubeconfig
+}

@@ -1,0 +1,8 @@
+//! Tests against a real Kubernetes, with the operator as its chart installs it. Each has a namespace of its own.
+
+mod clashes;
+mod harness;
+mod healing;
+mod invalid_specs;
+mod standalone;
+mod upgrades;

@@ -1,0 +1,23 @@
+//! The `redoubt.dev/v1alpha1` API. Doc comments on these types become the descriptions in the CRD and in
+//! `docs/reference.md`; `make generate` rewrites both.
+
+mod schema;
+mod spec;
+mod status;
+
+pub use spec::{Mode, Redoubt, RedoubtSpec, Resources};
+pub use status::{Condition, RedoubtStatus, Truth};
+
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
+use kube::CustomResourceExt;
+
+/// The definition to install in a cluster.
+pub fn crd() -> CustomResourceDefinition {
+    let mut crd = Redoubt::crd();
+    let schemas = crd.spec.versions.iter_mut().filter_map(|v| v.schema.as_mut()?.open_api_v3_schema.as_mut());
+    for status in schemas.filter_map(|schema| schema.properties.as_mut()?.get_mut("status")) {
+        // kstatus takes a resource with no status for finished; this gives a new one an `observedGeneration`.
+        status.default = Some(JSON(serde_json::json!({"observedGeneration": -1})));
+    }
+    crd
+}

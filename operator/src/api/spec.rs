@@ -1,0 +1,80 @@
+//! What a user asks for. Parts that the API server cannot check stay untyped here, so that any stored resource can
+//! be read, and `validate` names the mistake.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use kube::{CustomResource, KubeSchema};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{RedoubtStatus, schema};
+
+/// The desired state. An empty spec is a working, password-protected server.
+#[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
+#[kube(
+    group = "redoubt.dev",
+    version = "v1alpha1",
+    kind = "Redoubt",
+    namespaced,
+    status = "RedoubtStatus",
+    doc = "A Redis-compatible server, with its Services and its connection Secret.",
+    annotation("helm.sh/resource-policy", "keep"),
+    validation = Rule::new("size(self.metadata.name) <= 40")
+        .message("the name is part of pod and Service names: choose one of at most 40 characters"),
+    validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')")
+        .message("the name becomes a Service's: start it with a letter, and use only a-z, 0-9 and '-'"),
+    printcolumn(name = "Mode", type_ = "string", json_path = ".spec.mode"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn = r#"{"name": "Message", "type": "string", "priority": 1,
+        "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#
+)]
+#[serde(rename_all = "camelCase")]
+pub struct RedoubtSpec {
+    /// How the pods are arranged. `Standalone` is one pod.
+    #[serde(default)]
+    pub mode: Mode,
+
+    /// The engine's image. Empty or omitted: the operator's own.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    #[schemars(length(max = 512), regex(pattern = r"^\S*$"))]
+    pub image: String,
+
+    /// CPU and memory for the engine's container. Set `maxmemory` in `config` below the memory limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+
+    /// Settings under their redis.conf names. A value is a string, a number or a boolean; a list of those repeats the
+    /// directive. Settings that the operator owns, such as `port` and `requirepass`, are refused.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(schema_with = "schema::settings")]
+    pub config: BTreeMap<String, Value>,
+
+    /// A partial pod template, merged over the operator's: labels, annotations, affinity, tolerations, priority, pull
+    /// secrets, more containers. The engine's container is named `redoubt`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "schema::any_object")]
+    pub pod_template: Option<Value>,
+}
+
+#[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, Default)]
+pub enum Mode {
+    #[default]
+    Standalone,
+}
+
+#[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
+pub struct Resources {
+    /// The most that the container may use, such as `memory: 1Gi`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(schema_with = "schema::quantities")]
+    pub limits: BTreeMap<String, Quantity>,
+
+    /// What the scheduler reserves, such as `cpu: 500m`. An omitted request equals its limit.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(schema_with = "schema::quantities")]
+    pub requests: BTreeMap<String, Quantity>,
+}

@@ -1,0 +1,76 @@
+//! Pods that the operator makes itself, to learn whether a template works.
+
+use k8s_openapi::api::core::v1::{Pod, PodReadinessGate, PodTemplateSpec, ResourceRequirements};
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+
+use crate::names::{APP_INSTANCE, APP_NAME, CONTAINER, INSTANCE, Identity, ROLE, SHARD};
+
+/// A pod that starts exactly as the instance's next pod would, and that no client can reach: it lacks the labels
+/// that our Services select, and a gate that nobody opens keeps it out of anyone else's.
+pub fn preflight_pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
+    let mut pod = pod(id, template);
+    pod.metadata.name = Some(id.preflight_pod());
+    let labels = pod.metadata.labels.get_or_insert_default();
+    labels.retain(|name, _| ![INSTANCE, SHARD].contains(&name.as_str()));
+    labels.insert(ROLE.into(), "preflight".into());
+    // Or an anti-affinity of the running pod, written in these labels, would keep this one away.
+    labels.insert(APP_NAME.into(), "redoubt-preflight".into());
+    labels.insert(APP_INSTANCE.into(), id.preflight_pod());
+    let gates = pod.spec.get_or_insert_default().readiness_gates.get_or_insert_default();
+    gates.push(PodReadinessGate { condition_type: "redoubt.dev/serves-clients".into() });
+    pod
+}
+
+/// A preflight pod for a change that leaves size and placement alone. An empty server needs little, and may share a
+/// node with the full one, so this fits in a cluster that has no room for the instance twice.
+pub fn light_preflight_pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
+    let mut pod = preflight_pod(id, template);
+    let spec = pod.spec.get_or_insert_default();
+    if let Some(affinity) = &mut spec.affinity {
+        affinity.pod_anti_affinity = None;
+    }
+    let small = [("cpu", "100m"), ("memory", "64Mi")].map(|(name, amount)| (name.into(), Quantity(amount.into())));
+    for engine in spec.containers.iter_mut().filter(|container| container.name == CONTAINER) {
+        let (limits, requests) = (Some(small.clone().into()), Some(small.clone().into()));
+        engine.resources = Some(ResourceRequirements { limits, requests, claims: None });
+    }
+    pod
+}
+
+/// For a dry run, which tells why a StatefulSet is not getting its pod.
+pub fn admission_probe(id: &Identity, template: &PodTemplateSpec) -> Pod {
+    let mut pod = pod(id, template);
+    pod.metadata.name = Some(id.pod());
+    pod
+}
+
+fn pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
+    let mut metadata = template.metadata.clone().unwrap_or_default();
+    metadata.namespace = Some(id.namespace.clone());
+    metadata.owner_references = id.child(String::new()).owner_references;
+    Pod { metadata, spec: template.spec.clone(), status: None }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::build::{Template, headless_service, service};
+    use crate::fixtures::{identity, valid};
+
+    #[test]
+    fn nothing_of_ours_selects_a_preflight_pod() {
+        let id = identity();
+        let template = Template::new(&id, &valid(json!({})), "localhost/one").pod;
+        let services = [service(&id), headless_service(&id)].map(|service| service.spec.unwrap().selector.unwrap());
+        for selector in services.into_iter().chain([id.shard_selector()]) {
+            let selects = |pod: Pod| {
+                let labels = pod.metadata.labels.unwrap();
+                selector.iter().all(|(name, value)| labels.get(name) == Some(value))
+            };
+            assert!(selects(admission_probe(&id, &template)));
+            assert!(!selects(preflight_pod(&id, &template)));
+        }
+    }
+}

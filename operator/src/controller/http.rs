@@ -1,0 +1,44 @@
+//! The operator's own probes. They share the controller's thread, so they fall silent if it is stuck.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use kube::runtime::reflector::Store;
+use tokio::net::TcpListener;
+
+use super::Watched;
+
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
+/// Accepting fails when descriptors run out, and would otherwise spin.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+/// `/readyz` succeeds once the instances have been listed, which proves the CRD and the permission to read it.
+pub async fn serve(listener: TcpListener, instances: Store<Watched>) {
+    let listed = Arc::new(AtomicBool::new(false));
+    let flag = listed.clone();
+    tokio::spawn(async move { flag.store(instances.wait_until_ready().await.is_ok(), Ordering::Relaxed) });
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        let ready = listed.load(Ordering::Relaxed);
+        let service = service_fn(move |request| {
+            let mut response = Response::new(String::new());
+            *response.status_mut() = match request.uri().path() {
+                "/readyz" if !ready => StatusCode::SERVICE_UNAVAILABLE,
+                "/livez" | "/readyz" => StatusCode::OK,
+                _ => StatusCode::NOT_FOUND,
+            };
+            std::future::ready(Ok::<_, Infallible>(response))
+        });
+        let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(tokio::time::timeout(CONNECTION_TIMEOUT, connection));
+    }
+}

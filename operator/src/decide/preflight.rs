@@ -1,0 +1,53 @@
+//! Tries a new template on a throwaway pod before the StatefulSet hears of it.
+//!
+//! Admission, the scheduler, the registry and the engine each have their own reasons to refuse a pod. Starting one
+//! asks them all. A failing preflight pod is left in place: Kubernetes keeps retrying it, and people can inspect it.
+
+use kube::ResourceExt;
+
+use super::{Action, Cause, Pass, Progress, children, health};
+use crate::build::{self, Template};
+use crate::names::{PLACEMENT_DIGEST, REVISION, annotation};
+use crate::observed::Slot;
+
+/// Nothing retries a pod that its node refused or evicted, so the operator does, this long after making it.
+const RETRY_SECONDS: i64 = 120;
+
+/// `Ok` once a pod made from `template` has come up.
+pub fn prove(pass: &Pass, template: &Template, actions: &mut Vec<Action>) -> Result<(), Progress> {
+    let name = pass.id.preflight_pod();
+    let waiting = Progress::Waiting(Cause::new("Preflight", format!("trying the new template on pod {name}")));
+    match &pass.seen.preflight {
+        Slot::Absent => {
+            let placed = pass.seen.pod.ours().filter(|pod| health::engine_is_running(pod));
+            let placement = placed.and_then(|pod| annotation(&pod.metadata, PLACEMENT_DIGEST));
+            let fits = placement == Some(&template.placement_digest);
+            // The full pod follows the light one, which a LimitRange may find too small.
+            let light = fits.then(|| build::light_preflight_pod(pass.id, &template.pod));
+            let full = build::preflight_pod(pass.id, &template.pod);
+            actions.push(Action::StartPreflight(light.into_iter().chain([full]).collect()));
+            Err(waiting)
+        }
+        Slot::Ours(pod) if annotation(&pod.metadata, REVISION) != Some(&template.revision) => {
+            end(pass, actions);
+            Err(waiting)
+        }
+        Slot::Ours(pod) if health::containers_ready(pod) => Ok(()),
+        Slot::Ours(pod) => match pod.status.as_ref().filter(|status| status.phase.as_deref() == Some("Failed")) {
+            None => Err(health::diagnose(pod, pass.seen.preflight_warning.as_deref(), "Preflight", pass.now)),
+            Some(failed) => {
+                let age = pod.creation_timestamp().map(|created| pass.now.as_second() - created.0.as_second());
+                if age.is_none_or(|age| age >= RETRY_SECONDS) {
+                    end(pass, actions);
+                }
+                let why = failed.message.as_deref().unwrap_or("no reason given");
+                Err(Progress::Stalled(Cause::new("Rejected", format!("its node ended pod {name}: {why}"))))
+            }
+        },
+        taken => Err(children::name_is_taken(taken, name).unwrap_or(waiting)),
+    }
+}
+
+pub fn end(pass: &Pass, actions: &mut Vec<Action>) {
+    actions.extend(pass.seen.preflight.ours().and_then(|pod| pod.uid()).map(|uid| Action::EndPreflight { uid }));
+}

@@ -1,0 +1,35 @@
+//! The Kubernetes operator for Redoubt. It is a client of the engine and imports none of its crates.
+//!
+//! A pass over one instance is observe, [`validate`], [`build`], [`decide`], apply, write status. The three in the
+//! middle are pure functions; all I/O is in [`controller`].
+
+pub mod api;
+pub mod build;
+pub mod controller;
+pub mod decide;
+#[cfg(test)]
+mod fixtures;
+pub mod names;
+pub mod observed;
+pub mod password;
+pub mod validate;
+
+/// What the operator was started with, the same for every instance.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Settings {
+    /// The image for instances that set no spec.image
+    #[arg(long, value_name = "IMAGE")]
+    pub default_image: String,
+    /// The cluster's DNS domain, for the host in connection Secrets
+    #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
+    pub cluster_domain: String,
+}
+
+/// The first 64 bits of SHA-256, in hex. It is stored in the cluster, so it must never change between releases.
+fn digest(bytes: &[u8]) -> String {
+    hex(&ring::digest::digest(&ring::digest::SHA256, bytes).as_ref()[..8])
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

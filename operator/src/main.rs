@@ -1,0 +1,48 @@
+//! The `redoubt-operator` program: flags, logging and the connection to Kubernetes.
+
+use std::net::SocketAddr;
+
+use anyhow::Context;
+use clap::Parser;
+use redoubt_operator::{Settings, controller};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+/// Runs the Redoubt resources of a Kubernetes cluster.
+#[derive(Parser)]
+#[command(version)]
+struct Flags {
+    #[command(flatten)]
+    settings: Settings,
+    /// Where to answer GET /livez and GET /readyz [default: nowhere]
+    #[arg(long, value_name = "PORT")]
+    http_port: Option<u16>,
+    /// One of error, warn, info and debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: Level,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
+    let flags = Flags::parse();
+    // Libraries stay at `warn`: below it they may log request bodies, Secrets among them.
+    let levels =
+        Targets::new().with_default(Level::WARN.min(flags.log_level)).with_target("redoubt_operator", flags.log_level);
+    tracing_subscriber::registry().with(tracing_subscriber::fmt::layer()).with(levels).init();
+
+    let listener = match flags.http_port {
+        Some(port) => Some(listen(port).await.with_context(|| format!("cannot listen on port {port}"))?),
+        None => None,
+    };
+    let client = kube::Client::try_default().await.context("cannot find the Kubernetes API server")?;
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), default_image = flags.settings.default_image, "starting");
+    controller::run(client, flags.settings, listener).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// Listens on both address families, or on IPv4 alone where the pod has no IPv6.
+async fn listen(port: u16) -> std::io::Result<tokio::net::TcpListener> {
+    let addresses = [SocketAddr::from(([0u8; 16], port)), SocketAddr::from(([0; 4], port))];
+    tokio::net::TcpListener::bind(&addresses[..]).await
+}

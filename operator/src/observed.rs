@@ -1,0 +1,144 @@
+//! What one pass saw in the cluster. A pass that cannot read everything ends there, so "absent" is always a fact.
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{Pod, Secret, Service};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use kube::Resource;
+
+use crate::api::Redoubt;
+use crate::names::{Identity, controller_of};
+use crate::password::Password;
+
+#[derive(Clone, Debug, Default)]
+pub struct Observed {
+    pub service: Slot<Service>,
+    pub headless_service: Slot<Service>,
+    pub app_secret: Slot<Secret>,
+    pub auth_secret: Slot<Secret>,
+    pub stateful_set: Slot<StatefulSet>,
+    pub pod: Slot<Pod>,
+    pub preflight: Slot<Pod>,
+    /// Why the API server refuses the StatefulSet's pod, while that is absent.
+    pub pod_refusal: Option<String>,
+    /// The latest warning Event of each pod that is not ready.
+    pub pod_warning: Option<String>,
+    pub preflight_warning: Option<String>,
+    /// The password that this process last saw in the instance's Secrets.
+    pub remembered_password: Option<Password>,
+}
+
+/// What holds one of the names that the instance needs.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Slot<K> {
+    #[default]
+    Absent,
+    Ours(K),
+    /// It is being deleted, or will be, now that its owner is gone.
+    Leaving,
+    Foreign,
+}
+
+impl<K> Slot<K> {
+    pub fn ours(&self) -> Option<&K> {
+        match self {
+            Self::Ours(object) => Some(object),
+            _ => None,
+        }
+    }
+}
+
+impl<K: Resource> Slot<K> {
+    /// Places an object that the operator writes itself. One with no controller is ours only if the API server has
+    /// a record of our writing it for this name, as after `--cascade=orphan` or a restore from a backup.
+    pub fn of_child(id: &Identity, object: Option<K>) -> Self {
+        let Some(object) = object else { return Self::Absent };
+        let meta = object.meta();
+        let written_by_us =
+            || meta.managed_fields.iter().flatten().any(|entry| entry.manager == Some(id.field_manager()));
+        match controller_of(meta) {
+            Some(owner) if owner.uid == id.uid => Self::unless_deleted(object),
+            Some(owner) if owner.kind == Redoubt::kind(&()) && owner.name == id.name => Self::Leaving,
+            None if written_by_us() => Self::unless_deleted(object),
+            _ => Self::Foreign,
+        }
+    }
+
+    /// Places a pod that the StatefulSet makes. One with no controller is ours if the StatefulSet would take it.
+    pub fn of_pod(id: &Identity, stateful_set: Option<&ObjectMeta>, pod: Option<K>) -> Self {
+        let Some(pod) = pod else { return Self::Absent };
+        let labels = pod.meta().labels.clone().unwrap_or_default();
+        let selected = id.shard_selector().iter().all(|(name, value)| labels.get(name) == Some(value));
+        match controller_of(pod.meta()) {
+            Some(owner) if stateful_set.is_some_and(|set| set.uid.as_ref() == Some(&owner.uid)) => {
+                Self::unless_deleted(pod)
+            }
+            Some(owner) if selected && owner.name == id.stateful_set() => Self::Leaving,
+            None if selected => Self::unless_deleted(pod),
+            _ => Self::Foreign,
+        }
+    }
+
+    fn unless_deleted(object: K) -> Self {
+        if object.meta().deletion_timestamp.is_some() { Self::Leaving } else { Self::Ours(object) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::fixtures::identity;
+
+    fn owned_by(kind: &str, name: &str, uid: &str) -> Value {
+        json!([{"apiVersion": "x/v1", "kind": kind, "name": name, "uid": uid, "controller": true}])
+    }
+
+    fn pod(metadata: Value) -> Option<Pod> {
+        Some(serde_json::from_value(json!({"metadata": metadata})).unwrap())
+    }
+
+    fn word(slot: Slot<Pod>) -> &'static str {
+        match slot {
+            Slot::Absent => "absent",
+            Slot::Ours(_) => "ours",
+            Slot::Leaving => "leaving",
+            Slot::Foreign => "foreign",
+        }
+    }
+
+    #[test]
+    fn a_child_is_ours_by_its_owner_or_its_history_and_never_by_its_labels() {
+        let id = identity();
+        let ours = owned_by("Redoubt", "cache", &id.uid);
+        let written = json!([{"manager": "redoubt-operator/cache"}]);
+        for (metadata, expected) in [
+            (json!({"ownerReferences": ours}), "ours"),
+            (json!({"managedFields": written}), "ours"),
+            (json!({"ownerReferences": ours, "deletionTimestamp": "2026-01-01T00:00:00Z"}), "leaving"),
+            (json!({"ownerReferences": owned_by("Redoubt", "cache", "earlier")}), "leaving"),
+            (json!({"ownerReferences": owned_by("Redoubt", "cache-pods", "other")}), "foreign"),
+            (json!({"ownerReferences": owned_by("Other", "cache", "other"), "managedFields": written}), "foreign"),
+            (json!({"managedFields": [{"manager": "redoubt-operator/cache-pods"}]}), "foreign"),
+            (json!({"labels": id.labels()}), "foreign"),
+        ] {
+            assert_eq!(word(Slot::of_child(&id, pod(metadata.clone()))), expected, "{metadata}");
+        }
+    }
+
+    #[test]
+    fn a_pod_is_ours_through_the_current_stateful_set() {
+        let id = identity();
+        let set = ObjectMeta { uid: Some("set".into()), ..ObjectMeta::default() };
+        let of = |uid| owned_by("StatefulSet", "cache-shard-0", uid);
+        for (metadata, expected) in [
+            (json!({"ownerReferences": of("set")}), "ours"),
+            (json!({"labels": id.pod_labels()}), "ours"),
+            (json!({"ownerReferences": of("earlier"), "labels": id.pod_labels()}), "leaving"),
+            (json!({"ownerReferences": of("other")}), "foreign"),
+            (json!({}), "foreign"),
+        ] {
+            assert_eq!(word(Slot::of_pod(&id, Some(&set), pod(metadata.clone()))), expected, "{metadata}");
+        }
+    }
+}

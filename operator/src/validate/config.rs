@@ -1,0 +1,165 @@
+//! Turns `spec.config` into redis.conf text in which each value is exactly one argument of its own directive.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use super::Invalid;
+
+/// The text travels in a pod annotation, and all of a pod's annotations share 256 KiB.
+const MAX_BYTES: usize = 64 * 1024;
+const MAX_NAME_BYTES: usize = 64;
+
+/// Settings that a user may not give, and why. A trailing `*` stands for any ending.
+const OWNED: &[(&[&str], &str)] = &[
+    (
+        &["bind", "port", "http-port", "protected-mode", "unixsocket*", "tls-*"],
+        "the Services and probes depend on how the server listens",
+    ),
+    (&["requirepass", "user", "aclfile"], "the password is generated, and is in the connection Secret"),
+    (
+        &["include", "loadmodule", "dir", "dbfilename", "appenddirname", "appendfilename", "pidfile", "logfile"],
+        "the operator lays out the container's files",
+    ),
+    (&["daemonize", "supervised"], "the kubelet supervises the server"),
+    (
+        &["replicaof", "slaveof", "masterauth", "masteruser", "replica-announce*", "slave-announce*"],
+        "replication follows from spec.mode",
+    ),
+    (&["cluster-enabled", "cluster-config-file", "cluster-port", "cluster-announce*"], "it follows from spec.mode"),
+];
+
+pub fn render(config: &BTreeMap<String, Value>) -> Result<String, Invalid> {
+    let mut text = String::new();
+    let mut seen = BTreeMap::new();
+    for (written, value) in config {
+        let name = checked_name(written)?;
+        let invalid = |problem: &str| Invalid::new(format!("spec.config.{written}"), problem);
+        if let Some(other) = seen.insert(name.clone(), written) {
+            return Err(invalid(&format!("names the same setting as {other}; keep one of them")));
+        }
+        let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        if values.is_empty() {
+            return Err(invalid("an empty list sets nothing; remove it, or give \"\" for an empty value"));
+        }
+        for value in values {
+            let argument =
+                argument(value).ok_or_else(|| invalid("must be a string, a number, a boolean or a list of those"))?;
+            text += &format!("{name} {argument}\n");
+            if text.len() > MAX_BYTES {
+                return Err(Invalid::new("spec.config", format!("takes more than {MAX_BYTES} bytes as redis.conf")));
+            }
+        }
+    }
+    Ok(text)
+}
+
+fn checked_name(written: &str) -> Result<String, Invalid> {
+    let name = written.to_ascii_lowercase();
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if !plain || name.len() > MAX_NAME_BYTES || !name.starts_with(|c: char| c.is_ascii_alphabetic()) {
+        let shown: String = written.chars().take(MAX_NAME_BYTES).collect();
+        return Err(Invalid::new("spec.config", format!("{shown:?} is not the name of a setting")));
+    }
+    let matches = |owned: &&str| owned.strip_suffix('*').map_or(name == *owned, |start| name.starts_with(start));
+    match OWNED.iter().find(|(names, _)| names.iter().any(matches)) {
+        Some((_, why)) => {
+            Err(Invalid::new(format!("spec.config.{written}"), format!("the operator owns this setting ({why})")))
+        }
+        None => Ok(name),
+    }
+}
+
+fn argument(value: &Value) -> Option<String> {
+    match value {
+        // YAML reads a bare `yes` or `no` as a boolean.
+        Value::Bool(on) => Some(quote(if *on { "yes" } else { "no" })),
+        // `f64` prints 1e9 as 1000000000, which an integer setting accepts.
+        Value::Number(number) if number.is_f64() => Some(quote(&number.as_f64()?.to_string())),
+        Value::Number(number) => Some(quote(&number.to_string())),
+        Value::String(text) => Some(quote(text)),
+        Value::Null | Value::Array(_) | Value::Object(_) => None,
+    }
+}
+
+/// The result is printable ASCII on one line, whatever `text` holds.
+fn quote(text: &str) -> String {
+    let mut quoted = String::from('"');
+    for byte in text.bytes() {
+        match byte {
+            b'"' => quoted += "\\\"",
+            b'\\' => quoted += "\\\\",
+            b'\n' => quoted += "\\n",
+            b'\r' => quoted += "\\r",
+            b'\t' => quoted += "\\t",
+            b' '..=b'~' => quoted.push(char::from(byte)),
+            _ => quoted += &format!("\\x{byte:02x}"),
+        }
+    }
+    quoted + "\""
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn rendered(config: Value) -> Result<String, String> {
+        render(&serde_json::from_value(config).unwrap()).map_err(|invalid| invalid.to_string())
+    }
+
+    #[track_caller]
+    fn check(config: Value, text: &str) {
+        assert_eq!(rendered(config).unwrap(), text);
+    }
+
+    #[track_caller]
+    fn check_refused(config: Value, part: &str) {
+        let error = rendered(config).unwrap_err();
+        assert!(error.contains(part), "{error}");
+    }
+
+    #[test]
+    fn yaml_scalars_mean_what_they_say() {
+        check(json!({"a": true, "b": false}), "a \"yes\"\nb \"no\"\n");
+        check(json!({"a": -1, "b": 1e9, "c": 0.5}), "a \"-1\"\nb \"1000000000\"\nc \"0.5\"\n");
+        check(json!({"a": 9007199254740993_i64}), "a \"9007199254740993\"\n");
+        check(json!({"Save": ""}), "save \"\"\n");
+    }
+
+    #[test]
+    fn a_list_repeats_the_directive() {
+        check(json!({"save": ["900 1", "60 100"]}), "save \"900 1\"\nsave \"60 100\"\n");
+    }
+
+    #[test]
+    fn no_value_leaves_its_quotes() {
+        check(json!({"a": "1\"\r\nport 1\t\\"}), "a \"1\\\"\\r\\nport 1\\t\\\\\"\n");
+        check(json!({"a": "\0\u{7f}é"}), "a \"\\x00\\x7f\\xc3\\xa9\"\n");
+    }
+
+    #[test]
+    fn no_name_carries_a_directive() {
+        for name in ["", "hz 1\nport", "port ", "\"port\"", "#hz", "-hz", "pört", &"a".repeat(65)] {
+            check_refused(json!({name: 1}), "is not the name of a setting");
+        }
+    }
+
+    #[test]
+    fn owned_settings_are_refused_by_name_in_any_case() {
+        for name in ["port", "RequirePass", "include", "tls-port", "unixsocketperm", "replicaof"] {
+            check_refused(json!({name: 1}), &format!("spec.config.{name}: the operator owns"));
+        }
+    }
+
+    #[test]
+    fn values_of_other_shapes_are_refused() {
+        for value in [json!(null), json!({"a": 1}), json!([[1]])] {
+            check_refused(json!({"hz": value}), "spec.config.hz: must be a string");
+        }
+        check_refused(json!({"save": []}), "an empty list");
+        check_refused(json!({"hz": 1, "HZ": 2}), "the same setting as HZ");
+        check_refused(json!({"a": "x".repeat(MAX_BYTES)}), "more than 65536 bytes");
+    }
+}
