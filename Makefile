@@ -1,0 +1,59 @@
+# Targets that use the local cluster (demo, deploy, test, lint, down) need Linux and root.
+
+KUBE := e2e/kube/kube
+VERSION := $(shell sed -n 's/^appVersion: //p' charts/redoubt-operator/Chart.yaml)
+IMAGE ?= localhost/redoubt:$(VERSION)
+DOCKER ?= docker
+TARGET ?= $(shell uname -m)-unknown-linux-gnu
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+PEERS ?= $(addprefix $(shell e2e/bin/install-peers)/,redis7-server redis82-server redis86-server valkey-server)
+
+# With an explicit --target the flag does not reach build scripts and procedural macros, which cannot be static.
+BUILD_STATIC := RUSTFLAGS="$(RUSTFLAGS) -C target-feature=+crt-static" cargo build --locked --target $(TARGET)
+# The cluster tests are left out of a plain `cargo test`. --workspace reuses the dependencies that one has built.
+CLUSTER_TESTS := cargo test --locked --workspace --test on_cluster
+
+.PHONY: help demo deploy down dist image test test-quick test-cluster lint generate bench
+.NOTPARALLEL:
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-13s %s\n", $$1, $$2 }'
+
+demo: deploy ## Deploy, create an instance, and talk to it with redis-cli
+	@e2e/bin/install-packages redis-tools
+	@$(KUBE) run e2e/bin/demo
+
+deploy: dist ## Start the local cluster, load the image and install the chart
+	@e2e/bin/deploy
+
+down: ## Stop the local cluster and delete its state
+	$(KUBE) down
+
+dist: ## Build the two static programs into dist/
+	@command -v cc >/dev/null || e2e/bin/install-packages build-essential
+	$(BUILD_STATIC) --release -p redoubt-server
+	$(BUILD_STATIC) --profile compact -p redoubt-operator
+	mkdir -p dist
+	install -m 755 $(TARGET_DIR)/$(TARGET)/release/redoubt-server $(TARGET_DIR)/$(TARGET)/compact/redoubt-operator dist
+
+image: dist ## Build the image with Docker, as IMAGE
+	$(DOCKER) build --tag $(IMAGE) .
+
+test: test-quick test-cluster ## Run every test
+
+test-quick: ## Run the tests that need no cluster
+	peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers cargo test --locked --workspace
+
+test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
+	$(CLUSTER_TESTS) --no-run
+	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 8 $(ONLY)
+
+lint: ## Check the Rust, Go, shell and chart sources
+	@e2e/bin/lint
+
+generate: ## Rewrite the CRD and its reference page from the API types
+	REGENERATE=1 cargo test -p redoubt-operator --test generated
+
+bench: ## Compare the server with PEERS; BENCH_ARGS go to redoubt-bench
+	cargo build --release -p redoubt-server
+	cargo run --release -p redoubt-bench -- --server $(TARGET_DIR)/release/redoubt-server $(BENCH_ARGS) $(PEERS)
