@@ -7,6 +7,7 @@ use crate::{
     packed::{PackedRef, Style},
     set::LargeSet,
     sorted_set::LargeSortedSet,
+    stream::StreamData,
 };
 
 /// Each variant is boxed, to keep a [`crate::Value`] small.
@@ -16,6 +17,7 @@ pub enum Large {
     Set(Box<LargeSet>),
     SortedSet(Box<LargeSortedSet>),
     Hash(Box<LargeHash>),
+    Stream(Box<StreamData>),
 }
 
 /// The elements of a [`Large`] at one instant. It can be sent to another thread.
@@ -23,6 +25,7 @@ pub enum Large {
 pub enum Frozen {
     /// Of a list, set, sorted set or hash.
     Collection(Contents),
+    Stream(Box<StreamData>),
 }
 
 impl Large {
@@ -33,6 +36,7 @@ impl Large {
             Self::Set(_) => Kind::Set,
             Self::SortedSet(_) => Kind::SortedSet,
             Self::Hash(_) => Kind::Hash,
+            Self::Stream(_) => Kind::Stream,
         }
     }
 
@@ -52,6 +56,7 @@ impl Large {
             Self::Set(set) => of_chunks(set.chunks()),
             Self::SortedSet(set) => of_chunks(set.members.chunks()),
             Self::Hash(hash) => of_chunks(hash.chunks()),
+            Self::Stream(stream) => Frozen::Stream(stream.clone()),
         }
     }
 
@@ -62,6 +67,7 @@ impl Large {
             Self::Set(set) => set.allocated_bytes(),
             Self::SortedSet(set) => set.allocated_bytes(),
             Self::Hash(hash) => hash.allocated_bytes(),
+            Self::Stream(stream) => stream.allocated_bytes(),
         }
     }
 
@@ -72,6 +78,7 @@ impl Large {
             Self::Set(set) => set.len(),
             Self::SortedSet(set) => set.len(),
             Self::Hash(hash) => hash.len(),
+            Self::Stream(stream) => stream.count(),
         }
     }
 }

@@ -19,6 +19,7 @@ mod packed;
 mod set;
 mod sorted_set;
 mod splice;
+pub mod stream;
 mod string;
 pub mod table;
 mod value;

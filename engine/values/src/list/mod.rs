@@ -10,6 +10,7 @@ use either::Either;
 pub use large::LargeList;
 use node::Capacity;
 pub use node::Node;
+pub use run::framed_size;
 use run::{Framed, Run};
 
 use crate::{

@@ -50,7 +50,7 @@ impl<'a> Framed<'a> {
 }
 
 #[inline]
-fn framed_size(entry_size: usize) -> usize {
+pub fn framed_size(entry_size: usize) -> usize {
     entry_size + trailer_len(entry_size)
 }
 

@@ -6,6 +6,7 @@ mod list;
 mod members;
 mod set;
 mod sorted_set;
+mod stream;
 
 use fastrand::Rng;
 use redoubt_values::{Contents, DataType, Frozen, Item, Limits, PackLimits, Value};
