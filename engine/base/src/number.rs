@@ -113,7 +113,15 @@ pub fn format_int(value: impl itoa::Integer) -> NumberText {
 
 /// The shortest text that reads back as `value`, laid out as Redis 7.2 lays out scores.
 pub fn format_f64(value: f64) -> NumberText {
-    const PRINTED_AS_INTEGER: f64 = (1u64 << 62) as f64;
+    lay_out(value, (1u64 << 62) as f64)
+}
+
+/// As [`format_f64`], but whole numbers get no more digits than others do, and may have an exponent.
+pub fn format_f64_tersely(value: f64) -> NumberText {
+    lay_out(value, 0.0)
+}
+
+fn lay_out(value: f64, max_printed_in_full: f64) -> NumberText {
     if value.is_nan() {
         return NumberText::EMPTY.with(b"nan");
     }
@@ -122,7 +130,7 @@ pub fn format_f64(value: f64) -> NumberText {
     if value.is_infinite() {
         return text.with(b"inf");
     }
-    if value <= PRINTED_AS_INTEGER && value as u64 as f64 == value {
+    if value <= max_printed_in_full && value as u64 as f64 == value {
         return text.with(&format_int(value as u64));
     }
     let (digits, exponent) = shortest_digits(value);

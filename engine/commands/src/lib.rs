@@ -4,12 +4,16 @@
 //! scripts and replay all call the same one.
 
 pub mod args;
+mod bitmap;
+mod bloom;
 mod collection;
 mod context;
+mod digest;
 mod error;
 mod generic;
 mod geo;
 mod hash;
+mod hyperloglog;
 mod list;
 mod log;
 mod scan;
@@ -17,10 +21,12 @@ mod set;
 mod settings;
 mod sort;
 mod sorted_set;
+mod stream;
 mod string;
 pub mod table;
 
 pub use context::{Block, Context};
+pub use digest::Digest;
 pub use error::{Error, Result};
 pub use generic::encoding;
 pub use log::Log;
@@ -42,6 +48,10 @@ pub fn rows() -> Vec<Row> {
     rows.extend(sorted_set::rows());
     rows.extend(geo::rows());
     rows.extend(sort::rows());
+    rows.extend(stream::rows());
+    rows.extend(bitmap::rows());
+    rows.extend(hyperloglog::rows());
+    rows.extend(bloom::rows());
     rows
 }
 

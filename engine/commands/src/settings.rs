@@ -1,6 +1,6 @@
 //! The server's settings that handlers obey.
 
-use redoubt_values::Limits;
+use redoubt_values::{Limits, stream::NodeLimits};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -12,10 +12,20 @@ pub struct Settings {
     pub lazy_flush: bool,
     /// The sizes at which collections change their encoding.
     pub limits: Limits,
+    pub stream_nodes: NodeLimits,
+    /// `hll-sparse-max-bytes`
+    pub hll_sparse_max_bytes: usize,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { max_bulk_bytes: 512 << 20, lazy_del: false, lazy_flush: false, limits: Limits::default() }
+        Self {
+            max_bulk_bytes: 512 << 20,
+            lazy_del: false,
+            lazy_flush: false,
+            limits: Limits::default(),
+            stream_nodes: NodeLimits::default(),
+            hll_sparse_max_bytes: 3000,
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! Runs handlers on a bare keyspace, and compares what they answer, log and announce with a transcript.
 
 use redoubt_base::words;
-use redoubt_commands::{Context, Log, Row, Settings, rows};
-use redoubt_keyspace::{Effect, Keyspace};
+use redoubt_commands::{Block, Context, Log, Row, Settings, rows};
+use redoubt_keyspace::{Effect, Expiry, Keyspace};
 use redoubt_resp::{Frame, Protocol, Reply};
 
 pub struct Harness {
@@ -12,6 +12,13 @@ pub struct Harness {
     pub protocol: Protocol,
     pub db: usize,
     pub now: i64,
+    pub expiry: Expiry,
+    /// Every command logged so far, in RESP.
+    pub history: Vec<u8>,
+    /// What the last command asked to wait for.
+    pub block: Option<Block>,
+    /// Whether the last command would trip a WATCH.
+    modified: bool,
     /// What the last command logged and announced.
     logged: String,
     events: String,
@@ -21,8 +28,21 @@ impl Default for Harness {
     fn default() -> Self {
         let mut keyspace = Keyspace::new(16, [1; 16], 1);
         keyspace.listening = true;
-        let (settings, protocol, logged, events) = Default::default();
-        Self { rows: rows(), keyspace, settings, protocol, db: 0, now: 1_000_000, logged, events }
+        let (settings, protocol, history, block, modified, logged, events) = Default::default();
+        Self {
+            rows: rows(),
+            keyspace,
+            settings,
+            protocol,
+            db: 0,
+            now: 1_000_000,
+            expiry: Expiry::Remove,
+            history,
+            block,
+            modified,
+            logged,
+            events,
+        }
     }
 }
 
@@ -46,11 +66,16 @@ impl Harness {
             may_block: true,
             block: None,
         };
+        cx.db.expiry = self.expiry;
         let outcome = row.handler.unwrap()(&mut cx);
-        let blocked = cx.block.is_some();
+        self.block = cx.block;
+        let blocked = self.block.is_some();
         if log.count() == 0 && self.keyspace.changes() > changes {
             log.write(args);
         }
+        self.history.extend(log.bytes());
+        self.modified =
+            self.keyspace.effects.iter().any(|effect| matches!(effect, Effect::Key { event, .. } if event.modifies));
         let words = |frame: Frame| {
             frame.items().iter().map(|arg| arg.text().unwrap().escape_ascii().to_string()).collect::<Vec<_>>()
         };
@@ -71,9 +96,24 @@ impl Harness {
         replies.pop()
     }
 
+    /// A keyspace that has replayed this one's log, at a later time.
+    pub fn replica(&self) -> Self {
+        let mut replica = Self { now: self.now + 5000, expiry: Expiry::Ignore, ..Self::default() };
+        for command in frames(&self.history) {
+            let reply = replica.run(&command.items().iter().map(|arg| arg.text().unwrap()).collect::<Vec<_>>());
+            assert!(!matches!(reply, None | Some(Frame::Error(_))), "replaying {command} gave {reply:?}");
+        }
+        replica
+    }
+
+    /// The reply to a command whose arguments have no spaces.
+    pub fn ask(&mut self, command: &str) -> Frame {
+        self.run(&command.split(' ').map(str::as_bytes).collect::<Vec<_>>()).expect("it does not block")
+    }
+
     /// Each line is `COMMAND`, which must not fail, or `COMMAND => REPLY`, with the reply as [`Frame`] displays it,
-    /// or `blocks`; a reply that ends in `...` is a prefix. `log => ...` and `events => ...` check the last command.
-    /// `wait MILLIS`, `select DB` and `resp 3` change the setting.
+    /// or `blocks`; a reply that ends in `...` is a prefix. `log => ...`, `events => ...` and `modified => ...`
+    /// check the last command. `wait MILLIS`, `select DB` and `resp 3` change the setting.
     #[track_caller]
     pub fn check(&mut self, transcript: &str) {
         for line in transcript.lines().map(str::trim).filter(|line| !line.is_empty()) {
@@ -81,6 +121,7 @@ impl Harness {
                 line.split_once(" =>").map_or((line, None), |(left, right)| (left, Some(right.trim())));
             let actual = match command.split_once(' ').unwrap_or((command, "")) {
                 ("log", _) => self.logged.clone(),
+                ("modified", _) => self.modified.to_string(),
                 ("events", _) => self.events.clone(),
                 (setting @ ("wait" | "select" | "resp"), value) => {
                     match setting {

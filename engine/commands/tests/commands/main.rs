@@ -1,9 +1,15 @@
+mod bitmap;
+mod bloom;
+mod digest;
 mod generic;
 mod geo;
 mod harness;
 mod hash;
+mod hyperloglog;
 mod list;
 mod set;
 mod sort;
 mod sorted_set;
+mod stream;
+mod stream_groups;
 mod string;
