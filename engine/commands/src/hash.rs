@@ -15,8 +15,9 @@ const HSET: Event = Event::new(Class::HASH, "hset");
 
 pub fn rows() -> Vec<Row> {
     const PAIRS: &str = "key field value [field value ...]";
-    let writer =
-        |name, arity, handler, access| Row::new(name, arity, handler).flags(WRITE | DENYOOM | FAST).key(1, RW | access);
+    let writer = |name, arity, handler, access| {
+        Row::new(name, arity, handler).flags(WRITE | DENYOOM | FAST).key(1, RW | access).looks_up(Lookup::Name)
+    };
     let rows = [
         writer("hset", -4, hset, UPDATE).doc("2.0.0", PAIRS, "Sets fields, and counts the new ones."),
         writer("hmset", -4, hmset, UPDATE)
@@ -36,23 +37,28 @@ pub fn rows() -> Vec<Row> {
         Row::new("hdel", -3, |cx| remove_each(cx, Event::new(Class::HASH, "hdel"), Hash::remove))
             .flags(WRITE | FAST)
             .key(1, RW | DELETE)
+            .looks_up(Lookup::Name)
             .doc("2.0.0", "key field [field ...]", "Removes fields."),
-        reader("hget", 3, hget).flags(FAST).doc("2.0.0", "key field", "Gives the value of a field."),
-        reader("hmget", -3, hmget).flags(FAST).doc("2.0.0", "key field [field ...]", "Gives the values of fields."),
+        reader("hget", 3, hget).flags(FAST).looks_up(Lookup::Name).doc(
+            "2.0.0",
+            "key field",
+            "Gives the value of a field.",
+        ),
+        reader("hmget", -3, hmget).flags(FAST).looks_up(Lookup::Name).doc(
+            "2.0.0",
+            "key field [field ...]",
+            "Gives the values of fields.",
+        ),
         reader("hgetall", 2, hgetall).tips(UNORDERED).doc("2.0.0", "key", "Gives every field with its value."),
         reader("hkeys", 2, hkeys).tips(UNORDERED).doc("2.0.0", "key", "Gives every field."),
         reader("hvals", 2, hvals).tips(UNORDERED).doc("2.0.0", "key", "Gives every value."),
         probe("hlen", 2, |cx| measure(cx, |hash, _| hash.len())).doc("2.0.0", "key", "Counts the fields."),
-        probe("hexists", 3, |cx| measure(cx, |hash, args| hash.get(args[2]).is_some().into())).doc(
-            "2.0.0",
-            "key field",
-            "Tells whether a field exists.",
-        ),
-        probe("hstrlen", 3, |cx| measure(cx, |hash, args| hash.get(args[2]).map_or(0, |value| value.len()))).doc(
-            "3.2.0",
-            "key field",
-            "Gives the length of a field's value.",
-        ),
+        probe("hexists", 3, |cx| measure(cx, |hash, args| hash.get(args[2]).is_some().into()))
+            .looks_up(Lookup::Name)
+            .doc("2.0.0", "key field", "Tells whether a field exists."),
+        probe("hstrlen", 3, |cx| measure(cx, |hash, args| hash.get(args[2]).map_or(0, |value| value.len())))
+            .looks_up(Lookup::Name)
+            .doc("3.2.0", "key field", "Gives the length of a field's value."),
         reader("hrandfield", -2, |cx| random::pick::<Hash>(cx, Some("withvalues"))).tips(RANDOM).doc(
             "6.2.0",
             "key [count [WITHVALUES]]",

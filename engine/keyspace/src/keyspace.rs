@@ -1,7 +1,7 @@
 //! All the databases, and the operations on whole ones.
 
 use redoubt_base::Millis;
-use redoubt_values::Value;
+use redoubt_values::{Value, ValueRef};
 use siphasher::sip::SipHasher13;
 
 use crate::{
@@ -137,6 +137,13 @@ impl Keyspace {
         if let Some(handle) = table.guess(hint.0) {
             store.slab.prefetch(handle);
         }
+    }
+
+    /// The value that a hinted key most likely has, for [`redoubt_values::look_ahead`]. It may be another key's.
+    #[inline]
+    pub fn guess_value(&self, db: usize, hint: KeyHint) -> Option<ValueRef<'_>> {
+        let Db { table, store, .. } = &self.dbs[db];
+        Some(store.entry(table.guess(hint.0)?).value())
     }
 
     /// Empties one database, or all. `lazy` leaves the contents as [`Garbage`].

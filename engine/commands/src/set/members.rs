@@ -18,8 +18,16 @@ pub fn rows() -> Vec<Row> {
     const MEMBERS: &str = "key member [member ...]";
     let writer = |name, arity, handler, access| Row::new(name, arity, handler).flags(WRITE | FAST).key(1, RW | access);
     vec![
-        writer("sadd", -3, sadd, INSERT).flags(DENYOOM).doc("1.0.0", MEMBERS, "Adds members, and counts the new ones."),
-        writer("srem", -3, |cx| remove_each(cx, SREM, Set::remove), DELETE).doc("1.0.0", MEMBERS, "Removes members."),
+        writer("sadd", -3, sadd, INSERT).flags(DENYOOM).looks_up(Lookup::Name).doc(
+            "1.0.0",
+            MEMBERS,
+            "Adds members, and counts the new ones.",
+        ),
+        writer("srem", -3, |cx| remove_each(cx, SREM, Set::remove), DELETE).looks_up(Lookup::Name).doc(
+            "1.0.0",
+            MEMBERS,
+            "Removes members.",
+        ),
         writer("spop", -2, spop, ACCESS | DELETE).tips(RANDOM).doc("1.0.0", "key [count]", "Takes members at random."),
         writer("smove", 4, smove, ACCESS | DELETE).key(2, RW | INSERT).doc(
             "1.0.0",
@@ -27,8 +35,16 @@ pub fn rows() -> Vec<Row> {
             "Moves a member to another set.",
         ),
         probe("scard", 2, scard).doc("1.0.0", "key", "Counts the members."),
-        probe("sismember", 3, write_memberships).doc("1.0.0", "key member", "Tells whether a set has a member."),
-        reader("smismember", -3, smismember).flags(FAST).doc("6.2.0", MEMBERS, "Tells which members a set has."),
+        probe("sismember", 3, write_memberships).looks_up(Lookup::Name).doc(
+            "1.0.0",
+            "key member",
+            "Tells whether a set has a member.",
+        ),
+        reader("smismember", -3, smismember).flags(FAST).looks_up(Lookup::Name).doc(
+            "6.2.0",
+            MEMBERS,
+            "Tells which members a set has.",
+        ),
         reader("smembers", 2, smembers).tips(UNORDERED).doc("1.0.0", "key", "Gives every member."),
         reader("srandmember", -2, |cx| random::pick::<Set>(cx, None)).tips(RANDOM).doc(
             "1.0.0",

@@ -8,12 +8,12 @@ pub fn rows() -> Vec<Row> {
     let row =
         |name, arity, handler, access| Row::new(name, arity, handler).flags(WRITE | DENYOOM | FAST).key(1, RW | access);
     vec![
-        row("zadd", -4, |cx| zadd(cx, Conditions::empty()), UPDATE).doc(
+        row("zadd", -4, |cx| zadd(cx, Conditions::empty()), UPDATE).looks_up(Lookup::Placement).doc(
             "1.2.0",
             "key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]",
             "Adds members, or changes their scores.",
         ),
-        row("zincrby", 4, |cx| zadd(cx, Conditions::INCR), ACCESS | UPDATE).doc(
+        row("zincrby", 4, |cx| zadd(cx, Conditions::INCR), ACCESS | UPDATE).looks_up(Lookup::Rank(3)).doc(
             "1.2.0",
             "key increment member",
             "Adds to a member's score, counting from zero.",

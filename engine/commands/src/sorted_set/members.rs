@@ -15,16 +15,25 @@ pub fn rows() -> Vec<Row> {
         Row::new("zrem", -3, |cx| remove_each(cx, Event::new(Class::ZSET, "zrem"), SortedSet::remove))
             .flags(WRITE | FAST)
             .key(1, RW | DELETE)
+            .looks_up(Lookup::Rank(2))
             .doc("1.2.0", MEMBERS, "Removes members."),
         probe("zcard", 2, zcard).doc("1.2.0", "key", "Counts the members."),
-        reader("zscore", 3, write_scores).flags(FAST).doc("1.2.0", "key member", "Gives a member's score."),
-        reader("zmscore", -3, zmscore).flags(FAST).doc("6.2.0", MEMBERS, "Gives the scores of members."),
-        reader("zrank", -3, |cx| rank(cx, End::Front, "zrank")).flags(FAST).doc(
+        reader("zscore", 3, write_scores).flags(FAST).looks_up(Lookup::Name).doc(
+            "1.2.0",
+            "key member",
+            "Gives a member's score.",
+        ),
+        reader("zmscore", -3, zmscore).flags(FAST).looks_up(Lookup::Name).doc(
+            "6.2.0",
+            MEMBERS,
+            "Gives the scores of members.",
+        ),
+        reader("zrank", -3, |cx| rank(cx, End::Front, "zrank")).flags(FAST).looks_up(Lookup::Rank(2)).doc(
             "2.0.0",
             RANK,
             "Counts the members that come before one.",
         ),
-        reader("zrevrank", -3, |cx| rank(cx, End::Back, "zrevrank")).flags(FAST).doc(
+        reader("zrevrank", -3, |cx| rank(cx, End::Back, "zrevrank")).flags(FAST).looks_up(Lookup::Rank(2)).doc(
             "2.0.0",
             RANK,
             "Counts the members that come after one.",

@@ -2,13 +2,15 @@
 
 mod flags;
 mod keys;
+mod lookup;
 
 pub use flags::{Categories, Flags, Group, KeyFlags};
 pub use keys::{Begin, Find, KeySpec, Locate};
+pub use lookup::Lookup;
 
 /// The short names that rows are written with.
 pub mod names {
-    pub use super::{Categories, Group, KeySpec, family, flags::short::*};
+    pub use super::{Categories, Group, KeySpec, Lookup, family, flags::short::*};
 }
 
 #[derive(Clone)]
@@ -22,6 +24,8 @@ pub struct Spec {
     pub keys: Vec<KeySpec>,
     /// Finds the keys where `keys` cannot say exactly.
     pub locate: Option<Locate>,
+    /// What it looks for inside its first key, for prefetching.
+    pub lookup: Option<Lookup>,
     /// Hints for cluster clients, between spaces.
     pub tips: &'static str,
     pub group: Group,
@@ -55,6 +59,7 @@ impl<Handler> Row<Handler> {
             categories: Categories::empty(),
             keys: Vec::new(),
             locate: None,
+            lookup: None,
             tips: "",
             group: Group::Server,
             since: "",
@@ -88,6 +93,11 @@ impl<Handler> Row<Handler> {
 
     pub fn locate(mut self, locate: Locate) -> Self {
         self.spec.locate = Some(locate);
+        self
+    }
+
+    pub fn looks_up(mut self, lookup: Lookup) -> Self {
+        self.spec.lookup = Some(lookup);
         self
     }
 

@@ -2,6 +2,8 @@
 
 use std::{ops::Range, sync::Arc};
 
+use redoubt_base::prefetch;
+
 use crate::splice::{splice, total_len};
 
 pub const CHUNK_RECORDS: usize = 64;
@@ -50,6 +52,13 @@ impl Chunk {
     #[inline]
     pub fn get(&self, slot: usize) -> &[u8] {
         if self.is_long(slot) { &self.long[self.long_index(slot)] } else { &self.bytes[self.span(slot)] }
+    }
+
+    /// Starts loading what [`Self::get`] needs to find a record.
+    #[inline]
+    pub fn prefetch_span(&self, slot: usize) {
+        prefetch(&self.bytes);
+        prefetch(&self.ends[slot + 1]);
     }
 
     pub fn records(&self) -> impl Iterator<Item = &[u8]> {

@@ -5,6 +5,7 @@
 
 mod chunk;
 mod records;
+mod seeker;
 
 use std::{
     hash::{BuildHasher, Hasher, RandomState},
@@ -17,6 +18,7 @@ pub use chunk::Chunk;
 use foldhash::{SharedSeed, quality::FoldHasher};
 pub use records::Id;
 use records::Records;
+pub use seeker::Seeker;
 
 use crate::table::{Item, Rehash, Slot, Table};
 

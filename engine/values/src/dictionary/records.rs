@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use redoubt_base::prefetch;
+
 use super::chunk::{CHUNK_RECORDS, Chunk};
 use crate::splice::total_len;
 
@@ -40,6 +42,19 @@ impl Records {
     pub fn get(&self, id: Id) -> &[u8] {
         let (chunk, slot) = place_of(id);
         self.chunks[chunk].get(slot)
+    }
+
+    /// Starts loading what [`Self::prefetch`] reads.
+    #[inline]
+    pub fn prefetch_chunk(&self, id: Id) {
+        let (chunk, slot) = place_of(id);
+        self.chunks[chunk].prefetch_span(slot);
+    }
+
+    #[inline]
+    pub fn prefetch(&self, id: Id) {
+        let record = self.get(id);
+        record.first().into_iter().chain(record.last()).for_each(prefetch);
     }
 
     #[inline]

@@ -52,6 +52,15 @@ impl LargeSortedSet {
         ScoreRecord::split(self.members.record(id)).1
     }
 
+    /// Starts loading the leaf where this score belongs.
+    pub(crate) fn prefetch_place(&self, score: f64) {
+        self.order.prefetch(score);
+    }
+
+    pub(crate) fn prefetch_place_of(&self, id: Id) {
+        self.prefetch_place(self.score_of(id));
+    }
+
     pub(super) fn rank_of(&self, id: Id) -> usize {
         self.order.count_before(&place_after(&self.members, id)) - 1
     }

@@ -238,6 +238,17 @@ impl Tree {
         }
     }
 
+    /// Starts loading the last leaf that may hold `score`. It reads no record, so among many ties it may miss.
+    pub fn prefetch(&self, score: f64) {
+        let (mut branch, probe) = (&self.root, Probe { score: Some(score), is_before: |_| true });
+        while let Child::Inner(inner) = &branch.child {
+            branch = &inner.items[inner.partition(&probe).saturating_sub(1)];
+        }
+        if let Child::Leaf(leaf) = &branch.child {
+            leaf.prefetch();
+        }
+    }
+
     /// Looks up members by rank. It remembers the last leaf, so a walk in either direction descends once a leaf.
     pub fn reader(&self) -> impl FnMut(usize) -> (f64, Id) {
         let mut last: Option<(usize, &Leaf)> = None;
