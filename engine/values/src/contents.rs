@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     DataType, Hash, Kind, List, Members, Set, SortedSet, ValueRef,
-    dictionary::Chunk,
+    dictionary::{Chunk, Group},
     hash::FieldRecord,
     list::{LargeList, Node},
     sorted_set::ScoreRecord,
@@ -24,7 +24,8 @@ pub enum Item<'a> {
 enum Parts {
     Packed(Option<Vec<u8>>),
     Nodes(std::vec::IntoIter<Arc<Node>>),
-    Chunks(std::vec::IntoIter<Arc<Chunk>>),
+    /// What is left of the group being read, and the groups after it.
+    Chunks(Vec<Arc<Chunk>>, Vec<Group>),
 }
 
 /// It shares its parts with the live collection, and can be sent to another thread. A list comes in order; the large
@@ -47,8 +48,8 @@ impl Contents {
         Self { kind: Kind::List, count: list.len(), parts: Parts::Nodes(nodes.into_iter()) }
     }
 
-    pub(crate) fn of_chunks(kind: Kind, count: usize, chunks: &[Arc<Chunk>]) -> Self {
-        Self { kind, count, parts: Parts::Chunks(Vec::from(chunks).into_iter()) }
+    pub(crate) fn of_groups(kind: Kind, count: usize, groups: &[Group]) -> Self {
+        Self { kind, count, parts: Parts::Chunks(Vec::new(), groups.to_vec()) }
     }
 
     pub fn kind(&self) -> Kind {
@@ -68,8 +69,11 @@ impl Contents {
             Parts::Nodes(nodes) => {
                 nodes.next().map(|node| node.run().for_each(|entry| visit(Item::Element(&entry.element()))))
             }
-            Parts::Chunks(chunks) => {
-                chunks.next().map(|chunk| chunk.records().for_each(|record| visit(item_of(self.kind, record))))
+            Parts::Chunks(chunks, groups) => {
+                if chunks.is_empty() {
+                    *chunks = groups.pop().map(Arc::unwrap_or_clone).unwrap_or_default();
+                }
+                chunks.pop().map(|chunk| chunk.records().for_each(|record| visit(item_of(self.kind, record))))
             }
         }
         .is_some()

@@ -1,6 +1,9 @@
 //! What the four collections have in common: each is packed or large, and is lent out as a [`crate::DataType`].
 
-use crate::packed::{Packed, PackedRef};
+use crate::{
+    PackLimits,
+    packed::{Packed, PackedRef},
+};
 
 pub enum Form<L> {
     Packed(Packed),
@@ -10,6 +13,15 @@ pub enum Form<L> {
 pub enum FormRef<'a, L> {
     Packed(PackedRef<'a>),
     Large(&'a L),
+}
+
+impl<L> Form<L> {
+    /// Whether it is packed, and cannot stay so with `count` elements.
+    #[inline]
+    pub fn must_enlarge(&mut self, count: usize, limits: PackLimits) -> bool {
+        let Self::Packed(packed) = self else { return false };
+        !packed.admit(count, 0, limits)
+    }
 }
 
 impl<L> Default for Form<L> {

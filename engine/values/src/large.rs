@@ -48,14 +48,14 @@ impl Large {
         }
     }
 
-    /// Copies a pointer for each chunk, and no element.
+    /// Copies a pointer for each chunk or group of chunks, and no element.
     pub fn freeze(&self) -> Frozen {
-        let of_chunks = |chunks| Frozen::Collection(Contents::of_chunks(self.kind(), self.count(), chunks));
+        let of_groups = |groups| Frozen::Collection(Contents::of_groups(self.kind(), self.count(), groups));
         match self {
             Self::List(list) => Frozen::Collection(Contents::of_list(list)),
-            Self::Set(set) => of_chunks(set.chunks()),
-            Self::SortedSet(set) => of_chunks(set.members.chunks()),
-            Self::Hash(hash) => of_chunks(hash.chunks()),
+            Self::Set(set) => of_groups(set.groups()),
+            Self::SortedSet(set) => of_groups(set.members.groups()),
+            Self::Hash(hash) => of_groups(hash.groups()),
             Self::Stream(stream) => Frozen::Stream(stream.clone()),
         }
     }

@@ -11,13 +11,13 @@ use std::{
     hash::{BuildHasher, Hasher, RandomState},
     marker::PhantomData,
     ops::Range,
-    sync::{Arc, LazyLock},
+    sync::LazyLock,
 };
 
 pub use chunk::Chunk;
 use foldhash::{SharedSeed, quality::FoldHasher};
-pub use records::Id;
 use records::Records;
+pub use records::{Group, Id};
 pub use seeker::Seeker;
 
 use crate::table::{Item, Rehash, Slot, Table};
@@ -69,8 +69,8 @@ impl<L: Layout> Dictionary<L> {
         size_of::<Self>() + self.records.allocated_bytes() + self.index.allocated_bytes()
     }
 
-    pub fn chunks(&self) -> &[Arc<Chunk>] {
-        self.records.chunks()
+    pub fn groups(&self) -> &[Group] {
+        self.records.groups()
     }
 
     #[inline]

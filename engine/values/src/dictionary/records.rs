@@ -7,20 +7,28 @@ use redoubt_base::prefetch;
 use super::chunk::{CHUNK_RECORDS, Chunk};
 use crate::splice::total_len;
 
+const GROUP_CHUNKS: usize = 64;
+
 /// The number of a record. Its width caps a collection at 2^32 - 1 elements, as Redis documents for its own.
 pub type Id = u32;
 
+/// Sharing a chunk waits for memory to count the reference. A snapshot shares whole groups, and leaves that cost to
+/// the first write to each.
+pub type Group = Arc<Vec<Arc<Chunk>>>;
+
 #[derive(Clone, Default)]
 pub struct Records {
-    /// All are full but the last, which is not empty.
-    chunks: Vec<Arc<Chunk>>,
+    /// All groups and chunks are full but the last, which is not empty.
+    groups: Vec<Group>,
     len: Id,
     outside_bytes: usize,
 }
 
+/// A record's group, its chunk there, and its slot in that.
 #[inline]
-fn place_of(id: Id) -> (usize, usize) {
-    (id as usize / CHUNK_RECORDS, id as usize % CHUNK_RECORDS)
+fn place_of(id: Id) -> (usize, usize, usize) {
+    let chunk = id as usize / CHUNK_RECORDS;
+    (chunk / GROUP_CHUNKS, chunk % GROUP_CHUNKS, id as usize % CHUNK_RECORDS)
 }
 
 impl Records {
@@ -29,26 +37,42 @@ impl Records {
         self.len as usize
     }
 
-    pub fn chunks(&self) -> &[Arc<Chunk>] {
-        &self.chunks
+    pub fn groups(&self) -> &[Group] {
+        &self.groups
     }
 
     pub fn allocated_bytes(&self) -> usize {
-        let chunks: usize = self.chunks.iter().map(|chunk| chunk.allocated_bytes()).sum();
-        chunks + self.outside_bytes + self.chunks.capacity() * size_of::<Arc<Chunk>>()
+        let group_bytes = |group: &Group| {
+            let chunks: usize = group.iter().map(|chunk| chunk.allocated_bytes()).sum();
+            size_of::<(usize, usize, Vec<()>)>() + group.capacity() * size_of::<Arc<Chunk>>() + chunks
+        };
+        let groups: usize = self.groups.iter().map(group_bytes).sum();
+        groups + self.groups.capacity() * size_of::<Group>() + self.outside_bytes
+    }
+
+    #[inline]
+    fn chunk(&self, id: Id) -> (&Chunk, usize) {
+        let (group, chunk, slot) = place_of(id);
+        (&self.groups[group][chunk], slot)
+    }
+
+    #[inline]
+    fn chunk_mut(&mut self, id: Id) -> (&mut Chunk, usize) {
+        let (group, chunk, slot) = place_of(id);
+        (Arc::make_mut(&mut Arc::make_mut(&mut self.groups[group])[chunk]), slot)
     }
 
     #[inline]
     pub fn get(&self, id: Id) -> &[u8] {
-        let (chunk, slot) = place_of(id);
-        self.chunks[chunk].get(slot)
+        let (chunk, slot) = self.chunk(id);
+        chunk.get(slot)
     }
 
     /// Starts loading what [`Self::prefetch`] reads.
     #[inline]
     pub fn prefetch_chunk(&self, id: Id) {
-        let (chunk, slot) = place_of(id);
-        self.chunks[chunk].prefetch_span(slot);
+        let (chunk, slot) = self.chunk(id);
+        chunk.prefetch_span(slot);
     }
 
     #[inline]
@@ -61,46 +85,49 @@ impl Records {
     pub fn push(&mut self, parts: &[&[u8]]) -> Id {
         let id = self.len;
         self.len = id.checked_add(1).expect("a collection has fewer than 2^32 elements");
-        let (chunk, _) = place_of(id);
-        if chunk == self.chunks.len() {
-            let expected_bytes = self.chunks.last().map_or(0, |full| full.inline_bytes());
-            self.chunks.push(Arc::new(Chunk::with_capacity(expected_bytes)));
+        if let (group, chunk, 0) = place_of(id) {
+            let expected_bytes = id.checked_sub(1).map_or(0, |previous| self.chunk(previous).0.inline_bytes());
+            self.groups.extend((chunk == 0).then(Group::default));
+            Arc::make_mut(&mut self.groups[group]).push(Arc::new(Chunk::with_capacity(expected_bytes)));
         }
-        Arc::make_mut(&mut self.chunks[chunk]).push(parts);
+        self.chunk_mut(id).0.push(parts);
         self.outside_bytes += Chunk::outside_bytes(total_len(parts));
         id
     }
 
     #[inline]
     pub fn set(&mut self, id: Id, parts: &[&[u8]]) {
-        self.outside_bytes -= Chunk::outside_bytes(self.get(id).len());
-        self.outside_bytes += Chunk::outside_bytes(total_len(parts));
-        let (chunk, slot) = place_of(id);
-        Arc::make_mut(&mut self.chunks[chunk]).set(slot, parts);
+        let (chunk, slot) = self.chunk_mut(id);
+        let freed = Chunk::outside_bytes(chunk.get(slot).len());
+        chunk.set(slot, parts);
+        self.outside_bytes = self.outside_bytes - freed + Chunk::outside_bytes(total_len(parts));
     }
 
     /// Changes the first bytes of a record.
     #[inline]
     pub fn overwrite(&mut self, id: Id, prefix: &[u8]) {
-        let (chunk, slot) = place_of(id);
-        Arc::make_mut(&mut self.chunks[chunk]).overwrite(slot, prefix);
+        let (chunk, slot) = self.chunk_mut(id);
+        chunk.overwrite(slot, prefix);
     }
 
     /// Removes a record. The last one takes over its id.
     pub fn swap_remove(&mut self, id: Id) {
         self.outside_bytes -= Chunk::outside_bytes(self.get(id).len());
         self.len -= 1;
-        let (last_chunk, last_slot) = place_of(self.len);
-        let last = Arc::make_mut(&mut self.chunks[last_chunk]).pop();
+        let last = self.chunk_mut(self.len).0.pop();
         if id != self.len {
-            let (chunk, slot) = place_of(id);
-            Arc::make_mut(&mut self.chunks[chunk]).set_moved(slot, last);
+            let (chunk, slot) = self.chunk_mut(id);
+            chunk.set_moved(slot, last);
         }
-        if last_slot == 0 {
-            self.chunks.pop();
-            if self.chunks.len() < self.chunks.capacity() / 4 {
-                self.chunks.shrink_to(self.chunks.len() * 2);
+        match place_of(self.len) {
+            (group, 0, 0) => {
+                self.groups.pop();
+                if group < self.groups.capacity() / 4 {
+                    self.groups.shrink_to(group * 2);
+                }
             }
+            (group, chunk, 0) => Arc::make_mut(&mut self.groups[group]).truncate(chunk),
+            _ => {}
         }
     }
 }

@@ -129,9 +129,7 @@ impl SortedSet {
     /// Announces `count` insertions. If they alone pass the threshold, the encoding changes at once.
     #[inline]
     pub fn expect(&mut self, count: usize, limits: &Limits) {
-        if let Form::Packed(packed) = &mut self.0
-            && !packed.admit(count, 0, limits.sorted_set)
-        {
+        if self.0.must_enlarge(count, limits.sorted_set) {
             self.enlarge();
         }
     }

@@ -116,5 +116,5 @@ fn check_at_all_sizes<M: Model>() {
         check::<M>(seed, 10 + seed * 7, 600, if seed % 3 == 0 { tight } else { Limits::default() });
     }
     check::<M>(100, 1001, 4000, tight);
-    check::<M>(101, 20_000, 24_000, Limits::default());
+    check::<M>(101, 50_000, 28_000, Limits::default());
 }
