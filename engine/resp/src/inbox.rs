@@ -85,6 +85,11 @@ impl Inbox {
         (self.whole_spans, self.start) = (0, self.whole_end);
     }
 
+    #[inline]
+    pub fn has_unparsed(&self) -> bool {
+        self.parser.at < self.filled
+    }
+
     /// Whether nothing is held, not even part of a request.
     #[inline]
     pub fn is_idle(&self) -> bool {
@@ -99,6 +104,16 @@ impl Inbox {
     /// The bytes allocated, in use or not.
     pub fn allocated_bytes(&self) -> usize {
         self.buffer.capacity() + self.spans.capacity() * size_of::<Span>()
+    }
+
+    /// Gives up the room that only requests already released needed.
+    pub fn shrink(&mut self) {
+        if self.buffer.capacity() > 4 * (self.filled - self.start).max(MIN_READ_BYTES) {
+            self.compact();
+            self.buffer.truncate(self.filled);
+            self.buffer.shrink_to_fit();
+            self.spans.shrink_to_fit();
+        }
     }
 
     fn compact(&mut self) {

@@ -44,6 +44,10 @@ impl Reply {
         self.bytes.is_empty()
     }
 
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     /// The buffer itself, for whoever sends, trims or reuses it.
     #[inline]
     pub fn buffer(&mut self) -> &mut Vec<u8> {
@@ -165,6 +169,12 @@ impl Reply {
 
     pub fn map(&mut self, pairs: usize) {
         if self.is_resp3() { self.header(b'%', pairs) } else { self.array(pairs * 2) }
+    }
+
+    /// Writes a key of a map, ready for its value.
+    pub fn field(&mut self, name: &str) -> &mut Self {
+        self.bulk(name);
+        self
     }
 
     pub fn set(&mut self, len: usize) {

@@ -1,0 +1,49 @@
+//! Users as lines of text, in the config file or in an ACL file.
+
+use super::{
+    selector::has_spaces,
+    user::{BadRule, User},
+};
+use crate::{
+    Host,
+    config::{Config, Directive, lines},
+};
+
+/// Reads `aclfile`. Its words are split at spaces alone, so that a quote in a password is just a character.
+pub fn read(host: &mut dyn Host, config: &Config) -> Result<Vec<User>, String> {
+    let path = config.aclfile.display();
+    let bytes = host.read_file(&config.aclfile).map_err(|error| format!("cannot read the ACL file {path}: {error}"))?;
+    let mut directives = Vec::new();
+    for (number, line) in lines::meaningful(&bytes).map_err(|cause| format!("{path}: {cause}"))? {
+        let words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(<[u8]>::to_vec);
+        let directive = Directive::new(format!("{path}:{number}"), words.collect());
+        if directive.name != "user" {
+            return Err(format!("{}: the line should start with user keyword followed by the username", directive.place));
+        }
+        directives.push(directive);
+    }
+    users_from(&directives, config)
+}
+
+pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>, String> {
+    let mut users: Vec<User> = Vec::new();
+    for directive in directives {
+        let [name, rules @ ..] = directive.args.as_slice() else { return Err(directive.error("it needs a name")) };
+        if has_spaces(name) {
+            return Err(directive.error("the name cannot contain spaces or null characters"));
+        }
+        if users.iter().any(|user| user.name == *name) {
+            return Err(directive.error(format!("Duplicate user '{}' found", name.escape_ascii())));
+        }
+        let mut user = User::new(name, config.acl_pubsub_default);
+        let rules: Vec<&[u8]> = rules.iter().map(Vec::as_slice).collect();
+        user.apply_all(&rules, config.acl_pubsub_default).map_err(|bad| match bad {
+            BadRule::Unclosed(rule) => directive.error(format!("Unmatched parenthesis in selector '{}'", rule.escape_ascii())),
+            // Anything else might be a password.
+            BadRule::Invalid(rule, cause) if b"+-~%&(".contains(&rule[0]) => directive.error(format!("'{}': {cause}", rule.escape_ascii())),
+            BadRule::Invalid(_, cause) => directive.error(cause),
+        })?;
+        users.push(user);
+    }
+    Ok(users)
+}

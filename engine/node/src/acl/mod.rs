@@ -1,0 +1,98 @@
+//! Users, and what each may do.
+
+mod commands;
+mod denial;
+mod file;
+mod log;
+mod selector;
+mod user;
+
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
+
+pub use commands::rows;
+pub use denial::{Denial, Reason};
+pub use log::Context;
+use log::DenialLog;
+use user::User;
+
+use crate::{Host, config::Startup};
+
+/// Sessions hold their user, and so see changes to it at once.
+pub type SharedUser = Rc<RefCell<User>>;
+
+const DEFAULT: &[u8] = b"default";
+
+pub struct Acl {
+    users: BTreeMap<Vec<u8>, SharedUser>,
+    default: SharedUser,
+    pub log: DenialLog,
+}
+
+impl Acl {
+    /// The users come from `requirepass`, and from `user` lines or else the ACL file.
+    pub fn at_startup(startup: &Startup, host: &mut dyn Host) -> Result<Self, String> {
+        let config = &startup.config;
+        let default = Rc::new(RefCell::new(User::unrestricted(DEFAULT)));
+        let mut acl = Self { users: [(DEFAULT.to_vec(), default.clone())].into(), default, log: DenialLog::default() };
+        acl.require_password(&config.requirepass);
+        let users = match (startup.users.first(), config.aclfile.as_os_str().is_empty()) {
+            (Some(line), false) => return Err(line.error("users are defined in 'aclfile', so they cannot also be here")),
+            (_, true) => file::users_from(&startup.users, config)?,
+            (None, false) => file::read(host, config)?,
+        };
+        users.into_iter().for_each(|user| acl.put(user));
+        Ok(acl)
+    }
+
+    pub fn default_user(&self) -> SharedUser {
+        self.default.clone()
+    }
+
+    pub fn user(&self, name: &[u8]) -> Option<&SharedUser> {
+        self.users.get(name)
+    }
+
+    /// Whether clients need not log in.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        let user = self.default.borrow();
+        user.enabled && user.no_password
+    }
+
+    pub fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<SharedUser> {
+        self.user(name).filter(|user| user.borrow().accepts(password)).cloned()
+    }
+
+    /// Gives the default user this password alone, or lets it in without one if it is empty.
+    pub fn require_password(&mut self, password: &[u8]) {
+        self.default.borrow_mut().set_only_password(password);
+    }
+
+    /// Each user as a line of a config or ACL file.
+    pub fn lines(&self) -> Vec<Vec<u8>> {
+        self.users.values().map(|user| user.borrow().line()).collect()
+    }
+
+    /// [`Acl::lines`], but for the default user if `requirepass` says all there is to say. Its line would
+    /// override a later edit of that setting.
+    pub fn lines_beyond(&self, requirepass: &[u8]) -> Vec<Vec<u8>> {
+        let mut implied = User::unrestricted(DEFAULT);
+        implied.set_only_password(requirepass);
+        self.lines().into_iter().filter(|line| *line != implied.line()).collect()
+    }
+
+    /// Adds a user, or changes the one of that name in place.
+    fn put(&mut self, user: User) {
+        match self.users.get(&user.name) {
+            Some(shared) => *shared.borrow_mut() = user,
+            None => _ = self.users.insert(user.name.clone(), Rc::new(RefCell::new(user))),
+        }
+    }
+}
+
+/// Random hexadecimal digits, fit for a secret.
+pub fn random_hex(host: &mut dyn Host, digits: usize) -> String {
+    let mut bytes = vec![0; digits];
+    host.random(&mut bytes);
+    bytes.into_iter().filter_map(|byte| char::from_digit(u32::from(byte & 15), 16)).collect()
+}

@@ -1,0 +1,73 @@
+//! Commands about the server as a whole.
+
+mod debug;
+mod shutdown;
+
+use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION, number::format_int};
+pub use shutdown::Signal;
+
+use crate::prelude::*;
+
+pub fn rows() -> Vec<Row> {
+    let no_cluster = |name, arity| {
+        Row::new(name, arity, |_, _| Err(Error::fixed("ERR This instance has cluster support disabled")))
+            .doc("3.0.0", "", "Answers that this server is not in a cluster.")
+    };
+    let mut rows = family(Group::Server, [
+        debug::row(),
+        shutdown::row(),
+        Row::new("time", 1, time).flags(LOADING | STALE | FAST).tips("nondeterministic_output")
+            .doc("2.6.0", "", "Returns the server's time in seconds and microseconds."),
+        Row::new("lolwut", -1, lolwut).flags(READONLY | FAST).doc("5.0.0", "[VERSION version]", "Draws a redoubt, and gives the versions."),
+        Row::new("role", 1, role).flags(NOSCRIPT | LOADING | STALE | FAST).acl(Categories::ADMIN | Categories::DANGEROUS)
+            .doc("2.8.12", "", "Says that this server is a master."),
+        Row::container("module").doc("4.0.0", "", "Shows that no module is loaded."),
+        Row::new("module|list", 2, module_list).flags(ADMIN | NOSCRIPT).tips("nondeterministic_output_order")
+            .doc("4.0.0", "", "Lists no modules, since none can be loaded."),
+        no_cluster("cluster", -2),
+    ]);
+    rows.extend(family(Group::Connection, [
+        no_cluster("asking", 1).flags(FAST),
+        no_cluster("readonly", 1).flags(LOADING | STALE | FAST),
+        no_cluster("readwrite", 1).flags(LOADING | STALE | FAST),
+        Row::new("wait", 3, wait).tips("request_policy:all_shards response_policy:agg_min")
+            .doc("3.0.0", "numreplicas timeout", "Waits for replicas to have this client's writes, and counts those that do."),
+    ]));
+    rows
+}
+
+fn time(node: &mut Node, call: &mut Call) -> Result {
+    let micros = node.clock.micros();
+    call.reply.bulks([&*format_int(micros / 1_000_000), &*format_int(micros % 1_000_000)]);
+    Ok(())
+}
+
+fn lolwut(_: &mut Node, call: &mut Call) -> Result {
+    const WALL: &str = " _   _   _   _\n| |_| |_| |_| |\n|      _      |\n|_____| |_____|\n";
+    call.reply.verbatim(b"txt", format!("{WALL}\nRedoubt {REDOUBT_VERSION}, Redis ver. {REDIS_VERSION}\n"));
+    Ok(())
+}
+
+fn role(_: &mut Node, call: &mut Call) -> Result {
+    call.reply.array(3);
+    call.reply.bulk("master");
+    call.reply.int(0);
+    call.reply.array(0);
+    Ok(())
+}
+
+fn module_list(_: &mut Node, call: &mut Call) -> Result {
+    call.reply.array(0);
+    Ok(())
+}
+
+/// There are no replicas, so a wait for any lasts its whole time.
+fn wait(node: &mut Node, call: &mut Call) -> Result {
+    let (replicas, deadline) = (call.args[1].int()?, call.args[2].timeout_in_millis(node.clock.now)?);
+    if replicas > 0 && call.origin.may_block() {
+        node.wait_until(call, deadline, |reply| reply.int(0));
+    } else {
+        call.reply.int(0);
+    }
+    Ok(())
+}

@@ -1,0 +1,38 @@
+//! Stopping, by command or by signal.
+
+use crate::prelude::*;
+
+pub fn row() -> Row {
+    Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY)
+        .doc("1.0.0", "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Stops the server.")
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    Interrupt,
+    Terminate,
+}
+
+impl Node {
+    pub fn signal(&mut self, signal: Signal) {
+        tracing::warn!("Received {}; shutting down", if signal == Signal::Interrupt { "SIGINT" } else { "SIGTERM" });
+        self.stopped = true;
+    }
+}
+
+fn shutdown(node: &mut Node, call: &mut Call) -> Result {
+    let options = &call.args[1..];
+    let [nosave, save, now, force, abort] = ["nosave", "save", "now", "force", "abort"].map(|name| options.iter().filter(|arg| arg.is(name)).count());
+    if nosave + save + now + force + abort < options.len() || (nosave > 0 && save > 0) || (1..options.len()).contains(&abort) {
+        return Err(Error::SYNTAX);
+    }
+    if abort > 0 {
+        return Err(Error::fixed("ERR No shutdown in progress."));
+    }
+    if save > 0 && force == 0 {
+        return Err(Error::fixed("ERR Errors trying to SHUTDOWN. This server does not support persistence."));
+    }
+    tracing::warn!("A client asked for a shutdown");
+    node.stopped = true;
+    Ok(())
+}

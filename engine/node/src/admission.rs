@@ -1,0 +1,109 @@
+//! Whether a client's request may run now. The checks come in Redis's order, which decides the error that it gets.
+
+use redoubt_commands::table::Flags;
+
+use crate::{acl::Context, config::Exposure, prelude::*, transaction::Transaction};
+
+pub const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+
+pub enum Admission {
+    Run(&'static Command),
+    /// It has joined the client's transaction.
+    Queued,
+    Refused(Error),
+    /// Ask again when the client is woken.
+    Postponed,
+}
+
+impl Node {
+    #[inline]
+    pub(crate) fn admit(&mut self, host: &mut dyn Host, slot: Slot, command: Option<&'static Command>, args: &[&[u8]]) -> Admission {
+        self.sessions[slot].last_command = command;
+        let Some(command) = command else { return self.refuse_unknown(slot, args) };
+        let flags = match self.check(host, slot, command, args) {
+            Ok(flags) => flags,
+            Err(error) => return Admission::Refused(error),
+        };
+        if self.pause.holds(flags) {
+            self.pause.postpone(&mut self.sessions[slot]);
+            return Admission::Postponed;
+        }
+        match &mut self.sessions[slot].transaction {
+            Some(transaction) if Transaction::queues(command) => {
+                transaction.push(command, args);
+                self.sessions.enforce_input_limit(slot);
+                Admission::Queued
+            }
+            _ => Admission::Run(command),
+        }
+    }
+
+    /// Returns the flags of all that the request would run.
+    #[inline]
+    pub(crate) fn check(&mut self, host: &mut dyn Host, slot: Slot, command: &'static Command, args: &[&[u8]]) -> Result<Flags> {
+        let (session, name) = (&self.sessions[slot], command.spec.name);
+        if !command.spec.accepts(args.len()) {
+            return Err(Error::arity(name));
+        }
+        if command.has(ADMIN) && name == "debug" && !self.config.enable_debug_command.admits(&session.peer) {
+            return Err(Exposure::refusal("DEBUG", "enable-debug-command"));
+        }
+        if !session.is(State::AUTHENTICATED) && !command.has(NO_AUTH) && !self.acl.is_open() {
+            return Err(Error::fixed("NOAUTH Authentication required."));
+        }
+        let (mut flags, mut context) = (command.spec.flags, Context::TopLevel);
+        if let Some(transaction) = &session.transaction {
+            if command.has(NO_MULTI) {
+                return Err(Error::fixed("ERR Command not allowed inside a transaction"));
+            }
+            context = Context::Multi;
+            flags |= transaction.flags_for(command);
+        }
+        let permitted = session.user.borrow().check(command, args);
+        if let Err(denial) = permitted {
+            self.log_denial(slot, &denial, context);
+            return Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()));
+        }
+        if self.config.maxmemory > 0 && !self.make_room(host) && flags.contains(DENYOOM) {
+            return Err(OUT_OF_MEMORY);
+        }
+        let session = &self.sessions[slot];
+        if !session.subscriptions.is_empty() && !session.output.is_resp3() && !crate::pubsub::allowed_while_subscribed(command) {
+            let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
+            return Err(Error::new(format!("ERR Can't execute '{name}': only {allowed} are allowed in this context")));
+        }
+        if session.is(State::MONITOR) && flags.intersects(READONLY | WRITE | MAY_REPLICATE) {
+            return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
+        }
+        Ok(flags)
+    }
+
+    #[cold]
+    fn refuse_unknown(&mut self, slot: Slot, args: &[&[u8]]) -> Admission {
+        // A browser can be tricked into posting commands to this port. They would follow these words.
+        if args[0].is("post") || args[0].is("host:") {
+            tracing::warn!("Closing {}, which sent an HTTP request to the Redis port", self.sessions[slot].peer.address);
+            self.sessions.doom(slot);
+        }
+        Admission::Refused(self.names.unknown(args))
+    }
+
+    /// Answers a request that was not admitted. That spoils the transaction that it was meant for.
+    #[cold]
+    pub(crate) fn refuse(&mut self, slot: Slot, command: Option<&'static Command>, error: &Error, reply: &mut Reply) {
+        let session = &mut self.sessions[slot];
+        if let Some(transaction) = &mut session.transaction {
+            transaction.spoiled = true;
+        }
+        if let Some(command) = command {
+            self.stats.commands[command.id].rejected += 1;
+            if command.spec.name == "exec" {
+                session.transaction = None;
+                self.watches.forget(session);
+                let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+                return self.stats.fail(reply, &Error::quoting("EXECABORT Transaction discarded because of: ", cause, ""));
+            }
+        }
+        self.stats.fail(reply, error);
+    }
+}

@@ -1,0 +1,220 @@
+//! Clients that wait in a blocking command. Each key has a queue, served in the order of arrival by running the
+//! command again.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    ops::Bound,
+};
+
+use redoubt_base::Millis;
+use redoubt_commands::Block;
+use redoubt_keyspace::{Class, Event};
+
+use crate::{key_map::KeyMap, prelude::*};
+
+pub struct Wait {
+    command: &'static Command,
+    args: Vec<Vec<u8>>,
+    /// Absent if only the deadline ends the wait.
+    block: Option<Block>,
+    db: usize,
+    /// Its place in the queues.
+    ticket: u64,
+    /// On the steady clock.
+    deadline: Option<Millis>,
+    timeout_reply: fn(&mut Reply),
+    /// How long the command has run so far.
+    pub nanos: u64,
+}
+
+impl Wait {
+    fn keys(&self) -> &[Vec<u8>] {
+        self.block.as_ref().map_or(&[], |block| &self.args[block.keys.clone()])
+    }
+
+    fn wakes_when_gone(&self) -> bool {
+        self.block.as_ref().is_some_and(|block| block.wake_when_gone)
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>() + self.args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>()
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    by_ticket: BTreeMap<u64, Slot>,
+    waking_when_gone: usize,
+    is_ready: bool,
+}
+
+#[derive(Default)]
+pub struct Waiters {
+    queues: KeyMap<Queue>,
+    deadlines: BTreeSet<(Millis, Slot)>,
+    ready: VecDeque<(usize, Box<[u8]>)>,
+    last_ticket: u64,
+    /// The deadline of the wait whose command is running again.
+    resumed_deadline: Option<Millis>,
+}
+
+impl Waiters {
+    pub fn has_keys(&self) -> bool {
+        !self.queues.is_empty()
+    }
+
+    #[inline]
+    pub fn has_ready_keys(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn next_deadline(&self) -> Option<Millis> {
+        self.deadlines.first().map(|(deadline, _)| *deadline)
+    }
+
+    /// How many waits have a deadline, how many keys are waited for, and how many of those also for their removal.
+    pub fn counts(&self) -> [usize; 3] {
+        let for_removal = self.queues.iter().filter(|(.., queue)| queue.waking_when_gone > 0).count();
+        [self.deadlines.len(), self.queues.iter().count(), for_removal]
+    }
+
+    #[inline]
+    pub fn key_changed(&mut self, db: usize, key: &[u8], event: Event) {
+        if let Some(queue) = self.queues.get_mut(db, key)
+            && (event.modifies || event.class == Class::STREAM)
+            && !std::mem::replace(&mut queue.is_ready, true)
+        {
+            self.ready.push_back((db, key.into()));
+        }
+    }
+
+    pub fn databases_replaced(&mut self, is_replaced: impl Fn(usize) -> bool) {
+        self.ready.extend(self.queues.iter().filter(|(db, ..)| is_replaced(*db)).map(|(db, key, _)| (db, key.into())));
+    }
+
+    fn add(&mut self, session: &mut Session, mut wait: Wait) {
+        self.last_ticket += 1;
+        wait.ticket = self.last_ticket;
+        for key in wait.keys() {
+            let queue = self.queues.entry(wait.db, key);
+            if queue.by_ticket.insert(wait.ticket, session.slot).is_none() {
+                queue.waking_when_gone += usize::from(wait.wakes_when_gone());
+            }
+        }
+        self.deadlines.extend(wait.deadline.map(|deadline| (deadline, session.slot)));
+        session.state.insert(State::WAITING);
+        session.wait = Some(Box::new(wait));
+    }
+
+    pub fn remove(&mut self, session: &mut Session) -> Option<Box<Wait>> {
+        let wait = session.wait.take()?;
+        session.state.remove(State::WAITING);
+        for key in wait.keys() {
+            self.queues.update(wait.db, key, |queue| {
+                if queue.by_ticket.remove(&wait.ticket).is_some() {
+                    queue.waking_when_gone -= usize::from(wait.wakes_when_gone());
+                }
+                !queue.by_ticket.is_empty()
+            });
+        }
+        if let Some(deadline) = wait.deadline {
+            self.deadlines.remove(&(deadline, session.slot));
+        }
+        Some(wait)
+    }
+}
+
+impl Node {
+    pub(crate) fn wait_for_keys(&mut self, call: &Call, mut block: Block) {
+        let mut wait = self.new_wait(call, block.deadline, Reply::null_array);
+        for (position, arg) in block.replacements.drain(..) {
+            wait.args[position] = arg;
+        }
+        wait.block = Some(block);
+        self.waiters.add(&mut self.sessions[call.client], wait);
+        self.refresh_listeners();
+    }
+
+    /// Holds a client until a time on the wall clock, or for ever.
+    pub(crate) fn wait_until(&mut self, call: &Call, deadline: Option<Millis>, timeout_reply: fn(&mut Reply)) {
+        let wait = self.new_wait(call, deadline, timeout_reply);
+        self.waiters.add(&mut self.sessions[call.client], wait);
+    }
+
+    fn new_wait(&self, call: &Call, deadline: Option<Millis>, timeout_reply: fn(&mut Reply)) -> Wait {
+        let deadline = match call.origin {
+            Origin::Woken(_) => self.waiters.resumed_deadline,
+            _ => deadline.map(|deadline| self.clock.to_steady(deadline)),
+        };
+        let (args, db) = (call.args.iter().map(|arg| arg.to_vec()).collect(), self.sessions[call.client].db);
+        Wait { command: call.command, args, block: None, db, ticket: 0, deadline, timeout_reply, nanos: 0 }
+    }
+
+    pub(crate) fn time_out_waiters(&mut self, now: Millis) {
+        while let Some(&(_, slot)) = self.waiters.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
+            self.end_wait(slot, None);
+        }
+    }
+
+    /// Ends a client's wait with an error, or as if its time were up. Says whether it was waiting.
+    pub(crate) fn end_wait(&mut self, slot: Slot, error: Option<Error>) -> bool {
+        let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return false };
+        self.stats.count(wait.command, wait.nanos, self.config.latency_tracking);
+        self.resume(slot, |node, reply| match error {
+            Some(error) => {
+                node.stats.commands[wait.command.id].failed += 1;
+                node.stats.fail(reply, &error);
+            }
+            None => (wait.timeout_reply)(reply),
+        });
+        true
+    }
+
+    /// Serves the waiters of the keys that have changed, and of those that serving them changes.
+    pub(crate) fn serve_waiters(&mut self, host: &mut dyn Host) {
+        while let Some((db, key)) = self.waiters.ready.pop_front() {
+            let Some(queue) = self.waiters.queues.get_mut(db, &key) else { continue };
+            queue.is_ready = false;
+            // Those who block again get a later ticket, and so are not met twice.
+            let (mut served, last) = (0, self.waiters.last_ticket);
+            while let Some(queue) = self.waiters.queues.get_mut(db, &key) {
+                let kind = self.keyspace.view(db, self.clock.now).glance(&key).map(|entry| entry.kind());
+                let next = queue.by_ticket.range((Bound::Excluded(served), Bound::Included(last))).next();
+                let Some((&ticket, &slot)) = next.filter(|_| kind.is_some() || queue.waking_when_gone > 0) else { break };
+                served = ticket;
+                let session = &self.sessions[slot];
+                let block = session.wait.as_ref().and_then(|wait| wait.block.as_ref());
+                if block.is_some_and(|block| block.wake_when_gone || Some(block.kind) == kind) && !session.is(State::DOOMED) {
+                    self.run_again(host, slot);
+                }
+            }
+        }
+    }
+
+    fn run_again(&mut self, host: &mut dyn Host, slot: Slot) {
+        let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return };
+        self.waiters.resumed_deadline = wait.deadline;
+        let args: Vec<&[u8]> = wait.args.iter().map(Vec::as_slice).collect();
+        self.resume(slot, |node, reply| match node.check(host, slot, wait.command, &args) {
+            Ok(_) => _ = node.execute(&mut Call::new(host, slot, wait.command, &args, reply, Origin::Woken(wait.nanos))),
+            Err(error) => node.refuse(slot, Some(wait.command), &error, reply),
+        });
+        self.journal.end_unit();
+    }
+
+    /// Lets `answer` reply to a client that was waiting, which then goes on with its next request.
+    fn resume(&mut self, slot: Slot, answer: impl FnOnce(&mut Self, &mut Reply)) {
+        // A client can be woken by the very request in which it blocked, while its output is still lent out.
+        if self.sessions[slot].is(State::RUNNING) {
+            let mut reply = Reply::new(self.sessions[slot].output.protocol);
+            answer(self, &mut reply);
+            return self.sessions.push(slot, |output| output.raw(reply.bytes()));
+        }
+        let mut reply = self.sessions.begin_run(slot);
+        let start = reply.len();
+        answer(self, &mut reply);
+        self.finish_request(slot, &mut reply, start);
+        self.sessions.end_run(slot, reply);
+        self.sessions.wake(slot);
+    }
+}

@@ -1,0 +1,145 @@
+//! Executing one admitted command, whoever asked for it, and all that follows from it.
+
+use std::{borrow::Cow, ops::Range};
+
+use redoubt_commands::Context;
+use redoubt_keyspace::{KeyHint, View};
+
+use crate::{prelude::*, table::Handler};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Client,
+    /// A blocking command runs again, having used this many nanoseconds so far.
+    Woken(u64),
+    Transaction,
+}
+
+impl Origin {
+    pub fn may_block(self) -> bool {
+        matches!(self, Self::Client | Self::Woken(_))
+    }
+}
+
+pub struct Call<'a> {
+    pub host: &'a mut dyn Host,
+    pub client: Slot,
+    pub command: &'static Command,
+    pub args: &'a [&'a [u8]],
+    pub reply: &'a mut Reply,
+    pub origin: Origin,
+    pub hint: Option<KeyHint>,
+    /// The arguments that MONITOR and the slow log must not show.
+    pub secrets: Vec<Range<usize>>,
+}
+
+impl<'a> Call<'a> {
+    #[inline]
+    pub fn new(
+        host: &'a mut dyn Host,
+        client: Slot,
+        command: &'static Command,
+        args: &'a [&'a [u8]],
+        reply: &'a mut Reply,
+        origin: Origin,
+    ) -> Self {
+        Self { host, client, command, args, reply, origin, hint: None, secrets: Vec::new() }
+    }
+
+    /// The arguments as others may see them.
+    pub fn public_args(&self) -> Cow<'a, [&'a [u8]]> {
+        let mut args = Cow::Borrowed(self.args);
+        for position in self.secrets.iter().cloned().flatten() {
+            args.to_mut()[position] = b"(redacted)";
+        }
+        args
+    }
+
+    /// Replies with OK.
+    pub fn ok(&mut self) -> Result {
+        self.reply.ok();
+        Ok(())
+    }
+}
+
+impl Node {
+    /// Runs a command, and says whether it succeeded. Its reply or error is in `call.reply`, unless it blocked.
+    #[inline]
+    pub(crate) fn execute(&mut self, call: &mut Call) -> bool {
+        let (command, slot) = (call.command, call.client);
+        let (started, reply_start, db) = (self.clock.nanos(), call.reply.len(), self.sessions[slot].db);
+        let outcome = match command.handler {
+            Handler::Data(handler) => self.run_on_keyspace(handler, call, db),
+            Handler::Node(handler) => handler(self, call).map(|()| self.refresh_listeners()),
+        };
+        let mut nanos = self.clock.read(call.host) - started;
+        if let Err(error) = &outcome {
+            call.reply.truncate(reply_start);
+            self.stats.commands[command.id].failed += 1;
+            self.stats.fail(call.reply, error);
+        }
+        if let Origin::Woken(earlier) = call.origin {
+            nanos += earlier;
+        } else if !self.monitors.is_empty() && !command.has(ADMIN | SKIP_MONITOR) {
+            self.monitors.feed(&mut self.sessions, call, self.clock.micros());
+        }
+        match &mut self.sessions[slot].wait {
+            Some(wait) => wait.nanos = nanos,
+            None => self.count_call(call, nanos),
+        }
+        outcome.is_ok()
+    }
+
+    #[inline]
+    fn run_on_keyspace(&mut self, handler: redoubt_commands::Handler, call: &mut Call, db: usize) -> Result {
+        let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
+        let mut view = self.keyspace.view(db, self.clock.now);
+        view.expiry = self.pause.expiry();
+        view.touches = !session.is(State::NO_TOUCH);
+        view.hint = call.hint.zip(call.command.likely_key).map(|(hint, at)| (call.args[at], hint));
+        let mut cx = Context {
+            db: view,
+            args: call.args,
+            reply: call.reply,
+            log: &mut self.log,
+            settings: &self.settings,
+            may_read_any_key: session.user.borrow().may_read_any_key(call.command, call.args),
+            may_block: call.origin.may_block(),
+            block: None,
+        };
+        let outcome = handler(&mut cx);
+        let block = cx.block;
+        if self.keyspace.listening {
+            self.deliver(Some(call.client));
+            self.journal.record_command(db, &mut self.log, (self.keyspace.changes() != changes).then_some(call.args));
+            if call.command.has(READONLY) {
+                self.tracking.remember(&self.sessions[call.client], call.command, call.args);
+            }
+        }
+        if let Some(block) = block {
+            self.wait_for_keys(call, block);
+        }
+        outcome
+    }
+
+    #[inline]
+    fn count_call(&mut self, call: &Call, nanos: u64) {
+        self.stats.count(call.command, nanos, self.config.latency_tracking);
+        let micros = nanos / 1000;
+        if micros >= self.config.slowlog_log_slower_than as u64 && !call.command.has(SKIP_SLOWLOG) {
+            let (session, capacity) = (&self.sessions[call.client], self.config.slowlog_max_len);
+            self.slowlog.record(session, &call.public_args(), self.clock.now, micros, capacity);
+        }
+        if self.config.latency_monitor_threshold > 0 {
+            self.note_latency(if call.command.has(FAST) { "fast-command" } else { "command" }, nanos);
+        }
+    }
+
+    /// The keyspace for a command of the node's own, which must then call [`Node::deliver`].
+    pub(crate) fn view(&mut self, db: usize) -> View<'_> {
+        let expiry = self.pause.expiry();
+        let mut view = self.keyspace.view(db, self.clock.now);
+        view.expiry = expiry;
+        view
+    }
+}

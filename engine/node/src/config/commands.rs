@@ -1,0 +1,80 @@
+//! The CONFIG command.
+
+use redoubt_base::glob;
+
+use super::{Access, Config, others::Known, rewrite::rewrite};
+use crate::prelude::*;
+
+pub fn rows() -> Vec<Row> {
+    const EVERYWHERE: &str = "request_policy:all_nodes response_policy:all_succeeded";
+    let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | NOSCRIPT | LOADING | STALE);
+    family(Group::Server, [
+        Row::container("config").doc("2.0.0", "", "Reads and changes settings."),
+        row("config|get", -3, get).doc("2.0.0", "parameter [parameter ...]", "Returns the settings whose names match patterns."),
+        row("config|set", -4, set).tips(EVERYWHERE).doc("2.0.0", "parameter value [parameter value ...]", "Changes settings, all or none."),
+        row("config|rewrite", 2, rewrite).tips(EVERYWHERE).doc("2.8.0", "", "Brings the config file up to date with the settings."),
+        row("config|resetstat", 2, resetstat).tips(EVERYWHERE).doc("2.0.0", "", "Sets the counters of INFO to zero."),
+    ])
+}
+
+fn get(node: &mut Node, call: &mut Call) -> Result {
+    let patterns = &call.args[2..];
+    let (place, mut count) = (call.reply.defer(), 0);
+    for (name, known) in Known::all().flat_map(|known| known.names().map(move |name| (name, known))) {
+        if let Some(pattern) = patterns.iter().find(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes())) {
+            call.reply.bulk(if pattern.is(name) { pattern } else { name.as_bytes() });
+            call.reply.bulk(known.get(&node.config));
+            count += 1;
+        }
+    }
+    call.reply.close_map(place, count);
+    Ok(())
+}
+
+fn failure(name: &[u8], cause: &str) -> Error {
+    Error::quoting("ERR CONFIG SET failed (possibly related to argument '", name, &format!("') - {cause}"))
+}
+
+fn set(node: &mut Node, call: &mut Call) -> Result {
+    let (pairs, []) = call.args[2..].as_chunks::<2>() else { return Err(Error::SYNTAX) };
+    let is_secret = |name| Known::find(name).is_some_and(|known| known.access() == Access::Secret);
+    call.secrets.extend((3..call.args.len()).step_by(2).filter(|at| is_secret(call.args[at - 1])).map(|at| at..at + 1));
+
+    let mut changes: Vec<(Known, &[u8], &[u8])> = Vec::new();
+    for &[name, value] in pairs {
+        let known = Known::find(name).ok_or_else(|| Error::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name, "'"))?;
+        match known.access() {
+            Access::AtStart => return Err(failure(name, "can't set immutable config")),
+            Access::Protected if !node.config.enable_protected_configs.admits(&node.sessions[call.client].peer) => {
+                return Err(failure(name, "can't set protected config"));
+            }
+            _ if changes.iter().any(|(earlier, ..)| earlier.name() == known.name()) => return Err(failure(name, "duplicate parameter")),
+            _ => changes.push((known, name, value)),
+        }
+    }
+    let mut config: Config = node.config.clone();
+    for (known, name, value) in &changes {
+        known.set(&mut config, value).map_err(|cause| failure(name, &cause))?;
+    }
+    call.host.reconfigure(&node.config, &mut config).map_err(|(name, cause)| failure(name.as_bytes(), &cause))?;
+
+    node.config = config;
+    node.apply_config();
+    node.sessions.account_all();
+    for (known, ..) in changes {
+        if known.name() == "requirepass" {
+            node.acl.require_password(&node.config.requirepass);
+        } else if known.is_without_effect() {
+            tracing::warn!("CONFIG SET {} has no effect in Redoubt", known.name());
+        }
+    }
+    call.ok()
+}
+
+fn resetstat(node: &mut Node, call: &mut Call) -> Result {
+    node.stats = Default::default();
+    node.sessions.traffic = Default::default();
+    node.keyspace.stats = Default::default();
+    (node.memory.lazily_freed, node.memory.over_limit_millis) = (call.host.pending_frees(), 0);
+    call.ok()
+}

@@ -1,0 +1,17 @@
+//! Settings: what they are, how they are read at start, and CONFIG.
+
+mod codec;
+mod commands;
+mod derived;
+pub(crate) mod lines;
+mod others;
+mod rewrite;
+mod settings;
+mod startup;
+
+pub use codec::{Exposure, LogLevel};
+pub(crate) use commands::rows;
+pub(crate) use others::OTHERS;
+pub use settings::Config;
+pub(crate) use settings::{Access, SETTINGS, Setting};
+pub use startup::{Directive, Startup};

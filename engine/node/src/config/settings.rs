@@ -1,0 +1,190 @@
+//! Every setting that does something, once: its field, kind of value, default and description.
+
+use std::{collections::BTreeMap, path::PathBuf, sync::LazyLock};
+
+use super::{
+    codec::*,
+    derived::{EVICTION_POLICIES, EvictionPolicy},
+};
+use crate::{notify::Notifications, session::OutputLimit};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// CONFIG SET can change it.
+    Live,
+    /// Likewise, and it is never shown in a log.
+    Secret,
+    /// CONFIG SET can change it only if `enable-protected-configs` allows.
+    Protected,
+    AtStart,
+}
+
+pub struct Setting {
+    pub name: String,
+    /// An older name that still works.
+    pub alias: Option<&'static str>,
+    pub access: Access,
+    pub is_list: bool,
+    pub default: &'static str,
+    pub doc: &'static str,
+    pub get: fn(&Config) -> Vec<u8>,
+    pub set: fn(&mut Config, &[u8]) -> Parsed<()>,
+}
+
+fn is_list<T, C: Codec<T>>(_: &C) -> bool {
+    C::IS_LIST
+}
+
+/// A setting's name is its field's, with dashes.
+macro_rules! settings {
+    ($($(#[doc = $doc:literal])+ $field:ident $(or $alias:literal)?: $type:ty = $default:literal, $codec:expr, $access:ident;)*) => {
+        #[derive(Clone)]
+        pub struct Config {
+            $($(#[doc = $doc])+ pub $field: $type,)*
+            /// The absolute path of the file that the server started with.
+            pub file: Option<PathBuf>,
+            /// The values given to the settings of [`super::OTHERS`].
+            pub(super) others: BTreeMap<&'static str, Vec<u8>>,
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                let mut config = Self { $($field: Default::default(),)* file: None, others: BTreeMap::new() };
+                for setting in SETTINGS.iter() {
+                    (setting.set)(&mut config, setting.default.as_bytes()).expect("every default is valid");
+                }
+                config
+            }
+        }
+
+        pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| vec![$(Setting {
+            name: stringify!($field).replace('_', "-"),
+            alias: None$(.or(Some($alias)))?,
+            access: Access::$access,
+            is_list: is_list::<$type, _>(&$codec),
+            default: $default,
+            doc: concat!($($doc),+),
+            get: |config| $codec.show(&config.$field),
+            set: |config, text| $codec.parse(text, &config.$field).map(|value| config.$field = value),
+        }),*]);
+    };
+}
+
+const INT: i64 = i32::MAX as i64;
+const LONG: i64 = i64::MAX;
+
+settings! {
+    /// The addresses to listen on. `*` and `::*` mean all of IPv4 and IPv6; a leading `-` makes one optional.
+    bind: Vec<String> = "* -::*", Addresses, Live;
+    /// The TCP port for clients, or 0 for none.
+    port: u16 = "6379", Int(0, 65535), Live;
+    /// The port for `GET /livez` and `GET /readyz` on the same addresses, or 0 for none. Not in Redis.
+    http_port: u16 = "0", Int(0, 65535), AtStart;
+    /// The path of a Unix socket to listen on too.
+    unixsocket: PathBuf = "", Text, AtStart;
+    /// The socket's permissions, or 0 to follow the umask.
+    unixsocketperm: u32 = "0", Octal, AtStart;
+    /// How many connections may wait to be accepted.
+    tcp_backlog: i32 = "511", Int(0, INT), AtStart;
+    /// The seconds of silence before a connection is probed, or 0 for never.
+    tcp_keepalive: u32 = "300", Int(0, INT), Live;
+    /// Refuse connections from other machines while the default user has no password.
+    protected_mode: bool = "yes", YesNo, Live;
+    /// The default user's password.
+    requirepass: Vec<u8> = "", Text, Secret;
+    /// A file of `user` lines, for ACL LOAD and ACL SAVE.
+    aclfile: PathBuf = "", Text, AtStart;
+    /// The channels that a new user may use.
+    acl_pubsub_default: bool = "resetchannels", OneOf(&[("allchannels", true), ("resetchannels", false)]), Live;
+    /// How many entries ACL LOG keeps.
+    acllog_max_len: usize = "128", Int(0, LONG), Live;
+    /// Who may use DEBUG: `no`, `yes` or `local`.
+    enable_debug_command: Exposure = "no", EXPOSURES, AtStart;
+    /// Who may change the settings that choose where files are written: `no`, `yes` or `local`.
+    enable_protected_configs: Exposure = "no", EXPOSURES, AtStart;
+
+    /// Go into the background after starting.
+    daemonize: bool = "no", YesNo, AtStart;
+    /// A file to hold the process id while the server runs.
+    pidfile: PathBuf = "", Text, AtStart;
+    /// The working directory.
+    dir: PathBuf = "./", Text, Protected;
+    /// A file to append the log to, in place of standard output.
+    logfile: PathBuf = "", Text, AtStart;
+    /// `debug`, `verbose`, `notice`, `warning` or `nothing`.
+    loglevel: LogLevel = "notice", LOG_LEVELS, Live;
+    /// How many databases there are, up to 65,536.
+    databases: usize = "16", Int(1, 65536), AtStart;
+    /// How many times a second background work starts, from 1 to 500.
+    hz: u16 = "10", Clamped(1, 500), Live;
+
+    /// The most clients at once.
+    maxclients: usize = "10000", Int(1, u32::MAX.into()), Live;
+    /// The seconds after which an idle client is closed, or 0 for never.
+    timeout: u32 = "0", Int(0, INT), Live;
+    /// The longest argument, and the longest string that a command builds.
+    proto_max_bulk_len: usize = "512mb", Bytes(1 << 20), Live;
+    /// The most input that one client may have waiting, queued commands included.
+    client_query_buffer_limit: usize = "1gb", Bytes(1 << 20), Live;
+    /// For each class of client: the unsent bytes that close it at once, and those that do after some seconds.
+    client_output_buffer_limit: [OutputLimit; 3] = "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", OutputLimits, Live;
+    /// The most memory for all clients together, in bytes or as a percentage of `maxmemory`; 0 for no limit.
+    maxmemory_clients: Share = "0", BytesOrPercent, Live;
+
+    /// The memory above which keys are evicted or writes refused, or 0 for no limit.
+    maxmemory: usize = "0", Bytes(0), Live;
+    /// Which keys are evicted: `allkeys-` or `volatile-` with `lru`, `lfu` or `random`; `volatile-ttl`; `noeviction`.
+    maxmemory_policy: EvictionPolicy = "noeviction", EVICTION_POLICIES, Live;
+    /// How many keys are compared for each eviction. More than 64 count as 64.
+    maxmemory_samples: usize = "5", Int(1, INT), Live;
+    /// From 0 to 100: how long eviction may delay a command before it goes on in the background.
+    maxmemory_eviction_tenacity: u8 = "10", Int(0, 100), Live;
+    /// How slowly a key's counter of use rises.
+    lfu_log_factor: u32 = "10", Int(0, INT), Live;
+    /// The idle minutes that take one from that counter, or 0 for never.
+    lfu_decay_time: u32 = "1", Int(0, INT), Live;
+    /// From 1 to 10: the share of time that removing expired keys may take, from a quarter to a half.
+    active_expire_effort: u8 = "1", Int(1, 10), Live;
+    /// Free large evicted values in the background.
+    lazyfree_lazy_eviction: bool = "no", YesNo, Live;
+    /// Free large expired values in the background.
+    lazyfree_lazy_expire: bool = "no", YesNo, Live;
+    /// Free large values in the background when a command replaces them.
+    lazyfree_lazy_server_del: bool = "no", YesNo, Live;
+    /// Make DEL act as UNLINK.
+    lazyfree_lazy_user_del: bool = "no", YesNo, Live;
+    /// Make ASYNC the default of FLUSHDB and FLUSHALL.
+    lazyfree_lazy_user_flush: bool = "no", YesNo, Live;
+
+    /// The most fields in a packed hash.
+    hash_max_listpack_entries or "hash-max-ziplist-entries": usize = "512", Int(0, LONG), Live;
+    /// The longest field or value in a packed hash.
+    hash_max_listpack_value or "hash-max-ziplist-value": usize = "64", Bytes(0), Live;
+    /// The size of a packed list, and of each node of a long one: a count, or -1 to -5 for 4 to 64 KiB.
+    list_max_listpack_size or "list-max-ziplist-size": i64 = "-2", Int(-INT - 1, INT), Live;
+    /// The most members in a packed set of integers.
+    set_max_intset_entries: usize = "512", Int(0, LONG), Live;
+    /// The most members in any other packed set.
+    set_max_listpack_entries: usize = "128", Int(0, LONG), Live;
+    /// The longest member in a packed set.
+    set_max_listpack_value: usize = "64", Int(0, LONG), Live;
+    /// The most members in a packed sorted set.
+    zset_max_listpack_entries or "zset-max-ziplist-entries": usize = "128", Int(0, LONG), Live;
+    /// The longest member in a packed sorted set.
+    zset_max_listpack_value or "zset-max-ziplist-value": usize = "64", Bytes(0), Live;
+
+    /// Which changes to keys are published, in Redis's letters.
+    notify_keyspace_events: Notifications = "", EventClasses, Live;
+    /// The most keys remembered for client-side caching, or 0 for no limit.
+    tracking_table_max_keys: usize = "1000000", Int(0, LONG), Live;
+    /// The microseconds from which a command enters the slow log, or -1 for never.
+    slowlog_log_slower_than: i64 = "10000", Int(-1, LONG), Live;
+    /// How many entries the slow log keeps.
+    slowlog_max_len: usize = "128", Int(0, LONG), Live;
+    /// The milliseconds from which a delay is kept for LATENCY, or 0 for never.
+    latency_monitor_threshold: u64 = "0", Int(0, LONG), Live;
+    /// Keep a histogram of each command's duration.
+    latency_tracking: bool = "yes", YesNo, Live;
+    /// The percentiles of those histograms that INFO shows.
+    latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", Percentiles, Live;
+}

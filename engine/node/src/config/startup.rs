@@ -1,0 +1,116 @@
+//! Reading the config file and the command line.
+
+use std::{
+    collections::BTreeSet,
+    ffi::OsStr,
+    fmt::Display,
+    io,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use redoubt_base::words;
+
+use super::{Access, Config, lines, others::Known};
+
+const MAX_INCLUDE_DEPTH: usize = 16;
+
+/// Gives the files that a path names, which are several or none if it has wildcards, each with its contents.
+pub type ReadFiles<'a> = &'a mut dyn FnMut(&Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>>;
+
+/// One line of a file, or one flag with its values.
+pub struct Directive {
+    /// Such as `redis.conf:12`.
+    pub place: String,
+    /// In lower case.
+    pub name: String,
+    pub args: Vec<Vec<u8>>,
+}
+
+impl Directive {
+    pub fn new(place: String, mut words: Vec<Vec<u8>>) -> Self {
+        let name = if words.is_empty() { String::new() } else { String::from_utf8_lossy(&words.remove(0)).to_lowercase() };
+        Self { place, name, args: words }
+    }
+
+    /// It leaves the values out, since they may be secret.
+    pub fn error(&self, cause: impl Display) -> String {
+        format!("{}: {}: {cause}", self.place, self.name.escape_debug())
+    }
+}
+
+/// All that a node starts from.
+#[derive(Default)]
+pub struct Startup {
+    pub config: Config,
+    pub(crate) users: Vec<Directive>,
+    pub(crate) renames: Vec<Directive>,
+    /// The settings that were given and do nothing here.
+    pub without_effect: BTreeSet<&'static str>,
+    depth: usize,
+}
+
+impl Startup {
+    /// Applies the lines of a file. An error names the line.
+    pub fn read(&mut self, name: &str, contents: &[u8], read_files: ReadFiles) -> Result<(), String> {
+        for (number, line) in lines::meaningful(contents).map_err(|cause| format!("{name}: {cause}"))? {
+            let place = format!("{name}:{number}");
+            let words = words::split(&line).ok_or_else(|| format!("{place}: unbalanced quotes"))?;
+            self.apply(Directive::new(place, words), read_files)?;
+        }
+        Ok(())
+    }
+
+    pub fn apply(&mut self, directive: Directive, read_files: ReadFiles) -> Result<(), String> {
+        match (directive.name.as_str(), directive.args.as_slice()) {
+            ("user", _) => self.users.push(directive),
+            ("rename-command", _) => self.renames.push(directive),
+            ("include", [path]) => self.include(&directive, Path::new(OsStr::from_bytes(path)), read_files)?,
+            ("include", _) => return Err(directive.error("it takes one path")),
+            _ => self.set(&directive)?,
+        }
+        Ok(())
+    }
+
+    fn include(&mut self, directive: &Directive, path: &Path, read_files: ReadFiles) -> Result<(), String> {
+        if self.depth == MAX_INCLUDE_DEPTH {
+            return Err(directive.error(format!("files include one another over {MAX_INCLUDE_DEPTH} deep")));
+        }
+        // As in Redis, a relative path starts from the latest `dir`.
+        let files = read_files(&self.config.dir.join(path));
+        self.depth += 1;
+        for (path, contents) in files.map_err(|error| directive.error(format!("cannot read {}: {error}", path.display())))? {
+            self.read(&path.display().to_string(), &contents, read_files)?;
+        }
+        self.depth -= 1;
+        Ok(())
+    }
+
+    fn set(&mut self, directive: &Directive) -> Result<(), String> {
+        let known = Known::find(directive.name.as_bytes()).ok_or_else(|| directive.error(unknown(&directive.name)))?;
+        let value = match directive.args.as_slice() {
+            [value] => value.clone(),
+            values @ [_, _, ..] if known.is_list() => values.join(&b' '),
+            [] => return Err(directive.error("it needs a value")),
+            [_, rest, ..] if rest.starts_with(b"#") => return Err(directive.error("a comment needs a line of its own")),
+            _ => return Err(directive.error("it takes one value; put quotes around one that has spaces")),
+        };
+        known.set(&mut self.config, &value).map_err(|cause| match known.access() {
+            Access::Secret => directive.error(cause),
+            _ => directive.error(format!("'{}': {cause}", value.escape_ascii())),
+        })?;
+        self.without_effect.extend(known.is_without_effect().then(|| known.name()));
+        Ok(())
+    }
+}
+
+/// Suggests the setting that a misspelt name is nearest to.
+fn unknown(name: &str) -> String {
+    const MAX_EDITS: usize = 2;
+    let name: String = name.trim_end_matches([':', '=']).chars().take(64).collect();
+    let nearest = Known::all().map(|known| (strsim::damerau_levenshtein(&name.replace('_', "-"), known.name()), known.name())).min();
+    match nearest.filter(|(edits, _)| *edits <= MAX_EDITS) {
+        Some((_, suggestion)) => format!("unknown setting; did you mean '{suggestion}'?"),
+        None => "unknown setting".into(),
+    }
+}

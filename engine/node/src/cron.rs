@@ -1,0 +1,93 @@
+//! The work that time brings: timeouts, active expiry, and looking after idle clients.
+
+use redoubt_base::Millis;
+
+use crate::prelude::*;
+
+/// The longest that background work keeps clients waiting, in nanoseconds.
+const SLICE_NANOS: u64 = 1_000_000;
+/// The rest between two slices of it, in milliseconds, at the least `active-expire-effort`.
+const REST_MILLIS: Millis = 3;
+
+#[derive(Default)]
+pub struct Cron {
+    /// On the steady clock.
+    next_tick: Millis,
+    /// When background work goes on, if the last slice did not finish it.
+    next_slice: Option<Millis>,
+    /// The id of the last client looked at.
+    client_cursor: u64,
+    pub expiry_disabled: bool,
+}
+
+impl Node {
+    pub(crate) fn next_timer(&self) -> Millis {
+        let others = [self.cron.next_slice, self.waiters.next_deadline(), self.pause.next_deadline()];
+        others.into_iter().flatten().fold(self.cron.next_tick, Millis::min)
+    }
+
+    #[inline]
+    pub(crate) fn run_timers(&mut self, host: &mut dyn Host) {
+        let now = self.clock.steady_millis();
+        if now < self.next_timer() {
+            return;
+        }
+        self.pause.expire(&mut self.sessions, now);
+        self.time_out_waiters(now);
+        let is_tick = now >= self.cron.next_tick;
+        if is_tick {
+            self.cron.next_tick = now + 1000 / Millis::from(self.config.hz);
+            self.tend_clients(now);
+            self.stats.sample(&self.sessions.traffic, now);
+            self.used_memory(host);
+            self.refresh_listeners();
+        }
+        if self.cron.next_slice.map_or(is_tick, |due| now >= due) {
+            let rest = REST_MILLIS - Millis::from(self.config.active_expire_effort) / 4;
+            self.cron.next_slice = (!self.work_a_slice(host)).then(|| self.clock.steady_millis() + rest);
+        }
+    }
+
+    /// Says whether nothing is left to do.
+    fn work_a_slice(&mut self, host: &mut dyn Host) -> bool {
+        let within_limit = self.config.maxmemory == 0 || !self.make_room(host) || !self.memory.is_evicting();
+        let (started, mut expired) = (self.clock.nanos(), self.cron.expiry_disabled || self.pause.is_on());
+        while !expired && self.clock.nanos() - started < SLICE_NANOS {
+            expired = self.keyspace.expire_step(self.clock.now);
+            self.deliver(None);
+            self.journal.end_loose_unit();
+            self.clock.read(host);
+        }
+        let spent = self.clock.nanos() - started;
+        self.stats.expiry_nanos += spent;
+        self.stats.expiry_slices_cut_short += u64::from(!expired);
+        self.note_latency("expire-cycle", spent);
+        let mut tidy = self.keyspace.tidy();
+        while !tidy && self.clock.read(host) - started < SLICE_NANOS {
+            tidy = self.keyspace.tidy();
+        }
+        self.settle(host);
+        within_limit && expired && tidy
+    }
+
+    /// Looks at enough clients to see each about once a second.
+    fn tend_clients(&mut self, now: Millis) {
+        let share = self.sessions.len().div_ceil(self.config.hz.into());
+        let slots = self.sessions.slots_after(self.cron.client_cursor, share);
+        self.cron.client_cursor = slots.last().map_or(0, |slot| self.sessions[*slot].id);
+        if slots.is_empty() {
+            self.sessions.trim_pool();
+        }
+        for slot in slots {
+            let session = &self.sessions[slot];
+            let may_idle = session.is(State::WAITING | State::POSTPONED | State::MONITOR) || !session.subscriptions.is_empty();
+            if self.config.timeout > 0 && now - session.last_active > Millis::from(self.config.timeout) * 1000 && !may_idle {
+                tracing::debug!("Closing idle client {} at {}", session.id, session.peer.address);
+                self.sessions.doom(slot);
+            }
+            self.sessions.enforce_output_limit(slot, self.sessions[slot].unsent_bytes());
+            self.sessions.trim(slot);
+            self.sessions.account(slot);
+        }
+    }
+}

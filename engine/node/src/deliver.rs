@@ -1,0 +1,61 @@
+//! Passing the keyspace's effects to everyone who cares: WATCH, clients' caches, waiters, subscribers, the journal.
+
+use redoubt_keyspace::{Class, Effect};
+
+use crate::prelude::*;
+
+impl Node {
+    /// Tells the keyspace whether to record effects. Call it after anything that may have added a listener.
+    pub(crate) fn refresh_listeners(&mut self) {
+        self.log.enabled = self.journal.is_enabled();
+        self.keyspace.listening = self.journal.is_enabled()
+            || self.config.notify_keyspace_events.is_on()
+            || !self.watches.is_empty()
+            || self.waiters.has_keys()
+            || self.tracking.is_in_use();
+    }
+
+    /// `actor` is the client whose command had the effects.
+    #[inline]
+    pub(crate) fn deliver(&mut self, actor: Option<Slot>) {
+        if !self.keyspace.effects.is_empty() {
+            let mut effects = std::mem::take(&mut self.keyspace.effects);
+            effects.iter().for_each(|effect| self.deliver_one(effect, actor));
+            effects.clear();
+            self.keyspace.effects = effects;
+        }
+    }
+
+    fn deliver_one(&mut self, effect: Effect<&[u8]>, actor: Option<Slot>) {
+        match effect {
+            Effect::Key { db, key, event } => {
+                let unasked = event.class.intersects(Class::EXPIRED | Class::EVICTED);
+                if unasked {
+                    let lazy = self.keyspace.options.lazy_free;
+                    let lazy = if event.class == Class::EXPIRED { lazy.expire } else { lazy.eviction };
+                    self.journal.record(Some(db), &[if lazy { b"UNLINK" } else { b"DEL" }, key]);
+                }
+                if event.modifies {
+                    self.watches.key_changed(&mut self.sessions, db, key, event);
+                    self.tracking.key_changed(&mut self.sessions, key, actor.filter(|_| !unasked));
+                }
+                self.waiters.key_changed(db, key, event);
+                self.config.notify_keyspace_events.publish(&self.pubsub, &mut self.sessions, db, key, event);
+            }
+            Effect::Flushed(which) => {
+                self.databases_replaced(|db| which.is_none_or(|which| which == db));
+                self.tracking.everything_changed(&mut self.sessions);
+            }
+            Effect::Swapped(first, second) if first != second => {
+                self.databases_replaced(|db| db == first || db == second);
+            }
+            Effect::Swapped(..) => {}
+        }
+    }
+
+    fn databases_replaced(&mut self, is_replaced: impl Fn(usize) -> bool) {
+        let exists = |db, key: &[u8]| self.keyspace.view(db, self.clock.now).glance(key).is_some();
+        self.watches.databases_replaced(&mut self.sessions, &is_replaced, exists);
+        self.waiters.databases_replaced(&is_replaced);
+    }
+}

@@ -1,0 +1,48 @@
+//! One server, as a state machine: bytes and time go in, and bytes and deadlines come out.
+//!
+//! [`Node`] owns the parts and wires them together. It opens no socket or file and reads no clock; what it needs of
+//! the machine it asks of a [`Host`].
+
+mod acl;
+mod admin;
+mod admission;
+mod blocking;
+mod call;
+mod client;
+mod clock;
+pub mod config;
+mod cron;
+mod deliver;
+mod host;
+mod journal;
+mod key_map;
+mod memory;
+mod node;
+mod notify;
+mod pause;
+mod pubsub;
+mod report;
+mod session;
+mod table;
+mod tracking;
+mod transaction;
+mod turn;
+
+pub use admin::Signal;
+pub use host::{Host, Process};
+pub use node::Node;
+pub use report::reference;
+pub use session::{Peer, Sessions, Slot};
+
+/// What every module with commands needs.
+mod prelude {
+    pub use redoubt_commands::{Error, Result, args::Arg, table::names::*};
+    pub use redoubt_resp::Reply;
+
+    pub use crate::{
+        Host, Node,
+        call::{Call, Origin},
+        session::{Session, Sessions, Slot, State},
+        table::{Command, Row},
+    };
+}

@@ -1,0 +1,76 @@
+//! Staying within `maxmemory`.
+
+use redoubt_base::Millis;
+
+use crate::prelude::*;
+
+/// How many keys are evicted between two looks at the clock.
+const EVICTIONS_PER_LOOK: usize = 16;
+
+#[derive(Default)]
+pub struct Memory {
+    pub startup_bytes: usize,
+    pub peak_bytes: usize,
+    /// How many values have been given to the host to free.
+    pub lazily_freed: usize,
+    /// Since when, on the steady clock, memory has been over the limit, and for how long it was before.
+    pub over_limit_since: Option<Millis>,
+    pub over_limit_millis: Millis,
+}
+
+impl Memory {
+    pub fn is_evicting(&self) -> bool {
+        self.over_limit_since.is_some()
+    }
+}
+
+impl Node {
+    /// The heap in use, less the room in the keyspace's pages that new keys will take first.
+    pub(crate) fn used_memory(&mut self, host: &dyn Host) -> usize {
+        let used = host.allocated_bytes().saturating_sub(self.keyspace.spare_bytes());
+        self.memory.peak_bytes = self.memory.peak_bytes.max(used);
+        used
+    }
+
+    /// Evicts until memory is within the limit or time is up. Says no only if there is nothing left to evict.
+    #[inline]
+    pub(crate) fn make_room(&mut self, host: &mut dyn Host) -> bool {
+        (host.allocated_bytes() <= self.config.maxmemory && !self.memory.is_evicting()) || self.evict(host)
+    }
+
+    fn evict(&mut self, host: &mut dyn Host) -> bool {
+        let (started, now) = (self.clock.nanos(), self.clock.steady_millis());
+        let mut evicted = 0;
+        while self.used_memory(host) > self.config.maxmemory {
+            self.memory.over_limit_since.get_or_insert(now);
+            let Some(policy) = self.config.eviction_policy() else { return false };
+            // Values that are being freed will make room; evicting more meanwhile would take too much.
+            if self.pause.is_on() || host.pending_frees() > 0 {
+                return true;
+            }
+            if !self.keyspace.evict_one(policy, self.clock.now) {
+                return false;
+            }
+            self.deliver(None);
+            self.journal.end_loose_unit();
+            self.free_garbage(host);
+            evicted += 1;
+            if evicted % EVICTIONS_PER_LOOK == 0 && self.clock.read(host) - started > self.config.eviction_slice_nanos() {
+                self.note_latency("eviction-cycle", self.clock.nanos() - started);
+                return true;
+            }
+        }
+        if let Some(since) = self.memory.over_limit_since.take() {
+            self.memory.over_limit_millis += now - since;
+            self.note_latency("eviction-cycle", self.clock.nanos() - started);
+        }
+        true
+    }
+
+    pub(crate) fn free_garbage(&mut self, host: &mut dyn Host) {
+        for garbage in self.keyspace.garbage.drain(..) {
+            self.memory.lazily_freed += garbage.values;
+            host.free(garbage);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The owner of the parts: making them, configuring them, and letting clients in and out.
+
+use redoubt_base::Millis;
+use redoubt_commands::{Log, Settings};
+use redoubt_keyspace::Keyspace;
+
+use crate::{
+    Peer,
+    acl::Acl,
+    blocking::Waiters,
+    clock::Clock,
+    config::{Config, Startup},
+    cron::Cron,
+    journal::Journal,
+    memory::Memory,
+    pause::Pause,
+    prelude::*,
+    pubsub::PubSub,
+    report::{Latency, Monitors, Slowlog, Stats},
+    table::Names,
+    tracking::Tracking,
+    transaction::Watches,
+};
+
+const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode because protected mode is enabled and no \
+    password is set for the default user. Only connections from the loopback interface are accepted. Set a password \
+    with 'requirepass' or, if nobody untrusted can reach this server, set 'protected-mode no'.\r\n";
+
+pub struct Node {
+    pub sessions: Sessions,
+    /// The node has finished, and its host should exit.
+    pub stopped: bool,
+    pub(crate) config: Config,
+    pub(crate) settings: Settings,
+    pub(crate) names: Names,
+    pub(crate) clock: Clock,
+    pub(crate) keyspace: Keyspace,
+    pub(crate) log: Log,
+    pub(crate) journal: Journal,
+    pub(crate) acl: Acl,
+    pub(crate) waiters: Waiters,
+    pub(crate) watches: Watches,
+    pub(crate) pubsub: PubSub,
+    pub(crate) tracking: Tracking,
+    pub(crate) pause: Pause,
+    pub(crate) memory: Memory,
+    pub(crate) cron: Cron,
+    pub(crate) stats: Stats,
+    pub(crate) slowlog: Slowlog,
+    pub(crate) latency: Latency,
+    pub(crate) monitors: Monitors,
+    pub(crate) run_id: String,
+    pub(crate) started: Millis,
+}
+
+impl Node {
+    /// Fails with the cause if the users or the renamed commands are wrong.
+    pub fn new(startup: Startup, host: &mut dyn Host) -> std::result::Result<Self, String> {
+        let (mut hash_key, mut seed, mut clock) = ([0; 16], [0; 8], Clock::default());
+        host.random(&mut hash_key);
+        host.random(&mut seed);
+        clock.sync(host);
+        let mut node = Self {
+            sessions: Sessions::default(),
+            stopped: false,
+            settings: Settings::default(),
+            names: Names::new(&startup.renames)?,
+            keyspace: Keyspace::new(startup.config.databases, hash_key, u64::from_le_bytes(seed)),
+            log: Log::default(),
+            journal: Journal::default(),
+            acl: Acl::at_startup(&startup, host)?,
+            waiters: Waiters::default(),
+            watches: Watches::default(),
+            pubsub: PubSub::default(),
+            tracking: Tracking::default(),
+            pause: Pause::default(),
+            memory: Memory::default(),
+            cron: Cron::default(),
+            stats: Stats::default(),
+            slowlog: Slowlog::default(),
+            latency: Latency::default(),
+            monitors: Monitors::default(),
+            run_id: crate::acl::random_hex(host, 40),
+            started: clock.steady_millis(),
+            config: startup.config,
+            clock,
+        };
+        node.apply_config();
+        node.memory.startup_bytes = host.allocated_bytes();
+        Ok(node)
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Lets a new connection in, or gives the error to send before closing it.
+    pub fn connect(&mut self, peer: Peer) -> std::result::Result<Slot, &'static str> {
+        if self.sessions.len() >= self.config.maxclients {
+            self.stats.rejected_connections += 1;
+            return Err("-ERR max number of clients reached\r\n");
+        }
+        let user = self.acl.default_user();
+        if self.config.protected_mode && user.borrow().no_password && !peer.is_local {
+            self.stats.rejected_connections += 1;
+            return Err(PROTECTED_MODE);
+        }
+        self.stats.connections += 1;
+        Ok(self.sessions.open(peer, user, self.acl.is_open(), self.clock.steady_millis()))
+    }
+
+    /// Passes the settings on to the parts that keep their own copy.
+    pub(crate) fn apply_config(&mut self) {
+        self.settings = self.config.command_settings();
+        self.keyspace.options = self.config.keyspace_options();
+        self.sessions.limits = self.config.session_limits();
+        self.refresh_listeners();
+    }
+
+    /// Undoes everything that a client has set up in the other parts.
+    pub(crate) fn release(&mut self, slot: Slot) {
+        self.waiters.remove(&mut self.sessions[slot]);
+        self.watches.forget(&mut self.sessions[slot]);
+        self.pubsub.forget(&mut self.sessions[slot]);
+        self.tracking.disable(&mut self.sessions[slot]);
+        self.monitors.remove(&mut self.sessions[slot]);
+        self.sessions[slot].transaction = None;
+    }
+
+    /// Releases the doomed clients, and hands them to the host to close.
+    pub(crate) fn reap(&mut self) {
+        while let Some(slot) = self.sessions.next_doomed() {
+            self.release(slot);
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Publish and subscribe: channels, patterns and shard channels.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+};
+
+use redoubt_base::glob;
+
+use crate::{prelude::*, table::Channels};
+
+pub fn rows() -> Vec<Row> {
+    let row = |name, arity, handler| Row::new(name, arity, handler).flags(PUBSUB | LOADING | STALE);
+    let membership = |name, arity, handler| row(name, arity, handler).flags(NOSCRIPT);
+    family(Group::PubSub, [
+        membership("subscribe", -2, |node, call| subscribe(node, call, Kind::Channel))
+            .doc("2.0.0", "channel [channel ...]", "Listens to channels."),
+        membership("psubscribe", -2, |node, call| subscribe(node, call, Kind::Pattern))
+            .doc("2.0.0", "pattern [pattern ...]", "Listens to all channels that match patterns."),
+        membership("ssubscribe", -2, |node, call| subscribe(node, call, Kind::Shard)).keys(KeySpec::rest(1, NOT_KEY))
+            .doc("7.0.0", "shardchannel [shardchannel ...]", "Listens to shard channels."),
+        membership("unsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Channel))
+            .doc("2.0.0", "[channel [channel ...]]", "Stops listening to these channels, or to all."),
+        membership("punsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Pattern))
+            .doc("2.0.0", "[pattern [pattern ...]]", "Stops listening to these patterns, or to all."),
+        membership("sunsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Shard)).keys(KeySpec::rest(1, NOT_KEY))
+            .doc("7.0.0", "[shardchannel [shardchannel ...]]", "Stops listening to these shard channels, or to all."),
+        row("publish", 3, |node, call| publish(node, call, Kind::Channel)).flags(FAST | MAY_REPLICATE)
+            .doc("2.0.0", "channel message", "Sends a message to a channel's listeners, and counts them."),
+        row("spublish", 3, |node, call| publish(node, call, Kind::Shard)).flags(FAST | MAY_REPLICATE).key(1, NOT_KEY)
+            .doc("7.0.0", "shardchannel message", "Sends a message to a shard channel's listeners, and counts them."),
+        Row::container("pubsub").doc("2.8.0", "", "Describes what is being listened to."),
+        row("pubsub|channels", -2, |node, call| list(node, call, Kind::Channel))
+            .doc("2.8.0", "[pattern]", "Lists the channels that have listeners."),
+        row("pubsub|shardchannels", -2, |node, call| list(node, call, Kind::Shard))
+            .doc("7.0.0", "[pattern]", "Lists the shard channels that have listeners."),
+        row("pubsub|numsub", -2, |node, call| count_listeners(node, call, Kind::Channel))
+            .doc("2.8.0", "[channel [channel ...]]", "Counts each channel's listeners."),
+        row("pubsub|shardnumsub", -2, |node, call| count_listeners(node, call, Kind::Shard))
+            .doc("7.0.0", "[shardchannel [shardchannel ...]]", "Counts each shard channel's listeners."),
+        row("pubsub|numpat", 2, numpat).doc("2.8.0", "", "Counts the patterns that have listeners."),
+    ])
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+}
+
+pub fn channels_of(command: &str) -> Option<Channels> {
+    let positions = match command {
+        "publish" | "spublish" => 1..2,
+        "subscribe" | "psubscribe" | "ssubscribe" => 1..usize::MAX,
+        _ => return None,
+    };
+    Some(Channels { positions, are_patterns: command == "psubscribe" })
+}
+
+/// Whether the command subscribes or unsubscribes. Its answers are pushes, not replies.
+pub fn changes_membership(command: &Command) -> bool {
+    command.spec.flags.contains(PUBSUB | NOSCRIPT)
+}
+
+pub fn allowed_while_subscribed(command: &Command) -> bool {
+    changes_membership(command) || matches!(command.spec.name, "ping" | "quit" | "reset")
+}
+
+/// What one client listens to, by [`Kind`].
+#[derive(Default)]
+pub struct Subscriptions {
+    names: [BTreeSet<Rc<[u8]>>; 3],
+    bytes: usize,
+}
+
+impl Subscriptions {
+    /// What a subscription takes beside its name.
+    const OVERHEAD_BYTES: usize = 64;
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.bytes == 0
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn of(&self, kind: Kind) -> &BTreeSet<Rc<[u8]>> {
+        &self.names[kind as usize]
+    }
+
+    fn confirm(&self, reply: &mut Reply, word: &str, kind: Kind, name: Option<&[u8]>) {
+        reply.push(3);
+        reply.bulk([["", "p", "s"][kind as usize], word].concat());
+        reply.bulk_or_null(name);
+        let counted: &[Kind] = if kind == Kind::Shard { &[Kind::Shard] } else { &[Kind::Channel, Kind::Pattern] };
+        reply.count(counted.iter().map(|kind| self.of(*kind).len()).sum());
+    }
+}
+
+/// The listeners of each name, by [`Kind`].
+#[derive(Default)]
+pub struct PubSub([BTreeMap<Rc<[u8]>, BTreeSet<Slot>>; 3]);
+
+impl PubSub {
+    /// How many names have listeners.
+    pub fn count(&self, kind: Kind) -> usize {
+        self.0[kind as usize].len()
+    }
+
+    /// Returns how many deliveries it made.
+    pub fn publish(&self, sessions: &mut Sessions, kind: Kind, channel: &[u8], message: &[u8]) -> usize {
+        let mut deliveries = 0;
+        let mut send = |listeners: &BTreeSet<Slot>, parts: &[&[u8]]| {
+            deliveries += listeners.len();
+            for &slot in listeners {
+                sessions.push(slot, |output| {
+                    output.push(parts.len());
+                    parts.iter().for_each(|part| output.bulk(part));
+                });
+            }
+        };
+        if let Some(listeners) = self.0[kind as usize].get(channel) {
+            send(listeners, &[if kind == Kind::Shard { b"smessage" } else { b"message" }, channel, message]);
+        }
+        if kind == Kind::Channel {
+            for (pattern, listeners) in self.0[Kind::Pattern as usize].iter().filter(|(pattern, _)| glob::matches(pattern, channel)) {
+                send(listeners, &[b"pmessage", pattern, channel, message]);
+            }
+        }
+        deliveries
+    }
+
+    pub fn forget(&mut self, session: &mut Session) {
+        for kind in Kind::ALL {
+            while let Some(name) = session.subscriptions.of(kind).first().cloned() {
+                self.leave(session, kind, &name);
+            }
+        }
+    }
+
+    fn join(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
+        let listeners = self.0[kind as usize].entry(name.into());
+        if session.subscriptions.names[kind as usize].insert(listeners.key().clone()) {
+            session.subscriptions.bytes += name.len() + Subscriptions::OVERHEAD_BYTES;
+        }
+        listeners.or_default().insert(session.slot);
+    }
+
+    fn leave(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
+        if session.subscriptions.names[kind as usize].remove(name) {
+            session.subscriptions.bytes -= name.len() + Subscriptions::OVERHEAD_BYTES;
+            let names = &mut self.0[kind as usize];
+            if names.get_mut(name).is_some_and(|listeners| listeners.remove(&session.slot) && listeners.is_empty()) {
+                names.remove(name);
+            }
+        }
+    }
+}
+
+fn subscribe(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
+    if kind == Kind::Shard && !call.origin.may_block() {
+        return Err(Error::fixed("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
+    }
+    let session = &mut node.sessions[call.client];
+    for &name in &call.args[1..] {
+        node.pubsub.join(session, kind, name);
+        session.subscriptions.confirm(call.reply, "subscribe", kind, Some(name));
+    }
+    Ok(())
+}
+
+fn unsubscribe(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
+    let session = &mut node.sessions[call.client];
+    let names: Vec<Rc<[u8]>> = match &call.args[1..] {
+        [] => session.subscriptions.of(kind).iter().cloned().collect(),
+        names => names.iter().map(|&name| name.into()).collect(),
+    };
+    if names.is_empty() {
+        session.subscriptions.confirm(call.reply, "unsubscribe", kind, None);
+    }
+    for name in names {
+        node.pubsub.leave(session, kind, &name);
+        session.subscriptions.confirm(call.reply, "unsubscribe", kind, Some(&name));
+    }
+    Ok(())
+}
+
+fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
+    call.reply.count(node.pubsub.publish(&mut node.sessions, kind, call.args[1], call.args[2]));
+    Ok(())
+}
+
+fn list(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
+    let pattern = match call.args[2..] {
+        [] => b"*",
+        [pattern] => pattern,
+        _ => return Err(Error::subcommand_syntax(call.args)),
+    };
+    call.reply.bulks(node.pubsub.0[kind as usize].keys().filter(|name| glob::matches(pattern, name)).collect::<Vec<_>>());
+    Ok(())
+}
+
+fn count_listeners(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
+    call.reply.array((call.args.len() - 2) * 2);
+    for &name in &call.args[2..] {
+        call.reply.bulk(name);
+        call.reply.count(node.pubsub.0[kind as usize].get(name).map_or(0, BTreeSet::len));
+    }
+    Ok(())
+}
+
+fn numpat(node: &mut Node, call: &mut Call) -> Result {
+    call.reply.count(node.pubsub.count(Kind::Pattern));
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! The sections of INFO about what the server holds.
+
+use super::Fields;
+use crate::{prelude::*, report::memory::Breakdown};
+
+pub fn clients(node: &mut Node, _: &dyn Host, out: &mut Fields) {
+    let [with_deadline, keys, keys_for_removal] = node.waiters.counts();
+    let most = |bytes: fn(&Session) -> usize| node.sessions.iter().map(bytes).max().unwrap_or(0);
+    out.add("connected_clients", node.sessions.len());
+    out.zeros("cluster_connections");
+    out.add("maxclients", node.config.maxclients);
+    out.add("client_recent_max_input_buffer", most(Session::input_bytes));
+    out.add("client_recent_max_output_buffer", most(|session| session.output_peak.max(session.unsent_bytes())));
+    out.add("blocked_clients", node.sessions.iter().filter(|session| session.is(State::WAITING | State::POSTPONED)).count());
+    out.add("tracking_clients", node.tracking.clients);
+    out.add("clients_in_timeout_table", with_deadline);
+    out.add("total_blocking_keys", keys);
+    out.add("total_blocking_keys_on_nokey", keys_for_removal);
+}
+
+pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
+    let memory = Breakdown::of(node, host);
+    out.size("used_memory", memory.used);
+    out.size("used_memory_rss", memory.process.resident_bytes);
+    out.size("used_memory_peak", memory.peak);
+    out.add("used_memory_peak_perc", format_args!("{:.2}%", memory.peak_percent()));
+    out.add("used_memory_overhead", memory.overhead);
+    out.add("used_memory_startup", memory.startup);
+    out.add("used_memory_dataset", memory.dataset);
+    out.add("used_memory_dataset_perc", format_args!("{:.2}%", memory.dataset_percent()));
+    out.add("allocator_allocated", memory.allocated);
+    out.add("allocator_active", memory.process.allocator_active_bytes);
+    out.add("allocator_resident", memory.process.allocator_resident_bytes);
+    out.size("total_system_memory", memory.process.system_memory_bytes);
+    out.size("maxmemory", node.config.maxmemory);
+    out.add("maxmemory_policy", node.config.eviction_policy_name());
+    for (name, (ratio, bytes)) in ["allocator_frag", "allocator_rss", "rss_overhead", "mem_fragmentation"].into_iter().zip(memory.waste()) {
+        out.decimal(format_args!("{name}_ratio"), ratio);
+        out.add(format_args!("{name}_bytes"), bytes);
+    }
+    out.zeros("mem_not_counted_for_evict mem_replication_backlog mem_total_replication_buffers mem_clients_slaves");
+    out.add("mem_clients_normal", memory.clients);
+    out.zeros("mem_cluster_links mem_aof_buffer");
+    out.add("mem_allocator", &memory.process.allocator);
+    out.zeros("active_defrag_running");
+    let pending = host.pending_frees();
+    out.add("lazyfree_pending_objects", pending);
+    out.add("lazyfreed_objects", node.memory.lazily_freed.saturating_sub(pending));
+}
+
+pub fn cpu(_: &mut Node, host: &dyn Host, out: &mut Fields) {
+    let process = host.process();
+    for (suffix, times) in [("", process.cpu), ("_children", Default::default()), ("_main_thread", process.command_thread_cpu)] {
+        for (mode, time) in ["sys", "user"].into_iter().zip(times) {
+            out.add(format_args!("used_cpu_{mode}{suffix}"), format_args!("{:.6}", time.as_secs_f64()));
+        }
+    }
+}
+
+pub fn keyspace(node: &mut Node, _: &dyn Host, out: &mut Fields) {
+    for db in 0..node.keyspace.databases() {
+        let summary = node.keyspace.summary(db, node.clock.now);
+        if summary.keys > 0 {
+            out.add(format_args!("db{db}"), format_args!("keys={},expires={},avg_ttl={}", summary.keys, summary.expiring, summary.mean_ttl));
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! The manual's lists of commands and settings, made from the tables that the server runs on.
+
+use std::fmt::Write;
+
+use crate::{
+    config::{Access, OTHERS, SETTINGS},
+    table,
+};
+
+fn cell(text: &str) -> String {
+    text.trim().replace('|', "\\|")
+}
+
+/// A Markdown table of commands for each group.
+pub fn commands() -> String {
+    let mut commands: Vec<_> = table::all().iter().filter(|command| command.short_name() != "help").collect();
+    commands.retain(|command| command.children.is_empty() || command.spec.accepts(1));
+    commands.sort_by_key(|command| command.spec.group);
+    let mut text = String::new();
+    for group in commands.chunk_by(|left, right| left.spec.group == right.spec.group) {
+        let _ = writeln!(text, "\n### {}\n\n| Command | What it does |\n|---|---|", group[0].spec.group.name());
+        for spec in group.iter().map(|command| &command.spec) {
+            let usage = cell(&format!("{} {}", spec.name.replace('|', " ").to_uppercase(), spec.syntax));
+            let note = spec.deprecated.map(|(_, instead)| format!(" Deprecated in favour of {instead}.")).unwrap_or_default();
+            let _ = writeln!(text, "| `{usage}` | {}{note} |", cell(spec.summary));
+        }
+    }
+    text
+}
+
+/// A Markdown table of the settings, and lists of those that do nothing.
+pub fn settings() -> String {
+    let mut text = String::from("\n| Setting | Default | CONFIG SET | Meaning |\n|---|---|---|---|\n");
+    for setting in SETTINGS.iter() {
+        let live = match setting.access {
+            Access::Live | Access::Secret => "yes",
+            Access::Protected => "protected",
+            Access::AtStart => "no",
+        };
+        let default = if setting.default.is_empty() { "\"\"" } else { setting.default };
+        let alias = setting.alias.map(|alias| format!(" Also `{alias}`.")).unwrap_or_default();
+        let _ = writeln!(text, "| `{}` | `{default}` | {live} | {}{alias} |", setting.name, cell(setting.doc));
+    }
+    text += "\n### Refused\n\nThese would promise something that the server cannot do, so only their default is accepted.\n\n";
+    for (other, feature) in OTHERS.iter().filter_map(|other| Some((other, other.needs?))) {
+        let _ = writeln!(text, "- `{}`: {feature}", other.name);
+    }
+    let ignored: Vec<_> = OTHERS.iter().filter(|other| other.needs.is_none()).map(|other| format!("`{}`", other.name)).collect();
+    text + "\n### Without effect\n\nThese are accepted with a warning in the log, and CONFIG GET gives them back.\n\n" + &ignored.join(", ") + "\n"
+}

@@ -1,0 +1,84 @@
+//! The latest commands that took long.
+
+use std::collections::VecDeque;
+
+use redoubt_base::Millis;
+
+use crate::prelude::*;
+
+/// How much of a command is kept.
+const MAX_ARGS: usize = 32;
+const MAX_ARG_BYTES: usize = 128;
+
+pub fn rows() -> Vec<Row> {
+    let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | LOADING | STALE);
+    vec![
+        Row::container("slowlog").doc("2.2.12", "", "Shows the commands that took long."),
+        row("slowlog|get", -2, get).tips("request_policy:all_nodes nondeterministic_output").doc("2.2.12", "[count]", "Lists the latest entries."),
+        row("slowlog|len", 2, len).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
+            .doc("2.2.12", "", "Counts the entries."),
+        row("slowlog|reset", 2, reset).tips("request_policy:all_nodes response_policy:all_succeeded").doc("2.2.12", "", "Forgets the entries."),
+    ]
+}
+
+struct Entry {
+    id: i64,
+    time: Millis,
+    micros: u64,
+    args: Vec<Vec<u8>>,
+    address: String,
+    client_name: String,
+}
+
+#[derive(Default)]
+pub struct Slowlog {
+    /// The latest first.
+    entries: VecDeque<Entry>,
+    next_id: i64,
+}
+
+impl Slowlog {
+    #[cold]
+    pub fn record(&mut self, session: &Session, args: &[&[u8]], time: Millis, micros: u64, capacity: usize) {
+        let shorten = |arg: &&[u8]| match arg.split_at_checked(MAX_ARG_BYTES) {
+            Some((kept, rest @ [_, ..])) => [kept, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
+            _ => arg.to_vec(),
+        };
+        let mut kept: Vec<_> = args.iter().take(MAX_ARGS).map(shorten).collect();
+        if args.len() > MAX_ARGS {
+            kept[MAX_ARGS - 1] = format!("... ({} more arguments)", args.len() - MAX_ARGS + 1).into();
+        }
+        let (address, client_name) = (session.peer.address.clone(), session.name.clone());
+        self.entries.push_front(Entry { id: self.next_id, time, micros, args: kept, address, client_name });
+        self.entries.truncate(capacity);
+        self.next_id += 1;
+    }
+}
+
+fn get(node: &mut Node, call: &mut Call) -> Result {
+    let count = match call.args[2..] {
+        [] => 10,
+        [count] => count.int_or(-1..=i64::MAX, "ERR count should be greater than or equal to -1")? as usize,
+        _ => return Err(Error::subcommand_syntax(call.args)),
+    };
+    let reply = &mut *call.reply;
+    reply.array(count.min(node.slowlog.entries.len()));
+    for entry in node.slowlog.entries.iter().take(count) {
+        reply.array(6);
+        [entry.id, entry.time / 1000, entry.micros as i64].into_iter().for_each(|number| reply.int(number));
+        reply.bulks(&entry.args);
+        reply.bulk(&entry.address);
+        reply.bulk(&entry.client_name);
+    }
+    Ok(())
+}
+
+fn len(node: &mut Node, call: &mut Call) -> Result {
+    call.reply.count(node.slowlog.entries.len());
+    Ok(())
+}
+
+fn reset(node: &mut Node, call: &mut Call) -> Result {
+    node.slowlog.entries.clear();
+    call.ok()
+}

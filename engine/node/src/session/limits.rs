@@ -1,0 +1,110 @@
+//! The bounds on what clients may make the server hold, and closing those that pass them.
+
+use redoubt_base::Millis;
+
+use super::{Sessions, Slot, State};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientClass {
+    Normal,
+    Replica,
+    PubSub,
+    Master,
+}
+
+impl ClientClass {
+    pub fn parse(name: &[u8]) -> Option<Self> {
+        match name.to_ascii_lowercase().as_slice() {
+            b"normal" => Some(Self::Normal),
+            b"replica" | b"slave" => Some(Self::Replica),
+            b"pubsub" => Some(Self::PubSub),
+            b"master" => Some(Self::Master),
+            _ => None,
+        }
+    }
+}
+
+/// Zero bytes means no limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OutputLimit {
+    pub hard_bytes: usize,
+    pub soft_bytes: usize,
+    pub soft_seconds: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Limits {
+    /// By [`ClientClass`]; masters have none.
+    pub output: [OutputLimit; 3],
+    /// No client with less output than this is over a limit.
+    pub output_floor: usize,
+    pub input_bytes: usize,
+    /// For all clients together; zero for no limit.
+    pub total_bytes: usize,
+}
+
+impl Limits {
+    pub fn new(output: [OutputLimit; 3], input_bytes: usize, total_bytes: usize) -> Self {
+        let sizes = output.iter().flat_map(|limit| [limit.hard_bytes, limit.soft_bytes]);
+        let output_floor = sizes.filter(|bytes| *bytes > 0).min().unwrap_or(usize::MAX);
+        Self { output, output_floor, input_bytes, total_bytes }
+    }
+}
+
+impl Sessions {
+    /// Dooms a client for which `unsent` bytes of output are too many, or have been for too long.
+    pub(crate) fn enforce_output_limit(&mut self, slot: Slot, unsent: usize) {
+        let limit = self.limits.output.get(self[slot].class() as usize).copied().unwrap_or_default();
+        let (now, session) = (self.now, &mut self[slot]);
+        let passes = |bytes| bytes > 0 && unsent >= bytes;
+        session.over_soft_limit_since = passes(limit.soft_bytes).then(|| session.over_soft_limit_since.unwrap_or(now));
+        let too_long = |since| now - since > Millis::from(limit.soft_seconds) * 1000;
+        if (passes(limit.hard_bytes) || session.over_soft_limit_since.is_some_and(too_long)) && !session.is(State::DOOMED) {
+            tracing::warn!("Closing client {} at {}: it passed client-output-buffer-limit", session.id, session.peer.address);
+            self.doom(slot);
+        }
+    }
+
+    pub(crate) fn enforce_input_limit(&mut self, slot: Slot) {
+        const MAX_UNAUTHENTICATED_BYTES: usize = 1 << 20;
+        let session = &self[slot];
+        let limit = if session.is(State::AUTHENTICATED) { self.limits.input_bytes } else { MAX_UNAUTHENTICATED_BYTES };
+        if session.input_bytes() + session.transaction_bytes() > limit {
+            tracing::warn!("Closing client {} at {}: it passed client-query-buffer-limit", session.id, session.peer.address);
+            self.doom(slot);
+        }
+    }
+
+    /// Notes a change in a client's memory, and dooms the largest clients while all together hold too much.
+    #[inline]
+    pub(crate) fn account(&mut self, slot: Slot) {
+        if self.limits.total_bytes > 0 {
+            self.recount(slot);
+            self.evict_largest();
+        }
+    }
+
+    pub(super) fn recount(&mut self, slot: Slot) {
+        let session = &mut self[slot];
+        let bytes = if session.is(State::NO_EVICT | State::DOOMED) { 0 } else { session.memory_bytes() };
+        let before = std::mem::replace(&mut session.accounted_bytes, bytes);
+        self.accounted_bytes = self.accounted_bytes - before + bytes;
+    }
+
+    /// For when the limit has changed.
+    pub(crate) fn account_all(&mut self) {
+        if self.limits.total_bytes > 0 {
+            self.slots().into_iter().for_each(|slot| self.recount(slot));
+            self.evict_largest();
+        }
+    }
+
+    fn evict_largest(&mut self) {
+        while self.accounted_bytes > self.limits.total_bytes {
+            let Some(largest) = self.iter().max_by_key(|session| session.accounted_bytes) else { return };
+            tracing::warn!("Closing client {} at {}: clients passed maxmemory-clients", largest.id, largest.peer.address);
+            self.doom(largest.slot);
+            self.traffic.evicted_clients += 1;
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! What the node knows of each connected client.
+
+mod limits;
+mod sessions;
+
+pub use limits::{ClientClass, Limits, OutputLimit};
+use redoubt_base::Millis;
+use redoubt_keyspace::KeyHint;
+use redoubt_resp::{Inbox, ProtocolError, Reply, Request};
+pub use sessions::{Sessions, Traffic};
+
+use crate::{
+    acl::SharedUser,
+    blocking::Wait,
+    pubsub::Subscriptions,
+    table::Command,
+    tracking::Tracker,
+    transaction::{Transaction, Watched},
+};
+
+/// A client's place among the [`Sessions`]. It is reused once the host has been told to close the connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot(pub usize);
+
+/// The two ends of a connection.
+#[derive(Default)]
+pub struct Peer {
+    pub address: String,
+    pub local_address: String,
+    pub descriptor: i32,
+    /// It comes over loopback or a Unix socket.
+    pub is_local: bool,
+    pub is_unix: bool,
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Default)]
+    pub struct State: u32 {
+        const AUTHENTICATED = 1;
+        const NO_EVICT = 1 << 1;
+        const NO_TOUCH = 1 << 2;
+        const MONITOR = 1 << 3;
+        const REPLY_OFF = 1 << 4;
+        const SKIP_NEXT_REPLY = 1 << 5;
+        const SKIP_THIS_REPLY = 1 << 6;
+        /// A key that it watches has changed.
+        const WATCH_TRIPPED = 1 << 7;
+        /// CLIENT CACHING applies to its next command.
+        const CACHING = 1 << 8;
+        /// It is in a blocking command.
+        const WAITING = 1 << 9;
+        /// Its next request waits for a pause to end.
+        const POSTPONED = 1 << 10;
+        /// It will send nothing more.
+        const INPUT_ENDED = 1 << 11;
+        const CLOSE_AFTER_REPLY = 1 << 12;
+        /// It is to be closed without another byte.
+        const DOOMED = 1 << 13;
+        /// One of its commands is executing, and has borrowed its input and output.
+        const RUNNING = 1 << 14;
+        const QUEUED_TO_RUN = 1 << 15;
+        const QUEUED_TO_WRITE = 1 << 16;
+    }
+}
+
+impl State {
+    /// Any of these keeps the client's next request from running.
+    pub const HALTED: Self = Self::WAITING.union(Self::POSTPONED).union(Self::CLOSE_AFTER_REPLY).union(Self::DOOMED);
+    pub const MUTED: Self = Self::REPLY_OFF.union(Self::SKIP_THIS_REPLY).union(Self::SKIP_NEXT_REPLY);
+}
+
+/// A request that has been parsed ahead of its turn.
+#[derive(Clone, Copy)]
+pub struct Parsed {
+    pub request: Request,
+    pub command: Option<&'static Command>,
+    /// For the argument at the command's `likely_key`.
+    pub hint: Option<KeyHint>,
+}
+
+/// Only clients with pending input have one; the rest are pooled.
+#[derive(Default)]
+pub struct Input {
+    pub inbox: Inbox,
+    pub parsed: Vec<Parsed>,
+    /// How many of `parsed` have run.
+    pub done: usize,
+    /// The inbox may hold a request that has not been parsed.
+    pub unparsed: bool,
+    pub error: Option<ProtocolError>,
+}
+
+pub struct Session {
+    pub state: State,
+    pub slot: Slot,
+    /// What CLIENT ID gives. Never reused.
+    pub id: u64,
+    pub db: usize,
+    pub user: SharedUser,
+    pub input: Option<Box<Input>>,
+    /// While a command of its own runs this holds only pushes, which follow that command's reply.
+    pub output: Reply,
+    /// How much of the output the host has sent.
+    pub sent: usize,
+    /// The most output held since the last look, which decides how much room to keep.
+    pub output_peak: usize,
+    pub over_soft_limit_since: Option<Millis>,
+    /// What this client adds to the total that `maxmemory-clients` bounds.
+    pub accounted_bytes: usize,
+    pub last_command: Option<&'static Command>,
+    /// On the steady clock.
+    pub created: Millis,
+    pub last_active: Millis,
+    pub transaction: Option<Transaction>,
+    pub watched: Vec<Watched>,
+    pub subscriptions: Subscriptions,
+    pub tracker: Option<Box<Tracker>>,
+    pub wait: Option<Box<Wait>>,
+    pub peer: Peer,
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+}
+
+impl Session {
+    #[inline]
+    pub fn is(&self, any: State) -> bool {
+        self.state.intersects(any)
+    }
+
+    pub fn class(&self) -> ClientClass {
+        if self.subscriptions.is_empty() { ClientClass::Normal } else { ClientClass::PubSub }
+    }
+
+    pub fn unsent_bytes(&self) -> usize {
+        if self.is(State::RUNNING) { self.output.len() } else { self.output.len() - self.sent }
+    }
+
+    pub fn input_bytes(&self) -> usize {
+        self.input.as_ref().map_or(0, |input| input.inbox.pending_bytes())
+    }
+
+    pub fn transaction_bytes(&self) -> usize {
+        self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
+    }
+
+    /// All the memory that the client holds on to.
+    pub fn memory_bytes(&self) -> usize {
+        let input = self.input.as_ref().map_or(0, |input| input.inbox.allocated_bytes());
+        let watched: usize = self.watched.iter().map(|watched| size_of::<Watched>() + watched.key.len()).sum();
+        let prefixes = self.tracker.iter().flat_map(|tracker| &tracker.prefixes).map(Vec::len).sum::<usize>();
+        let waiting = self.wait.as_ref().map_or(0, |wait| wait.bytes());
+        let held = self.transaction_bytes() + self.subscriptions.bytes() + watched + prefixes + waiting;
+        size_of::<Self>() + input + self.output.capacity() + held
+    }
+}

@@ -1,0 +1,188 @@
+//! Client-side caching: remembering who may have cached which key, and telling them when it changes.
+//! As in Redis, a key is the same key in every database.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::prelude::*;
+
+/// How many keys one turn may invalidate in order to keep within `tracking-table-max-keys`.
+const MAX_SHED_KEYS: usize = 10_000;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// Every key that the client reads.
+    #[default]
+    Reads,
+    OptIn,
+    OptOut,
+    /// Every key under the client's prefixes, read or not.
+    Broadcast,
+}
+
+/// One client's settings.
+#[derive(Default)]
+pub struct Tracker {
+    pub mode: Mode,
+    pub prefixes: BTreeSet<Vec<u8>>,
+    /// The id of the client that gets the messages instead.
+    pub redirect: Option<u64>,
+    pub redirect_broken: bool,
+    /// It is not told of its own changes.
+    pub no_loop: bool,
+}
+
+#[derive(Default)]
+struct Prefix {
+    listeners: BTreeSet<Slot>,
+    /// The keys that changed in this turn, each with the client that alone changed it, if there is one.
+    changed: BTreeMap<Vec<u8>, Option<Slot>>,
+}
+
+#[derive(Default)]
+pub struct Tracking {
+    /// The ids of the readers of each key. Those of clients that have left are dropped when the key changes.
+    readers: BTreeMap<Box<[u8]>, BTreeSet<u64>>,
+    prefixes: BTreeMap<Vec<u8>, Prefix>,
+    has_broadcasts: bool,
+    pub clients: usize,
+}
+
+impl Tracking {
+    pub fn is_in_use(&self) -> bool {
+        self.clients > 0 || !self.readers.is_empty()
+    }
+
+    /// How many keys, pairs of key and reader, and prefixes are tracked.
+    pub fn counts(&self) -> [usize; 3] {
+        [self.readers.len(), self.readers.values().map(BTreeSet::len).sum(), self.prefixes.len()]
+    }
+
+    /// Prefixes that the client had stay.
+    pub fn enable(&mut self, session: &mut Session, mut tracker: Tracker) {
+        match session.tracker.take() {
+            Some(earlier) => tracker.prefixes.extend(earlier.prefixes),
+            None => self.clients += 1,
+        }
+        for prefix in &tracker.prefixes {
+            self.prefixes.entry(prefix.clone()).or_default().listeners.insert(session.slot);
+        }
+        session.tracker = Some(Box::new(tracker));
+    }
+
+    pub fn disable(&mut self, session: &mut Session) {
+        let Some(tracker) = session.tracker.take() else { return };
+        self.clients -= 1;
+        for name in &tracker.prefixes {
+            if self.prefixes.get_mut(name).is_some_and(|prefix| prefix.listeners.remove(&session.slot) && prefix.listeners.is_empty()) {
+                self.prefixes.remove(name);
+            }
+        }
+    }
+
+    /// Notes the keys of a command that only reads.
+    #[inline]
+    pub fn remember(&mut self, session: &Session, command: &Command, args: &[&[u8]]) {
+        let wanted = session.tracker.as_ref().is_some_and(|tracker| match tracker.mode {
+            Mode::Reads => true,
+            Mode::OptIn => session.is(State::CACHING),
+            Mode::OptOut => !session.is(State::CACHING),
+            Mode::Broadcast => false,
+        });
+        if wanted {
+            command.spec.for_each_key(args, |at, _| _ = self.readers.entry(args[at].into()).or_default().insert(session.id));
+        }
+    }
+
+    #[inline]
+    pub fn key_changed(&mut self, sessions: &mut Sessions, key: &[u8], actor: Option<Slot>) {
+        for (_, prefix) in self.prefixes.iter_mut().filter(|(name, _)| key.starts_with(name)) {
+            let changer = prefix.changed.entry(key.to_vec()).or_insert(actor);
+            *changer = actor.filter(|_| *changer == actor);
+            self.has_broadcasts = true;
+        }
+        if let Some(readers) = self.readers.remove(key) {
+            tell_readers(sessions, key, readers, actor);
+        }
+    }
+
+    pub fn everything_changed(&mut self, sessions: &mut Sessions) {
+        self.readers.clear();
+        if self.clients > 0 {
+            sessions.slots().into_iter().for_each(|slot| invalidate(sessions, slot, None));
+        }
+    }
+
+    /// Sends the turn's broadcasts, and sheds keys beyond `max_keys` (zero for no limit).
+    #[inline]
+    pub fn end_turn(&mut self, sessions: &mut Sessions, max_keys: usize) {
+        if std::mem::take(&mut self.has_broadcasts) {
+            self.prefixes.values_mut().for_each(|prefix| broadcast(sessions, prefix));
+        }
+        let excess = if max_keys == 0 { 0 } else { self.readers.len().saturating_sub(max_keys) };
+        for (key, readers) in std::iter::from_fn(|| self.readers.pop_first()).take(excess.min(MAX_SHED_KEYS)) {
+            tell_readers(sessions, &key, readers, None);
+        }
+    }
+}
+
+fn ignores(session: &Session, changer: Option<Slot>) -> bool {
+    changer == Some(session.slot) && session.tracker.as_ref().is_some_and(|tracker| tracker.no_loop)
+}
+
+fn tell_readers(sessions: &mut Sessions, key: &[u8], readers: BTreeSet<u64>, actor: Option<Slot>) {
+    for id in readers {
+        if let Some(slot) = sessions.by_id(id)
+            && sessions[slot].tracker.as_ref().is_some_and(|tracker| tracker.mode != Mode::Broadcast)
+            && !ignores(&sessions[slot], actor)
+        {
+            invalidate(sessions, slot, Some(&[key]));
+        }
+    }
+}
+
+fn broadcast(sessions: &mut Sessions, prefix: &mut Prefix) {
+    let changed = std::mem::take(&mut prefix.changed);
+    for &slot in &prefix.listeners {
+        let news = changed.iter().filter(|(_, changer)| !ignores(&sessions[slot], **changer));
+        let keys: Vec<&[u8]> = news.map(|(key, _)| key.as_slice()).collect();
+        if !keys.is_empty() {
+            invalidate(sessions, slot, Some(&keys));
+        }
+    }
+}
+
+/// Tells a client, if it is tracking, that these keys have changed, or all keys.
+fn invalidate(sessions: &mut Sessions, slot: Slot, keys: Option<&[&[u8]]>) {
+    let Some(redirect) = sessions[slot].tracker.as_ref().map(|tracker| tracker.redirect) else { return };
+    let target = match redirect.map(|id| sessions.by_id(id).ok_or(id)) {
+        None => slot,
+        Some(Ok(target)) => target,
+        Some(Err(lost)) => return report_broken_redirect(sessions, slot, lost),
+    };
+    let heading: &[&str] = if sessions[target].output.is_resp3() {
+        &["invalidate"]
+    } else if redirect.is_some() && !sessions[target].subscriptions.is_empty() {
+        &["message", "__redis__:invalidate"]
+    } else {
+        return;
+    };
+    sessions.push(target, |output| {
+        output.push(heading.len() + 1);
+        heading.iter().for_each(|word| output.bulk(word));
+        match keys {
+            Some(keys) => output.bulks(keys),
+            None => output.null(),
+        }
+    });
+}
+
+fn report_broken_redirect(sessions: &mut Sessions, slot: Slot, lost: u64) {
+    sessions[slot].tracker.iter_mut().for_each(|tracker| tracker.redirect_broken = true);
+    if sessions[slot].output.is_resp3() {
+        sessions.push(slot, |output| {
+            output.push(2);
+            output.bulk("tracking-redir-broken");
+            output.int(lost as i64);
+        });
+    }
+}

@@ -1,0 +1,163 @@
+//! MULTI, EXEC and WATCH.
+
+use redoubt_commands::table::Flags;
+use redoubt_keyspace::Event;
+
+use crate::{acl::Context, key_map::KeyMap, prelude::*};
+
+pub fn rows() -> Vec<Row> {
+    let row = |name, arity, handler| Row::new(name, arity, handler).flags(NOSCRIPT | LOADING | STALE);
+    let quick = |name, arity, handler| row(name, arity, handler).flags(FAST | ALLOW_BUSY);
+    family(Group::Transactions, [
+        quick("multi", 1, multi).doc("1.2.0", "", "Starts queuing commands to run as one."),
+        row("exec", 1, exec).flags(SKIP_SLOWLOG).doc("1.2.0", "", "Runs the queued commands, unless a watched key has changed."),
+        quick("discard", 1, discard).doc("2.0.0", "", "Drops the queued commands."),
+        quick("watch", -2, watch).keys(KeySpec::rest(1, RO)).doc("2.2.0", "key [key ...]", "Makes the next EXEC depend on keys staying as they are."),
+        quick("unwatch", 1, unwatch).doc("2.2.0", "", "Stops watching all keys."),
+    ])
+}
+
+pub struct Transaction {
+    pub queued: Vec<(&'static Command, Vec<Vec<u8>>)>,
+    /// Those of all the queued commands together.
+    flags: Flags,
+    pub bytes: usize,
+    /// A command was refused, so EXEC will be.
+    pub spoiled: bool,
+}
+
+impl Transaction {
+    /// Whether the command waits for EXEC.
+    pub fn queues(command: &Command) -> bool {
+        !matches!(command.spec.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
+    }
+
+    /// The flags that a command takes on in this transaction: EXEC stands for the queue, and queuing takes memory.
+    pub fn flags_for(&self, command: &Command) -> Flags {
+        match command.spec.name {
+            "exec" => self.flags,
+            "discard" | "quit" | "reset" => Flags::empty(),
+            _ => DENYOOM,
+        }
+    }
+
+    pub fn push(&mut self, command: &'static Command, args: &[&[u8]]) {
+        if !self.spoiled {
+            self.flags |= command.spec.flags;
+            self.bytes += args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>();
+            self.queued.push((command, args.iter().map(|arg| arg.to_vec()).collect()));
+        }
+    }
+}
+
+pub struct Watched {
+    db: usize,
+    pub key: Box<[u8]>,
+    existed: bool,
+}
+
+/// For each watched key, its watchers and whether it existed when each began.
+#[derive(Default)]
+pub struct Watches(KeyMap<Vec<(Slot, bool)>>);
+
+impl Watches {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn key_changed(&mut self, sessions: &mut Sessions, db: usize, key: &[u8], event: Event) {
+        for &mut (slot, existed) in self.0.get_mut(db, key).into_iter().flatten() {
+            // The removal of a key that had expired before the watch began changes nothing.
+            if existed || event != Event::EXPIRED {
+                sessions[slot].state.insert(State::WATCH_TRIPPED);
+            }
+        }
+    }
+
+    pub fn databases_replaced(
+        &self,
+        sessions: &mut Sessions,
+        is_replaced: impl Fn(usize) -> bool,
+        mut exists: impl FnMut(usize, &[u8]) -> bool,
+    ) {
+        for (db, key, watchers) in self.0.iter().filter(|(db, ..)| is_replaced(*db)) {
+            let exists = exists(db, key);
+            for (slot, _) in watchers.iter().filter(|(_, existed)| *existed || exists) {
+                sessions[*slot].state.insert(State::WATCH_TRIPPED);
+            }
+        }
+    }
+
+    pub fn forget(&mut self, session: &mut Session) {
+        session.state.remove(State::WATCH_TRIPPED);
+        for Watched { db, key, .. } in std::mem::take(&mut session.watched) {
+            self.0.update(db, &key, |watchers| {
+                watchers.retain(|(slot, _)| *slot != session.slot);
+                !watchers.is_empty()
+            });
+        }
+    }
+}
+
+fn multi(node: &mut Node, call: &mut Call) -> Result {
+    let transaction = &mut node.sessions[call.client].transaction;
+    if transaction.is_some() {
+        return Err(Error::fixed("ERR MULTI calls can not be nested"));
+    }
+    *transaction = Some(Transaction { queued: Vec::new(), flags: Flags::empty(), bytes: 0, spoiled: false });
+    call.ok()
+}
+
+fn discard(node: &mut Node, call: &mut Call) -> Result {
+    node.sessions[call.client].transaction.take().ok_or(Error::fixed("ERR DISCARD without MULTI"))?;
+    unwatch(node, call)
+}
+
+fn unwatch(node: &mut Node, call: &mut Call) -> Result {
+    node.watches.forget(&mut node.sessions[call.client]);
+    call.ok()
+}
+
+fn watch(node: &mut Node, call: &mut Call) -> Result {
+    let session = &mut node.sessions[call.client];
+    if session.transaction.is_some() {
+        return Err(Error::fixed("ERR WATCH inside MULTI is not allowed"));
+    }
+    for &key in &call.args[1..] {
+        let watchers = node.watches.0.entry(session.db, key);
+        if watchers.iter().all(|(slot, _)| *slot != call.client) {
+            let existed = node.keyspace.view(session.db, node.clock.now).glance(key).is_some();
+            watchers.push((call.client, existed));
+            session.watched.push(Watched { db: session.db, key: key.into(), existed });
+        }
+    }
+    call.ok()
+}
+
+fn exec(node: &mut Node, call: &mut Call) -> Result {
+    let session = &mut node.sessions[call.client];
+    let transaction = session.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+    let has_expired = |watched: &Watched| watched.existed && node.keyspace.view(watched.db, node.clock.now).glance(&watched.key).is_none();
+    let tripped = session.is(State::WATCH_TRIPPED) || session.watched.iter().any(has_expired);
+    node.watches.forget(session);
+    if transaction.spoiled {
+        return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
+    }
+    if tripped {
+        call.reply.null_array();
+        return Ok(());
+    }
+    call.reply.array(transaction.queued.len());
+    for (command, args) in &transaction.queued {
+        let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
+        let permitted = node.sessions[call.client].user.borrow().check(command, &args);
+        if let Err(denial) = permitted {
+            node.log_denial(call.client, &denial, Context::Multi);
+            node.stats.fail(call.reply, &denial.in_exec());
+        } else {
+            node.execute(&mut Call::new(call.host, call.client, command, &args, call.reply, Origin::Transaction));
+        }
+    }
+    Ok(())
+}

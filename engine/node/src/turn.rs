@@ -1,0 +1,195 @@
+//! One turn of the loop: requests run in windows, whose keys are prefetched before the first of them executes.
+//!
+//! A lookup in a large table waits for memory twice, for the bucket and then for the entry. Starting those loads for
+//! a whole window, across clients, lets the waits overlap.
+
+use std::time::Duration;
+
+use crate::{
+    admission::Admission,
+    prelude::*,
+    session::{Input, Parsed},
+};
+
+/// How many requests are prefetched together.
+const WINDOW_REQUESTS: usize = 32;
+/// Requests with up to this many arguments need no allocation.
+const STACK_ARGS: usize = 16;
+
+impl Node {
+    /// Does all that is due: timers, and the requests that have arrived.
+    pub fn run(&mut self, host: &mut dyn Host) {
+        self.clock.sync(host);
+        self.sessions.now = self.clock.steady_millis();
+        let started = self.clock.nanos();
+        self.reap();
+        self.run_timers(host);
+        self.serve_clients(host);
+        self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
+        self.reap();
+        self.stats.turns += 1;
+        self.stats.turn_nanos += self.clock.nanos() - started;
+    }
+
+    /// How long the host may wait for input before it calls [`Node::run`] again.
+    pub fn idle_time(&self) -> Duration {
+        if self.sessions.has_doomed() || !self.sessions.to_run.is_empty() {
+            return Duration::ZERO;
+        }
+        Duration::from_millis(self.next_timer().saturating_sub(self.clock.steady_millis()).max(0) as u64)
+    }
+
+    pub(crate) fn serve_clients(&mut self, host: &mut dyn Host) {
+        while !self.sessions.to_run.is_empty() && !self.stopped {
+            let (mut clients, mut requests) = (0, 0);
+            while requests < WINDOW_REQUESTS
+                && let Some(&slot) = self.sessions.to_run.get(clients)
+            {
+                requests += self.parse_ahead(slot);
+                clients += 1;
+            }
+            for &slot in self.sessions.to_run.range(..clients) {
+                let Session { input: Some(input), db, .. } = &self.sessions[slot] else { continue };
+                let hints = input.parsed[input.done..].iter().filter_map(|parsed| parsed.hint);
+                hints.for_each(|hint| self.keyspace.prefetch_entry(*db, hint));
+            }
+            self.clock.read(host);
+            // Clients stay in the queue until their turn, where they are found if a script runs long.
+            for _ in 0..clients {
+                let Some(slot) = self.sessions.to_run.pop_front() else { break };
+                self.serve(host, slot);
+            }
+        }
+    }
+
+    /// Parses a client's next requests and starts loading their buckets. Returns how many are ready to run.
+    #[inline]
+    fn parse_ahead(&mut self, slot: Slot) -> usize {
+        let session = &mut self.sessions[slot];
+        let (halted, authenticated) = (session.is(State::HALTED), session.is(State::AUTHENTICATED) || self.acl.is_open());
+        let Some(input) = session.input.as_deref_mut().filter(|_| !halted) else { return 0 };
+        let limits = redoubt_resp::Limits { max_bulk_bytes: self.settings.max_bulk_bytes, authenticated };
+        // The limits change when a client logs in, so until then it is not parsed ahead.
+        let most = if authenticated { WINDOW_REQUESTS } else { 1 };
+        while input.unparsed && input.parsed.len() < most {
+            match input.inbox.parse(limits) {
+                Ok(Some(request)) => {
+                    let arg = |index| input.inbox.arg(request, index);
+                    let command = arg(0).and_then(|name| self.names.find(name, || arg(1)));
+                    let key = command.and_then(|command| arg(command.likely_key?));
+                    let hint = key.map(|key| self.keyspace.prefetch_bucket(session.db, key));
+                    input.parsed.push(Parsed { request, command, hint });
+                    input.unparsed = input.inbox.has_unparsed();
+                }
+                Ok(None) => input.unparsed = false,
+                Err(error) => {
+                    input.error = input.parsed.is_empty().then_some(error);
+                    break;
+                }
+            }
+        }
+        input.parsed.len() - input.done
+    }
+
+    fn serve(&mut self, host: &mut dyn Host, slot: Slot) {
+        let session = &mut self.sessions[slot];
+        session.state.remove(State::QUEUED_TO_RUN);
+        if session.is(State::RUNNING | State::DOOMED) {
+            return;
+        }
+        let mut input = session.input.take().unwrap_or_default();
+        let mut reply = self.sessions.begin_run(slot);
+        self.run_parsed(host, slot, &mut input, &mut reply);
+        let session = &mut self.sessions[slot];
+        if let Some(error) = input.error.take() {
+            tracing::debug!("Protocol error from client {} at {}: {error}", session.id, session.peer.address);
+            session.state.insert(State::CLOSE_AFTER_REPLY);
+            self.stats.fail(&mut reply, &Error::new(format!("ERR Protocol error: {error}")));
+        }
+        if input.done == input.parsed.len() {
+            input.inbox.release();
+            input.parsed.clear();
+            input.done = 0;
+        }
+        let has_more = !session.is(State::HALTED) && (input.unparsed || !input.parsed.is_empty());
+        if session.is(State::INPUT_ENDED) && !has_more {
+            self.release(slot);
+            self.sessions[slot].state.insert(State::CLOSE_AFTER_REPLY);
+        }
+        if input.inbox.is_idle() {
+            self.sessions.recycle(input);
+        } else {
+            self.sessions[slot].input = Some(input);
+            self.sessions.enforce_input_limit(slot);
+            self.sessions.account(slot);
+        }
+        if has_more {
+            self.sessions.wake(slot);
+        }
+        self.sessions.end_run(slot, reply);
+    }
+
+    #[inline]
+    fn run_parsed(&mut self, host: &mut dyn Host, slot: Slot, input: &mut Input, reply: &mut Reply) {
+        let (mut few, mut many): ([&[u8]; STACK_ARGS], Vec<&[u8]>) = ([&[]; STACK_ARGS], Vec::new());
+        while let Some(&Parsed { request, command, hint }) = input.parsed.get(input.done) {
+            let (state, start) = (self.sessions[slot].state, reply.len());
+            if state.intersects(State::HALTED) || self.stopped {
+                return;
+            }
+            let arg_list = input.inbox.args(request);
+            let args = if let Some(few) = few.get_mut(..arg_list.len()) {
+                few.iter_mut().zip(arg_list).for_each(|(place, arg)| *place = arg);
+                &*few
+            } else {
+                many.clear();
+                many.extend(arg_list);
+                &many
+            };
+            self.clock.tick();
+            match self.admit(host, slot, command, args) {
+                Admission::Run(command) => {
+                    let _ = self.execute(&mut Call { hint, ..Call::new(host, slot, command, args, reply, Origin::Client) });
+                }
+                Admission::Queued => reply.raw(b"+QUEUED\r\n"),
+                Admission::Refused(error) => self.refuse(slot, command, &error, reply),
+                Admission::Postponed => return,
+            }
+            input.done += 1;
+            self.settle(host);
+            self.finish_request(slot, reply, start);
+        }
+    }
+
+    /// Applies CLIENT REPLY to what a request wrote after `start`, and lets the client's pushes follow it.
+    #[inline]
+    pub(crate) fn finish_request(&mut self, slot: Slot, reply: &mut Reply, start: usize) {
+        let session = &mut self.sessions[slot];
+        if session.is(State::MUTED | State::CACHING) {
+            crate::client::end_one_shot_modes(session, reply, start);
+        }
+        if !session.output.is_empty() {
+            reply.raw(session.output.bytes());
+            session.output.truncate(0);
+        }
+        let unsent = reply.len() - session.sent;
+        if unsent >= self.sessions.limits.output_floor {
+            self.sessions.enforce_output_limit(slot, unsent);
+        }
+    }
+
+    /// Ends a unit of work, which is a request with all that it ran: nothing else has seen the data in between.
+    #[inline]
+    pub(crate) fn settle(&mut self, host: &mut dyn Host) {
+        self.journal.end_unit();
+        if self.sessions.has_doomed() {
+            self.reap();
+        }
+        if self.waiters.has_ready_keys() {
+            self.serve_waiters(host);
+        }
+        if !self.keyspace.garbage.is_empty() {
+            self.free_garbage(host);
+        }
+    }
+}
