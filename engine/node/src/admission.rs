@@ -17,7 +17,13 @@ pub enum Admission {
 
 impl Node {
     #[inline]
-    pub(crate) fn admit(&mut self, host: &mut dyn Host, slot: Slot, command: Option<&'static Command>, args: &[&[u8]]) -> Admission {
+    pub(crate) fn admit(
+        &mut self,
+        host: &mut dyn Host,
+        slot: Slot,
+        command: Option<&'static Command>,
+        args: &[&[u8]],
+    ) -> Admission {
         self.sessions[slot].last_command = command;
         let Some(command) = command else { return self.refuse_unknown(slot, args) };
         let flags = match self.check(host, slot, command, args) {
@@ -40,7 +46,13 @@ impl Node {
 
     /// Returns the flags of all that the request would run.
     #[inline]
-    pub(crate) fn check(&mut self, host: &mut dyn Host, slot: Slot, command: &'static Command, args: &[&[u8]]) -> Result<Flags> {
+    pub(crate) fn check(
+        &mut self,
+        host: &mut dyn Host,
+        slot: Slot,
+        command: &'static Command,
+        args: &[&[u8]],
+    ) -> Result<Flags> {
         let (session, name) = (&self.sessions[slot], command.spec.name);
         if !command.spec.accepts(args.len()) {
             return Err(Error::arity(name));
@@ -68,7 +80,10 @@ impl Node {
             return Err(OUT_OF_MEMORY);
         }
         let session = &self.sessions[slot];
-        if !session.subscriptions.is_empty() && !session.output.is_resp3() && !crate::pubsub::allowed_while_subscribed(command) {
+        if !session.subscriptions.is_empty()
+            && !session.output.is_resp3()
+            && !crate::pubsub::allowed_while_subscribed(command)
+        {
             let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
             return Err(Error::new(format!("ERR Can't execute '{name}': only {allowed} are allowed in this context")));
         }
@@ -82,7 +97,10 @@ impl Node {
     fn refuse_unknown(&mut self, slot: Slot, args: &[&[u8]]) -> Admission {
         // A browser can be tricked into posting commands to this port. They would follow these words.
         if args[0].is("post") || args[0].is("host:") {
-            tracing::warn!("Closing {}, which sent an HTTP request to the Redis port", self.sessions[slot].peer.address);
+            tracing::warn!(
+                "Closing {}, which sent an HTTP request to the Redis port",
+                self.sessions[slot].peer.address
+            );
             self.sessions.doom(slot);
         }
         Admission::Refused(self.names.unknown(args))
@@ -101,7 +119,9 @@ impl Node {
                 session.transaction = None;
                 self.watches.forget(session);
                 let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
-                return self.stats.fail(reply, &Error::quoting("EXECABORT Transaction discarded because of: ", cause, ""));
+                return self
+                    .stats
+                    .fail(reply, &Error::quoting("EXECABORT Transaction discarded because of: ", cause, ""));
             }
         }
         self.stats.fail(reply, error);

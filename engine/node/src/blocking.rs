@@ -180,11 +180,15 @@ impl Node {
             while let Some(queue) = self.waiters.queues.get_mut(db, &key) {
                 let kind = self.keyspace.view(db, self.clock.now).glance(&key).map(|entry| entry.kind());
                 let next = queue.by_ticket.range((Bound::Excluded(served), Bound::Included(last))).next();
-                let Some((&ticket, &slot)) = next.filter(|_| kind.is_some() || queue.waking_when_gone > 0) else { break };
+                let Some((&ticket, &slot)) = next.filter(|_| kind.is_some() || queue.waking_when_gone > 0) else {
+                    break;
+                };
                 served = ticket;
                 let session = &self.sessions[slot];
                 let block = session.wait.as_ref().and_then(|wait| wait.block.as_ref());
-                if block.is_some_and(|block| block.wake_when_gone || Some(block.kind) == kind) && !session.is(State::DOOMED) {
+                if block.is_some_and(|block| block.wake_when_gone || Some(block.kind) == kind)
+                    && !session.is(State::DOOMED)
+                {
                     self.run_again(host, slot);
                 }
             }
@@ -196,7 +200,9 @@ impl Node {
         self.waiters.resumed_deadline = wait.deadline;
         let args: Vec<&[u8]> = wait.args.iter().map(Vec::as_slice).collect();
         self.resume(slot, |node, reply| match node.check(host, slot, wait.command, &args) {
-            Ok(_) => _ = node.execute(&mut Call::new(host, slot, wait.command, &args, reply, Origin::Woken(wait.nanos))),
+            Ok(_) => {
+                _ = node.execute(&mut Call::new(host, slot, wait.command, &args, reply, Origin::Woken(wait.nanos)))
+            }
             Err(error) => node.refuse(slot, Some(wait.command), &error, reply),
         });
         self.journal.end_unit();

@@ -105,6 +105,7 @@ impl Node {
             settings: &self.settings,
             may_read_any_key: session.user.borrow().may_read_any_key(call.command, call.args),
             may_block: call.origin.may_block(),
+            in_script: false,
             block: None,
         };
         let outcome = handler(&mut cx);

@@ -80,8 +80,12 @@ impl Node {
         }
         for slot in slots {
             let session = &self.sessions[slot];
-            let may_idle = session.is(State::WAITING | State::POSTPONED | State::MONITOR) || !session.subscriptions.is_empty();
-            if self.config.timeout > 0 && now - session.last_active > Millis::from(self.config.timeout) * 1000 && !may_idle {
+            let may_idle =
+                session.is(State::WAITING | State::POSTPONED | State::MONITOR) || !session.subscriptions.is_empty();
+            if self.config.timeout > 0
+                && now - session.last_active > Millis::from(self.config.timeout) * 1000
+                && !may_idle
+            {
                 tracing::debug!("Closing idle client {} at {}", session.id, session.peer.address);
                 self.sessions.doom(slot);
             }

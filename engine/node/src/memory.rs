@@ -55,7 +55,8 @@ impl Node {
             self.journal.end_loose_unit();
             self.free_garbage(host);
             evicted += 1;
-            if evicted % EVICTIONS_PER_LOOK == 0 && self.clock.read(host) - started > self.config.eviction_slice_nanos() {
+            if evicted % EVICTIONS_PER_LOOK == 0 && self.clock.read(host) - started > self.config.eviction_slice_nanos()
+            {
                 self.note_latency("eviction-cycle", self.clock.nanos() - started);
                 return true;
             }

@@ -52,10 +52,12 @@ impl Notifications {
     pub fn letters(self) -> Vec<u8> {
         let mut letters = vec![b'A'];
         if !self.classes.contains(usual_classes()) {
-            letters = USUAL.iter().filter(|(_, class)| self.classes.contains(*class)).map(|(letter, _)| *letter).collect();
+            letters =
+                USUAL.iter().filter(|(_, class)| self.classes.contains(*class)).map(|(letter, _)| *letter).collect();
         }
         let has = |class| self.classes.contains(class);
-        let others = [(b'n', has(Class::NEW)), (b'K', self.by_key), (b'E', self.by_event), (b'm', has(Class::KEY_MISS))];
+        let others =
+            [(b'n', has(Class::NEW)), (b'K', self.by_key), (b'E', self.by_event), (b'm', has(Class::KEY_MISS))];
         letters.extend(others.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)));
         letters
     }
@@ -70,9 +72,16 @@ impl Notifications {
             return;
         }
         let name = event.name.as_bytes();
-        for (is_on, scheme, topic, message) in [(self.by_key, "keyspace", key, name), (self.by_event, "keyevent", name, key)] {
+        for (is_on, scheme, topic, message) in
+            [(self.by_key, "keyspace", key, name), (self.by_event, "keyevent", name, key)]
+        {
             if is_on {
-                pubsub.publish(sessions, Kind::Channel, &[format!("__{scheme}@{db}__:").as_bytes(), topic].concat(), message);
+                pubsub.publish(
+                    sessions,
+                    Kind::Channel,
+                    &[format!("__{scheme}@{db}__:").as_bytes(), topic].concat(),
+                    message,
+                );
             }
         }
     }

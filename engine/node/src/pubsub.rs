@@ -12,34 +12,76 @@ use crate::{prelude::*, table::Channels};
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(PUBSUB | LOADING | STALE);
     let membership = |name, arity, handler| row(name, arity, handler).flags(NOSCRIPT);
-    family(Group::PubSub, [
-        membership("subscribe", -2, |node, call| subscribe(node, call, Kind::Channel))
-            .doc("2.0.0", "channel [channel ...]", "Listens to channels."),
-        membership("psubscribe", -2, |node, call| subscribe(node, call, Kind::Pattern))
-            .doc("2.0.0", "pattern [pattern ...]", "Listens to all channels that match patterns."),
-        membership("ssubscribe", -2, |node, call| subscribe(node, call, Kind::Shard)).keys(KeySpec::rest(1, NOT_KEY))
-            .doc("7.0.0", "shardchannel [shardchannel ...]", "Listens to shard channels."),
-        membership("unsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Channel))
-            .doc("2.0.0", "[channel [channel ...]]", "Stops listening to these channels, or to all."),
-        membership("punsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Pattern))
-            .doc("2.0.0", "[pattern [pattern ...]]", "Stops listening to these patterns, or to all."),
-        membership("sunsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Shard)).keys(KeySpec::rest(1, NOT_KEY))
-            .doc("7.0.0", "[shardchannel [shardchannel ...]]", "Stops listening to these shard channels, or to all."),
-        row("publish", 3, |node, call| publish(node, call, Kind::Channel)).flags(FAST | MAY_REPLICATE)
-            .doc("2.0.0", "channel message", "Sends a message to a channel's listeners, and counts them."),
-        row("spublish", 3, |node, call| publish(node, call, Kind::Shard)).flags(FAST | MAY_REPLICATE).key(1, NOT_KEY)
-            .doc("7.0.0", "shardchannel message", "Sends a message to a shard channel's listeners, and counts them."),
-        Row::container("pubsub").doc("2.8.0", "", "Describes what is being listened to."),
-        row("pubsub|channels", -2, |node, call| list(node, call, Kind::Channel))
-            .doc("2.8.0", "[pattern]", "Lists the channels that have listeners."),
-        row("pubsub|shardchannels", -2, |node, call| list(node, call, Kind::Shard))
-            .doc("7.0.0", "[pattern]", "Lists the shard channels that have listeners."),
-        row("pubsub|numsub", -2, |node, call| count_listeners(node, call, Kind::Channel))
-            .doc("2.8.0", "[channel [channel ...]]", "Counts each channel's listeners."),
-        row("pubsub|shardnumsub", -2, |node, call| count_listeners(node, call, Kind::Shard))
-            .doc("7.0.0", "[shardchannel [shardchannel ...]]", "Counts each shard channel's listeners."),
-        row("pubsub|numpat", 2, numpat).doc("2.8.0", "", "Counts the patterns that have listeners."),
-    ])
+    family(
+        Group::PubSub,
+        [
+            membership("subscribe", -2, |node, call| subscribe(node, call, Kind::Channel)).doc(
+                "2.0.0",
+                "channel [channel ...]",
+                "Listens to channels.",
+            ),
+            membership("psubscribe", -2, |node, call| subscribe(node, call, Kind::Pattern)).doc(
+                "2.0.0",
+                "pattern [pattern ...]",
+                "Listens to all channels that match patterns.",
+            ),
+            membership("ssubscribe", -2, |node, call| subscribe(node, call, Kind::Shard))
+                .keys(KeySpec::rest(1, NOT_KEY))
+                .doc("7.0.0", "shardchannel [shardchannel ...]", "Listens to shard channels."),
+            membership("unsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Channel)).doc(
+                "2.0.0",
+                "[channel [channel ...]]",
+                "Stops listening to these channels, or to all.",
+            ),
+            membership("punsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Pattern)).doc(
+                "2.0.0",
+                "[pattern [pattern ...]]",
+                "Stops listening to these patterns, or to all.",
+            ),
+            membership("sunsubscribe", -1, |node, call| unsubscribe(node, call, Kind::Shard))
+                .keys(KeySpec::rest(1, NOT_KEY))
+                .doc(
+                    "7.0.0",
+                    "[shardchannel [shardchannel ...]]",
+                    "Stops listening to these shard channels, or to all.",
+                ),
+            row("publish", 3, |node, call| publish(node, call, Kind::Channel)).flags(FAST | MAY_REPLICATE).doc(
+                "2.0.0",
+                "channel message",
+                "Sends a message to a channel's listeners, and counts them.",
+            ),
+            row("spublish", 3, |node, call| publish(node, call, Kind::Shard))
+                .flags(FAST | MAY_REPLICATE)
+                .key(1, NOT_KEY)
+                .doc(
+                    "7.0.0",
+                    "shardchannel message",
+                    "Sends a message to a shard channel's listeners, and counts them.",
+                ),
+            Row::container("pubsub").doc("2.8.0", "", "Describes what is being listened to."),
+            row("pubsub|channels", -2, |node, call| list(node, call, Kind::Channel)).doc(
+                "2.8.0",
+                "[pattern]",
+                "Lists the channels that have listeners.",
+            ),
+            row("pubsub|shardchannels", -2, |node, call| list(node, call, Kind::Shard)).doc(
+                "7.0.0",
+                "[pattern]",
+                "Lists the shard channels that have listeners.",
+            ),
+            row("pubsub|numsub", -2, |node, call| count_listeners(node, call, Kind::Channel)).doc(
+                "2.8.0",
+                "[channel [channel ...]]",
+                "Counts each channel's listeners.",
+            ),
+            row("pubsub|shardnumsub", -2, |node, call| count_listeners(node, call, Kind::Shard)).doc(
+                "7.0.0",
+                "[shardchannel [shardchannel ...]]",
+                "Counts each shard channel's listeners.",
+            ),
+            row("pubsub|numpat", 2, numpat).doc("2.8.0", "", "Counts the patterns that have listeners."),
+        ],
+    )
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -130,7 +172,9 @@ impl PubSub {
             send(listeners, &[if kind == Kind::Shard { b"smessage" } else { b"message" }, channel, message]);
         }
         if kind == Kind::Channel {
-            for (pattern, listeners) in self.0[Kind::Pattern as usize].iter().filter(|(pattern, _)| glob::matches(pattern, channel)) {
+            for (pattern, listeners) in
+                self.0[Kind::Pattern as usize].iter().filter(|(pattern, _)| glob::matches(pattern, channel))
+            {
                 send(listeners, &[b"pmessage", pattern, channel, message]);
             }
         }
@@ -203,7 +247,8 @@ fn list(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
         [pattern] => pattern,
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
-    call.reply.bulks(node.pubsub.0[kind as usize].keys().filter(|name| glob::matches(pattern, name)).collect::<Vec<_>>());
+    call.reply
+        .bulks(node.pubsub.0[kind as usize].keys().filter(|name| glob::matches(pattern, name)).collect::<Vec<_>>());
     Ok(())
 }
 

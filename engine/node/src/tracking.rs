@@ -73,7 +73,11 @@ impl Tracking {
         let Some(tracker) = session.tracker.take() else { return };
         self.clients -= 1;
         for name in &tracker.prefixes {
-            if self.prefixes.get_mut(name).is_some_and(|prefix| prefix.listeners.remove(&session.slot) && prefix.listeners.is_empty()) {
+            if self
+                .prefixes
+                .get_mut(name)
+                .is_some_and(|prefix| prefix.listeners.remove(&session.slot) && prefix.listeners.is_empty())
+            {
                 self.prefixes.remove(name);
             }
         }
@@ -89,7 +93,9 @@ impl Tracking {
             Mode::Broadcast => false,
         });
         if wanted {
-            command.spec.for_each_key(args, |at, _| _ = self.readers.entry(args[at].into()).or_default().insert(session.id));
+            command
+                .spec
+                .for_each_key(args, |at, _| _ = self.readers.entry(args[at].into()).or_default().insert(session.id));
         }
     }
 

@@ -8,13 +8,24 @@ use crate::{acl::Context, key_map::KeyMap, prelude::*};
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(NOSCRIPT | LOADING | STALE);
     let quick = |name, arity, handler| row(name, arity, handler).flags(FAST | ALLOW_BUSY);
-    family(Group::Transactions, [
-        quick("multi", 1, multi).doc("1.2.0", "", "Starts queuing commands to run as one."),
-        row("exec", 1, exec).flags(SKIP_SLOWLOG).doc("1.2.0", "", "Runs the queued commands, unless a watched key has changed."),
-        quick("discard", 1, discard).doc("2.0.0", "", "Drops the queued commands."),
-        quick("watch", -2, watch).keys(KeySpec::rest(1, RO)).doc("2.2.0", "key [key ...]", "Makes the next EXEC depend on keys staying as they are."),
-        quick("unwatch", 1, unwatch).doc("2.2.0", "", "Stops watching all keys."),
-    ])
+    family(
+        Group::Transactions,
+        [
+            quick("multi", 1, multi).doc("1.2.0", "", "Starts queuing commands to run as one."),
+            row("exec", 1, exec).flags(SKIP_SLOWLOG).doc(
+                "1.2.0",
+                "",
+                "Runs the queued commands, unless a watched key has changed.",
+            ),
+            quick("discard", 1, discard).doc("2.0.0", "", "Drops the queued commands."),
+            quick("watch", -2, watch).keys(KeySpec::rest(1, RO)).doc(
+                "2.2.0",
+                "key [key ...]",
+                "Makes the next EXEC depend on keys staying as they are.",
+            ),
+            quick("unwatch", 1, unwatch).doc("2.2.0", "", "Stops watching all keys."),
+        ],
+    )
 }
 
 pub struct Transaction {
@@ -138,7 +149,9 @@ fn watch(node: &mut Node, call: &mut Call) -> Result {
 fn exec(node: &mut Node, call: &mut Call) -> Result {
     let session = &mut node.sessions[call.client];
     let transaction = session.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
-    let has_expired = |watched: &Watched| watched.existed && node.keyspace.view(watched.db, node.clock.now).glance(&watched.key).is_none();
+    let has_expired = |watched: &Watched| {
+        watched.existed && node.keyspace.view(watched.db, node.clock.now).glance(&watched.key).is_none()
+    };
     let tripped = session.is(State::WATCH_TRIPPED) || session.watched.iter().any(has_expired);
     node.watches.forget(session);
     if transaction.spoiled {

@@ -66,7 +66,8 @@ impl Node {
     #[inline]
     fn parse_ahead(&mut self, slot: Slot) -> usize {
         let session = &mut self.sessions[slot];
-        let (halted, authenticated) = (session.is(State::HALTED), session.is(State::AUTHENTICATED) || self.acl.is_open());
+        let (halted, authenticated) =
+            (session.is(State::HALTED), session.is(State::AUTHENTICATED) || self.acl.is_open());
         let Some(input) = session.input.as_deref_mut().filter(|_| !halted) else { return 0 };
         let limits = redoubt_resp::Limits { max_bulk_bytes: self.settings.max_bulk_bytes, authenticated };
         // The limits change when a client logs in, so until then it is not parsed ahead.
@@ -149,7 +150,8 @@ impl Node {
             self.clock.tick();
             match self.admit(host, slot, command, args) {
                 Admission::Run(command) => {
-                    let _ = self.execute(&mut Call { hint, ..Call::new(host, slot, command, args, reply, Origin::Client) });
+                    let _ =
+                        self.execute(&mut Call { hint, ..Call::new(host, slot, command, args, reply, Origin::Client) });
                 }
                 Admission::Queued => reply.raw(b"+QUEUED\r\n"),
                 Admission::Refused(error) => self.refuse(slot, command, &error, reply),

@@ -21,21 +21,36 @@ pub fn rows() -> Vec<Row> {
     const EVERYWHERE: &str = "request_policy:all_nodes response_policy:all_succeeded";
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(NOSCRIPT | LOADING | STALE);
     let admin = |name, arity, handler| row(name, arity, handler).flags(ADMIN);
-    family(Group::Server, [
-        Row::container("acl").doc("6.0.0", "", "Manages users and their permissions."),
-        admin("acl|setuser", -3, setuser).tips(EVERYWHERE).doc("6.0.0", "username [rule [rule ...]]", "Creates or changes a user."),
-        admin("acl|deluser", -3, deluser).tips(EVERYWHERE).doc("6.0.0", "username [username ...]", "Deletes users and closes their connections."),
-        admin("acl|getuser", 3, getuser).doc("6.0.0", "username", "Describes a user."),
-        admin("acl|list", 2, list).doc("6.0.0", "", "Gives every user as a line of an ACL file."),
-        admin("acl|users", 2, users).doc("6.0.0", "", "Lists the users' names."),
-        admin("acl|load", 2, load).doc("6.0.0", "", "Replaces the users with those in the ACL file."),
-        admin("acl|save", 2, save).tips(EVERYWHERE).doc("6.0.0", "", "Writes the users to the ACL file."),
-        admin("acl|log", -2, acl_log).doc("6.0.0", "[count | RESET]", "Lists or forgets the latest denials."),
-        admin("acl|dryrun", -4, dryrun).doc("7.0.0", "username command [arg [arg ...]]", "Says whether a user may run a command."),
-        row("acl|whoami", 2, whoami).doc("6.0.0", "", "Names this connection's user."),
-        row("acl|cat", -2, cat).doc("6.0.0", "[category]", "Lists the categories, or the commands in one."),
-        row("acl|genpass", -2, genpass).doc("6.0.0", "[bits]", "Makes a random password."),
-    ])
+    family(
+        Group::Server,
+        [
+            Row::container("acl").doc("6.0.0", "", "Manages users and their permissions."),
+            admin("acl|setuser", -3, setuser).tips(EVERYWHERE).doc(
+                "6.0.0",
+                "username [rule [rule ...]]",
+                "Creates or changes a user.",
+            ),
+            admin("acl|deluser", -3, deluser).tips(EVERYWHERE).doc(
+                "6.0.0",
+                "username [username ...]",
+                "Deletes users and closes their connections.",
+            ),
+            admin("acl|getuser", 3, getuser).doc("6.0.0", "username", "Describes a user."),
+            admin("acl|list", 2, list).doc("6.0.0", "", "Gives every user as a line of an ACL file."),
+            admin("acl|users", 2, users).doc("6.0.0", "", "Lists the users' names."),
+            admin("acl|load", 2, load).doc("6.0.0", "", "Replaces the users with those in the ACL file."),
+            admin("acl|save", 2, save).tips(EVERYWHERE).doc("6.0.0", "", "Writes the users to the ACL file."),
+            admin("acl|log", -2, acl_log).doc("6.0.0", "[count | RESET]", "Lists or forgets the latest denials."),
+            admin("acl|dryrun", -4, dryrun).doc(
+                "7.0.0",
+                "username command [arg [arg ...]]",
+                "Says whether a user may run a command.",
+            ),
+            row("acl|whoami", 2, whoami).doc("6.0.0", "", "Names this connection's user."),
+            row("acl|cat", -2, cat).doc("6.0.0", "[category]", "Lists the categories, or the commands in one."),
+            row("acl|genpass", -2, genpass).doc("6.0.0", "[bits]", "Makes a random password."),
+        ],
+    )
 }
 
 /// Closes the clients whose user is gone, or may no longer listen to all that they do.
@@ -45,7 +60,9 @@ fn close_unentitled(node: &mut Node) {
         let user = session.user.borrow();
         let exists = node.acl.user(&user.name).is_some_and(|current| Rc::ptr_eq(current, &session.user));
         let may_listen = Kind::ALL.into_iter().all(|kind| {
-            let allows = |name: &Rc<[u8]>| user.selectors.iter().any(|selector| selector.allows_channel(name, kind == Kind::Pattern));
+            let allows = |name: &Rc<[u8]>| {
+                user.selectors.iter().any(|selector| selector.allows_channel(name, kind == Kind::Pattern))
+            };
             session.subscriptions.of(kind).iter().all(allows)
         });
         drop(user);
@@ -63,8 +80,12 @@ fn setuser(node: &mut Node, call: &mut Call) -> Result {
     }
     let mut user = node.acl.user(name).map_or_else(|| User::new(name, all_channels), |user| user.borrow().clone());
     user.apply_all(&call.args[3..], all_channels).map_err(|bad| match bad {
-        BadRule::Unclosed(rule) => Error::quoting("ERR Unmatched parenthesis in acl selector starting at '", &rule, "'."),
-        BadRule::Invalid(rule, cause) => Error::quoting("ERR Error in ACL SETUSER modifier '", &rule, &format!("': {cause}")),
+        BadRule::Unclosed(rule) => {
+            Error::quoting("ERR Unmatched parenthesis in acl selector starting at '", &rule, "'.")
+        }
+        BadRule::Invalid(rule, cause) => {
+            Error::quoting("ERR Error in ACL SETUSER modifier '", &rule, &format!("': {cause}"))
+        }
     })?;
     node.acl.put(user);
     close_unentitled(node);
@@ -162,7 +183,8 @@ fn cat(_: &mut Node, call: &mut Call) -> Result {
     let names: Vec<String> = match call.args[2..] {
         [] => Categories::all().iter_names().map(|(name, _)| name.to_lowercase()).collect(),
         [name] => {
-            let category = category(name).ok_or_else(|| Error::quoting("ERR Unknown category '", &name[..name.len().min(128)], "'"))?;
+            let category = category(name)
+                .ok_or_else(|| Error::quoting("ERR Unknown category '", &name[..name.len().min(128)], "'"))?;
             let members = crate::table::all().iter().filter(|command| command.spec.categories.contains(category));
             members.map(|command| command.spec.name.into()).collect()
         }

@@ -18,7 +18,10 @@ pub fn read(host: &mut dyn Host, config: &Config) -> Result<Vec<User>, String> {
         let words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(<[u8]>::to_vec);
         let directive = Directive::new(format!("{path}:{number}"), words.collect());
         if directive.name != "user" {
-            return Err(format!("{}: the line should start with user keyword followed by the username", directive.place));
+            return Err(format!(
+                "{}: the line should start with user keyword followed by the username",
+                directive.place
+            ));
         }
         directives.push(directive);
     }
@@ -38,9 +41,13 @@ pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>
         let mut user = User::new(name, config.acl_pubsub_default);
         let rules: Vec<&[u8]> = rules.iter().map(Vec::as_slice).collect();
         user.apply_all(&rules, config.acl_pubsub_default).map_err(|bad| match bad {
-            BadRule::Unclosed(rule) => directive.error(format!("Unmatched parenthesis in selector '{}'", rule.escape_ascii())),
+            BadRule::Unclosed(rule) => {
+                directive.error(format!("Unmatched parenthesis in selector '{}'", rule.escape_ascii()))
+            }
             // Anything else might be a password.
-            BadRule::Invalid(rule, cause) if b"+-~%&(".contains(&rule[0]) => directive.error(format!("'{}': {cause}", rule.escape_ascii())),
+            BadRule::Invalid(rule, cause) if b"+-~%&(".contains(&rule[0]) => {
+                directive.error(format!("'{}': {cause}", rule.escape_ascii()))
+            }
             BadRule::Invalid(_, cause) => directive.error(cause),
         })?;
         users.push(user);

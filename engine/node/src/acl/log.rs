@@ -44,9 +44,12 @@ impl Node {
         let denial = Denial { reason: denial.reason, object: clip(&denial.object), user: clip(&denial.user) };
         let client = crate::client::describe(&self.sessions[slot], self.clock.steady_millis());
         let (log, now) = (&mut self.acl.log, self.clock.now);
-        let is_alike = |entry: &Entry| entry.denial == denial && entry.context == context && now - entry.updated <= GROUPED_MILLIS;
-        let alike = log.entries.iter().take(GROUPED_ENTRIES).position(is_alike).and_then(|index| log.entries.remove(index));
-        let (id, count, created) = alike.as_ref().map_or((log.next_id, 0, now), |entry| (entry.id, entry.count, entry.created));
+        let is_alike =
+            |entry: &Entry| entry.denial == denial && entry.context == context && now - entry.updated <= GROUPED_MILLIS;
+        let alike =
+            log.entries.iter().take(GROUPED_ENTRIES).position(is_alike).and_then(|index| log.entries.remove(index));
+        let (id, count, created) =
+            alike.as_ref().map_or((log.next_id, 0, now), |entry| (entry.id, entry.count, entry.created));
         log.next_id += u64::from(alike.is_none());
         log.entries.push_front(Entry { id, denial, context, count: count + 1, client, created, updated: now });
         log.entries.truncate(self.config.acllog_max_len);

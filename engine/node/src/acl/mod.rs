@@ -36,7 +36,9 @@ impl Acl {
         let mut acl = Self { users: [(DEFAULT.to_vec(), default.clone())].into(), default, log: DenialLog::default() };
         acl.require_password(&config.requirepass);
         let users = match (startup.users.first(), config.aclfile.as_os_str().is_empty()) {
-            (Some(line), false) => return Err(line.error("users are defined in 'aclfile', so they cannot also be here")),
+            (Some(line), false) => {
+                return Err(line.error("users are defined in 'aclfile', so they cannot also be here"));
+            }
             (_, true) => file::users_from(&startup.users, config)?,
             (None, false) => file::read(host, config)?,
         };

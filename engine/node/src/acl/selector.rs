@@ -156,14 +156,18 @@ impl Selector {
             let mut refused = None;
             command.spec.for_each_key(args, |at, flags| {
                 let (reads, writes) = (flags.contains(ACCESS), flags.intersects(INSERT | UPDATE | DELETE));
-                let permits = |key: &KeyPattern| (key.read || !reads) && (key.write || !writes) && glob::matches(&key.pattern, args[at]);
+                let permits = |key: &KeyPattern| {
+                    (key.read || !reads) && (key.write || !writes) && glob::matches(&key.pattern, args[at])
+                };
                 refused = refused.or_else(|| (!patterns.iter().any(permits)).then_some(at));
             });
             refused.map_or(Ok(()), |at| Err((Reason::Key, at)))?;
         }
         let Some(channels) = &command.channels else { return Ok(()) };
         let mut positions = channels.positions.start..channels.positions.end.min(args.len());
-        positions.find(|at| !self.allows_channel(args[*at], channels.are_patterns)).map_or(Ok(()), |at| Err((Reason::Channel, at)))
+        positions
+            .find(|at| !self.allows_channel(args[*at], channels.are_patterns))
+            .map_or(Ok(()), |at| Err((Reason::Channel, at)))
     }
 
     /// A pattern must be one of the user's own, since it could match anything.
@@ -184,7 +188,13 @@ impl Selector {
     pub fn keys_text(&self) -> Vec<u8> {
         let Some(keys) = &self.keys else { return b"~*".to_vec() };
         let rule = |key: &KeyPattern| {
-            let prefix = if key.read && key.write { "~" } else if key.read { "%R~" } else { "%W~" };
+            let prefix = if key.read && key.write {
+                "~"
+            } else if key.read {
+                "%R~"
+            } else {
+                "%W~"
+            };
             [prefix.as_bytes(), &key.pattern].concat()
         };
         keys.iter().map(rule).collect::<Vec<_>>().join(&b' ')

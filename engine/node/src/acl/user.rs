@@ -105,7 +105,8 @@ impl User {
 
     fn remove_hash(&mut self, hash: &[u8]) -> RuleResult {
         let position = self.password_hashes.iter().position(|known| known == hash);
-        self.password_hashes.remove(position.ok_or("The password you are trying to remove from the user does not exist")?);
+        self.password_hashes
+            .remove(position.ok_or("The password you are trying to remove from the user does not exist")?);
         Ok(())
     }
 
@@ -144,12 +145,18 @@ impl User {
     pub fn may_read_any_key(&self, command: &Command, args: &[&[u8]]) -> bool {
         self.unrestricted
             || (command.has(redoubt_commands::table::Flags::MOVABLEKEYS)
-                && self.selectors.iter().any(|selector| selector.reads_every_key() && selector.check(command, args).is_ok()))
+                && self
+                    .selectors
+                    .iter()
+                    .any(|selector| selector.reads_every_key() && selector.check(command, args).is_ok()))
     }
 
     pub fn flags(&self) -> Vec<&'static str> {
         let sanitizing = if self.skips_sanitizing { "skip-sanitize-payload" } else { "sanitize-payload" };
-        [Some(if self.enabled { "on" } else { "off" }), self.no_password.then_some("nopass"), Some(sanitizing)].into_iter().flatten().collect()
+        [Some(if self.enabled { "on" } else { "off" }), self.no_password.then_some("nopass"), Some(sanitizing)]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// The line that defines this user.

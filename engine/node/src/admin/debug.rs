@@ -8,7 +8,11 @@ use redoubt_keyspace::{Deadline, Event, Usage};
 use crate::prelude::*;
 
 pub fn row() -> Row {
-    Row::new("debug", -2, debug).flags(ADMIN | NOSCRIPT | LOADING | STALE).doc("1.0.0", "subcommand [arg ...]", "Aids for tests; see DEBUG HELP.")
+    Row::new("debug", -2, debug).flags(ADMIN | NOSCRIPT | LOADING | STALE).doc(
+        "1.0.0",
+        "subcommand [arg ...]",
+        "Aids for tests; see DEBUG HELP.",
+    )
 }
 
 const HELP: [&str; 10] = [
@@ -67,7 +71,11 @@ fn object(node: &mut Node, call: &mut Call, key: &[u8]) -> Result {
 
 fn populate(node: &mut Node, call: &mut Call, count: usize, options: &[&[u8]]) -> Result {
     let prefix = options.first().copied().unwrap_or(b"key");
-    let size = options.get(1).map(|size| size.int_in(0..=node.settings.max_bulk_bytes as i64)).transpose()?.filter(|size| *size > 0);
+    let size = options
+        .get(1)
+        .map(|size| size.int_in(0..=node.settings.max_bulk_bytes as i64))
+        .transpose()?
+        .filter(|size| *size > 0);
     let mut view = node.view(node.sessions[call.client].db);
     for number in (0..count).map(format_int) {
         let (key, mut value) = ([prefix, b":", &number].concat(), [b"value:", &*number].concat());
@@ -91,7 +99,11 @@ fn protocol(node: &mut Node, call: &mut Call, kind: &[u8]) -> Result {
         b"true" | b"false" => reply.boolean(kind.is("true")),
         b"verbatim" => reply.verbatim(b"txt", "This is a verbatim\nstring"),
         b"array" | b"set" => {
-            if kind.is("set") { reply.set(3) } else { reply.array(3) }
+            if kind.is("set") {
+                reply.set(3)
+            } else {
+                reply.array(3)
+            }
             (0..3).for_each(|number| reply.int(number));
         }
         b"map" => {

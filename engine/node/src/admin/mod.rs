@@ -10,29 +10,53 @@ use crate::prelude::*;
 
 pub fn rows() -> Vec<Row> {
     let no_cluster = |name, arity| {
-        Row::new(name, arity, |_, _| Err(Error::fixed("ERR This instance has cluster support disabled")))
-            .doc("3.0.0", "", "Answers that this server is not in a cluster.")
+        Row::new(name, arity, |_, _| Err(Error::fixed("ERR This instance has cluster support disabled"))).doc(
+            "3.0.0",
+            "",
+            "Answers that this server is not in a cluster.",
+        )
     };
-    let mut rows = family(Group::Server, [
-        debug::row(),
-        shutdown::row(),
-        Row::new("time", 1, time).flags(LOADING | STALE | FAST).tips("nondeterministic_output")
-            .doc("2.6.0", "", "Returns the server's time in seconds and microseconds."),
-        Row::new("lolwut", -1, lolwut).flags(READONLY | FAST).doc("5.0.0", "[VERSION version]", "Draws a redoubt, and gives the versions."),
-        Row::new("role", 1, role).flags(NOSCRIPT | LOADING | STALE | FAST).acl(Categories::ADMIN | Categories::DANGEROUS)
-            .doc("2.8.12", "", "Says that this server is a master."),
-        Row::container("module").doc("4.0.0", "", "Shows that no module is loaded."),
-        Row::new("module|list", 2, module_list).flags(ADMIN | NOSCRIPT).tips("nondeterministic_output_order")
-            .doc("4.0.0", "", "Lists no modules, since none can be loaded."),
-        no_cluster("cluster", -2),
-    ]);
-    rows.extend(family(Group::Connection, [
-        no_cluster("asking", 1).flags(FAST),
-        no_cluster("readonly", 1).flags(LOADING | STALE | FAST),
-        no_cluster("readwrite", 1).flags(LOADING | STALE | FAST),
-        Row::new("wait", 3, wait).tips("request_policy:all_shards response_policy:agg_min")
-            .doc("3.0.0", "numreplicas timeout", "Waits for replicas to have this client's writes, and counts those that do."),
-    ]));
+    let mut rows = family(
+        Group::Server,
+        [
+            debug::row(),
+            shutdown::row(),
+            Row::new("time", 1, time).flags(LOADING | STALE | FAST).tips("nondeterministic_output").doc(
+                "2.6.0",
+                "",
+                "Returns the server's time in seconds and microseconds.",
+            ),
+            Row::new("lolwut", -1, lolwut).flags(READONLY | FAST).doc(
+                "5.0.0",
+                "[VERSION version]",
+                "Draws a redoubt, and gives the versions.",
+            ),
+            Row::new("role", 1, role)
+                .flags(NOSCRIPT | LOADING | STALE | FAST)
+                .acl(Categories::ADMIN | Categories::DANGEROUS)
+                .doc("2.8.12", "", "Says that this server is a master."),
+            Row::container("module").doc("4.0.0", "", "Shows that no module is loaded."),
+            Row::new("module|list", 2, module_list).flags(ADMIN | NOSCRIPT).tips("nondeterministic_output_order").doc(
+                "4.0.0",
+                "",
+                "Lists no modules, since none can be loaded.",
+            ),
+            no_cluster("cluster", -2),
+        ],
+    );
+    rows.extend(family(
+        Group::Connection,
+        [
+            no_cluster("asking", 1).flags(FAST),
+            no_cluster("readonly", 1).flags(LOADING | STALE | FAST),
+            no_cluster("readwrite", 1).flags(LOADING | STALE | FAST),
+            Row::new("wait", 3, wait).tips("request_policy:all_shards response_policy:agg_min").doc(
+                "3.0.0",
+                "numreplicas timeout",
+                "Waits for replicas to have this client's writes, and counts those that do.",
+            ),
+        ],
+    ));
     rows
 }
 

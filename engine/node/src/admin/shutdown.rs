@@ -3,8 +3,11 @@
 use crate::prelude::*;
 
 pub fn row() -> Row {
-    Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY)
-        .doc("1.0.0", "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Stops the server.")
+    Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY).doc(
+        "1.0.0",
+        "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]",
+        "Stops the server.",
+    )
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,8 +25,12 @@ impl Node {
 
 fn shutdown(node: &mut Node, call: &mut Call) -> Result {
     let options = &call.args[1..];
-    let [nosave, save, now, force, abort] = ["nosave", "save", "now", "force", "abort"].map(|name| options.iter().filter(|arg| arg.is(name)).count());
-    if nosave + save + now + force + abort < options.len() || (nosave > 0 && save > 0) || (1..options.len()).contains(&abort) {
+    let [nosave, save, now, force, abort] =
+        ["nosave", "save", "now", "force", "abort"].map(|name| options.iter().filter(|arg| arg.is(name)).count());
+    if nosave + save + now + force + abort < options.len()
+        || (nosave > 0 && save > 0)
+        || (1..options.len()).contains(&abort)
+    {
         return Err(Error::SYNTAX);
     }
     if abort > 0 {

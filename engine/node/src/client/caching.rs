@@ -13,8 +13,16 @@ pub fn rows() -> Vec<Row> {
             "<ON | OFF> [REDIRECT client-id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
             "Asks to be told when cached keys change.",
         ),
-        row("client|caching", 3, caching).doc("6.0.0", "<YES | NO>", "Says whether the next command's keys will be cached."),
-        row("client|getredir", 2, getredir).doc("6.0.0", "", "Returns the id of the client that gets this one's invalidations."),
+        row("client|caching", 3, caching).doc(
+            "6.0.0",
+            "<YES | NO>",
+            "Says whether the next command's keys will be cached.",
+        ),
+        row("client|getredir", 2, getredir).doc(
+            "6.0.0",
+            "",
+            "Returns the id of the client that gets this one's invalidations.",
+        ),
         row("client|trackinginfo", 2, trackinginfo).doc("6.2.0", "", "Describes this connection's tracking."),
     ]
 }
@@ -48,14 +56,19 @@ fn tracking(node: &mut Node, call: &mut Call) -> Result {
     }
     let earlier = session.tracker.as_ref().map(|tracker| tracker.mode);
     let switching = |what| {
-        format!("You can't switch {what} before disabling tracking for this client, and then re-enabling it with a different mode.")
+        format!(
+            "You can't switch {what} before disabling tracking for this client, and then re-enabling it with a different mode."
+        )
     };
     let faults = [
         (!broadcast && !prefixes.is_empty(), "PREFIX option requires BCAST mode to be enabled".into()),
         (earlier.is_some_and(|mode| (mode == Mode::Broadcast) != broadcast), switching("BCAST mode on/off")),
         (broadcast && (opt_in || opt_out), "OPTIN and OPTOUT are not compatible with BCAST".into()),
         (opt_in && opt_out, "You can't use both OPTIN and OPTOUT".into()),
-        ((opt_in && earlier == Some(Mode::OptOut)) || (opt_out && earlier == Some(Mode::OptIn)), switching("OPTIN/OPTOUT mode")),
+        (
+            (opt_in && earlier == Some(Mode::OptOut)) || (opt_out && earlier == Some(Mode::OptIn)),
+            switching("OPTIN/OPTOUT mode"),
+        ),
     ];
     if let Some((_, fault)) = faults.into_iter().find(|(applies, _)| *applies) {
         return Err(Error::new(format!("ERR {fault}")));
@@ -73,7 +86,8 @@ fn tracking(node: &mut Node, call: &mut Call) -> Result {
 
 fn refuse_overlaps(session: &Session, prefixes: &[&[u8]]) -> Result {
     for (index, prefix) in prefixes.iter().enumerate() {
-        let existing = session.tracker.iter().flat_map(|tracker| &tracker.prefixes).map(|other| ("an existing", &other[..]));
+        let existing =
+            session.tracker.iter().flat_map(|tracker| &tracker.prefixes).map(|other| ("an existing", &other[..]));
         let mut others = existing.chain(prefixes[index + 1..].iter().map(|other| ("another provided", *other)));
         if let Some((which, other)) = others.find(|(_, other)| other.starts_with(prefix) || prefix.starts_with(other)) {
             let [prefix, other] = [prefix, other].map(String::from_utf8_lossy);
@@ -92,7 +106,9 @@ fn caching(node: &mut Node, call: &mut Call) -> Result {
     ))?;
     match (call.args[2].keyword().as_bytes(), tracker.mode) {
         (b"yes", Mode::OptIn) | (b"no", Mode::OptOut) => Ok(()),
-        (b"yes", _) => Err(Error::fixed("ERR CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.")),
+        (b"yes", _) => {
+            Err(Error::fixed("ERR CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode."))
+        }
         (b"no", _) => Err(Error::fixed("ERR CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode.")),
         _ => Err(Error::SYNTAX),
     }?;

@@ -13,14 +13,28 @@ pub fn rows() -> Vec<Row> {
     let anytime = |name, arity, handler| row(name, arity, handler).flags(FAST | NO_AUTH | ALLOW_BUSY);
     vec![
         anytime("auth", -2, auth).doc("1.0.0", "[username] password", "Logs in."),
-        anytime("hello", -1, hello)
-            .doc("6.0.0", "[protover [AUTH username password] [SETNAME clientname]]", "Chooses the protocol, and describes the server."),
+        anytime("hello", -1, hello).doc(
+            "6.0.0",
+            "[protover [AUTH username password] [SETNAME clientname]]",
+            "Chooses the protocol, and describes the server.",
+        ),
         anytime("reset", 1, reset).doc("6.2.0", "", "Puts the connection back as it was when it opened."),
-        anytime("quit", -1, quit).deprecated("7.2.0", "closing the connection").doc("1.0.0", "", "Closes the connection."),
-        Row::new("ping", -1, ping).flags(FAST).tips("request_policy:all_shards response_policy:all_succeeded")
-            .doc("1.0.0", "[message]", "Answers PONG, or with the message."),
+        anytime("quit", -1, quit).deprecated("7.2.0", "closing the connection").doc(
+            "1.0.0",
+            "",
+            "Closes the connection.",
+        ),
+        Row::new("ping", -1, ping).flags(FAST).tips("request_policy:all_shards response_policy:all_succeeded").doc(
+            "1.0.0",
+            "[message]",
+            "Answers PONG, or with the message.",
+        ),
         Row::new("echo", 2, echo).flags(LOADING | STALE | FAST).doc("1.0.0", "message", "Answers with the message."),
-        Row::new("select", 2, select).flags(LOADING | STALE | FAST).doc("1.0.0", "index", "Changes to another database."),
+        Row::new("select", 2, select).flags(LOADING | STALE | FAST).doc(
+            "1.0.0",
+            "index",
+            "Changes to another database.",
+        ),
     ]
 }
 
@@ -50,7 +64,10 @@ fn auth(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn hello(node: &mut Node, call: &mut Call) -> Result {
-    let version = call.args.get(1).map(|arg| arg.int_or(i64::MIN..=i64::MAX, "ERR Protocol version is not an integer or out of range"));
+    let version = call
+        .args
+        .get(1)
+        .map(|arg| arg.int_or(i64::MIN..=i64::MAX, "ERR Protocol version is not an integer or out of range"));
     let protocol = match version.transpose()? {
         None => call.reply.protocol,
         Some(2) => Protocol::Resp2,

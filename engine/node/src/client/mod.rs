@@ -12,7 +12,10 @@ use crate::{prelude::*, table::NodeHandler};
 
 pub fn rows() -> Vec<Row> {
     let parent = vec![Row::container("client").doc("2.4.0", "", "Sets up and inspects connections.")];
-    family(Group::Connection, [parent, caching::rows(), connection::rows(), modes::rows(), others::rows()].into_iter().flatten())
+    family(
+        Group::Connection,
+        [parent, caching::rows(), connection::rows(), modes::rows(), others::rows()].into_iter().flatten(),
+    )
 }
 
 fn row(name: &'static str, arity: i32, handler: NodeHandler) -> Row {

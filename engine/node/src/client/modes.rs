@@ -9,13 +9,26 @@ pub fn rows() -> Vec<Row> {
         row("client|id", 2, id).doc("5.0.0", "", "Returns this connection's id."),
         row("client|getname", 2, getname).doc("2.6.9", "", "Returns this connection's name."),
         row("client|setname", 3, setname).tips(EVERYWHERE).doc("2.6.9", "connection-name", "Names this connection."),
-        row("client|setinfo", 4, setinfo).tips(EVERYWHERE)
-            .doc("7.2.0", "<LIB-NAME libname | LIB-VER libver>", "Says which library this connection comes from."),
-        row("client|reply", 3, reply_mode).doc("3.2.0", "<ON | OFF | SKIP>", "Stops or resumes replies, or skips the next one."),
-        row("client|no-evict", 3, |node, call| set_mode(node, call, State::NO_EVICT)).flags(ADMIN)
-            .doc("7.0.0", "<ON | OFF>", "Exempts this connection from maxmemory-clients."),
-        row("client|no-touch", 3, |node, call| set_mode(node, call, State::NO_TOUCH))
-            .doc("7.2.0", "<ON | OFF>", "Keeps this connection's commands from counting as use of keys."),
+        row("client|setinfo", 4, setinfo).tips(EVERYWHERE).doc(
+            "7.2.0",
+            "<LIB-NAME libname | LIB-VER libver>",
+            "Says which library this connection comes from.",
+        ),
+        row("client|reply", 3, reply_mode).doc(
+            "3.2.0",
+            "<ON | OFF | SKIP>",
+            "Stops or resumes replies, or skips the next one.",
+        ),
+        row("client|no-evict", 3, |node, call| set_mode(node, call, State::NO_EVICT)).flags(ADMIN).doc(
+            "7.0.0",
+            "<ON | OFF>",
+            "Exempts this connection from maxmemory-clients.",
+        ),
+        row("client|no-touch", 3, |node, call| set_mode(node, call, State::NO_TOUCH)).doc(
+            "7.2.0",
+            "<ON | OFF>",
+            "Keeps this connection's commands from counting as use of keys.",
+        ),
     ]
 }
 
@@ -31,7 +44,9 @@ pub fn end_one_shot_modes(session: &mut Session, reply: &mut Reply, start: usize
     }
     session.state.set(State::SKIP_THIS_REPLY, session.is(State::SKIP_NEXT_REPLY));
     session.state.remove(State::SKIP_NEXT_REPLY);
-    if session.transaction.is_none() && session.last_command.is_none_or(|command| command.parent_name() != Some("client")) {
+    if session.transaction.is_none()
+        && session.last_command.is_none_or(|command| command.parent_name() != Some("client"))
+    {
         session.state.remove(State::CACHING);
     }
 }

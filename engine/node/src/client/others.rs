@@ -106,7 +106,8 @@ fn list(node: &mut Node, call: &mut Call) -> Result {
 
 fn kill(node: &mut Node, call: &mut Call) -> Result {
     if let [address] = call.args[2..] {
-        let found = node.sessions.iter().find(|session| session.peer.address.as_bytes() == address).map(|session| session.slot);
+        let found =
+            node.sessions.iter().find(|session| session.peer.address.as_bytes() == address).map(|session| session.slot);
         node.sessions.kill(found.ok_or(Error::fixed("ERR No such client"))?);
         return call.ok();
     }
@@ -132,7 +133,8 @@ fn kill(node: &mut Node, call: &mut Call) -> Result {
             _ => return Err(Error::SYNTAX),
         }
     }
-    let slots: Vec<_> = victims.iter().map(|session| session.slot).filter(|slot| !skip_caller || *slot != call.client).collect();
+    let slots: Vec<_> =
+        victims.iter().map(|session| session.slot).filter(|slot| !skip_caller || *slot != call.client).collect();
     call.reply.count(slots.len());
     slots.into_iter().for_each(|slot| node.sessions.kill(slot));
     Ok(())

@@ -199,7 +199,8 @@ pub enum Exposure {
     Local,
 }
 
-pub const EXPOSURES: OneOf<Exposure> = OneOf(&[("no", Exposure::Nobody), ("yes", Exposure::Everybody), ("local", Exposure::Local)]);
+pub const EXPOSURES: OneOf<Exposure> =
+    OneOf(&[("no", Exposure::Nobody), ("yes", Exposure::Everybody), ("local", Exposure::Local)]);
 
 impl Exposure {
     pub(crate) fn admits(self, peer: &Peer) -> bool {
@@ -270,10 +271,14 @@ impl Codec<[OutputLimit; 3]> for OutputLimits {
     fn parse(&self, text: &[u8], current: &[OutputLimit; 3]) -> Parsed<[OutputLimit; 3]> {
         let mut limits = *current;
         for group in split(text)?.chunks(4) {
-            let [class, hard, soft, seconds] = group else { return Err("Wrong number of arguments in buffer limit configuration.".into()) };
+            let [class, hard, soft, seconds] = group else {
+                return Err("Wrong number of arguments in buffer limit configuration.".into());
+            };
             let limit = ClientClass::parse(class).and_then(|class| limits.get_mut(class as usize));
             let limit = limit.ok_or("Invalid client class specified in buffer limit configuration.")?;
-            let (Some(hard), Some(soft), Some(Ok(soft_seconds))) = (size(hard), size(soft), parse_i64(seconds).map(u32::try_from)) else {
+            let (Some(hard), Some(soft), Some(Ok(soft_seconds))) =
+                (size(hard), size(soft), parse_i64(seconds).map(u32::try_from))
+            else {
                 return Err("Error in hard, soft or soft_seconds setting in buffer limit configuration.".into());
             };
             *limit = OutputLimit { hard_bytes: hard as usize, soft_bytes: soft as usize, soft_seconds };
@@ -282,7 +287,9 @@ impl Codec<[OutputLimit; 3]> for OutputLimits {
     }
 
     fn show(&self, value: &[OutputLimit; 3]) -> Vec<u8> {
-        let group = |(class, limit): (&str, &OutputLimit)| format!("{class} {} {} {}", limit.hard_bytes, limit.soft_bytes, limit.soft_seconds);
+        let group = |(class, limit): (&str, &OutputLimit)| {
+            format!("{class} {} {} {}", limit.hard_bytes, limit.soft_bytes, limit.soft_seconds)
+        };
         ["normal", "slave", "pubsub"].into_iter().zip(value).map(group).collect::<Vec<_>>().join(" ").into()
     }
 }

@@ -8,13 +8,32 @@ use crate::prelude::*;
 pub fn rows() -> Vec<Row> {
     const EVERYWHERE: &str = "request_policy:all_nodes response_policy:all_succeeded";
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | NOSCRIPT | LOADING | STALE);
-    family(Group::Server, [
-        Row::container("config").doc("2.0.0", "", "Reads and changes settings."),
-        row("config|get", -3, get).doc("2.0.0", "parameter [parameter ...]", "Returns the settings whose names match patterns."),
-        row("config|set", -4, set).tips(EVERYWHERE).doc("2.0.0", "parameter value [parameter value ...]", "Changes settings, all or none."),
-        row("config|rewrite", 2, rewrite).tips(EVERYWHERE).doc("2.8.0", "", "Brings the config file up to date with the settings."),
-        row("config|resetstat", 2, resetstat).tips(EVERYWHERE).doc("2.0.0", "", "Sets the counters of INFO to zero."),
-    ])
+    family(
+        Group::Server,
+        [
+            Row::container("config").doc("2.0.0", "", "Reads and changes settings."),
+            row("config|get", -3, get).doc(
+                "2.0.0",
+                "parameter [parameter ...]",
+                "Returns the settings whose names match patterns.",
+            ),
+            row("config|set", -4, set).tips(EVERYWHERE).doc(
+                "2.0.0",
+                "parameter value [parameter value ...]",
+                "Changes settings, all or none.",
+            ),
+            row("config|rewrite", 2, rewrite).tips(EVERYWHERE).doc(
+                "2.8.0",
+                "",
+                "Brings the config file up to date with the settings.",
+            ),
+            row("config|resetstat", 2, resetstat).tips(EVERYWHERE).doc(
+                "2.0.0",
+                "",
+                "Sets the counters of INFO to zero.",
+            ),
+        ],
+    )
 }
 
 fn get(node: &mut Node, call: &mut Call) -> Result {
@@ -42,13 +61,16 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
 
     let mut changes: Vec<(Known, &[u8], &[u8])> = Vec::new();
     for &[name, value] in pairs {
-        let known = Known::find(name).ok_or_else(|| Error::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name, "'"))?;
+        let known = Known::find(name)
+            .ok_or_else(|| Error::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name, "'"))?;
         match known.access() {
             Access::AtStart => return Err(failure(name, "can't set immutable config")),
             Access::Protected if !node.config.enable_protected_configs.admits(&node.sessions[call.client].peer) => {
                 return Err(failure(name, "can't set protected config"));
             }
-            _ if changes.iter().any(|(earlier, ..)| earlier.name() == known.name()) => return Err(failure(name, "duplicate parameter")),
+            _ if changes.iter().any(|(earlier, ..)| earlier.name() == known.name()) => {
+                return Err(failure(name, "duplicate parameter"));
+            }
             _ => changes.push((known, name, value)),
         }
     }

@@ -61,7 +61,8 @@ impl Config {
             }
             _ => Usage::Recency,
         };
-        let (expire, eviction, implicit) = (self.lazyfree_lazy_expire, self.lazyfree_lazy_eviction, self.lazyfree_lazy_server_del);
+        let (expire, eviction, implicit) =
+            (self.lazyfree_lazy_expire, self.lazyfree_lazy_eviction, self.lazyfree_lazy_server_del);
         Options { usage, lazy_free: LazyFree { expire, eviction, implicit } }
     }
 

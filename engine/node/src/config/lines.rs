@@ -27,5 +27,8 @@ pub fn split(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 pub fn meaningful(bytes: &[u8]) -> Result<Vec<(usize, Vec<u8>)>, &'static str> {
     let text = decode(bytes)?;
     let lines = (1..).zip(split(&text).map(<[u8]>::trim_ascii_start));
-    Ok(lines.filter(|(_, line)| !matches!(line, [] | [b'#', ..] | [0x1a])).map(|(number, line)| (number, line.to_vec())).collect())
+    Ok(lines
+        .filter(|(_, line)| !matches!(line, [] | [b'#', ..] | [0x1a]))
+        .map(|(number, line)| (number, line.to_vec()))
+        .collect())
 }

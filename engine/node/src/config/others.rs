@@ -76,7 +76,8 @@ const UNSUPPORTED: [(&str, &str, &str); 8] = [
 
 pub static OTHERS: LazyLock<Vec<Other>> = LazyLock::new(|| {
     let harmless = WITHOUT_EFFECT.split_whitespace().filter_map(|pair| pair.split_once('='));
-    let harmless = harmless.map(|(name, default)| Other { name, default: default.replace(',', " ").leak(), needs: None });
+    let harmless =
+        harmless.map(|(name, default)| Other { name, default: default.replace(',', " ").leak(), needs: None });
     harmless.chain(UNSUPPORTED.map(|(name, default, feature)| Other { name, default, needs: Some(feature) })).collect()
 });
 

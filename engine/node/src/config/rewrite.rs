@@ -48,7 +48,8 @@ fn rewritten(old: &[u8], config: &Config, acl: &Acl) -> Vec<u8> {
         }
     }
     let defaults = Config::default();
-    let changed = Known::all().filter(|known| !written.contains(known.name()) && known.get(config) != known.get(&defaults));
+    let changed =
+        Known::all().filter(|known| !written.contains(known.name()) && known.get(config) != known.get(&defaults));
     let mut added: Vec<_> = changed.map(|known| line_for(known, config)).collect();
     if config.aclfile.as_os_str().is_empty() {
         added.extend(acl.lines_beyond(&config.requirepass).iter().map(|line| spaced_words(line)));

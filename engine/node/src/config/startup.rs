@@ -29,7 +29,8 @@ pub struct Directive {
 
 impl Directive {
     pub fn new(place: String, mut words: Vec<Vec<u8>>) -> Self {
-        let name = if words.is_empty() { String::new() } else { String::from_utf8_lossy(&words.remove(0)).to_lowercase() };
+        let name =
+            if words.is_empty() { String::new() } else { String::from_utf8_lossy(&words.remove(0)).to_lowercase() };
         Self { place, name, args: words }
     }
 
@@ -79,7 +80,9 @@ impl Startup {
         // As in Redis, a relative path starts from the latest `dir`.
         let files = read_files(&self.config.dir.join(path));
         self.depth += 1;
-        for (path, contents) in files.map_err(|error| directive.error(format!("cannot read {}: {error}", path.display())))? {
+        for (path, contents) in
+            files.map_err(|error| directive.error(format!("cannot read {}: {error}", path.display())))?
+        {
             self.read(&path.display().to_string(), &contents, read_files)?;
         }
         self.depth -= 1;
@@ -108,7 +111,9 @@ impl Startup {
 fn unknown(name: &str) -> String {
     const MAX_EDITS: usize = 2;
     let name: String = name.trim_end_matches([':', '=']).chars().take(64).collect();
-    let nearest = Known::all().map(|known| (strsim::damerau_levenshtein(&name.replace('_', "-"), known.name()), known.name())).min();
+    let nearest = Known::all()
+        .map(|known| (strsim::damerau_levenshtein(&name.replace('_', "-"), known.name()), known.name()))
+        .min();
     match nearest.filter(|(edits, _)| *edits <= MAX_EDITS) {
         Some((_, suggestion)) => format!("unknown setting; did you mean '{suggestion}'?"),
         None => "unknown setting".into(),

@@ -11,20 +11,39 @@ pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(LOADING | STALE).acl(Categories::CONNECTION);
     vec![
         row("command", -1, info).tips(UNORDERED).doc("2.8.13", "", "Describes every command."),
-        row("command|info", -2, info).tips(UNORDERED).doc("2.8.13", "[command-name [command-name ...]]", "Gives commands' arity, flags and keys."),
-        row("command|docs", -2, docs).tips(UNORDERED).doc("7.0.0", "[command-name [command-name ...]]", "Gives commands' summaries and arguments."),
+        row("command|info", -2, info).tips(UNORDERED).doc(
+            "2.8.13",
+            "[command-name [command-name ...]]",
+            "Gives commands' arity, flags and keys.",
+        ),
+        row("command|docs", -2, docs).tips(UNORDERED).doc(
+            "7.0.0",
+            "[command-name [command-name ...]]",
+            "Gives commands' summaries and arguments.",
+        ),
         row("command|count", 2, count).doc("2.8.13", "", "Counts the commands."),
-        row("command|list", -2, list).tips(UNORDERED)
-            .doc("7.0.0", "[FILTERBY <MODULE module-name | ACLCAT category | PATTERN pattern>]", "Lists the commands' names."),
-        row("command|getkeys", -3, |node, call| keys(node, call, false)).doc("2.8.13", "command [arg [arg ...]]", "Picks out the keys of a request."),
-        row("command|getkeysandflags", -3, |node, call| keys(node, call, true))
-            .doc("7.0.0", "command [arg [arg ...]]", "Picks out the keys of a request, with what it does to each."),
+        row("command|list", -2, list).tips(UNORDERED).doc(
+            "7.0.0",
+            "[FILTERBY <MODULE module-name | ACLCAT category | PATTERN pattern>]",
+            "Lists the commands' names.",
+        ),
+        row("command|getkeys", -3, |node, call| keys(node, call, false)).doc(
+            "2.8.13",
+            "command [arg [arg ...]]",
+            "Picks out the keys of a request.",
+        ),
+        row("command|getkeysandflags", -3, |node, call| keys(node, call, true)).doc(
+            "7.0.0",
+            "command [arg [arg ...]]",
+            "Picks out the keys of a request, with what it does to each.",
+        ),
     ]
 }
 
 pub fn help(_: &mut Node, call: &mut Call) -> Result {
     let parent = call.command.parent_name().and_then(|name| table::by_name(name.as_bytes())).unwrap_or(call.command);
-    let heading = format!("{} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:", parent.spec.name.to_uppercase());
+    let heading =
+        format!("{} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:", parent.spec.name.to_uppercase());
     call.reply.array(1 + 2 * parent.subcommands().len());
     call.reply.simple(heading);
     for child in parent.subcommands() {
@@ -49,7 +68,10 @@ fn write_words(reply: &mut Reply, words: impl Iterator<Item = String>) {
 }
 
 fn write_key_flags(reply: &mut Reply, flags: KeyFlags) {
-    write_words(reply, flags.iter_names().map(|(name, _)| if name.len() == 2 { name.into() } else { name.to_lowercase() }));
+    write_words(
+        reply,
+        flags.iter_names().map(|(name, _)| if name.len() == 2 { name.into() } else { name.to_lowercase() }),
+    );
 }
 
 fn info(node: &mut Node, call: &mut Call) -> Result {
@@ -100,7 +122,13 @@ fn write_key_spec(reply: &mut Reply, keys: &KeySpec) {
     }
     match keys.find {
         Find::Range { last, step: key_step, limit } => {
-            step(reply, "find_keys", "range", None, &[("lastkey", last), ("keystep", key_step as isize), ("limit", limit as isize)]);
+            step(
+                reply,
+                "find_keys",
+                "range",
+                None,
+                &[("lastkey", last), ("keystep", key_step as isize), ("limit", limit as isize)],
+            );
         }
         Find::Counted => step(reply, "find_keys", "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
         Find::Unknown => step(reply, "find_keys", "unknown", None, &[]),
@@ -117,7 +145,9 @@ fn write_docs(reply: &mut Reply, commands: &[&Command]) {
     for command in commands {
         let (spec, children) = (&command.spec, command.subcommands());
         let arguments = syntax::parse(spec.syntax);
-        let optional_fields = 3 * usize::from(spec.deprecated.is_some()) + usize::from(!arguments.is_empty()) + usize::from(!children.is_empty());
+        let optional_fields = 3 * usize::from(spec.deprecated.is_some())
+            + usize::from(!arguments.is_empty())
+            + usize::from(!children.is_empty());
         reply.field(spec.name).map(3 + optional_fields);
         reply.field("summary").bulk(spec.summary);
         reply.field("since").bulk(spec.since);
@@ -143,12 +173,19 @@ fn count(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn list(node: &mut Node, call: &mut Call) -> Result {
-    let mut commands: Vec<_> = node.names.reachable().into_iter().flat_map(|parent| [parent].into_iter().chain(parent.subcommands())).collect();
+    let mut commands: Vec<_> = node
+        .names
+        .reachable()
+        .into_iter()
+        .flat_map(|parent| [parent].into_iter().chain(parent.subcommands()))
+        .collect();
     match call.args[2..] {
         [] => {}
         [by, filter, value] if by.is("filterby") => match filter.keyword().as_bytes() {
             b"module" => commands.clear(),
-            b"aclcat" => commands.retain(|command| command.spec.categories.iter_names().any(|(name, _)| value.is(name))),
+            b"aclcat" => {
+                commands.retain(|command| command.spec.categories.iter_names().any(|(name, _)| value.is(name)))
+            }
             b"pattern" => commands.retain(|command| glob::matches_ignoring_case(value, command.spec.name.as_bytes())),
             _ => return Err(Error::SYNTAX),
         },

@@ -6,12 +6,23 @@ pub fn rows() -> Vec<Row> {
     const PER_SHARD: &str = "nondeterministic_output request_policy:all_shards response_policy:special";
     vec![
         Row::container("memory").doc("4.0.0", "", "Shows where memory goes."),
-        Row::new("memory|usage", -3, usage).flags(READONLY).key(2, RO).doc("4.0.0", "key [SAMPLES count]", "Gives the bytes that a key and its value take."),
+        Row::new("memory|usage", -3, usage).flags(READONLY).key(2, RO).doc(
+            "4.0.0",
+            "key [SAMPLES count]",
+            "Gives the bytes that a key and its value take.",
+        ),
         Row::new("memory|stats", 2, stats).tips(PER_SHARD).doc("4.0.0", "", "Breaks the memory in use down."),
         Row::new("memory|doctor", 2, doctor).tips(PER_SHARD).doc("4.0.0", "", "Points out unusual use of memory."),
-        Row::new("memory|malloc-stats", 2, malloc_stats).tips(PER_SHARD).doc("4.0.0", "", "Gives the allocator's totals."),
-        Row::new("memory|purge", 2, purge).tips("request_policy:all_shards response_policy:all_succeeded")
-            .doc("4.0.0", "", "Gives freed memory back to the system now."),
+        Row::new("memory|malloc-stats", 2, malloc_stats).tips(PER_SHARD).doc(
+            "4.0.0",
+            "",
+            "Gives the allocator's totals.",
+        ),
+        Row::new("memory|purge", 2, purge).tips("request_policy:all_shards response_policy:all_succeeded").doc(
+            "4.0.0",
+            "",
+            "Gives freed memory back to the system now.",
+        ),
     ]
 }
 
@@ -39,7 +50,18 @@ impl Breakdown {
         let clients = node.sessions.iter().map(Session::memory_bytes).sum();
         let overhead = startup + clients + tables.iter().map(|(_, bytes)| bytes).sum::<usize>();
         let (keys, dataset) = (summaries.iter().map(|(_, summary)| summary.keys).sum(), used.saturating_sub(overhead));
-        Self { process: host.process(), used, allocated, peak: node.memory.peak_bytes, startup, clients, overhead, dataset, keys, tables }
+        Self {
+            process: host.process(),
+            used,
+            allocated,
+            peak: node.memory.peak_bytes,
+            startup,
+            clients,
+            overhead,
+            dataset,
+            keys,
+            tables,
+        }
     }
 
     pub fn dataset_percent(&self) -> f64 {
@@ -53,8 +75,10 @@ impl Breakdown {
     /// As ratios and as differences: the allocator's pages over what it has handed out, its resident memory over
     /// those, the process's over that, and the process's over what is used.
     pub fn waste(&self) -> [(f64, i64); 4] {
-        let Process { allocator_active_bytes: active, allocator_resident_bytes: resident, resident_bytes: rss, .. } = self.process;
-        [(active, self.allocated), (resident, active), (rss, resident), (rss, self.used)].map(|(more, less)| (ratio(more, less), more as i64 - less as i64))
+        let Process { allocator_active_bytes: active, allocator_resident_bytes: resident, resident_bytes: rss, .. } =
+            self.process;
+        [(active, self.allocated), (resident, active), (rss, resident), (rss, self.used)]
+            .map(|(more, less)| (ratio(more, less), more as i64 - less as i64))
     }
 }
 
@@ -100,14 +124,21 @@ fn stats(node: &mut Node, call: &mut Call) -> Result {
     }
     reply.field("overhead.total").count(memory.overhead);
     reply.field("keys.count").count(memory.keys);
-    reply.field("keys.bytes-per-key").count(memory.used.saturating_sub(memory.startup).checked_div(memory.keys).unwrap_or(0));
+    reply
+        .field("keys.bytes-per-key")
+        .count(memory.used.saturating_sub(memory.startup).checked_div(memory.keys).unwrap_or(0));
     reply.field("dataset.bytes").count(memory.dataset);
     reply.field("dataset.percentage").double(memory.dataset_percent());
     reply.field("peak.percentage").double(memory.peak_percent());
     reply.field("allocator.allocated").count(memory.allocated);
     reply.field("allocator.active").count(memory.process.allocator_active_bytes);
     reply.field("allocator.resident").count(memory.process.allocator_resident_bytes);
-    let names = [("allocator-fragmentation", ".ratio"), ("allocator-rss", ".ratio"), ("rss-overhead", ".ratio"), ("fragmentation", "")];
+    let names = [
+        ("allocator-fragmentation", ".ratio"),
+        ("allocator-rss", ".ratio"),
+        ("rss-overhead", ".ratio"),
+        ("fragmentation", ""),
+    ];
     for ((name, suffix), (ratio, bytes)) in names.into_iter().zip(memory.waste()) {
         reply.field(&format!("{name}{suffix}")).double(ratio);
         reply.field(&format!("{name}.bytes")).int(bytes);
@@ -121,18 +152,27 @@ fn doctor(node: &mut Node, call: &mut Call) -> Result {
     let exceeds = |more: usize, less: usize| more > less + (less / 2).max(NOTABLE_BYTES);
     let findings = [
         (exceeds(memory.peak, memory.used), "Much more memory was in use at the peak than now.\n"),
-        (exceeds(memory.process.resident_bytes, memory.used), "The resident set is well above the memory in use. MEMORY PURGE may shrink it.\n"),
-        (memory.clients > NOTABLE_BYTES.max(memory.used / 4), "Clients' buffers take much of the memory. CLIENT LIST shows whose.\n"),
+        (
+            exceeds(memory.process.resident_bytes, memory.used),
+            "The resident set is well above the memory in use. MEMORY PURGE may shrink it.\n",
+        ),
+        (
+            memory.clients > NOTABLE_BYTES.max(memory.used / 4),
+            "Clients' buffers take much of the memory. CLIENT LIST shows whose.\n",
+        ),
     ];
     let text: String = findings.into_iter().filter_map(|(applies, finding)| applies.then_some(finding)).collect();
-    call.reply.verbatim(b"txt", if text.is_empty() { "Nothing is unusual in this server's use of memory.\n" } else { &text });
+    call.reply
+        .verbatim(b"txt", if text.is_empty() { "Nothing is unusual in this server's use of memory.\n" } else { &text });
     Ok(())
 }
 
 fn malloc_stats(_: &mut Node, call: &mut Call) -> Result {
-    let Process { allocator, allocator_active_bytes: active, allocator_resident_bytes: resident, .. } = call.host.process();
+    let Process { allocator, allocator_active_bytes: active, allocator_resident_bytes: resident, .. } =
+        call.host.process();
     let allocated = call.host.allocated_bytes();
-    call.reply.verbatim(b"txt", format!("{allocator}\nAllocated: {allocated}, active: {active}, resident: {resident}\n"));
+    call.reply
+        .verbatim(b"txt", format!("{allocator}\nAllocated: {allocated}, active: {active}, resident: {resident}\n"));
     Ok(())
 }
 

@@ -5,7 +5,11 @@ use redoubt_base::{Micros, words};
 use crate::prelude::*;
 
 pub fn rows() -> Vec<Row> {
-    vec![Row::new("monitor", 1, monitor).flags(ADMIN | NOSCRIPT | LOADING | STALE).doc("1.0.0", "", "Shows every command as it runs.")]
+    vec![Row::new("monitor", 1, monitor).flags(ADMIN | NOSCRIPT | LOADING | STALE).doc(
+        "1.0.0",
+        "",
+        "Shows every command as it runs.",
+    )]
 }
 
 #[derive(Default)]

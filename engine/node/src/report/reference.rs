@@ -21,7 +21,8 @@ pub fn commands() -> String {
         let _ = writeln!(text, "\n### {}\n\n| Command | What it does |\n|---|---|", group[0].spec.group.name());
         for spec in group.iter().map(|command| &command.spec) {
             let usage = cell(&format!("{} {}", spec.name.replace('|', " ").to_uppercase(), spec.syntax));
-            let note = spec.deprecated.map(|(_, instead)| format!(" Deprecated in favour of {instead}.")).unwrap_or_default();
+            let note =
+                spec.deprecated.map(|(_, instead)| format!(" Deprecated in favour of {instead}.")).unwrap_or_default();
             let _ = writeln!(text, "| `{usage}` | {}{note} |", cell(spec.summary));
         }
     }
@@ -45,6 +46,9 @@ pub fn settings() -> String {
     for (other, feature) in OTHERS.iter().filter_map(|other| Some((other, other.needs?))) {
         let _ = writeln!(text, "- `{}`: {feature}", other.name);
     }
-    let ignored: Vec<_> = OTHERS.iter().filter(|other| other.needs.is_none()).map(|other| format!("`{}`", other.name)).collect();
-    text + "\n### Without effect\n\nThese are accepted with a warning in the log, and CONFIG GET gives them back.\n\n" + &ignored.join(", ") + "\n"
+    let ignored: Vec<_> =
+        OTHERS.iter().filter(|other| other.needs.is_none()).map(|other| format!("`{}`", other.name)).collect();
+    text + "\n### Without effect\n\nThese are accepted with a warning in the log, and CONFIG GET gives them back.\n\n"
+        + &ignored.join(", ")
+        + "\n"
 }

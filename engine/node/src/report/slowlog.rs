@@ -14,10 +14,19 @@ pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | LOADING | STALE);
     vec![
         Row::container("slowlog").doc("2.2.12", "", "Shows the commands that took long."),
-        row("slowlog|get", -2, get).tips("request_policy:all_nodes nondeterministic_output").doc("2.2.12", "[count]", "Lists the latest entries."),
-        row("slowlog|len", 2, len).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
+        row("slowlog|get", -2, get).tips("request_policy:all_nodes nondeterministic_output").doc(
+            "2.2.12",
+            "[count]",
+            "Lists the latest entries.",
+        ),
+        row("slowlog|len", 2, len)
+            .tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
             .doc("2.2.12", "", "Counts the entries."),
-        row("slowlog|reset", 2, reset).tips("request_policy:all_nodes response_policy:all_succeeded").doc("2.2.12", "", "Forgets the entries."),
+        row("slowlog|reset", 2, reset).tips("request_policy:all_nodes response_policy:all_succeeded").doc(
+            "2.2.12",
+            "",
+            "Forgets the entries.",
+        ),
     ]
 }
 

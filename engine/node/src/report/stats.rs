@@ -78,7 +78,8 @@ impl Stats {
     /// `text` starts with the error's code.
     pub fn count_error(&mut self, text: &[u8]) {
         self.error_replies += 1;
-        let code = text.iter().take(MAX_CODE_BYTES).position(|byte| *byte == b' ').map_or(&b"ERR"[..], |end| &text[..end]);
+        let code =
+            text.iter().take(MAX_CODE_BYTES).position(|byte| *byte == b' ').map_or(&b"ERR"[..], |end| &text[..end]);
         let code = String::from_utf8_lossy(code).replace(['#', ':', '\n', '\r'], "_");
         if self.errors.len() < MAX_ERROR_CODES || self.errors.contains_key(&code) {
             *self.errors.entry(code).or_default() += 1;
@@ -91,7 +92,10 @@ impl Stats {
 
     pub fn sample(&mut self, traffic: &Traffic, now: Millis) {
         self.samples.truncate(RATE_SAMPLES);
-        self.samples.push_front((now, [self.total_calls(), traffic.input_bytes, traffic.output_bytes, self.turns, self.turn_nanos]));
+        self.samples.push_front((
+            now,
+            [self.total_calls(), traffic.input_bytes, traffic.output_bytes, self.turns, self.turn_nanos],
+        ));
     }
 
     /// Lately, each second: commands, input bytes, output bytes, turns and the nanoseconds that they took.

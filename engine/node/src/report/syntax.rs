@@ -32,7 +32,9 @@ pub fn parse(syntax: &'static str) -> Vec<Argument> {
 fn sequence(words: &mut Words) -> (Vec<Argument>, bool) {
     let (mut arguments, mut repeats) = (Vec::<Argument>::new(), false);
     while let Some(word) = words.next_if(|word| !["|", "]", ">"].contains(word)) {
-        let bare_token = arguments.pop_if(|last| last.shape == Shape::Word && !last.optional && !matches!(word, "[" | "...") && !is_token(word));
+        let bare_token = arguments.pop_if(|last| {
+            last.shape == Shape::Word && !last.optional && !matches!(word, "[" | "...") && !is_token(word)
+        });
         let token = bare_token.and_then(|bare| bare.token);
         match word {
             "..." => repeats = true,
@@ -90,7 +92,8 @@ impl Argument {
             Shape::Block(parts) => ("block", &parts[..]),
             Shape::OneOf(parts) => ("oneof", &parts[..]),
         };
-        let flags: Vec<_> = [self.optional.then_some("optional"), self.multiple.then_some("multiple")].into_iter().flatten().collect();
+        let flags: Vec<_> =
+            [self.optional.then_some("optional"), self.multiple.then_some("multiple")].into_iter().flatten().collect();
         reply.map(3 + usize::from(self.token.is_some()) + usize::from(!flags.is_empty()));
         reply.field("name").bulk(self.name());
         reply.field("type").bulk(kind);
@@ -116,7 +119,8 @@ mod tests {
     use super::*;
 
     fn outline(argument: &Argument) -> String {
-        let list = |parts: &[Argument], between| format!("({})", parts.iter().map(outline).collect::<Vec<_>>().join(between));
+        let list =
+            |parts: &[Argument], between| format!("({})", parts.iter().map(outline).collect::<Vec<_>>().join(between));
         let body = match &argument.shape {
             Shape::Word => String::new(),
             Shape::Value(name) => (*name).into(),

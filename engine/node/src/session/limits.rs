@@ -59,8 +59,14 @@ impl Sessions {
         let passes = |bytes| bytes > 0 && unsent >= bytes;
         session.over_soft_limit_since = passes(limit.soft_bytes).then(|| session.over_soft_limit_since.unwrap_or(now));
         let too_long = |since| now - since > Millis::from(limit.soft_seconds) * 1000;
-        if (passes(limit.hard_bytes) || session.over_soft_limit_since.is_some_and(too_long)) && !session.is(State::DOOMED) {
-            tracing::warn!("Closing client {} at {}: it passed client-output-buffer-limit", session.id, session.peer.address);
+        if (passes(limit.hard_bytes) || session.over_soft_limit_since.is_some_and(too_long))
+            && !session.is(State::DOOMED)
+        {
+            tracing::warn!(
+                "Closing client {} at {}: it passed client-output-buffer-limit",
+                session.id,
+                session.peer.address
+            );
             self.doom(slot);
         }
     }
@@ -70,7 +76,11 @@ impl Sessions {
         let session = &self[slot];
         let limit = if session.is(State::AUTHENTICATED) { self.limits.input_bytes } else { MAX_UNAUTHENTICATED_BYTES };
         if session.input_bytes() + session.transaction_bytes() > limit {
-            tracing::warn!("Closing client {} at {}: it passed client-query-buffer-limit", session.id, session.peer.address);
+            tracing::warn!(
+                "Closing client {} at {}: it passed client-query-buffer-limit",
+                session.id,
+                session.peer.address
+            );
             self.doom(slot);
         }
     }
@@ -102,7 +112,11 @@ impl Sessions {
     fn evict_largest(&mut self) {
         while self.accounted_bytes > self.limits.total_bytes {
             let Some(largest) = self.iter().max_by_key(|session| session.accounted_bytes) else { return };
-            tracing::warn!("Closing client {} at {}: clients passed maxmemory-clients", largest.id, largest.peer.address);
+            tracing::warn!(
+                "Closing client {} at {}: clients passed maxmemory-clients",
+                largest.id,
+                largest.peer.address
+            );
             self.doom(largest.slot);
             self.traffic.evicted_clients += 1;
         }

@@ -17,9 +17,12 @@ fn first_slot(name: &[u8]) -> usize {
 
 impl Names {
     pub fn new(renames: &[Directive]) -> std::result::Result<Self, String> {
-        let mut names: Vec<(Box<[u8]>, _)> = top_level().map(|command| (command.spec.name.as_bytes().into(), command)).collect();
+        let mut names: Vec<(Box<[u8]>, _)> =
+            top_level().map(|command| (command.spec.name.as_bytes().into(), command)).collect();
         for rename in renames {
-            let [old, new] = rename.args.as_slice() else { return Err(rename.error("it takes a command and its new name")) };
+            let [old, new] = rename.args.as_slice() else {
+                return Err(rename.error("it takes a command and its new name"));
+            };
             let position = names.iter().position(|(name, _)| name.eq_ignore_ascii_case(old));
             let (_, command) = names.remove(position.ok_or_else(|| rename.error("no such command"))?);
             if names.iter().any(|(name, _)| name.eq_ignore_ascii_case(new)) {
@@ -43,7 +46,9 @@ impl Names {
         let mut slot = first_slot(name);
         loop {
             let (known, command) = self.0[slot].as_ref()?;
-            if known.len() == name.len() && known.iter().zip(name).all(|(known, byte)| *known == byte.to_ascii_lowercase()) {
+            if known.len() == name.len()
+                && known.iter().zip(name).all(|(known, byte)| *known == byte.to_ascii_lowercase())
+            {
                 return Some(command);
             }
             slot = (slot + 1) % SLOTS;
@@ -54,7 +59,11 @@ impl Names {
     #[inline]
     pub fn find<'a>(&self, name: &[u8], second: impl FnOnce() -> Option<&'a [u8]>) -> Option<&'static Command> {
         let command = self.top_level(name)?;
-        if command.children.is_empty() { Some(command) } else { second().map_or(Some(command), |name| command.subcommand(name)) }
+        if command.children.is_empty() {
+            Some(command)
+        } else {
+            second().map_or(Some(command), |name| command.subcommand(name))
+        }
     }
 
     /// As [`Names::find`], for a whole request.
@@ -92,6 +101,8 @@ impl Names {
             let Some(room @ 1..) = SHOWN_BYTES.checked_sub(shown.len()) else { break };
             shown.extend([b"'", clip(arg, room), b"' "].concat());
         }
-        Error::new([b"ERR unknown command '", clip(args[0], SHOWN_BYTES), b"', with args beginning with: ", &shown].concat())
+        Error::new(
+            [b"ERR unknown command '", clip(args[0], SHOWN_BYTES), b"', with args beginning with: ", &shown].concat(),
+        )
     }
 }

@@ -50,7 +50,9 @@ pub fn stats(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     out.add("eventloop_duration_cmd_sum", stats.commands.iter().map(|command| command.nanos).sum::<u64>() / 1000);
     out.add("instantaneous_eventloop_cycles_per_sec", turns as u64);
     out.add("instantaneous_eventloop_duration_usec", (turn_nanos / turns.max(1.0) / 1000.0) as u64);
-    for (name, reason) in [("auth", Reason::Auth), ("cmd", Reason::Command), ("key", Reason::Key), ("channel", Reason::Channel)] {
+    for (name, reason) in
+        [("auth", Reason::Auth), ("cmd", Reason::Command), ("key", Reason::Key), ("channel", Reason::Channel)]
+    {
         out.add(format_args!("acl_access_denied_{name}"), stats.denials[reason as usize]);
     }
 }
@@ -60,20 +62,26 @@ pub fn commands(node: &mut Node, _: &dyn Host, out: &mut Fields) {
         let (calls, rejected, failed) = (stats.calls, stats.rejected, stats.failed);
         if calls + rejected + failed > 0 {
             let (usec, each) = (stats.nanos / 1000, stats.nanos as f64 / 1000.0 / calls.max(1) as f64);
-            let value = format!("calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}");
+            let value = format!(
+                "calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+            );
             out.add(format_args!("cmdstat_{}", command.spec.name), value);
         }
     }
 }
 
 pub fn errors(node: &mut Node, _: &dyn Host, out: &mut Fields) {
-    node.stats.errors.iter().for_each(|(code, count)| out.add(format_args!("errorstat_{code}"), format_args!("count={count}")));
+    node.stats
+        .errors
+        .iter()
+        .for_each(|(code, count)| out.add(format_args!("errorstat_{code}"), format_args!("count={count}")));
 }
 
 pub fn latencies(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     for (command, stats) in crate::table::all().iter().zip(&node.stats.commands) {
         if node.config.latency_tracking && stats.durations.total() > 0 {
-            let part = |percent: &f64| format!("p{percent}={:.3}", stats.durations.percentile(*percent) as f64 / 1000.0);
+            let part =
+                |percent: &f64| format!("p{percent}={:.3}", stats.durations.percentile(*percent) as f64 / 1000.0);
             let parts: Vec<_> = node.config.latency_tracking_info_percentiles.iter().map(part).collect();
             out.add(format_args!("latency_percentiles_usec_{}", command.spec.name), parts.join(","));
         }

@@ -11,7 +11,9 @@ use crate::prelude::*;
 
 pub fn rows() -> Vec<Row> {
     vec![
-        Row::new("info", -1, info).flags(LOADING | STALE).acl(Categories::DANGEROUS)
+        Row::new("info", -1, info)
+            .flags(LOADING | STALE)
+            .acl(Categories::DANGEROUS)
             .tips("nondeterministic_output request_policy:all_shards response_policy:special")
             .doc("1.0.0", "[section [section ...]]", "Reports the server's state and counters."),
     ]
@@ -61,7 +63,8 @@ impl Fields {
 
     pub fn human(&mut self, name: &str, bytes: usize) {
         let power = (bytes.max(1).ilog2() / 10).min(5);
-        let (amount, unit) = (bytes as f64 / 1024f64.powi(power as i32), ["B", "K", "M", "G", "T", "P"][power as usize]);
+        let (amount, unit) =
+            (bytes as f64 / 1024f64.powi(power as i32), ["B", "K", "M", "G", "T", "P"][power as usize]);
         self.add(format_args!("{name}_human"), format_args!("{amount:.*}{unit}", if power == 0 { 0 } else { 2 }));
     }
 }
@@ -70,7 +73,9 @@ fn info(node: &mut Node, call: &mut Call) -> Result {
     let names = |name| call.args[1..].iter().any(|arg| arg.is(name));
     let (all, usual) = (names("all") || names("everything"), names("default") || call.args.len() == 1);
     let mut out = Fields::default();
-    for (name, _, write) in SECTIONS.into_iter().filter(|(name, is_usual, _)| all || (usual && *is_usual) || names(name)) {
+    for (name, _, write) in
+        SECTIONS.into_iter().filter(|(name, is_usual, _)| all || (usual && *is_usual) || names(name))
+    {
         let gap = if out.0.is_empty() { "" } else { "\r\n" };
         let _ = write!(out.0, "{gap}# {name}\r\n");
         write(node, call.host, &mut out);

@@ -11,7 +11,10 @@ pub fn clients(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     out.add("maxclients", node.config.maxclients);
     out.add("client_recent_max_input_buffer", most(Session::input_bytes));
     out.add("client_recent_max_output_buffer", most(|session| session.output_peak.max(session.unsent_bytes())));
-    out.add("blocked_clients", node.sessions.iter().filter(|session| session.is(State::WAITING | State::POSTPONED)).count());
+    out.add(
+        "blocked_clients",
+        node.sessions.iter().filter(|session| session.is(State::WAITING | State::POSTPONED)).count(),
+    );
     out.add("tracking_clients", node.tracking.clients);
     out.add("clients_in_timeout_table", with_deadline);
     out.add("total_blocking_keys", keys);
@@ -34,7 +37,9 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.size("total_system_memory", memory.process.system_memory_bytes);
     out.size("maxmemory", node.config.maxmemory);
     out.add("maxmemory_policy", node.config.eviction_policy_name());
-    for (name, (ratio, bytes)) in ["allocator_frag", "allocator_rss", "rss_overhead", "mem_fragmentation"].into_iter().zip(memory.waste()) {
+    for (name, (ratio, bytes)) in
+        ["allocator_frag", "allocator_rss", "rss_overhead", "mem_fragmentation"].into_iter().zip(memory.waste())
+    {
         out.decimal(format_args!("{name}_ratio"), ratio);
         out.add(format_args!("{name}_bytes"), bytes);
     }
@@ -50,7 +55,9 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
 
 pub fn cpu(_: &mut Node, host: &dyn Host, out: &mut Fields) {
     let process = host.process();
-    for (suffix, times) in [("", process.cpu), ("_children", Default::default()), ("_main_thread", process.command_thread_cpu)] {
+    for (suffix, times) in
+        [("", process.cpu), ("_children", Default::default()), ("_main_thread", process.command_thread_cpu)]
+    {
         for (mode, time) in ["sys", "user"].into_iter().zip(times) {
             out.add(format_args!("used_cpu_{mode}{suffix}"), format_args!("{:.6}", time.as_secs_f64()));
         }
@@ -61,7 +68,10 @@ pub fn keyspace(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     for db in 0..node.keyspace.databases() {
         let summary = node.keyspace.summary(db, node.clock.now);
         if summary.keys > 0 {
-            out.add(format_args!("db{db}"), format_args!("keys={},expires={},avg_ttl={}", summary.keys, summary.expiring, summary.mean_ttl));
+            out.add(
+                format_args!("db{db}"),
+                format_args!("keys={},expires={},avg_ttl={}", summary.keys, summary.expiring, summary.mean_ttl),
+            );
         }
     }
 }

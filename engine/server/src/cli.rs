@@ -1,0 +1,76 @@
+//! The command line, which is redis-server's.
+
+use std::{ffi::OsString, io::Read, os::unix::ffi::OsStringExt, path::Path};
+
+use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
+use redoubt_node::config::{Directive, Startup};
+
+use crate::files;
+
+const USAGE: &str = "\
+Usage: redoubt-server [FILE] [--SETTING VALUE...]... [-]
+       redoubt-server --check-config [FILE] [--SETTING VALUE...]... [-]
+       redoubt-server --version | --help
+
+FILE is a redis.conf, and - reads one from standard input. Each --SETTING acts as a further line of it.
+--check-config reports the first mistake, and starts nothing.
+
+Examples:
+  redoubt-server --port 7777
+  redoubt-server /etc/redis.conf --maxmemory 1gb --maxmemory-policy allkeys-lru";
+
+pub enum Request {
+    Print(String),
+    Check(Startup),
+    Serve(Startup),
+}
+
+pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
+    let mut args: Vec<Vec<u8>> = args.map(OsString::into_vec).collect();
+    match args.first().map(Vec::as_slice) {
+        Some(b"-h" | b"--help") => return Ok(Request::Print(USAGE.into())),
+        Some(b"-v" | b"--version") => {
+            return Ok(Request::Print(format!("Redoubt server v={REDOUBT_VERSION} redis={REDIS_VERSION}")));
+        }
+        _ => {}
+    }
+    let only_check = args.extract_if(.., |arg| arg == b"--check-config").count() > 0;
+    let reads_input = args.pop_if(|last| last == b"-").is_some()
+        || args.extract_if(..args.len().min(1), |first| first == b"-").count() > 0;
+
+    let (mut startup, mut args) = (Startup::default(), args.into_iter().peekable());
+    if let Some(path) = args.next_if(|arg| !is_flag(arg)).map(OsString::from_vec) {
+        let (path, name) = (Path::new(&path), path.display().to_string());
+        let contents =
+            files::read_settings(path).map_err(|error| format!("cannot read the config file {name}: {error}"))?;
+        startup.read(&name, &contents, &mut files::read_matching)?;
+        startup.config.file = std::path::absolute(path).ok();
+    }
+    if reads_input {
+        let mut contents = Vec::new();
+        std::io::stdin()
+            .take(files::MAX_SETTINGS_BYTES)
+            .read_to_end(&mut contents)
+            .map_err(|error| format!("standard input: {error}"))?;
+        startup.read("standard input", &contents, &mut files::read_matching)?;
+    }
+    while let Some(arg) = args.next() {
+        let flag = arg
+            .strip_prefix(b"--")
+            .ok_or_else(|| format!("'{}' is not a --setting; see --help", arg.escape_ascii()))?;
+        // The name and the value may come as one argument, with a space or an equals sign between them.
+        let mut words: Vec<Vec<u8>> = flag.splitn(2, |byte| b" =".contains(byte)).map(<[u8]>::to_vec).collect();
+        if words == [b"save"] && args.peek().is_none_or(|next| is_flag(next)) {
+            words.push(Vec::new());
+        }
+        // The first value may look like a flag, as a password can.
+        words.extend(args.next_if(|_| words.len() == 1));
+        words.extend(std::iter::from_fn(|| args.next_if(|arg| !is_flag(arg))));
+        startup.apply(Directive::new("command line".into(), words), &mut files::read_matching)?;
+    }
+    Ok(if only_check { Request::Check(startup) } else { Request::Serve(startup) })
+}
+
+fn is_flag(arg: &[u8]) -> bool {
+    arg.starts_with(b"--")
+}

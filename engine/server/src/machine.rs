@@ -1,0 +1,168 @@
+//! The real machine, as the node's host.
+
+use std::{
+    io::{self, Read},
+    os::unix::net::UnixStream,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, SystemTime},
+};
+
+use mio::Interest;
+use redoubt_base::Micros;
+use redoubt_keyspace::Garbage;
+use redoubt_node::{Host, Node, Process, Signal, config::Config};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::{
+    allocator, files,
+    freer::Freer,
+    logging,
+    network::{Network, WAKE},
+    process,
+};
+
+/// Signals, turned into a flag and a wake-up of the loop.
+struct Signals {
+    latest: Arc<AtomicUsize>,
+    wake_ups: mio::net::UnixStream,
+}
+
+impl Signals {
+    fn catch(network: &Network) -> io::Result<Self> {
+        let (latest, (reader, writer)) = (Arc::default(), UnixStream::pair()?);
+        reader.set_nonblocking(true)?;
+        for signal in [SIGINT, SIGTERM] {
+            signal_hook::flag::register_usize(signal, Arc::clone(&latest), signal as usize)?;
+            signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
+        }
+        // Losing the terminal is no reason to stop.
+        signal_hook::flag::register(SIGHUP, Arc::default())?;
+        let mut wake_ups = mio::net::UnixStream::from_std(reader);
+        network.registry().register(&mut wake_ups, WAKE, Interest::READABLE)?;
+        Ok(Self { latest, wake_ups })
+    }
+
+    #[inline]
+    fn take(&mut self) -> Option<Signal> {
+        if self.latest.load(Relaxed) == 0 {
+            return None;
+        }
+        let _ = self.wake_ups.read(&mut [0; 256]);
+        Some(if self.latest.swap(0, Relaxed) == SIGINT as usize { Signal::Interrupt } else { Signal::Terminate })
+    }
+}
+
+pub struct Machine {
+    pub network: Network,
+    signals: Signals,
+    freer: Freer,
+    /// The processor's cycle counter where that is steady, which is several times cheaper than a system clock.
+    clock: quanta::Clock,
+    clock_start: u64,
+}
+
+impl Machine {
+    pub fn new() -> Result<Self, String> {
+        let network = Network::new().map_err(|error| format!("cannot poll sockets: {error}"))?;
+        let signals = Signals::catch(&network).map_err(|error| format!("cannot catch signals: {error}"))?;
+        let clock = quanta::Clock::new();
+        Ok(Self { network, signals, freer: Freer::default(), clock_start: clock.raw(), clock })
+    }
+
+    /// Waits for input or a timer, runs what is due, and sends the replies.
+    pub fn turn(&mut self, node: &mut Node) -> Result<(), String> {
+        self.receive(node, node.idle_time()).map_err(|error| format!("cannot poll sockets: {error}"))?;
+        node.run(self);
+        self.network.send(&mut node.sessions);
+        Ok(())
+    }
+
+    fn receive(&mut self, node: &mut Node, timeout: Duration) -> io::Result<()> {
+        self.network.receive(node, timeout)?;
+        if let Some(signal) = self.signals.take() {
+            node.signal(signal);
+        }
+        Ok(())
+    }
+}
+
+impl Host for Machine {
+    fn wall_clock(&self) -> Micros {
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as Micros)
+    }
+
+    fn nanos(&self) -> u64 {
+        self.clock.delta_as_nanos(self.clock_start, self.clock.raw())
+    }
+
+    fn sleep(&mut self, duration: Duration) {
+        std::thread::sleep(duration);
+    }
+
+    fn random(&mut self, bytes: &mut [u8]) {
+        getrandom::fill(bytes).expect("the system has a source of randomness");
+    }
+
+    fn allocated_bytes(&self) -> usize {
+        allocator::allocated_bytes()
+    }
+
+    fn purge_memory(&mut self) {
+        allocator::purge();
+    }
+
+    fn free(&mut self, garbage: Garbage) {
+        self.freer.free(garbage);
+    }
+
+    fn pending_frees(&self) -> usize {
+        self.freer.pending()
+    }
+
+    fn process(&self) -> Process {
+        process::facts()
+    }
+
+    fn exchange(&mut self, node: &mut Node) {
+        self.network.send(&mut node.sessions);
+        // A failure to poll will recur in the next turn, which reports it.
+        let _ = self.receive(node, Duration::ZERO);
+    }
+
+    fn reconfigure(&mut self, old: &Config, new: &mut Config) -> Result<(), (&'static str, String)> {
+        if new.maxclients > old.maxclients {
+            let room = process::make_room_for_clients(new.maxclients);
+            if room < new.maxclients {
+                let cause = format!(
+                    "The operating system is not able to handle the specified number of clients, try with {room}"
+                );
+                return Err(("maxclients", cause));
+            }
+        }
+        if new.dir != old.dir {
+            process::enter_directory(new).map_err(|cause| ("dir", cause))?;
+        }
+        if (&new.bind, new.port) != (&old.bind, old.port)
+            && let Err(cause) = self.network.listen_on_tcp(new)
+        {
+            if let Err(cause) = self.network.listen_on_tcp(old).and(process::enter_directory(&mut old.clone())) {
+                tracing::warn!("Cannot go back to the earlier settings: {cause}");
+            }
+            return Err((if new.port == old.port { "bind" } else { "port" }, cause));
+        }
+        logging::set_level(new.loglevel);
+        Ok(())
+    }
+
+    fn read_file(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        files::read_settings(path)
+    }
+
+    fn replace_file(&mut self, path: &Path, contents: &[u8]) -> io::Result<()> {
+        files::replace(path, contents)
+    }
+}

@@ -1,0 +1,85 @@
+//! The server: sockets, files, clocks, threads and signals around a [`Node`].
+
+mod allocator;
+mod cli;
+mod files;
+mod freer;
+mod health;
+mod listeners;
+mod logging;
+mod machine;
+mod network;
+mod process;
+
+use std::process::ExitCode;
+
+use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
+use redoubt_node::{Node, config::Startup};
+
+use crate::{cli::Request, health::Health, machine::Machine};
+
+fn main() -> ExitCode {
+    let outcome = cli::parse(std::env::args_os().skip(1)).and_then(|request| match request {
+        Request::Print(text) => {
+            println!("{text}");
+            Ok(())
+        }
+        Request::Check(startup) => check(startup),
+        Request::Serve(startup) => serve(startup),
+    });
+    if let Err(cause) = &outcome {
+        eprintln!("redoubt-server: {cause}");
+    }
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// Goes as far as a start does before it listens or writes anything.
+fn check(mut startup: Startup) -> Result<(), String> {
+    process::enter_directory(&mut startup.config).map_err(|cause| format!("dir: {cause}"))?;
+    if let Some(warning) = without_effect(&startup) {
+        eprintln!("redoubt-server: {warning}");
+    }
+    Node::new(startup, &mut Machine::new()?).map(drop)
+}
+
+fn without_effect(startup: &Startup) -> Option<String> {
+    let names: Vec<_> = startup.without_effect.iter().copied().collect();
+    (!names.is_empty()).then(|| format!("These settings have no effect in Redoubt: {}", names.join(", ")))
+}
+
+fn serve(mut startup: Startup) -> Result<(), String> {
+    process::enter_directory(&mut startup.config).map_err(|cause| format!("dir: {cause}"))?;
+    logging::start(&startup.config)?;
+    tracing::info!("Redoubt {REDOUBT_VERSION} is starting, compatible with Redis {REDIS_VERSION}");
+    if let Some(warning) = without_effect(&startup) {
+        tracing::warn!("{warning}");
+    }
+    let room = process::make_room_for_clients(startup.config.maxclients);
+    if room < startup.config.maxclients {
+        tracing::warn!("The limit on open files leaves room for {room} clients, so maxclients is lowered to that");
+        startup.config.maxclients = room;
+    }
+
+    // Whatever can fail comes before going into the background, and threads after it.
+    let mut machine = Machine::new()?;
+    let mut node = Node::new(startup, &mut machine)?;
+    machine.network.listen(node.config())?;
+    let probes = listeners::tcp(node.config(), node.config().http_port)?;
+    if node.config().daemonize {
+        process::daemonize()?;
+    }
+    let _pid_file = process::PidFile::create(node.config());
+    allocator::start_background_purging();
+    let health = Health::serve(probes).map_err(|error| format!("cannot serve http-port: {error}"))?;
+
+    health.set_ready(true);
+    machine.network.announce();
+    while !node.stopped {
+        machine.turn(&mut node)?;
+    }
+    health.set_ready(false);
+    tracing::warn!("Redoubt is now ready to exit, bye bye...");
+    // The system takes the memory back far faster than it can be freed.
+    std::mem::forget(node);
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! The process itself: its directory, limits, pid file and use of resources.
+
+use std::{fs, path::PathBuf, time::Duration};
+
+use nix::{
+    sys::{
+        resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit},
+        time::TimeValLike,
+        utsname::uname,
+    },
+    unistd,
+};
+use redoubt_node::{Process, config::Config};
+
+use crate::allocator;
+
+/// The descriptors kept from clients, for listeners, files and probes.
+const RESERVED_FILES: usize = 64 + crate::health::MAX_CONNECTIONS;
+
+/// Changes to `dir`, and makes that absolute.
+pub fn enter_directory(config: &mut Config) -> Result<(), String> {
+    let entered = std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
+    config.dir = entered.map_err(|error| format!("cannot change to '{}': {error}", config.dir.display()))?;
+    Ok(())
+}
+
+/// Raises the limit on open files as far as `clients` need and the system allows. Returns how many fit.
+pub fn make_room_for_clients(clients: usize) -> usize {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return clients };
+    let wanted = ((clients + RESERVED_FILES) as u64).min(hard);
+    let limit = if wanted > soft && setrlimit(Resource::RLIMIT_NOFILE, wanted, hard).is_ok() { wanted } else { soft };
+    (limit as usize).saturating_sub(RESERVED_FILES).clamp(1, clients)
+}
+
+/// Carries on in a child with no terminal. No thread may have been started.
+#[allow(unsafe_code)]
+pub fn daemonize() -> Result<(), String> {
+    let detach = || -> std::io::Result<()> {
+        let null = fs::File::options().read(true).write(true).open("/dev/null")?;
+        // SAFETY: there is only this thread, so the child inherits no lock that another holds.
+        if unsafe { unistd::fork() }?.is_parent() {
+            std::process::exit(0);
+        }
+        unistd::setsid()?;
+        Ok([unistd::dup2_stdin, unistd::dup2_stdout, unistd::dup2_stderr]
+            .into_iter()
+            .try_for_each(|redirect| redirect(&null))?)
+    };
+    detach().map_err(|error| format!("cannot go into the background: {error}"))
+}
+
+/// The file goes when this does.
+pub struct PidFile(PathBuf);
+
+impl PidFile {
+    /// As in Redis, failing to write it does not stop the server.
+    pub fn create(config: &Config) -> Option<Self> {
+        let named = Some(config.pidfile.clone()).filter(|path| !path.as_os_str().is_empty());
+        let path = config.dir.join(named.or(config.daemonize.then(|| "/var/run/redis.pid".into()))?);
+        let written = fs::write(&path, format!("{}\n", std::process::id()));
+        written.inspect_err(|error| tracing::warn!("Cannot write the pid file {}: {error}", path.display())).ok()?;
+        Some(Self(path))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+pub fn facts() -> Process {
+    #[cfg(target_os = "linux")]
+    const THIS_THREAD: UsageWho = UsageWho::RUSAGE_THREAD;
+    #[cfg(not(target_os = "linux"))]
+    const THIS_THREAD: UsageWho = UsageWho::RUSAGE_SELF;
+
+    let cpu = |who| {
+        let times = getrusage(who).map(|usage| [usage.system_time(), usage.user_time()]);
+        times.map(|times| times.map(|time| Duration::from_micros(time.num_microseconds() as u64))).unwrap_or_default()
+    };
+    let os = uname()
+        .map(|name| format!("{} {} {}", name.sysname().display(), name.release().display(), name.machine().display()));
+    let (allocator_active_bytes, allocator_resident_bytes) = allocator::active_and_resident_bytes();
+    Process {
+        id: std::process::id(),
+        os: os.unwrap_or_default(),
+        executable: std::env::current_exe().unwrap_or_default().display().to_string(),
+        resident_bytes: size_in("/proc/self/status", "VmRSS:").unwrap_or(allocator_resident_bytes),
+        system_memory_bytes: size_in("/proc/meminfo", "MemTotal:").unwrap_or(0),
+        allocator: allocator::name(),
+        allocator_active_bytes,
+        allocator_resident_bytes,
+        cpu: cpu(UsageWho::RUSAGE_SELF),
+        command_thread_cpu: cpu(THIS_THREAD),
+    }
+}
+
+/// The bytes on a line such as `VmRSS: 12 kB`.
+fn size_in(path: &str, label: &str) -> Option<usize> {
+    let text = fs::read_to_string(path).ok()?;
+    Some(
+        text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse::<usize>().ok()?
+            * 1024,
+    )
+}
