@@ -2,7 +2,7 @@
 
 use redoubt_commands::Settings;
 use redoubt_keyspace::{LazyFree, Options, Policy, Ranking, Usage};
-use redoubt_values::{Limits, PackLimits};
+use redoubt_values::{Limits, PackLimits, stream::NodeLimits};
 
 use super::{
     Config,
@@ -51,6 +51,8 @@ impl Config {
                 intset_entries: self.set_max_intset_entries,
                 list_size: self.list_max_listpack_size,
             },
+            stream_nodes: NodeLimits { entries: self.stream_node_max_entries, bytes: self.stream_node_max_bytes },
+            hll_sparse_max_bytes: self.hll_sparse_max_bytes,
         }
     }
 

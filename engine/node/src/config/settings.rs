@@ -172,6 +172,12 @@ settings! {
     zset_max_listpack_entries or "zset-max-ziplist-entries": usize = "128", Int(0, LONG), Live;
     /// The longest member in a packed sorted set.
     zset_max_listpack_value or "zset-max-ziplist-value": usize = "64", Bytes(0), Live;
+    /// The most entries in a node of a stream, or 0 for no limit.
+    stream_node_max_entries: usize = "100", Int(0, LONG), Live;
+    /// The size at which a node of a stream takes no more entries, or 0 for no limit.
+    stream_node_max_bytes: usize = "4096", Bytes(0), Live;
+    /// The size past which a HyperLogLog turns from sparse to dense.
+    hll_sparse_max_bytes: usize = "3000", Bytes(0), Live;
 
     /// Which changes to keys are published, in Redis's letters.
     notify_keyspace_events: Notifications = "", EventClasses, Live;
