@@ -46,6 +46,12 @@ pub struct Garbage {
     _contents: Box<dyn Send>,
 }
 
+impl Garbage {
+    pub fn new(values: usize, contents: impl Send + 'static) -> Self {
+        Self { values, _contents: Box::new(contents) }
+    }
+}
+
 pub struct DbSummary {
     pub keys: usize,
     pub expiring: usize,
@@ -105,6 +111,11 @@ impl Keyspace {
     #[inline]
     pub fn changes(&self) -> u64 {
         self.changes
+    }
+
+    /// Counts a change to data that is kept elsewhere but saved with the keys.
+    pub fn count_change(&mut self) {
+        self.changes += 1;
     }
 
     pub fn summary(&self, db: usize, now: Millis) -> DbSummary {
@@ -205,13 +216,13 @@ impl Keyspace {
             && lazy
             && large.count() > MAX_COUNT_FREED_IN_PLACE
         {
-            self.garbage.push(Garbage { values: 1, _contents: Box::new(large) });
+            self.garbage.push(Garbage::new(1, large));
         }
     }
 
     pub(crate) fn discard_db(&mut self, db: Db) {
         if !db.table.is_empty() {
-            self.garbage.push(Garbage { values: db.table.len(), _contents: Box::new(db) });
+            self.garbage.push(Garbage::new(db.table.len(), db));
         }
     }
 }

@@ -36,7 +36,7 @@ impl Node {
         }
         match &mut self.sessions[slot].transaction {
             Some(transaction) if Transaction::queues(command) => {
-                transaction.push(command, args);
+                transaction.push(command, flags, args);
                 self.sessions.enforce_input_limit(slot);
                 Admission::Queued
             }
@@ -64,20 +64,33 @@ impl Node {
             return Err(Error::fixed("NOAUTH Authentication required."));
         }
         let (mut flags, mut context) = (command.spec.flags, Context::TopLevel);
+        if command.has(NO_MANDATORY_KEYS) {
+            flags = self.scripting.flags_of(command, args);
+        }
         if let Some(transaction) = &session.transaction {
             if command.has(NO_MULTI) {
                 return Err(Error::fixed("ERR Command not allowed inside a transaction"));
             }
             context = Context::Multi;
-            flags |= transaction.flags_for(command);
+            if command.spec.name == "exec" {
+                flags |= transaction.flags;
+            }
         }
         let permitted = session.user.borrow().check(command, args);
         if let Err(denial) = permitted {
             self.log_denial(slot, &denial, context);
             return Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()));
         }
-        if self.config.maxmemory > 0 && !self.make_room(host) && flags.contains(DENYOOM) {
-            return Err(OUT_OF_MEMORY);
+        if self.scripting.is_running() {
+            return if command.has(ALLOW_BUSY) { Ok(flags) } else { Err(self.scripting.busy_error()) };
+        }
+        if self.config.maxmemory > 0 {
+            self.memory.is_exhausted = !self.make_room(host);
+            let takes_memory = flags.contains(DENYOOM)
+                || self.sessions[slot].transaction.is_some() && !Transaction::is_ended_by(command);
+            if self.memory.is_exhausted && takes_memory {
+                return Err(OUT_OF_MEMORY);
+            }
         }
         let session = &self.sessions[slot];
         if !session.subscriptions.is_empty()

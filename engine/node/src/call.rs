@@ -13,6 +13,7 @@ pub enum Origin {
     /// A blocking command runs again, having used this many nanoseconds so far.
     Woken(u64),
     Transaction,
+    Script,
 }
 
 impl Origin {
@@ -105,7 +106,7 @@ impl Node {
             settings: &self.settings,
             may_read_any_key: session.user.borrow().may_read_any_key(call.command, call.args),
             may_block: call.origin.may_block(),
-            in_script: false,
+            in_script: call.origin == Origin::Script,
             block: None,
         };
         let outcome = handler(&mut cx);

@@ -7,6 +7,8 @@ use redoubt_resp::Reply;
 #[derive(Default)]
 pub struct Journal {
     enabled: bool,
+    /// A script has asked for its writes to be left out.
+    pub is_muted: bool,
     stream: Reply,
     /// The database that the stream has selected.
     db: Option<usize>,
@@ -32,7 +34,9 @@ impl Journal {
     /// Records what a handler wrote to `log`, or failing that the command as sent if it changed something.
     #[inline]
     pub fn record_command(&mut self, db: usize, log: &mut Log, changed: Option<&[&[u8]]>) {
-        if log.count() > 0 {
+        if self.is_muted {
+            log.clear();
+        } else if log.count() > 0 {
             self.begin(Some(db), log.count());
             self.stream.raw(log.bytes());
             log.clear();

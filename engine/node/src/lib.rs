@@ -22,6 +22,7 @@ mod notify;
 mod pause;
 mod pubsub;
 mod report;
+mod scripting;
 mod session;
 mod table;
 mod tracking;

@@ -11,6 +11,8 @@ const EVICTIONS_PER_LOOK: usize = 16;
 pub struct Memory {
     pub startup_bytes: usize,
     pub peak_bytes: usize,
+    /// Memory was over the limit, with nothing left to evict, when the running request was admitted.
+    pub is_exhausted: bool,
     /// How many values have been given to the host to free.
     pub lazily_freed: usize,
     /// Since when, on the steady clock, memory has been over the limit, and for how long it was before.

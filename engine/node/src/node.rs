@@ -5,7 +5,7 @@ use redoubt_commands::{Log, Settings};
 use redoubt_keyspace::Keyspace;
 
 use crate::{
-    Peer,
+    Peer, Signal,
     acl::Acl,
     blocking::Waiters,
     clock::Clock,
@@ -17,6 +17,7 @@ use crate::{
     prelude::*,
     pubsub::PubSub,
     report::{Latency, Monitors, Slowlog, Stats},
+    scripting::Scripting,
     table::Names,
     tracking::Tracking,
     transaction::Watches,
@@ -30,6 +31,8 @@ pub struct Node {
     pub sessions: Sessions,
     /// The node has finished, and its host should exit.
     pub stopped: bool,
+    /// A signal that has not been acted on yet.
+    pub(crate) signal: Option<Signal>,
     pub(crate) config: Config,
     pub(crate) settings: Settings,
     pub(crate) names: Names,
@@ -42,6 +45,7 @@ pub struct Node {
     pub(crate) watches: Watches,
     pub(crate) pubsub: PubSub,
     pub(crate) tracking: Tracking,
+    pub(crate) scripting: Scripting,
     pub(crate) pause: Pause,
     pub(crate) memory: Memory,
     pub(crate) cron: Cron,
@@ -63,6 +67,7 @@ impl Node {
         let mut node = Self {
             sessions: Sessions::default(),
             stopped: false,
+            signal: None,
             settings: Settings::default(),
             names: Names::new(&startup.renames)?,
             keyspace: Keyspace::new(startup.config.databases, hash_key, u64::from_le_bytes(seed)),
@@ -73,6 +78,7 @@ impl Node {
             watches: Watches::default(),
             pubsub: PubSub::default(),
             tracking: Tracking::default(),
+            scripting: Scripting::default(),
             pause: Pause::default(),
             memory: Memory::default(),
             cron: Cron::default(),
@@ -114,6 +120,8 @@ impl Node {
         self.settings = self.config.command_settings();
         self.keyspace.options = self.config.keyspace_options();
         self.sessions.limits = self.config.session_limits();
+        self.scripting.set_memory_limit(self.config.lua_memory_limit);
+        self.memory.is_exhausted &= self.config.maxmemory > 0;
         self.refresh_listeners();
     }
 

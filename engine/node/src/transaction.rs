@@ -31,30 +31,25 @@ pub fn rows() -> Vec<Row> {
 pub struct Transaction {
     pub queued: Vec<(&'static Command, Vec<Vec<u8>>)>,
     /// Those of all the queued commands together.
-    flags: Flags,
+    pub flags: Flags,
     pub bytes: usize,
     /// A command was refused, so EXEC will be.
     pub spoiled: bool,
 }
 
 impl Transaction {
+    pub fn is_ended_by(command: &Command) -> bool {
+        matches!(command.spec.name, "exec" | "discard" | "quit" | "reset")
+    }
+
     /// Whether the command waits for EXEC.
     pub fn queues(command: &Command) -> bool {
-        !matches!(command.spec.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
+        !Self::is_ended_by(command) && !matches!(command.spec.name, "multi" | "watch")
     }
 
-    /// The flags that a command takes on in this transaction: EXEC stands for the queue, and queuing takes memory.
-    pub fn flags_for(&self, command: &Command) -> Flags {
-        match command.spec.name {
-            "exec" => self.flags,
-            "discard" | "quit" | "reset" => Flags::empty(),
-            _ => DENYOOM,
-        }
-    }
-
-    pub fn push(&mut self, command: &'static Command, args: &[&[u8]]) {
+    pub fn push(&mut self, command: &'static Command, flags: Flags, args: &[&[u8]]) {
         if !self.spoiled {
-            self.flags |= command.spec.flags;
+            self.flags |= flags;
             self.bytes += args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>();
             self.queued.push((command, args.iter().map(|arg| arg.to_vec()).collect()));
         }

@@ -27,6 +27,7 @@ impl Node {
         self.serve_clients(host);
         self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
         self.reap();
+        self.obey_signal();
         self.stats.turns += 1;
         self.stats.turn_nanos += self.clock.nanos() - started;
     }
@@ -183,6 +184,10 @@ impl Node {
     /// Ends a unit of work, which is a request with all that it ran: nothing else has seen the data in between.
     #[inline]
     pub(crate) fn settle(&mut self, host: &mut dyn Host) {
+        // A request answered in the middle of a long script ends nothing.
+        if self.scripting.is_running() {
+            return;
+        }
         self.journal.end_unit();
         if self.sessions.has_doomed() {
             self.reap();

@@ -17,6 +17,7 @@ const MAX_NAME_BYTES: usize = 4096;
 pub enum Context {
     TopLevel,
     Multi,
+    Lua,
 }
 
 struct Entry {
@@ -72,6 +73,7 @@ pub fn acl_log(node: &mut Node, call: &mut Call) -> Result {
         let context = match entry.context {
             Context::TopLevel => "toplevel",
             Context::Multi => "multi",
+            Context::Lua => "lua",
         };
         reply.map(10);
         reply.field("count").int(entry.count as i64);

@@ -17,7 +17,14 @@ pub enum Signal {
 }
 
 impl Node {
+    /// It takes effect between commands. A script that has not written is ended for it.
     pub fn signal(&mut self, signal: Signal) {
+        self.signal = Some(signal);
+        self.scripting.kill_if_harmless();
+    }
+
+    pub(crate) fn obey_signal(&mut self) {
+        let Some(signal) = self.signal.take() else { return };
         tracing::warn!("Received {}; shutting down", if signal == Signal::Interrupt { "SIGINT" } else { "SIGTERM" });
         self.stopped = true;
     }
@@ -35,6 +42,9 @@ fn shutdown(node: &mut Node, call: &mut Call) -> Result {
     }
     if abort > 0 {
         return Err(Error::fixed("ERR No shutdown in progress."));
+    }
+    if node.scripting.is_running() && nosave == 0 {
+        return Err(node.scripting.busy_error());
     }
     if save > 0 && force == 0 {
         return Err(Error::fixed("ERR Errors trying to SHUTDOWN. This server does not support persistence."));

@@ -179,6 +179,11 @@ settings! {
     /// The size past which a HyperLogLog turns from sparse to dense.
     hll_sparse_max_bytes: usize = "3000", Bytes(0), Live;
 
+    /// The milliseconds after which a script can be killed and other clients get BUSY, or 0 for never.
+    busy_reply_threshold or "lua-time-limit": u64 = "5000", Int(0, LONG), Live;
+    /// The most memory for all scripts, and again for all functions, up to 1 GiB. Not in Redis.
+    lua_memory_limit: usize = "1gb", Bytes(1 << 20), Live;
+
     /// Which changes to keys are published, in Redis's letters.
     notify_keyspace_events: Notifications = "", EventClasses, Live;
     /// The most keys remembered for client-side caching, or 0 for no limit.

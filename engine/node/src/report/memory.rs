@@ -102,6 +102,7 @@ fn usage(node: &mut Node, call: &mut Call) -> Result {
 
 fn stats(node: &mut Node, call: &mut Call) -> Result {
     let (memory, reply) = (Breakdown::of(node, call.host), &mut *call.reply);
+    let [scripts, functions] = node.scripting.footprints();
     let before_tables = [
         ("peak.allocated", memory.peak),
         ("total.allocated", memory.used),
@@ -111,8 +112,8 @@ fn stats(node: &mut Node, call: &mut Call) -> Result {
         ("clients.normal", memory.clients),
         ("cluster.links", 0),
         ("aof.buffer", 0),
-        ("lua.caches", 0),
-        ("functions.caches", 0),
+        ("lua.caches", scripts.overhead_bytes),
+        ("functions.caches", functions.overhead_bytes),
     ];
     reply.map(before_tables.len() + memory.tables.len() + 17);
     before_tables.into_iter().for_each(|(name, bytes)| reply.field(name).count(bytes));

@@ -31,6 +31,7 @@ impl Monitors {
     pub fn feed(&self, sessions: &mut Sessions, call: &Call, now: Micros) {
         let Session { db, peer, .. } = &sessions[call.client];
         let source = match peer.address.strip_suffix(":0").filter(|_| peer.is_unix) {
+            _ if call.origin == Origin::Script => "lua".into(),
             Some(path) => format!("unix:{path}"),
             None => peer.address.clone(),
         };

@@ -47,6 +47,7 @@ fn node_rows() -> impl Iterator<Item = Row> {
         crate::config::rows(),
         crate::pubsub::rows(),
         crate::report::rows(),
+        crate::scripting::rows(),
         crate::transaction::rows(),
     ];
     families.into_iter().flatten()

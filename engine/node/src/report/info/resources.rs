@@ -35,6 +35,19 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("allocator_active", memory.process.allocator_active_bytes);
     out.add("allocator_resident", memory.process.allocator_resident_bytes);
     out.size("total_system_memory", memory.process.system_memory_bytes);
+    let ([scripts, functions], [script_count, library_count, function_count]) =
+        (node.scripting.footprints(), node.scripting.counts());
+    out.add("used_memory_lua", scripts.lua_bytes);
+    out.add("used_memory_vm_eval", scripts.lua_bytes);
+    out.human("used_memory_lua", scripts.lua_bytes);
+    out.add("used_memory_scripts_eval", scripts.overhead_bytes);
+    out.add("number_of_cached_scripts", script_count);
+    out.add("number_of_functions", function_count);
+    out.add("number_of_libraries", library_count);
+    out.add("used_memory_vm_functions", functions.lua_bytes);
+    out.size("used_memory_vm_total", scripts.lua_bytes + functions.lua_bytes);
+    out.add("used_memory_functions", functions.overhead_bytes);
+    out.size("used_memory_scripts", scripts.overhead_bytes + functions.overhead_bytes);
     out.size("maxmemory", node.config.maxmemory);
     out.add("maxmemory_policy", node.config.eviction_policy_name());
     for (name, (ratio, bytes)) in

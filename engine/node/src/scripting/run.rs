@@ -1,0 +1,170 @@
+//! One run of a script or function: what it may do, and answering other clients when it takes long.
+
+use redoubt_script::{Flags, Input, LogLevel, Outcome, Permission, Propagation, Verdict};
+
+use super::{Running, Source};
+use crate::{acl::Context, admission::OUT_OF_MEMORY, prelude::*};
+
+/// The keys and the other arguments. `not_a_number` is the error for a count of keys that is none.
+pub fn input<'a>(args: &'a [&'a [u8]], not_a_number: Error) -> Result<Input<'a>> {
+    let count = usize::try_from(args[2].int().or(Err(not_a_number))?)
+        .or(Err(Error::fixed("ERR Number of keys can't be negative")))?;
+    let split = args[3..]
+        .split_at_checked(count)
+        .ok_or(Error::fixed("ERR Number of keys can't be greater than number of args"));
+    split.map(|(keys, args)| Input { keys, args })
+}
+
+pub fn log(level: LogLevel, message: &[u8]) {
+    let message = String::from_utf8_lossy(message);
+    match level {
+        LogLevel::Debug => tracing::trace!("{message}"),
+        LogLevel::Verbose => tracing::debug!("{message}"),
+        LogLevel::Notice => tracing::info!("{message}"),
+        LogLevel::Warning => tracing::warn!("{message}"),
+    }
+}
+
+/// Shows the command to monitors, which must see it before the commands that it runs.
+pub fn announce(node: &mut Node, call: &Call) {
+    if !node.monitors.is_empty() {
+        node.monitors.feed(&mut node.sessions, call, node.clock.micros());
+    }
+}
+
+/// Has `interpret` run Lua that declared `flags`, if it has any, on behalf of the caller.
+pub fn run(
+    node: &mut Node,
+    call: &mut Call,
+    source: Source,
+    flags: Option<Flags>,
+    interpret: impl FnOnce(&mut dyn redoubt_script::Host, &mut Reply) -> Outcome,
+) -> Result {
+    let (called_read_only, declares) = (call.command.has(READONLY), |any| flags.map(|flags| flags.intersects(any)));
+    if called_read_only && declares(Flags::NO_WRITES) == Some(false) {
+        return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
+    }
+    if node.memory.is_exhausted && declares(Flags::NO_WRITES | Flags::ALLOW_OOM) == Some(false) {
+        return Err(Error::fixed(
+            "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'",
+        ));
+    }
+    let (db, start, started_nanos) = (node.sessions[call.client].db, call.reply.len(), node.clock.nanos());
+    node.scripting.running = Some(Running {
+        source,
+        command: Vec::new(),
+        started_nanos,
+        is_busy: false,
+        has_written: false,
+        is_killed: false,
+    });
+    let mut run = Run {
+        lacks_memory: node.memory.is_exhausted && flags.is_none(),
+        is_read_only: called_read_only || declares(Flags::NO_WRITES) == Some(true),
+        node,
+        host: call.host,
+        client: call.client,
+        command: call.args,
+    };
+    let outcome = interpret(&mut run, call.reply);
+    (node.scripting.running, node.sessions[call.client].db, node.journal.is_muted) = (None, db, false);
+    if let [b'-', error @ ..] = &call.reply.bytes()[start..] {
+        node.stats.commands[call.command.id].failed += 1;
+        if outcome == Outcome::Answered {
+            node.stats.count_error(error);
+        }
+    }
+    Ok(())
+}
+
+struct Run<'a> {
+    node: &'a mut Node,
+    host: &'a mut dyn Host,
+    client: Slot,
+    command: &'a [&'a [u8]],
+    is_read_only: bool,
+    /// Memory was over the limit at the start, and the script has no flags to say what that means for it.
+    lacks_memory: bool,
+}
+
+impl Run<'_> {
+    fn running(&mut self) -> &mut Running {
+        self.node.scripting.running.as_mut().expect("it is set for as long as a run lasts")
+    }
+
+    fn admit(&mut self, command: &Command, args: &[&[u8]]) -> Result {
+        if !command.spec.accepts(args.len()) {
+            return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
+        }
+        if command.has(NOSCRIPT) {
+            return Err(Error::fixed("ERR This Redis command is not allowed from script"));
+        }
+        let permitted = self.node.sessions[self.client].user.borrow().check(command, args);
+        if let Err(denial) = permitted {
+            self.node.log_denial(self.client, &denial, Context::Lua);
+            return Err(Error::quoting("ERR ACL failure in script: ", &denial.brief_message(), ""));
+        }
+        if self.is_read_only && command.has(WRITE | MAY_REPLICATE) {
+            return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
+        // A script that has begun writing must be able to finish.
+        if self.lacks_memory && command.has(DENYOOM) && !self.running().has_written {
+            return Err(OUT_OF_MEMORY);
+        }
+        self.running().has_written |= command.has(WRITE);
+        Ok(())
+    }
+}
+
+impl redoubt_script::Host for Run<'_> {
+    fn call(&mut self, args: &[&[u8]], reply: &mut Reply) {
+        let Some(command) = self.node.names.of_request(args) else {
+            return self.node.stats.fail(reply, &Error::fixed("ERR Unknown Redis command called from script"));
+        };
+        if let Err(error) = self.admit(command, args) {
+            self.node.stats.commands[command.id].rejected += 1;
+            return self.node.stats.fail(reply, &error);
+        }
+        self.node.clock.read(self.host);
+        self.node.execute(&mut Call::new(self.host, self.client, command, args, reply, Origin::Script));
+    }
+
+    fn tick(&mut self) -> Verdict {
+        let (nanos, limit, command) =
+            (self.node.clock.read(self.host), self.node.config.busy_reply_threshold, self.command);
+        let running = self.running();
+        let millis = (nanos - running.started_nanos) / 1_000_000;
+        if !running.is_busy && limit > 0 && millis >= limit {
+            tracing::warn!(
+                "Slow script detected: still in execution after {millis} milliseconds. Other clients get BUSY."
+            );
+            (running.is_busy, running.command) = (true, command.iter().map(|arg| arg.to_vec()).collect());
+        }
+        if running.is_busy {
+            let frozen = self.node.clock.now;
+            self.host.exchange(self.node);
+            self.node.serve_clients(self.host);
+            self.node.reap();
+            self.node.clock.now = frozen;
+        }
+        if self.running().is_killed || self.node.stopped { Verdict::Kill } else { Verdict::Continue }
+    }
+
+    fn check_acl(&mut self, args: &[&[u8]]) -> Permission {
+        match self.node.names.of_request(args).filter(|command| command.spec.accepts(args.len())) {
+            None => Permission::UnknownCommand,
+            Some(command) if self.node.sessions[self.client].user.borrow().check(command, args).is_ok() => {
+                Permission::Allowed
+            }
+            Some(_) => Permission::Denied,
+        }
+    }
+
+    fn log(&mut self, level: LogLevel, message: &[u8]) {
+        log(level, message);
+    }
+
+    fn set_propagation(&mut self, targets: Propagation) {
+        self.node.journal.is_muted = !targets.contains(Propagation::AOF);
+    }
+}
