@@ -1,6 +1,6 @@
 //! BITOP: logic between whole strings.
 
-use redoubt_values::Text;
+use redoubt_values::{Kind, Text};
 
 use crate::prelude::*;
 
@@ -23,6 +23,9 @@ fn bitop(cx: &mut Context) -> Result {
         b"not" => return Err(Error::fixed("ERR BITOP NOT must be called with a single source key.")),
         _ => return Err(Error::SYNTAX),
     };
+    // The keys after one of the wrong type are not looked up, so they count as neither hit nor miss.
+    let wrong = keys.iter().position(|key| cx.db.glance(key).is_some_and(|entry| entry.kind() != Kind::String));
+    let keys = wrong.map_or(keys, |at| &keys[..=at]);
     let sources: Vec<_> = cx.db.get_many::<Text>(keys)?.into_iter().map(Option::unwrap_or_default).collect();
     let result = operation(&sources);
     cx.reply.count(result.len());

@@ -97,8 +97,19 @@ impl Field {
         if self.is_signed { (value << spare >> spare) as i64 } else { ((value as u128) << spare >> spare) as i64 }
     }
 
+    fn max(self) -> i128 {
+        (1 << (self.width - u32::from(self.is_signed))) - 1
+    }
+
+    /// How Redis reads the value of a SET. A negative one is very large to an unsigned field, and so is one of the
+    /// very lowest to a narrow signed field. That is an accident, but a Redis replica must end with the same bits.
+    fn meant_by(self, value: i64) -> i128 {
+        let wraps = !self.is_signed || (self.width < 64 && (self.max() as i64).checked_sub(value).is_none());
+        if wraps { (value as u64).into() } else { value.into() }
+    }
+
     fn fitted(self, value: i128, overflow: Overflow) -> Option<i64> {
-        let max = (1 << (self.width - u32::from(self.is_signed))) - 1;
+        let max = self.max();
         let nearest = value.clamp(if self.is_signed { -max - 1 } else { 0 }, max);
         match overflow {
             Overflow::Wrap => Some(self.wrapped(value)),
@@ -167,9 +178,7 @@ fn bitfield(cx: &mut Context, may_write: bool) -> Result {
         let old = field.read(bytes);
         let new = match action {
             Action::Get => Some(old),
-            // To an unsigned field, a negative value is a very large one.
-            Action::Set(value) if !field.is_signed => field.fitted((value as u64).into(), overflow),
-            Action::Set(value) => field.fitted(value.into(), overflow),
+            Action::Set(value) => field.fitted(field.meant_by(value), overflow),
             Action::Add(amount) => field.fitted(i128::from(old) + i128::from(amount), overflow),
         };
         let Some(new) = new else {

@@ -114,6 +114,7 @@ fn xautoclaim(cx: &mut Context) -> Result {
     /// How many pending entries are looked at for each that may be claimed.
     const ATTEMPTS_PER_CLAIM: usize = 10;
     let args = cx.args;
+    let found = find_group(&mut cx.db, args[1], args[2], "").map(drop);
     let mut terms = Terms { min_idle: number(args[4], "min-idle-time", "XAUTOCLAIM")?, ..Terms::default() };
     let (start, mut count, mut rest) = (ids::start(args[5])?, 100, args[6..].iter());
     while let Some(word) = rest.next() {
@@ -124,7 +125,7 @@ fn xautoclaim(cx: &mut Context) -> Result {
             count = value.int_or(1..=i64::MAX / 16, "ERR COUNT must be > 0")? as usize;
         }
     }
-    find_group(&mut cx.db, args[1], args[2], "")?;
+    found?;
     visit(&mut cx.db, cx.log, [args[1], args[2], args[3]], |visit| {
         let pending_from = |visit: &Visit, start| visit.group.pending(start).next().map(|(id, _)| id);
         let (mut cursor, mut taken, mut gone) = (pending_from(visit, start), Vec::new(), Vec::new());

@@ -24,12 +24,6 @@ pub fn rows() -> Vec<Row> {
     ]
 }
 
-/// Writes a map's key, and gives the reply back for its value.
-fn field<'a>(reply: &'a mut Reply, name: &str) -> &'a mut Reply {
-    reply.bulk(name);
-    reply
-}
-
 fn stream(cx: &mut Context) -> Result {
     const DEFAULT_COUNT: usize = 10;
     let stream = cx.db.get::<Stream>(cx.args[2])?.ok_or(Error::NO_SUCH_KEY)?;
@@ -43,25 +37,25 @@ fn stream(cx: &mut Context) -> Result {
     };
     let (StreamData { entries, groups }, reply) = (stream, &mut *cx.reply);
     reply.map(if full_count.is_some() { 9 } else { 10 });
-    field(reply, "length").count(entries.len());
-    field(reply, "radix-tree-keys").count(entries.node_count());
+    reply.field("length").count(entries.len());
+    reply.field("radix-tree-keys").count(entries.node_count());
     // There is no radix tree: this counts the nodes and their index.
-    field(reply, "radix-tree-nodes").count(entries.node_count() + 1);
-    field(reply, "last-generated-id").bulk(entries.counters.last_id.text());
-    field(reply, "max-deleted-entry-id").bulk(entries.counters.max_deleted_id.text());
-    field(reply, "entries-added").int(entries.counters.added);
-    field(reply, "recorded-first-entry-id").bulk(entries.first_id().text());
+    reply.field("radix-tree-nodes").count(entries.node_count() + 1);
+    reply.field("last-generated-id").bulk(entries.counters.last_id.text());
+    reply.field("max-deleted-entry-id").bulk(entries.counters.max_deleted_id.text());
+    reply.field("entries-added").int(entries.counters.added);
+    reply.field("recorded-first-entry-id").bulk(entries.first_id().text());
     if let Some(count) = full_count {
-        write_each(field(reply, "entries"), entries.ascending(StreamId::MIN).take(count), write_entry);
-        field(reply, "groups").array(groups.count());
+        write_each(reply.field("entries"), entries.ascending(StreamId::MIN).take(count), write_entry);
+        reply.field("groups").array(groups.count());
         groups.iter().for_each(|(name, group)| write_full_group(reply, name, group, entries, count));
         return Ok(());
     }
-    field(reply, "groups").count(groups.count());
+    reply.field("groups").count(groups.count());
     for (name, entry) in [("first-entry", entries.first()), ("last-entry", entries.last())] {
         match entry {
-            Some(entry) => write_entry(field(reply, name), entry),
-            None => field(reply, name).null(),
+            Some(entry) => write_entry(reply.field(name), entry),
+            None => reply.field(name).null(),
         }
     }
     Ok(())
@@ -78,30 +72,30 @@ fn write_full_group(reply: &mut Reply, name: &[u8], group: &ConsumerGroup, entri
         reply.int(delivery.count as i64);
     };
     reply.map(7);
-    field(reply, "name").bulk(name);
+    reply.field("name").bulk(name);
     write_progress(reply, group, entries);
-    field(reply, "pel-count").count(group.pending_count());
+    reply.field("pel-count").count(group.pending_count());
     let pending = group.pending(StreamId::MIN).take(count);
-    write_each(field(reply, "pending"), pending, |reply, pending| write_pending(reply, pending, true));
-    field(reply, "consumers").array(group.consumer_count());
+    write_each(reply.field("pending"), pending, |reply, pending| write_pending(reply, pending, true));
+    reply.field("consumers").array(group.consumer_count());
     for (name, consumer) in group.consumers() {
         reply.map(5);
-        field(reply, "name").bulk(name);
-        field(reply, "seen-time").int(consumer.seen);
-        field(reply, "active-time").int(consumer.active.unwrap_or(-1));
-        field(reply, "pel-count").count(consumer.pending_count());
+        reply.field("name").bulk(name);
+        reply.field("seen-time").int(consumer.seen);
+        reply.field("active-time").int(consumer.active.unwrap_or(-1));
+        reply.field("pel-count").count(consumer.pending_count());
         let held = group.pending_of(consumer, StreamId::MIN).take(count);
-        write_each(field(reply, "pending"), held, |reply, held| write_pending(reply, held, false));
+        write_each(reply.field("pending"), held, |reply, held| write_pending(reply, held, false));
     }
 }
 
 /// Three fields.
 fn write_progress(reply: &mut Reply, group: &ConsumerGroup, entries: &Entries) {
-    field(reply, "last-delivered-id").bulk(group.last_id.text());
+    reply.field("last-delivered-id").bulk(group.last_id.text());
     for (name, count) in [("entries-read", group.entries_read), ("lag", group.lag(entries))] {
         match count {
-            Some(count) => field(reply, name).int(count),
-            None => field(reply, name).null(),
+            Some(count) => reply.field(name).int(count),
+            None => reply.field(name).null(),
         }
     }
 }
@@ -111,9 +105,9 @@ fn groups(cx: &mut Context) -> Result {
     reply.array(stream.groups.count());
     for (name, group) in stream.groups.iter() {
         reply.map(6);
-        field(reply, "name").bulk(name);
-        field(reply, "consumers").count(group.consumer_count());
-        field(reply, "pending").count(group.pending_count());
+        reply.field("name").bulk(name);
+        reply.field("consumers").count(group.consumer_count());
+        reply.field("pending").count(group.pending_count());
         write_progress(reply, group, &stream.entries);
     }
     Ok(())
@@ -126,10 +120,10 @@ fn consumers(cx: &mut Context) -> Result {
     reply.array(group.consumer_count());
     for (name, consumer) in group.consumers() {
         reply.map(4);
-        field(reply, "name").bulk(name);
-        field(reply, "pending").count(consumer.pending_count());
-        field(reply, "idle").int(now.saturating_sub(consumer.seen).max(0));
-        field(reply, "inactive").int(consumer.active.map_or(-1, |active| now.saturating_sub(active)));
+        reply.field("name").bulk(name);
+        reply.field("pending").count(consumer.pending_count());
+        reply.field("idle").int(now.saturating_sub(consumer.seen).max(0));
+        reply.field("inactive").int(consumer.active.map_or(-1, |active| now.saturating_sub(active)));
     }
     Ok(())
 }

@@ -23,12 +23,15 @@ pub fn rows() -> Vec<Row> {
 }
 
 fn xack(cx: &mut Context) -> Result {
-    let mut stream = cx.db.edit::<Stream>(cx.args[1])?;
     let mut done = 0;
-    if let Some(group) = stream.groups.get_mut(cx.args[2]) {
-        done = ids::all_exact(&cx.args[3..])?.into_iter().filter_map(|id| group.acknowledge(id)).count();
+    // Unlike other writes, this counts as a hit or a miss on Redis.
+    if cx.db.peek(cx.args[1]).is_some() {
+        let mut stream = cx.db.edit::<Stream>(cx.args[1])?;
+        if let Some(group) = stream.groups.get_mut(cx.args[2]) {
+            done = ids::all_exact(&cx.args[3..])?.into_iter().filter_map(|id| group.acknowledge(id)).count();
+        }
+        stream.changed_times(QUIET_CHANGE, done);
     }
-    stream.changed_times(QUIET_CHANGE, done);
     cx.reply.count(done);
     Ok(())
 }

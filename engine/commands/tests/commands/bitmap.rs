@@ -86,6 +86,7 @@ fn fields_wrap_saturate_or_fail() {
         bitfield f overflow sat incrby i8 3 100 set u4 20 -1 get u4 20 => [127 0 15]
         bitfield f overflow fail incrby i8 3 1 get i8 3 => [nil 127]
         bitfield f set i64 37 9223372036854775807 incrby i64 37 1 => [0 -9223372036854775808]
+        bitfield g overflow sat set i8 0 -999 set i8 0 -9223372036854775808 get i8 0 => [0 -128 127]
         bitfield_ro f get u63 9999 => [0]
         bitfield_ro f set u1 0 1 => -ERR BITFIELD_RO only supports the GET subcommand
         bitfield f get u64 0 => -ERR Invalid bitfield type...

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use redoubt_base::{glob, number::format_int};
+use redoubt_commands::Digest;
 use redoubt_keyspace::{Deadline, Event, Usage};
 
 use crate::prelude::*;
@@ -15,8 +16,10 @@ pub fn row() -> Row {
     )
 }
 
-const HELP: [&str; 10] = [
+const HELP: [&str; 12] = [
     "DEBUG <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
+    "DIGEST: gives a fingerprint of all the data, the same as Redis gives.",
+    "DIGEST-VALUE <key> [<key> ...]: gives a fingerprint of each value.",
     "ERROR <text>: answers with that error.",
     "LOG <message>: writes to the log.",
     "OBJECT <key>: describes how a value is stored.",
@@ -33,6 +36,14 @@ fn debug(node: &mut Node, call: &mut Call) -> Result {
         (b"help", []) => {
             call.reply.array(HELP.len());
             HELP.into_iter().for_each(|line| call.reply.simple(line));
+        }
+        (b"digest", []) => call.reply.simple(Digest::of_keyspace(&mut node.keyspace).to_string()),
+        (b"digest-value", keys) => {
+            let view = node.view(node.sessions[call.client].db);
+            call.reply.array(keys.len());
+            for key in keys {
+                call.reply.simple(view.stored(key).map(Digest::of_value).unwrap_or_default().to_string());
+            }
         }
         (b"error", [text]) => return Err(Error::new(*text)),
         (b"log", [message]) => {
