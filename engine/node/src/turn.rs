@@ -49,17 +49,36 @@ impl Node {
                 requests += self.parse_ahead(slot);
                 clients += 1;
             }
-            for &slot in self.sessions.to_run.range(..clients) {
-                let Session { input: Some(input), db, .. } = &self.sessions[slot] else { continue };
-                let hints = input.parsed[input.done..].iter().filter_map(|parsed| parsed.hint);
-                hints.for_each(|hint| self.keyspace.prefetch_entry(*db, hint));
-            }
+            self.prefetch_window(clients);
             self.clock.read(host);
             // Clients stay in the queue until their turn, where they are found if a script runs long.
             for _ in 0..clients {
                 let Some(slot) = self.sessions.to_run.pop_front() else { break };
                 self.serve(host, slot);
             }
+        }
+    }
+
+    /// Starts loading the entries that the first `clients` in the queue will read, and then their fields and members.
+    #[inline]
+    fn prefetch_window(&self, clients: usize) {
+        let requests = self.sessions.to_run.range(..clients).flat_map(|&slot| {
+            let Session { input, db, .. } = &self.sessions[slot];
+            input
+                .iter()
+                .flat_map(move |input| input.parsed[input.done..].iter().map(move |parsed| (*db, input, parsed)))
+        });
+        let mut lookups = 0;
+        requests.clone().for_each(|(db, _, parsed)| {
+            parsed.hint.into_iter().for_each(|hint| self.keyspace.prefetch_entry(db, hint));
+            lookups += usize::from(parsed.command.is_some_and(|command| command.spec.lookup.is_some()));
+        });
+        // A lone lookup has no other to overlap with.
+        if lookups > 1 {
+            redoubt_values::look_ahead(requests.filter_map(|(db, input, parsed)| {
+                let target = parsed.command?.spec.lookup?.target(|index| input.inbox.arg(parsed.request, index))?;
+                Some((self.keyspace.guess_value(db, parsed.hint?)?, target))
+            }));
         }
     }
 
