@@ -181,7 +181,7 @@ settings! {
 
     /// The milliseconds after which a script can be killed and other clients get BUSY, or 0 for never.
     busy_reply_threshold or "lua-time-limit": u64 = "5000", Int(0, LONG), Live;
-    /// The most memory for all scripts, and again for all functions, up to 1 GiB. Not in Redis.
+    /// The most memory for all scripts, and again for all functions. Over 2 GiB counts as that. Not in Redis.
     lua_memory_limit: usize = "1gb", Bytes(1 << 20), Live;
 
     /// Which changes to keys are published, in Redis's letters.

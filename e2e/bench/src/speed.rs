@@ -1,0 +1,70 @@
+//! Commands for each second of the server's processor time, under redis-benchmark with 50 clients.
+
+use std::process::Command;
+
+use redoubt_harness::{Launch, Server};
+
+use crate::{
+    MILLION, Scenario, key,
+    report::{Better, Measurement},
+    set_keys,
+};
+
+pub const SCENARIOS: &[Scenario] = &[
+    Scenario { name: "strings", is_timed: true, run: strings },
+    Scenario { name: "collections", is_timed: true, run: collections },
+    Scenario { name: "scripts", is_timed: true, run: scripts },
+];
+
+pub const SET: &str = "SET key:__rand_int__ 0123456789abcdef0123456789abcdef";
+const GET: &str = "GET key:__rand_int__";
+
+const RATE_LIMITER: &str = "\
+    local count = redis.call('INCR', KEYS[1]) \
+    if count == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end \
+    return count <= tonumber(ARGV[2]) and 1 or 0";
+
+/// `__rand_int__` in `command` stands for twelve digits, below a million.
+pub fn measure(server: &Server, command: &str, pipeline: usize, requests: usize) -> Measurement {
+    let (address, mut client) = (server.launch.address, server.client());
+    let mut counters = || (client.info_number("total_commands_processed"), client.info_number("total_error_replies"));
+    let (before, cpu_before) = (counters(), server.cpu_time());
+    let output = Command::new("redis-benchmark")
+        .args(format!("-h {} -p {} -q -c 50 -r {MILLION} -P {pipeline} -n {requests} {command}", address.ip(), address.port()).split(' '))
+        .output()
+        .expect("redis-benchmark is installed");
+    let (cpu, after) = (server.cpu_time() - cpu_before, counters());
+    assert!(output.status.success(), "redis-benchmark failed: {}", String::from_utf8_lossy(&output.stderr));
+    assert!(after.0 - before.0 >= requests as u64 && after.1 == before.1, "not every {command} succeeded");
+    let verb = command.split(' ').next().unwrap_or_default();
+    Measurement {
+        name: format!("{verb}, pipeline {pipeline} (thousands per CPU second)"),
+        better: Better::Higher,
+        value: requests as f64 / cpu.as_secs_f64() / 1000.0,
+    }
+}
+
+fn strings(launch: Launch) -> Vec<Measurement> {
+    let server = launch.start();
+    server.client().load(set_keys(""));
+    let runs = [(GET, 32, 3 * MILLION), (SET, 32, 3 * MILLION), (GET, 1, MILLION / 4), (SET, 1, MILLION / 4)];
+    runs.into_iter().map(|(command, pipeline, requests)| measure(&server, command, pipeline, requests)).collect()
+}
+
+/// Each collection has a million members before it is measured.
+fn collections(launch: Launch) -> Vec<Measurement> {
+    let commands = ["HSET hash key:__rand_int__ 0123456789abcdef", "LPUSH list key:__rand_int__", "SADD set key:__rand_int__", "ZADD zset __rand_int__ key:__rand_int__"];
+    let run = |command: &str| {
+        let (server, mut rng) = (launch.start(), fastrand::Rng::with_seed(1));
+        let filled = |number| command.replace("key:__rand_int__", &key(number)).replace("__rand_int__", &rng.usize(..MILLION).to_string());
+        server.client().load((0..MILLION).map(filled));
+        measure(&server, command, 32, MILLION)
+    };
+    commands.into_iter().map(run).collect()
+}
+
+fn scripts(launch: Launch) -> Vec<Measurement> {
+    let server = launch.start();
+    let digest = server.client().text(&format!("SCRIPT LOAD \"{RATE_LIMITER}\""));
+    vec![measure(&server, &format!("EVALSHA {digest} 1 key:__rand_int__ 600000 100"), 32, MILLION)]
+}
