@@ -51,8 +51,9 @@ test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
 lint: ## Check the Rust, Go, shell and chart sources
 	@e2e/bin/lint
 
-generate: ## Rewrite the CRD and its reference page from the API types
+generate: ## Rewrite the CRD and the reference pages from the code
 	REGENERATE=1 cargo test -p redoubt-operator --test generated
+	REGENERATE=1 cargo test -p redoubt-server --test server manual
 
 bench: ## Compare the server with PEERS; BENCH_ARGS go to redoubt-bench
 	cargo build --release -p redoubt-server

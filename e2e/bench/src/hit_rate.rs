@@ -11,8 +11,11 @@ use crate::{
     report::{Better, Measurement},
 };
 
-pub const SCENARIOS: &[Scenario] =
-    &[Scenario { name: "eviction", is_timed: false, run: |launch| vec![measure(&launch, "lru"), measure(&launch, "lfu")] }];
+pub const SCENARIOS: &[Scenario] = &[Scenario {
+    name: "eviction",
+    is_timed: false,
+    run: |launch| vec![measure(&launch, "lru"), measure(&launch, "lfu")],
+}];
 
 const CACHED_KEYS: usize = 100_000;
 const EXPONENT: f64 = 0.99;
@@ -29,7 +32,8 @@ fn measure(launch: &Launch, policy: &str) -> Measurement {
     client.run(&format!("CONFIG SET maxmemory {limit}"));
 
     let weights = (1..=MILLION).map(|rank| (rank as f64).powf(-EXPONENT));
-    let cumulative: Vec<f64> = weights.scan(0.0, |sum, weight| Some(std::mem::replace(sum, *sum + weight) + weight)).collect();
+    let cumulative: Vec<f64> =
+        weights.scan(0.0, |sum, weight| Some(std::mem::replace(sum, *sum + weight) + weight)).collect();
     let (mut rng, mut misses) = (fastrand::Rng::with_seed(1), 0);
     for done in (0..REQUESTS).step_by(BATCH) {
         let draws = (0..BATCH).map(|_| rng.f64() * cumulative[MILLION - 1]);

@@ -50,9 +50,11 @@ fn main() -> Result<(), String> {
     if let Some(missing) = servers.iter().find(|server| !server.is_file()) {
         return Err(format!("there is no server at {}", missing.display()));
     }
-    let mut scenarios: Vec<_> = [speed::SCENARIOS, memory::SCENARIOS, hit_rate::SCENARIOS].into_iter().flatten().collect();
+    let mut scenarios: Vec<_> =
+        [speed::SCENARIOS, memory::SCENARIOS, hit_rate::SCENARIOS].into_iter().flatten().collect();
     let names: Vec<_> = scenarios.iter().map(|scenario| scenario.name).collect();
-    scenarios.retain(|scenario| options.only.is_empty() || options.only.iter().any(|word| scenario.name.contains(word)));
+    scenarios
+        .retain(|scenario| options.only.is_empty() || options.only.iter().any(|word| scenario.name.contains(word)));
     if scenarios.is_empty() {
         return Err(format!("--only matches none of the scenarios: {}", names.join(", ")));
     }
@@ -84,8 +86,12 @@ fn divide_cores() -> Result<usize, String> {
 
 fn name_of(launch: &Launch) -> String {
     let server = launch.start();
-    let versions = ["Redoubt", "Valkey", "Redis"].map(|name| (name, server.client().info(&format!("{}_version", name.to_lowercase()))));
-    versions.into_iter().find(|(_, version)| !version.is_empty()).map_or("unknown".into(), |(name, version)| format!("{name} {version}"))
+    let versions = ["Redoubt", "Valkey", "Redis"]
+        .map(|name| (name, server.client().info(&format!("{}_version", name.to_lowercase()))));
+    versions
+        .into_iter()
+        .find(|(_, version)| !version.is_empty())
+        .map_or("unknown".into(), |(name, version)| format!("{name} {version}"))
 }
 
 /// A 16-byte key, as redis-benchmark makes from `key:__rand_int__`.

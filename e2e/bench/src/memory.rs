@@ -20,12 +20,18 @@ fn measure(launch: &Launch, what: &str, commands: impl Iterator<Item = String>) 
     let before = server.resident_bytes();
     server.client().load(commands);
     std::thread::sleep(SETTLING);
-    Measurement { name: format!("{what} (bytes)"), better: Better::Lower, value: (server.resident_bytes() - before) as f64 / MILLION as f64 }
+    Measurement {
+        name: format!("{what} (bytes)"),
+        better: Better::Lower,
+        value: (server.resident_bytes() - before) as f64 / MILLION as f64,
+    }
 }
 
 fn run(launch: Launch) -> Vec<Measurement> {
     let mut rng = fastrand::Rng::with_seed(1);
-    let hash = |number| (0..10).fold(format!("HSET {}", key(number)), |command, field| format!("{command} field{field} v{number:011}"));
+    let hash = |number| {
+        (0..10).fold(format!("HSET {}", key(number)), |command, field| format!("{command} field{field} v{number:011}"))
+    };
     let member = |number| format!("ZADD zset {} {}", rng.f64(), key(number));
     vec![
         measure(&launch, "Key of 16 bytes with a value of 32", set_keys("")),

@@ -64,7 +64,11 @@ impl Display for Report {
             for value in line.values.iter().map(|rounds| median(rounds.iter().copied())) {
                 write!(out, " {value:.*} |", usize::from(value < 100.0) + usize::from(value < 10.0))?;
             }
-            writeln!(out, " {} |", line.ratio().filter(|ratio| ratio.is_finite()).map_or("-".into(), |ratio| format!("{ratio:.2}x")))?;
+            writeln!(
+                out,
+                " {} |",
+                line.ratio().filter(|ratio| ratio.is_finite()).map_or("-".into(), |ratio| format!("{ratio:.2}x"))
+            )?;
         }
         Ok(())
     }

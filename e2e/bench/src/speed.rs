@@ -30,7 +30,14 @@ pub fn measure(server: &Server, command: &str, pipeline: usize, requests: usize)
     let mut counters = || (client.info_number("total_commands_processed"), client.info_number("total_error_replies"));
     let (before, cpu_before) = (counters(), server.cpu_time());
     let output = Command::new("redis-benchmark")
-        .args(format!("-h {} -p {} -q -c 50 -r {MILLION} -P {pipeline} -n {requests} {command}", address.ip(), address.port()).split(' '))
+        .args(
+            format!(
+                "-h {} -p {} -q -c 50 -r {MILLION} -P {pipeline} -n {requests} {command}",
+                address.ip(),
+                address.port()
+            )
+            .split(' '),
+        )
         .output()
         .expect("redis-benchmark is installed");
     let (cpu, after) = (server.cpu_time() - cpu_before, counters());
@@ -53,10 +60,17 @@ fn strings(launch: Launch) -> Vec<Measurement> {
 
 /// Each collection has a million members before it is measured.
 fn collections(launch: Launch) -> Vec<Measurement> {
-    let commands = ["HSET hash key:__rand_int__ 0123456789abcdef", "LPUSH list key:__rand_int__", "SADD set key:__rand_int__", "ZADD zset __rand_int__ key:__rand_int__"];
+    let commands = [
+        "HSET hash key:__rand_int__ 0123456789abcdef",
+        "LPUSH list key:__rand_int__",
+        "SADD set key:__rand_int__",
+        "ZADD zset __rand_int__ key:__rand_int__",
+    ];
     let run = |command: &str| {
         let (server, mut rng) = (launch.start(), fastrand::Rng::with_seed(1));
-        let filled = |number| command.replace("key:__rand_int__", &key(number)).replace("__rand_int__", &rng.usize(..MILLION).to_string());
+        let filled = |number| {
+            command.replace("key:__rand_int__", &key(number)).replace("__rand_int__", &rng.usize(..MILLION).to_string())
+        };
         server.client().load((0..MILLION).map(filled));
         measure(&server, command, 32, MILLION)
     };

@@ -42,7 +42,8 @@ impl Client {
     /// Sends a command, written as in redis-cli, without waiting for its reply.
     #[track_caller]
     pub fn send(&mut self, line: &str) {
-        self.try_send(&words::split(line.as_bytes()).expect("the quotes are balanced")).expect("the connection is open");
+        self.try_send(&words::split(line.as_bytes()).expect("the quotes are balanced"))
+            .expect("the connection is open");
     }
 
     pub fn try_read(&mut self) -> io::Result<Frame> {
@@ -113,7 +114,11 @@ impl Client {
     }
 
     #[track_caller]
-    fn for_each_reply<A: AsRef<[u8]>>(&mut self, commands: impl IntoIterator<Item = Vec<A>>, mut visit: impl FnMut(Frame)) {
+    fn for_each_reply<A: AsRef<[u8]>>(
+        &mut self,
+        commands: impl IntoIterator<Item = Vec<A>>,
+        mut visit: impl FnMut(Frame),
+    ) {
         let mut commands = commands.into_iter().peekable();
         while commands.peek().is_some() {
             let mut requests = Reply::default();
@@ -154,7 +159,11 @@ impl Client {
                 self.send(command);
             }
             let actual = self.read().to_string();
-            let pattern: String = expected.split("...").map(|part| part.chars().flat_map(|letter| ['\\', letter]).collect()).collect::<Vec<String>>().join("*");
+            let pattern: String = expected
+                .split("...")
+                .map(|part| part.chars().flat_map(|letter| ['\\', letter]).collect())
+                .collect::<Vec<String>>()
+                .join("*");
             assert!(redoubt_base::glob::matches(pattern.as_bytes(), actual.as_bytes()), "{line}\n gave {actual}");
         }
     }

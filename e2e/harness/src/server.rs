@@ -83,7 +83,10 @@ impl Launch {
             .stdout(log.try_clone().expect("a descriptor can be copied"))
             .stderr(log)
             .spawn();
-        Server { child: child.unwrap_or_else(|error| panic!("cannot start {:?}: {error}", self.command)), launch: self.clone() }
+        Server {
+            child: child.unwrap_or_else(|error| panic!("cannot start {:?}: {error}", self.command)),
+            launch: self.clone(),
+        }
     }
 
     /// Starts it, and waits until it answers with anything but LOADING.
@@ -149,7 +152,9 @@ impl Server {
 
     pub fn resident_bytes(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("the server is running");
-        let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse::<usize>().ok());
+        let kibibytes = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse::<usize>().ok());
         kibibytes.expect("the status has the resident set") * 1024
     }
 }

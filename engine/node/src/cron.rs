@@ -18,6 +18,7 @@ pub struct Cron {
     /// The id of the last client looked at.
     client_cursor: u64,
     pub expiry_disabled: bool,
+    pub is_paused: bool,
 }
 
 impl Node {
@@ -37,6 +38,12 @@ impl Node {
         let is_tick = now >= self.cron.next_tick;
         if is_tick {
             self.cron.next_tick = now + 1000 / Millis::from(self.config.hz);
+        }
+        if self.cron.is_paused {
+            self.cron.next_slice = None;
+            return;
+        }
+        if is_tick {
             self.tend_clients(now);
             self.stats.sample(&self.sessions.traffic, now);
             self.used_memory(host);

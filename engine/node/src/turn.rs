@@ -119,9 +119,11 @@ impl Node {
             return;
         }
         let mut input = session.input.take().unwrap_or_default();
+        session.lent_input_bytes = input.inbox.received_bytes();
         let mut reply = self.sessions.begin_run(slot);
         self.run_parsed(host, slot, &mut input, &mut reply);
         let session = &mut self.sessions[slot];
+        session.lent_input_bytes = 0;
         if let Some(error) = input.error.take() {
             tracing::debug!("Protocol error from client {} at {}: {error}", session.id, session.peer.address);
             session.state.insert(State::CLOSE_AFTER_REPLY);
@@ -154,8 +156,7 @@ impl Node {
     fn run_parsed(&mut self, host: &mut dyn Host, slot: Slot, input: &mut Input, reply: &mut Reply) {
         let (mut few, mut many): ([&[u8]; STACK_ARGS], Vec<&[u8]>) = ([&[]; STACK_ARGS], Vec::new());
         while let Some(&Parsed { request, command, hint }) = input.parsed.get(input.done) {
-            let (state, start) = (self.sessions[slot].state, reply.len());
-            if state.intersects(State::HALTED) || self.stopped {
+            if self.sessions[slot].is(State::HALTED) || self.stopped {
                 return;
             }
             let arg_list = input.inbox.args(request);
@@ -168,7 +169,11 @@ impl Node {
                 &many
             };
             self.clock.tick();
-            match self.admit(host, slot, command, args) {
+            let admission = self.admit(host, slot, command, args);
+            // Making room may have evicted keys, which the client must hear of before it gets its reply.
+            self.sessions[slot].move_pushes(reply);
+            let start = reply.len();
+            match admission {
                 Admission::Run(command) => {
                     let _ =
                         self.execute(&mut Call { hint, ..Call::new(host, slot, command, args, reply, Origin::Client) });
@@ -190,10 +195,7 @@ impl Node {
         if session.is(State::MUTED | State::CACHING) {
             crate::client::end_one_shot_modes(session, reply, start);
         }
-        if !session.output.is_empty() {
-            reply.raw(session.output.bytes());
-            session.output.truncate(0);
-        }
+        session.move_pushes(reply);
         let unsent = reply.len() - session.sent;
         if unsent >= self.sessions.limits.output_floor {
             self.sessions.enforce_output_limit(slot, unsent);

@@ -96,9 +96,15 @@ impl Inbox {
         self.start == self.filled && self.parser.is_between_requests()
     }
 
-    /// The bytes that pending requests occupy, their index included.
+    /// The bytes of pending requests.
+    #[inline]
+    pub fn received_bytes(&self) -> usize {
+        self.filled - self.start
+    }
+
+    /// The same, with their index.
     pub fn pending_bytes(&self) -> usize {
-        self.filled - self.start + size_of_val(self.spans.as_slice())
+        self.received_bytes() + size_of_val(self.spans.as_slice())
     }
 
     /// The bytes allocated, in use or not.

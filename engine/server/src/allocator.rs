@@ -21,10 +21,11 @@ static ALLOCATED: AtomicUsize = AtomicUsize::new(0);
 
 struct Counting;
 
-/// Classes step by 16 bytes up to 128, then by four steps to each doubling.
+/// Classes step by 16 bytes up to 128, then by four steps to each doubling, but by no more than a page.
 #[inline]
 fn size_class(bytes: usize) -> usize {
-    let step_mask = (1 << (((bytes - 1) | 64).ilog2() - 2)) - 1;
+    const PAGE_BITS: u32 = 12;
+    let step_mask = (1 << (((bytes - 1) | 64).ilog2() - 2).min(PAGE_BITS)) - 1;
     if bytes <= 8 { 8 } else { ((bytes - 1) | step_mask) + 1 }
 }
 
@@ -110,7 +111,7 @@ mod tests {
 
     #[test]
     fn size_classes_are_jemallocs() {
-        for bytes in (1..5000).chain([16_384, 16_385, 1_000_000]) {
+        for bytes in (1..5000).chain((5000..3_000_000).step_by(997)) {
             // SAFETY: it only computes a size, for a request that is not empty.
             assert_eq!(size_class(bytes), unsafe { tikv_jemalloc_sys::nallocx(bytes, 0) }, "{bytes}");
         }

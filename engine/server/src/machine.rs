@@ -152,7 +152,11 @@ impl Host for Machine {
             if let Err(cause) = self.network.listen_on_tcp(old).and(process::enter_directory(&mut old.clone())) {
                 tracing::warn!("Cannot go back to the earlier settings: {cause}");
             }
-            return Err((if new.port == old.port { "bind" } else { "port" }, cause));
+            return Err(if new.port == old.port {
+                ("bind", format!("Failed to bind to specified addresses: {cause}"))
+            } else {
+                ("port", format!("Unable to listen on this port: {cause}"))
+            });
         }
         logging::set_level(new.loglevel);
         Ok(())

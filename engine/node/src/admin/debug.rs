@@ -16,16 +16,18 @@ pub fn row() -> Row {
     )
 }
 
-const HELP: [&str; 12] = [
+const HELP: &[&str] = &[
     "DEBUG <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
     "DIGEST: gives a fingerprint of all the data, the same as Redis gives.",
     "DIGEST-VALUE <key> [<key> ...]: gives a fingerprint of each value.",
     "ERROR <text>: answers with that error.",
     "LOG <message>: writes to the log.",
     "OBJECT <key>: describes how a value is stored.",
+    "PAUSE-CRON <0|1>: stops or resumes all background work.",
     "POPULATE <count> [<prefix> [<size>]]: makes string keys.",
     "PROTOCOL <type>: answers with an example of a RESP3 type.",
     "SET-ACTIVE-EXPIRE <0|1>: stops or resumes removing expired keys in the background.",
+    "SET-DISABLE-DENY-SCRIPTS <0|1>: lets scripts call DEBUG.",
     "SLEEP <seconds>: stops the whole server for a time.",
     "STRINGMATCH <pattern> <text>: says whether a pattern matches.",
     "HELP: shows this list.",
@@ -35,7 +37,7 @@ fn debug(node: &mut Node, call: &mut Call) -> Result {
     match (call.args[1].keyword().as_bytes(), &call.args[2..]) {
         (b"help", []) => {
             call.reply.array(HELP.len());
-            HELP.into_iter().for_each(|line| call.reply.simple(line));
+            HELP.iter().for_each(|line| call.reply.simple(line));
         }
         (b"digest", []) => call.reply.simple(Digest::of_keyspace(&mut node.keyspace).to_string()),
         (b"digest-value", keys) => {
@@ -55,6 +57,14 @@ fn debug(node: &mut Node, call: &mut Call) -> Result {
         (b"protocol", [kind]) => protocol(node, call, kind)?,
         (b"set-active-expire", [on]) => {
             node.cron.expiry_disabled = on.int()? == 0;
+            call.reply.ok();
+        }
+        (b"pause-cron", [on]) => {
+            node.cron.is_paused = on.int()? != 0;
+            call.reply.ok();
+        }
+        (b"set-disable-deny-scripts", [on]) => {
+            node.scripting.may_call_debug = on.int()? != 0;
             call.reply.ok();
         }
         (b"sleep", [seconds]) => {

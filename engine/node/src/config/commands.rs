@@ -5,6 +5,9 @@ use redoubt_base::glob;
 use super::{Access, Config, others::Known, rewrite::rewrite};
 use crate::prelude::*;
 
+/// CONFIG GET gives these only by name. Tools that copy every listed setting would trip over them.
+const UNLISTED: &[&str] = &["http-port"];
+
 pub fn rows() -> Vec<Row> {
     const EVERYWHERE: &str = "request_policy:all_nodes response_policy:all_succeeded";
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | NOSCRIPT | LOADING | STALE);
@@ -40,7 +43,10 @@ fn get(node: &mut Node, call: &mut Call) -> Result {
     let patterns = &call.args[2..];
     let (place, mut count) = (call.reply.defer(), 0);
     for (name, known) in Known::all().flat_map(|known| known.names().map(move |name| (name, known))) {
-        if let Some(pattern) = patterns.iter().find(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes())) {
+        let is_listed = !UNLISTED.contains(&name);
+        let selects =
+            |pattern: &[u8]| pattern.is(name) || is_listed && glob::matches_ignoring_case(pattern, name.as_bytes());
+        if let Some(pattern) = patterns.iter().find(|pattern| selects(pattern)) {
             call.reply.bulk(if pattern.is(name) { pattern } else { name.as_bytes() });
             call.reply.bulk(known.get(&node.config));
             count += 1;

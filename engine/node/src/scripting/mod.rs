@@ -53,6 +53,7 @@ pub struct Scripting {
     function_counts: [usize; 2],
     running: Option<Running>,
     memory_limit: usize,
+    pub may_call_debug: bool,
 }
 
 /// What INFO and MEMORY say of one interpreter.

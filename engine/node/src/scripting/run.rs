@@ -96,7 +96,7 @@ impl Run<'_> {
         if !command.spec.accepts(args.len()) {
             return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
         }
-        if command.has(NOSCRIPT) {
+        if command.has(NOSCRIPT) && !(self.node.scripting.may_call_debug && command.spec.name == "debug") {
             return Err(Error::fixed("ERR This Redis command is not allowed from script"));
         }
         let permitted = self.node.sessions[self.client].user.borrow().check(command, args);

@@ -98,6 +98,8 @@ pub struct Session {
     pub db: usize,
     pub user: SharedUser,
     pub input: Option<Box<Input>>,
+    /// The size of its requests while they run, and so are not in `input`.
+    pub lent_input_bytes: usize,
     /// While a command of its own runs this holds only pushes, which follow that command's reply.
     pub output: Reply,
     /// How much of the output the host has sent.
@@ -132,12 +134,21 @@ impl Session {
         if self.subscriptions.is_empty() { ClientClass::Normal } else { ClientClass::PubSub }
     }
 
+    /// Appends to the lent-out output whatever has been pushed meanwhile.
+    #[inline]
+    pub fn move_pushes(&mut self, reply: &mut Reply) {
+        if !self.output.is_empty() {
+            reply.raw(self.output.bytes());
+            self.output.truncate(0);
+        }
+    }
+
     pub fn unsent_bytes(&self) -> usize {
         if self.is(State::RUNNING) { self.output.len() } else { self.output.len() - self.sent }
     }
 
     pub fn input_bytes(&self) -> usize {
-        self.input.as_ref().map_or(0, |input| input.inbox.pending_bytes())
+        self.input.as_ref().map_or(self.lent_input_bytes, |input| input.inbox.pending_bytes())
     }
 
     pub fn transaction_bytes(&self) -> usize {

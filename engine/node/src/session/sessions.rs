@@ -156,6 +156,7 @@ impl Sessions {
             db: 0,
             user,
             input: None,
+            lent_input_bytes: 0,
             output: Reply::default(),
             sent: 0,
             output_peak: 0,

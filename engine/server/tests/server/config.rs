@@ -1,0 +1,110 @@
+use std::process::Command;
+
+use crate::{PROGRAM, launch, start};
+
+#[test]
+fn flags_override_the_file_and_what_it_includes() {
+    let launch = launch()
+        .config("maxmemory 1gb\ninclude conf.*\nTIMEOUT 7\nhash-max-ziplist-entries 9")
+        .file("conf.a", "hz 20\ntimeout 5");
+    launch.args(["--maxmemory", "2k", "--maxclients=99", "--requirepass", "--dashed"]).start().client().check(
+        "
+        auth --dashed
+        config get maxmemory hz timeout maxclients => ['hz' '20' 'maxclients' '99' 'timeout' '7' 'maxmemory' '2000']
+        config get hash-max-listpack-entries => ['hash-max-listpack-entries' '9']
+    ",
+    );
+}
+
+#[test]
+fn a_file_reads_the_same_however_an_editor_saved_it() {
+    let text = "requirepass \"pä ss\"\n\n  # a comment\n\tmaxmemory 5MB  \n";
+    let utf16 = |to_bytes: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(to_bytes).collect();
+    let bytes = |text: String| text.into_bytes();
+    let (marked, dos, mac) = (format!("\u{feff}{text}"), text.replace('\n', "\r\n"), text.replace('\n', "\r"));
+    for contents in [bytes(marked), bytes(dos), bytes(mac), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        launch()
+            .config(contents)
+            .start()
+            .client()
+            .check("auth 'pä ss' \n config get maxmemory => ['maxmemory' '5242880']");
+    }
+}
+
+#[test]
+fn a_mistake_is_reported_with_its_line() {
+    for (line, message) in [
+        ("maxmemroy 1gb", "maxmemroy: unknown setting; did you mean 'maxmemory'?"),
+        ("maxmemory lots", "maxmemory: 'lots': argument must be a memory value"),
+        ("port 70000", "port: '70000': argument must be between 0 and 65535 inclusive"),
+        ("timeout 5 # seconds", "timeout: a comment needs a line of its own"),
+        ("requirepass two words", "requirepass: it takes one value; put quotes around one that has spaces"),
+        ("requirepass \"open", "unbalanced quotes"),
+        ("tls-port 6380", "tls-port: '6380': this server does not support TLS"),
+        ("include absent.conf", "include: cannot read absent.conf: No such file"),
+        ("include redis.conf", "include: files include one another over 16 deep"),
+        ("rename-command nope x", "rename-command: no such command"),
+        ("user app on >hush +nope", "user: '+nope': Unknown command or category name in ACL"),
+    ] {
+        let launch = launch().config(format!("# first\n\n{line}\n"));
+        for output in [launch.refusal(), launch.clone().args(["--check-config"]).refusal()] {
+            assert!(
+                output.contains(&format!("redis.conf:3: {message}")) && !output.contains("hush"),
+                "{line} gave {output}"
+            );
+        }
+    }
+    assert!(launch().args(["--nope", "1"]).refusal().contains("command line: nope: unknown setting"));
+}
+
+#[test]
+fn checking_a_good_config_starts_nothing() {
+    let output = Command::new(PROGRAM).args(["--check-config", "--maxmemory", "1gb"]).output().unwrap();
+    assert_eq!((output.status.code(), output.stdout.len(), output.stderr.len()), (Some(0), 0, 0));
+}
+
+#[test]
+fn settings_without_effect_are_named_in_a_warning() {
+    let server = launch().config("activerehashing yes\noom-score-adj-values 0 200 800\nio-threads 4").start();
+    assert!(server.log().contains("no effect in Redoubt: activerehashing, io-threads, oom-score-adj-values"));
+}
+
+#[test]
+fn config_set_changes_all_or_nothing() {
+    start("").client().check("
+        config set timeout 9 maxmemory x => -ERR CONFIG SET failed (possibly related to argument 'maxmemory') - argument must be a memory value
+        config set timeout 9 databases 2 => -ERR ... - can't set immutable config
+        config set timeout 9 dir / => -ERR ... - can't set protected config
+        config get timeout => ['timeout' '0']
+        config set zset-max-ziplist-entries 1
+        zadd z 1 a 2 b
+        object encoding z => 'skiplist'
+    ");
+}
+
+#[test]
+fn a_rewritten_file_keeps_its_comments_and_any_text_stays_text() {
+    let launch = launch().config("# mine\ntimeout 1\ntimeout 2\nrename-command keys ''\n");
+    launch.start().client().check(
+        r#"
+        config set timeout 30 requirepass "a\nport 1 \"'"
+        acl setuser app on >pw "~it's:*" +get (~other +set)
+        config rewrite
+        config rewrite
+    "#,
+    );
+    let file = std::fs::read_to_string(launch.path("redis.conf")).unwrap();
+    assert!(
+        file.starts_with("# mine\ntimeout 30\nrename-command keys ''\n") && file.matches("user app").count() == 1,
+        "{file}"
+    );
+    launch.start().client().check(
+        r#"
+        auth "a\nport 1 \"'" => +OK
+        keys * => -ERR unknown command...
+        auth app pw
+        get "it's:1" => nil
+        set other 1 => +OK
+    "#,
+    );
+}

@@ -1,0 +1,24 @@
+//! The server as its users meet it: a real process, over real sockets.
+
+mod access;
+mod config;
+mod lifecycle;
+mod manual;
+mod memory;
+mod messaging;
+mod protocol;
+mod scripts;
+
+use redoubt_harness::{Launch, Server};
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_redoubt-server");
+
+fn launch() -> Launch {
+    Launch::new(PROGRAM)
+}
+
+/// `flags` are between spaces.
+#[track_caller]
+fn start(flags: &str) -> Server {
+    launch().args(flags.split_whitespace()).start()
+}

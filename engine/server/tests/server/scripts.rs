@@ -1,0 +1,59 @@
+use nix::sys::signal::Signal;
+use redoubt_harness::{Client, Server, wait_until};
+
+use crate::start;
+
+/// A server that is stuck in a script, the script's caller, and another client.
+fn busy_with(script: &str) -> (Server, Client, Client) {
+    let server = start("--busy-reply-threshold 10");
+    let [mut caller, mut other] = [(); 2].map(|()| server.client());
+    caller.send(&format!("eval \"{script} while true do end\" 0"));
+    wait_until("the server is busy", || other.call(&["PING"]).to_string().starts_with("-BUSY"));
+    (server, caller, other)
+}
+
+#[test]
+fn a_script_that_has_not_written_can_be_killed() {
+    let (_server, mut caller, mut other) = busy_with("redis.call('get', 'k')");
+    other.check("function kill => -BUSY... \n script kill => +OK");
+    caller.check("=> -ERR Script killed by user with SCRIPT KILL... \n ping => +PONG");
+}
+
+#[test]
+fn a_script_that_has_written_ends_only_with_the_server() {
+    let (mut server, _caller, mut other) = busy_with("redis.call('set', 'k', 1)");
+    other.check("script kill => -UNKILLABLE... \n shutdown => -BUSY...");
+    other.send("shutdown nosave");
+    assert_eq!(server.wait().code(), Some(0));
+}
+
+#[test]
+fn a_script_that_has_not_written_does_not_hold_up_sigterm() {
+    let (mut server, ..) = busy_with("");
+    server.signal(Signal::SIGTERM);
+    assert_eq!(server.wait().code(), Some(0));
+}
+
+#[test]
+fn scripts_use_undeclared_keys_publish_and_run_in_transactions() {
+    start("").client().check(
+        r#"
+        multi
+        eval "redis.call('select', 1) redis.call('set', 'k', 1) return redis.call('publish', 'c', 'm')" 0
+        eval "return redis.call('blpop', 'none', 0)" 0
+        get k
+        exec => [0 nil nil]
+        eval_ro "return redis.call('del', 'k')" 0 => -ERR Write commands are not allowed from read-only scripts...
+    "#,
+    );
+}
+
+#[test]
+fn a_script_cannot_take_more_than_its_memory() {
+    start("--lua-memory-limit 4mb").client().check(
+        r#"
+        eval "return #string.rep('x', 8e6)" 0 => -ERR ...not enough memory...
+        eval "return #string.rep('x', 8e4)" 0 => 80000
+    "#,
+    );
+}
