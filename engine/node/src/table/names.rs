@@ -7,7 +7,10 @@ use crate::{config::Directive, prelude::*};
 const SLOTS: usize = 1024;
 
 /// An open-addressed table that ignores case.
-pub struct Names(Vec<Option<(Box<[u8]>, &'static Command)>>);
+pub struct Names(Vec<Option<Named>>);
+
+/// The name is in lower case.
+type Named = (Box<[u8]>, &'static Command);
 
 #[inline]
 fn first_slot(name: &[u8]) -> usize {
@@ -17,7 +20,7 @@ fn first_slot(name: &[u8]) -> usize {
 
 impl Names {
     pub fn new(renames: &[Directive]) -> std::result::Result<Self, String> {
-        let mut names: Vec<(Box<[u8]>, _)> =
+        let mut names: Vec<Named> =
             top_level().map(|command| (command.spec.name.as_bytes().into(), command)).collect();
         for rename in renames {
             let [old, new] = rename.args.as_slice() else {
