@@ -43,9 +43,8 @@ pub fn diagnose(pod: &Pod, warning: Option<&str>, waiting: &'static str, now: Ti
     let since = condition(pod, "Ready").and_then(|ready| ready.last_transition_time.as_ref());
     let since = since.or(pod.metadata.creation_timestamp.as_ref());
     let seconds = since.map_or(0, |since| now.as_second() - since.0.as_second());
-    let unscheduled = condition(pod, "PodScheduled").filter(|scheduled| scheduled.status == "False");
-    let (reason, problem, patience) = match (unscheduled.and_then(|it| it.message.as_deref()), warning) {
-        (Some(why), _) => ("Unschedulable", format!("cannot be scheduled: {why}"), GRACE_SECONDS),
+    let (reason, problem, patience) = match (without_node(pod), warning) {
+        (Some(why), _) => ("Unschedulable", why, GRACE_SECONDS),
         (None, Some(why)) if seconds >= GRACE_SECONDS => ("PodNotReady", format!("is not ready: {why}"), GRACE_SECONDS),
         (None, _) => ("PodNotReady", "is not ready yet".into(), DEADLINE_SECONDS),
     };
@@ -54,6 +53,16 @@ pub fn diagnose(pod: &Pod, warning: Option<&str>, waiting: &'static str, now: Ti
     } else {
         Progress::Waiting(Cause::new(waiting, format!("pod {name} {problem}")))
     }
+}
+
+fn without_node(pod: &Pod) -> Option<String> {
+    if let Some(refused) = condition(pod, "PodScheduled").filter(|scheduled| scheduled.status == "False") {
+        return Some(format!("cannot be scheduled: {}", refused.message.as_ref()?));
+    }
+    // A template may name its node, even one that does not exist, and so pass the scheduler by.
+    let node = pod.spec.as_ref()?.node_name.as_ref()?;
+    let taken = pod.status.as_ref().is_some_and(|status| status.start_time.is_some());
+    (!taken).then(|| format!("waits for node {node} to take it"))
 }
 
 fn failure(status: &ContainerStatus) -> Option<(&'static str, String)> {

@@ -65,6 +65,11 @@ fn a_request_that_no_node_can_meet() {
 }
 
 #[test]
+fn a_node_that_does_not_exist() {
+    check(pod_spec(json!({"nodeName": "nowhere"})), "Unschedulable", "node nowhere");
+}
+
+#[test]
 fn a_misspelt_field_in_the_pod_template() {
     check(pod_spec(json!({"nodeSelecter": {}})), "InvalidSpec", "spec.podTemplate.spec.nodeSelecter");
 }
