@@ -172,6 +172,8 @@ impl Node {
 
     /// Serves the waiters of the keys that have changed, and of those that serving them changes.
     pub(crate) fn serve_waiters(&mut self, host: &mut dyn Host) {
+        // A key may have expired while the transaction or script that wrote it ran.
+        self.clock.tick();
         while let Some((db, key)) = self.waiters.ready.pop_front() {
             let Some(queue) = self.waiters.queues.get_mut(db, &key) else { continue };
             queue.is_ready = false;
