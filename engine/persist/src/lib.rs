@@ -1,0 +1,3 @@
+//! The RDB and AOF formats, over any reader or writer. It knows no file, command or client.
+
+pub mod aof;
