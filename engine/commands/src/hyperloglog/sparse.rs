@@ -58,18 +58,48 @@ impl Run {
     }
 }
 
-/// The runs of a whole value, header included, each with where it starts.
-fn placed_runs(bytes: &[u8]) -> impl Iterator<Item = (usize, Run)> {
-    let mut next = HEADER_BYTES;
-    std::iter::from_fn(move || {
-        let (at, run) = (next, Run::read(bytes, next)?);
-        next += run.size();
-        Some((at, run))
-    })
+/// The runs of a whole value, header included.
+pub fn runs(bytes: &[u8]) -> impl Iterator<Item = Run> {
+    let mut at = HEADER_BYTES;
+    std::iter::from_fn(move || Run::read(bytes, at).inspect(|run| at += run.size()))
 }
 
-pub fn runs(bytes: &[u8]) -> impl Iterator<Item = Run> {
-    placed_runs(bytes).map(|(_, run)| run)
+/// Where a register is.
+struct Place {
+    run: Run,
+    at: usize,
+    /// Where the run before starts, or this one if it is the first.
+    previous_at: usize,
+    /// How many of the run's registers come before it.
+    before: usize,
+}
+
+/// This search is most of what PFADD costs, so it passes up to eight one-byte runs at a step.
+fn find(bytes: &[u8], index: usize) -> Option<Place> {
+    const EACH_BYTE: u64 = u64::MAX / 0xff;
+    let (mut at, mut previous_at, mut before) = (HEADER_BYTES, HEADER_BYTES, index);
+    loop {
+        while let Some(word) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
+            let word = u64::from_le_bytes(*word);
+            let is_value = word >> 7 & EACH_BYTE;
+            let short_runs = (word >> 6 & EACH_BYTE & !is_value).trailing_zeros() as usize / 8;
+            if short_runs == 0 {
+                break;
+            }
+            let extras = word & (EACH_BYTE * 0x3f) & !(is_value * 0x3c) & u64::MAX >> (64 - 8 * short_runs);
+            let pairs = (extras + (extras >> 8)) & 0x00ff_00ff_00ff_00ff;
+            let registers = short_runs + (pairs.wrapping_mul(0x0001_0001_0001_0001) >> 48) as usize;
+            if registers > before {
+                break;
+            }
+            (at, previous_at, before) = (at + short_runs, at + short_runs - 1, before - registers);
+        }
+        let run = Run::read(bytes, at)?;
+        if before < run.len {
+            return Some(Place { run, at, previous_at, before });
+        }
+        (at, previous_at, before) = (at + run.size(), at, before - run.len);
+    }
 }
 
 /// Raises each of `registers` to its value here.
@@ -90,15 +120,8 @@ pub fn raise(bytes: &mut Vec<u8>, index: usize, value: u8, max_bytes: usize) -> 
     if value > MAX_VALUE {
         return Ok(None);
     }
-    let (mut before, mut previous_at) = (index, HEADER_BYTES);
-    let holder = placed_runs(bytes).find(|(at, run)| {
-        let holds = before < run.len;
-        if !holds {
-            (before, previous_at) = (before - run.len, *at);
-        }
-        holds
-    });
-    let (at, old) = holder.filter(|(at, run)| at + run.size() <= bytes.len()).ok_or(Corrupt)?;
+    let place = find(bytes, index).filter(|place| place.at + place.run.size() <= bytes.len());
+    let Place { run: old, at, previous_at, before } = place.ok_or(Corrupt)?;
     if old.value >= value {
         return Ok(Some(false));
     }
