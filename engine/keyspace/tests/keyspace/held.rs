@@ -62,6 +62,7 @@ pub fn read(value: ValueRef<Frozen>) -> Held {
         ValueRef::Flat(Kind::String, bytes) => return Held::text(bytes.to_vec()),
         ValueRef::Flat(kind, bytes) => Contents::of_packed(kind, bytes.to_vec()),
         ValueRef::Large(Frozen::Collection(contents)) => contents.clone(),
+        ValueRef::Large(Frozen::Stream(_)) => panic!("no stream was stored"),
     };
     let mut held = Held { kind: contents.kind(), items: Vec::new() };
     contents.for_each(|(Item::Element(name) | Item::Field(name, _) | Item::Scored(name, _))| {
