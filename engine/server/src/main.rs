@@ -9,6 +9,7 @@ mod listeners;
 mod logging;
 mod machine;
 mod network;
+mod pacer;
 mod process;
 
 use std::process::ExitCode;
@@ -70,6 +71,7 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     }
     let _pid_file = process::PidFile::create(node.config());
     allocator::start_background_purging();
+    process::sharpen_timers();
     let health = Health::serve(probes).map_err(|error| format!("cannot serve http-port: {error}"))?;
 
     health.set_ready(true);

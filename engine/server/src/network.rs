@@ -11,7 +11,10 @@ use mio::{Events, Interest, Poll, Registry, Token, net::TcpListener, unix::Sourc
 use redoubt_node::{Node, Peer, Sessions, Slot, config::Config};
 use socket2::{Socket, TcpKeepalive};
 
-use crate::listeners::{self, UnixSocket};
+use crate::{
+    listeners::{self, UnixSocket},
+    pacer::Pacer,
+};
 
 /// Clients' tokens are their slots.
 const LISTENING: Token = Token(usize::MAX);
@@ -29,6 +32,8 @@ struct Connection {
     is_ending: bool,
     /// The socket's buffer has been full, so room in it is reported from then on.
     watches_room: bool,
+    /// For the [`Pacer`].
+    last_sample: u32,
 }
 
 pub struct Network {
@@ -41,6 +46,7 @@ pub struct Network {
     /// The sockets that may hold input. Readiness is reported once, so this outlasts a turn that leaves some unread.
     readable: Vec<Slot>,
     may_accept: bool,
+    pacer: Pacer,
 }
 
 impl Network {
@@ -54,6 +60,7 @@ impl Network {
             connections: Vec::new(),
             readable: Vec::new(),
             may_accept: false,
+            pacer: Pacer::new(),
         })
     }
 
@@ -96,7 +103,11 @@ impl Network {
 
     /// Waits up to `timeout` for something to happen, then accepts, and reads once from each socket with input.
     pub fn receive(&mut self, node: &mut Node, timeout: Duration) -> io::Result<()> {
-        match self.poll.poll(&mut self.events, Some(if self.readable.is_empty() { timeout } else { Duration::ZERO })) {
+        let timeout = if self.readable.is_empty() { timeout } else { Duration::ZERO };
+        if let Some(nap) = self.pacer.nap(timeout.min(Duration::from_micros(node.config().batch_wait_micros))) {
+            std::thread::sleep(nap);
+        }
+        match self.poll.poll(&mut self.events, Some(timeout)) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}
         }
@@ -107,6 +118,7 @@ impl Network {
             connection.is_ending |= event.is_read_closed() || event.is_error();
             if (event.is_readable() || connection.is_ending) && !std::mem::replace(&mut connection.is_readable, true) {
                 self.readable.push(slot);
+                self.pacer.count_read(&mut connection.last_sample);
             }
             if event.is_writable() {
                 connection.write(slot, &mut node.sessions, self.poll.registry());
@@ -189,8 +201,13 @@ impl Network {
                     node.sessions.doom(slot);
                 }
                 self.connections.resize_with(self.connections.len().max(slot.0 + 1), || None);
-                self.connections[slot.0] =
-                    Some(Connection { socket, is_readable: false, is_ending: false, watches_room: false });
+                self.connections[slot.0] = Some(Connection {
+                    socket,
+                    is_readable: false,
+                    is_ending: false,
+                    watches_room: false,
+                    last_sample: 0,
+                });
             }
         }
     }

@@ -32,6 +32,12 @@ pub fn make_room_for_clients(clients: usize) -> usize {
     (limit as usize).saturating_sub(RESERVED_FILES).clamp(1, clients)
 }
 
+/// Has the system end this thread's naps on time. By default it may add 50 microseconds to each.
+pub fn sharpen_timers() {
+    #[cfg(target_os = "linux")]
+    let _ = nix::sys::prctl::set_timerslack(1000);
+}
+
 /// Carries on in a child with no terminal. No thread may have been started.
 #[allow(unsafe_code)]
 pub fn daemonize() -> Result<(), String> {

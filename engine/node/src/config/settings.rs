@@ -88,6 +88,9 @@ settings! {
     tcp_backlog: i32 = "511", Int(0, INT), AtStart;
     /// The seconds of silence before a connection is probed, or 0 for never.
     tcp_keepalive: u32 = "300", Int(0, INT), Live;
+    /// The most microseconds that requests may gather before a turn when many clients are busy, which saves processor
+    /// time; 0 for none. Not in Redis.
+    batch_wait_micros: u64 = "100", Int(0, 1000), Live;
     /// Refuse connections from other machines while the default user has no password.
     protected_mode: bool = "yes", YesNo, Live;
     /// The default user's password.
