@@ -6,7 +6,7 @@ pub mod number;
 mod prefetch;
 pub mod words;
 
-pub use prefetch::prefetch;
+pub use prefetch::{Burst, prefetch};
 
 /// Milliseconds since the Unix epoch.
 pub type Millis = i64;

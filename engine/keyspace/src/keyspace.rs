@@ -1,7 +1,7 @@
 //! All the databases, and the operations on whole ones.
 
-use redoubt_base::Millis;
-use redoubt_values::{Value, ValueRef};
+use redoubt_base::{Burst, Millis};
+use redoubt_values::{Value, ValueRef, table::Probed};
 use siphasher::sip::SipHasher13;
 
 use crate::{
@@ -134,20 +134,38 @@ impl Keyspace {
         self.dbs.iter().map(|db| db.store.spare_bytes()).sum()
     }
 
-    /// Hashes a key and starts loading its bucket. Follow with [`Keyspace::prefetch_entry`] after other work.
     #[inline]
-    pub fn prefetch_bucket(&self, db: usize, key: &[u8]) -> KeyHint {
-        let hash = self.hasher.hash(key);
-        self.dbs[db].table.prefetch(hash);
-        KeyHint(hash)
+    pub fn hint(&self, key: &[u8]) -> KeyHint {
+        KeyHint(self.hasher.hash(key))
     }
 
+    /// Loads what looking these keys up in these databases will read: all their buckets, then all their entries.
     #[inline]
-    pub fn prefetch_entry(&self, db: usize, hint: KeyHint) {
-        let Db { table, store, .. } = &self.dbs[db];
-        if let Some(handle) = table.guess(hint.0) {
-            store.slab.prefetch(handle);
+    pub fn prefetch(&self, keys: impl Iterator<Item = (usize, KeyHint)>) {
+        const MAX_KEYS: usize = 64;
+        let (mut probes, mut count, mut burst) = ([None; MAX_KEYS], 0, Burst::default());
+        keys.for_each(|(db, hint)| {
+            let Db { table, store, .. } = &self.dbs[db];
+            if let (Some(place), Some(probe)) = (probes.get_mut(count), table.probe(hint.0)) {
+                burst.add(probe.line());
+                (*place, count) = (Some((probe, &store.slab)), count + 1);
+            }
+        });
+        while count > 0 {
+            burst.issue();
+            for index in 0..std::mem::take(&mut count) {
+                let Some((probe, slab)) = probes[index] else { continue };
+                match probe.step() {
+                    Probed::Likely(handle) => slab.lines(handle).into_iter().for_each(|line| burst.add(line)),
+                    Probed::Further(probe) => {
+                        burst.add(probe.line());
+                        (probes[count], count) = (Some((probe, slab)), count + 1);
+                    }
+                    Probed::Absent => {}
+                }
+            }
         }
+        burst.issue();
     }
 
     /// The value that a hinted key most likely has, for [`redoubt_values::look_ahead`]. It may be another key's.

@@ -125,16 +125,17 @@ impl Slab {
         &mut self.pages[page].bytes[offset..]
     }
 
-    /// Starts loading the start of a cell, up to three cache lines of it.
+    /// A byte in each of a cell's first two cache lines, or two in its only one. The processor follows on by itself.
     #[inline]
-    pub fn prefetch(&self, handle: Handle) {
+    pub fn lines(&self, handle: Handle) -> [&u8; 2] {
         let (page, offset) = split(handle);
         let page = &self.pages[page];
-        let span = usize::from(page.cell_bytes).min(129) - 1;
-        let cell = &page.bytes[offset..=offset + span];
-        for at in [0, span / 2, span] {
-            prefetch(&cell[at]);
-        }
+        [&page.bytes[offset], &page.bytes[offset + usize::from(page.cell_bytes - 1).min(64)]]
+    }
+
+    #[inline]
+    pub fn prefetch(&self, handle: Handle) {
+        self.lines(handle).into_iter().for_each(prefetch);
     }
 
     pub fn cell_bytes(&self, handle: Handle) -> usize {

@@ -29,7 +29,7 @@ pub struct View<'a> {
     pub expiry: Expiry,
     /// Whether reads count as use, for eviction.
     pub touches: bool,
-    /// A key of the command, and what [`Keyspace::prefetch_bucket`] gave for it.
+    /// A key of the command, and what [`Keyspace::hint`] gave for it.
     pub hint: Option<(&'a [u8], KeyHint)>,
 }
 
@@ -49,16 +49,16 @@ impl<'a> View<'a> {
         step: usize,
         mut visit: impl FnMut(&mut Self, &[&'a [u8]]),
     ) {
-        const WINDOW: usize = 16;
+        const WINDOW: usize = 32;
         if args.len() == step {
             return visit(self, args);
         }
         for window in args.chunks(WINDOW * step) {
             let mut hints = [KeyHint(0); WINDOW];
             for (hint, run) in hints.iter_mut().zip(window.chunks(step)) {
-                *hint = self.keyspace.prefetch_bucket(self.db, run[0]);
+                *hint = self.keyspace.hint(run[0]);
             }
-            hints[..window.len() / step].iter().for_each(|hint| self.keyspace.prefetch_entry(self.db, *hint));
+            self.keyspace.prefetch(hints[..window.len() / step].iter().map(|hint| (self.db, *hint)));
             for (hint, run) in hints.into_iter().zip(window.chunks(step)) {
                 self.hint = Some((run[0], hint));
                 visit(self, run);

@@ -49,7 +49,9 @@ impl Node {
                 requests += self.parse_ahead(slot);
                 clients += 1;
             }
-            self.prefetch_window(clients);
+            if requests > 1 {
+                self.prefetch_window(clients);
+            }
             self.clock.read(host);
             // Clients stay in the queue until their turn, where they are found if a script runs long.
             for _ in 0..clients {
@@ -69,10 +71,10 @@ impl Node {
                 .flat_map(move |input| input.parsed[input.done..].iter().map(move |parsed| (*db, input, parsed)))
         });
         let mut lookups = 0;
-        requests.clone().for_each(|(db, _, parsed)| {
-            parsed.hint.into_iter().for_each(|hint| self.keyspace.prefetch_entry(db, hint));
-            lookups += usize::from(parsed.command.is_some_and(|command| command.spec.lookup.is_some()));
-        });
+        self.keyspace.prefetch(requests.clone().filter_map(|(db, _, parsed)| {
+            lookups += usize::from(parsed.command?.spec.lookup.is_some());
+            Some((db, parsed.hint?))
+        }));
         // A lone lookup has no other to overlap with.
         if lookups > 1 {
             redoubt_values::look_ahead(requests.filter_map(|(db, input, parsed)| {
@@ -82,7 +84,7 @@ impl Node {
         }
     }
 
-    /// Parses a client's next requests and starts loading their buckets. Returns how many are ready to run.
+    /// Parses a client's next requests and hashes their keys. Returns how many are ready to run.
     #[inline]
     fn parse_ahead(&mut self, slot: Slot) -> usize {
         let session = &mut self.sessions[slot];
@@ -98,7 +100,7 @@ impl Node {
                     let arg = |index| input.inbox.arg(request, index);
                     let command = arg(0).and_then(|name| self.names.find(name, || arg(1)));
                     let key = command.and_then(|command| arg(command.likely_key?));
-                    let hint = key.map(|key| self.keyspace.prefetch_bucket(session.db, key));
+                    let hint = key.map(|key| self.keyspace.hint(key));
                     input.parsed.push(Parsed { request, command, hint });
                     input.unparsed = input.inbox.has_unparsed();
                 }

@@ -31,6 +31,11 @@ impl Bucket {
     }
 
     #[inline]
+    pub fn first_byte(&self) -> &u8 {
+        &self.tags[0]
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         SLOTS - u64::from_le_bytes(self.tags).leading_zeros() as usize / 8
     }

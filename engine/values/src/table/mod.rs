@@ -4,8 +4,10 @@
 //! second table or a long pause, and an item costs about 14 bytes at every size.
 
 mod bucket;
+mod probe;
 
 use bucket::{Bucket, SLOTS, tag_of};
+pub use probe::{Probe, Probed};
 use redoubt_base::prefetch;
 
 use crate::ChunkVec;
