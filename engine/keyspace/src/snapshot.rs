@@ -9,7 +9,7 @@
 //! out of sight until its walks end.
 
 use redoubt_base::Millis;
-use redoubt_values::{Frozen, Value, ValueRef};
+use redoubt_values::{Frozen, FrozenRef, Value, ValueRef};
 
 use crate::{Entry, Keyspace, cell::Payload, db::Db, slab::Handle};
 
@@ -57,13 +57,13 @@ struct Held {
     flat: Option<(redoubt_values::Kind, u16)>,
 }
 
-pub struct Record<'a> {
+pub struct Record<'a, V = ValueRef<'a, Frozen>> {
     pub db: usize,
     pub key: &'a [u8],
     /// It may have passed already.
     pub deadline: Option<Millis>,
     pub usage: u32,
-    pub value: ValueRef<'a, Frozen>,
+    pub value: V,
 }
 
 impl Batch {
@@ -86,6 +86,25 @@ impl Batch {
             };
             Some(Record { db: held.db as usize, key, deadline: held.deadline, usage: held.usage, value })
         })
+    }
+
+    /// Hands each record over in turn, until `visit` fails. The batch keeps no hold on a value that has had its turn.
+    pub fn drain<E>(self, mut visit: impl FnMut(Record<'_, FrozenRef<'_>>) -> Result<(), E>) -> Result<(), E> {
+        let (mut bytes, mut frozen) = (self.bytes.as_slice(), self.frozen.into_iter());
+        let mut take = |len: usize| bytes.split_off(..len).expect("a batch has the bytes of its records");
+        for Held { db, usage, deadline, key_len, flat } in self.held {
+            let key = take(key_len);
+            let mut give = |value: FrozenRef<'_>| visit(Record { db: db as usize, key, deadline, usage, value });
+            match flat {
+                Some((kind, len)) => give(FrozenRef::Flat(kind, take(len.into()))),
+                None => match frozen.next().expect("a batch has the values of its records") {
+                    Value::Flat(kind, bytes) => give(FrozenRef::Flat(kind, &bytes)),
+                    Value::Shared(bytes) => give(FrozenRef::Flat(redoubt_values::Kind::String, &bytes)),
+                    Value::Large(large) => give(FrozenRef::Large(large)),
+                },
+            }?;
+        }
+        Ok(())
     }
 
     fn push(&mut self, db: usize, entry: Entry) {

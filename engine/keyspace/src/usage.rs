@@ -56,6 +56,15 @@ impl Usage {
         (usage & 0xff).saturating_sub(idle_minutes.checked_div(decay_minutes).unwrap_or(0)) as u8
     }
 
+    /// The bits for a key that comes with its idle time or its frequency, if that is the one that is being kept.
+    #[inline]
+    pub fn restored(self, idle_seconds: Option<u64>, frequency: Option<u8>, now: Millis) -> Option<u32> {
+        Some(match self {
+            Self::Recency => Self::with_idle_millis(idle_seconds?.min(u32::MAX.into()) as i64 * 1000, now),
+            Self::Frequency { .. } => Self::with_frequency(frequency?, now),
+        })
+    }
+
     pub fn with_idle_millis(idle: i64, now: Millis) -> u32 {
         tick(now).wrapping_sub((idle / TICK_MILLIS).min((MASK / 2).into()) as u32) & MASK
     }

@@ -7,6 +7,7 @@ use crate::{
     dictionary::{Chunk, Group},
     hash::FieldRecord,
     list::{LargeList, Node},
+    listpack::ListNode,
     sorted_set::ScoreRecord,
 };
 
@@ -59,6 +60,12 @@ impl Contents {
     /// How many items there were before any part was taken.
     pub fn count(&self) -> usize {
         self.count
+    }
+
+    /// The nodes that are left of a large list, which are its parts.
+    pub fn list_nodes(&mut self) -> Option<impl ExactSizeIterator<Item = ListNode>> {
+        let Parts::Nodes(nodes) = &mut self.parts else { return None };
+        Some(nodes.map(ListNode))
     }
 
     /// Visits the items of the next part and lets go of it, so writes to it copy nothing from then on.

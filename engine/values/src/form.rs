@@ -43,7 +43,7 @@ macro_rules! collection {
     ($(#[$doc:meta])* $name:ident, $view:ident, $large:ty) => {
         $(#[$doc])*
         #[derive(Default)]
-        pub struct $name(Form<$large>);
+        pub struct $name(pub(crate) Form<$large>);
 
         /// The read-only form. The default is empty, which is how commands read a missing key.
         #[derive(Clone, Copy)]

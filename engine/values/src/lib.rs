@@ -5,6 +5,7 @@
 //! elements in shared chunks, so that [`Large::freeze`] gives a snapshot without copying them and a later write
 //! copies only the chunk that it touches.
 
+mod builder;
 mod chunk_vec;
 mod contents;
 mod dictionary;
@@ -14,6 +15,7 @@ mod hash;
 mod large;
 mod limits;
 mod list;
+pub mod listpack;
 mod lookahead;
 mod members;
 mod packed;
@@ -25,6 +27,7 @@ mod string;
 pub mod table;
 mod value;
 
+pub use builder::Builder;
 pub use chunk_vec::ChunkVec;
 pub use contents::{Contents, Item};
 pub use element::{Element, End};
@@ -37,4 +40,4 @@ pub use members::Members;
 pub use set::{Set, SetRef};
 pub use sorted_set::{Cut, SortedSet, SortedSetRef};
 pub use string::Text;
-pub use value::{DataType, Kind, Value, ValueRef};
+pub use value::{DataType, FrozenRef, Kind, Value, ValueRef};

@@ -40,6 +40,12 @@ pub enum ValueRef<'a, L = Large> {
     Large(&'a L),
 }
 
+/// A value to save. A large one is owned, so that whoever saves it can let go of its parts along the way.
+pub enum FrozenRef<'a> {
+    Flat(Kind, &'a [u8]),
+    Large(Frozen),
+}
+
 impl<L> Clone for ValueRef<'_, L> {
     fn clone(&self) -> Self {
         *self
@@ -67,6 +73,13 @@ impl Value {
         if bytes.len() < Self::MIN_SHARED_BYTES { Self::Flat(Kind::String, bytes) } else { Self::Shared(bytes.into()) }
     }
 
+    /// The same value, ready to be stored: with no room to spare, and shared if it is a long string.
+    pub fn tightened(self) -> Self {
+        let Self::Flat(kind, mut bytes) = self else { return self };
+        bytes.shrink_to_fit();
+        if kind == Kind::String { Self::string(bytes) } else { Self::Flat(kind, bytes) }
+    }
+
     /// The value as it is now, for another thread to read while this one changes.
     pub fn freeze(&self) -> Value<Frozen> {
         match self {
@@ -86,7 +99,14 @@ impl Value {
     }
 }
 
-impl ValueRef<'_> {
+impl<'a> ValueRef<'a> {
+    pub fn freeze(self) -> FrozenRef<'a> {
+        match self {
+            Self::Flat(kind, bytes) => FrozenRef::Flat(kind, bytes),
+            Self::Large(large) => FrozenRef::Large(large.freeze()),
+        }
+    }
+
     #[inline]
     pub fn kind(self) -> Kind {
         match self {

@@ -1,5 +1,6 @@
 //! The append-only file: commands in RESP, in several files that a manifest lists.
 
+pub(crate) mod base;
 mod manifest;
 mod reader;
 

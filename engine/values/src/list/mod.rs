@@ -10,8 +10,8 @@ use either::Either;
 pub use large::LargeList;
 use node::Capacity;
 pub use node::Node;
-pub use run::framed_size;
 use run::{Framed, Run};
+pub use run::{framed_size, trailer_of};
 
 use crate::{
     Element, End, Limits,

@@ -26,15 +26,21 @@ fn trailer_len(entry_size: usize) -> usize {
     }
 }
 
+/// The trailer, padded, and its length.
+#[inline]
+pub fn trailer_of(entry_size: usize) -> ([u8; 5], usize) {
+    let (mut trailer, len) = ([0; 5], trailer_len(entry_size));
+    for (index, byte) in trailer[..len].iter_mut().enumerate() {
+        *byte = (entry_size >> (7 * (len - 1 - index))) as u8 & 0x7f | u8::from(index > 0) << 7;
+    }
+    (trailer, len)
+}
+
 impl<'a> Framed<'a> {
     #[inline]
     pub fn new(text: &'a [u8]) -> Self {
         let entry = Encoded::new(text);
-        let (mut trailer, len) = ([0; 5], trailer_len(entry.size()));
-        for (index, byte) in trailer[..len].iter_mut().enumerate() {
-            *byte = (entry.size() >> (7 * (len - 1 - index))) as u8 & 0x7f | u8::from(index > 0) << 7;
-        }
-        Self { entry, trailer }
+        Self { entry, trailer: trailer_of(entry.size()).0 }
     }
 
     #[inline]

@@ -94,7 +94,26 @@ impl<'a> Entry<'a> {
     /// The entry that `bytes` starts with, and what follows it.
     #[inline]
     pub fn split(bytes: &'a [u8]) -> (Self, &'a [u8]) {
-        let size = match bytes[0] {
+        let (entry, rest) = bytes.split_at(Self::size_at(bytes));
+        (Self(entry), rest)
+    }
+
+    /// As [`Self::split`], for a listpack's bytes, which cannot be trusted.
+    #[inline]
+    pub fn try_split(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let head_len = match *bytes.first()? {
+            STRING_12..STRING_32 => 2,
+            STRING_32 => 5,
+            STRING_64.. => return None,
+            _ => 1,
+        };
+        let (entry, rest) = bytes.split_at_checked(Self::size_at(bytes.get(..head_len)?))?;
+        Some((Self(entry), rest))
+    }
+
+    #[inline]
+    fn size_at(bytes: &[u8]) -> usize {
+        match bytes[0] {
             tag @ STRING_6..INT_13 => 1 + usize::from(tag - STRING_6),
             ..STRING_6 => 1,
             INT_13..STRING_12 => 2,
@@ -105,9 +124,7 @@ impl<'a> Entry<'a> {
             INT_32 => 5,
             INT_64 => 9,
             STRING_64.. => 9 + read_int(&bytes[1..9]) as usize,
-        };
-        let (entry, rest) = bytes.split_at(size);
-        (Self(entry), rest)
+        }
     }
 
     /// The integer, or else the string.

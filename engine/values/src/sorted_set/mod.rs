@@ -12,7 +12,7 @@ pub use large::{LargeSortedSet, ScoreRecord};
 use crate::{
     Element, End, Limits, Members,
     form::{Form, FormRef, collection},
-    packed::{Encoded, Entry, Packed, PackedRef, Style},
+    packed::{Encoded, Entry, Packed, Style},
 };
 
 collection!(
@@ -194,7 +194,7 @@ fn pair_bytes<'a>(pairs: impl Iterator<Item = (Entry<'a>, Entry<'a>)>) -> usize 
 
 /// A packed score is an integer if it can be, and otherwise a string of the double's eight bytes.
 #[inline]
-fn decode_score(entry: Entry<'_>) -> f64 {
+pub(crate) fn decode_score(entry: Entry<'_>) -> f64 {
     match entry.decode() {
         Ok(whole) => whole as f64,
         Err(bytes) => f64::from_le_bytes(bytes.try_into().expect("a packed double has eight bytes")),
@@ -202,13 +202,16 @@ fn decode_score(entry: Entry<'_>) -> f64 {
 }
 
 fn insert_packed(packed: &mut Packed, member: &[u8], score: f64) {
-    let view @ PackedRef { style, .. } = packed.view();
-    let offset = pair_bytes(view.pairs().take_while(|&(other, other_score)| {
+    let offset = pair_bytes(packed.view().pairs().take_while(|&(other, other_score)| {
         let other_score = decode_score(other_score);
         other_score < score || (other_score == score && *other.element() < *member)
     }));
+    insert_packed_at(packed, offset, member, score);
+}
+
+pub(crate) fn insert_packed_at(packed: &mut Packed, offset: usize, member: &[u8], score: f64) {
     // Redis keeps the sign of a zero only past the thresholds.
-    let score = if style == Style::Listpack { score + 0.0 } else { score };
+    let score = if packed.view().style == Style::Listpack { score + 0.0 } else { score };
     let (whole, bytes) = (score as i64, score.to_le_bytes());
     let score = if (whole as f64).to_le_bytes() == bytes { Encoded::int(whole) } else { Encoded::string(&bytes) };
     packed.splice(offset..offset, [Encoded::new(member).parts(), score.parts()].as_flattened(), 1);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use redoubt_base::Millis;
 
-use super::{ConsumerGroup, Delivery, Stream, StreamCounters, StreamId};
+use super::{ConsumerGroup, Delivery, NodeLimits, Stream, StreamCounters, StreamId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StreamDamage {
@@ -30,9 +30,14 @@ pub enum StreamDamage {
 }
 
 #[derive(Default)]
-pub struct StreamBuilder(Stream);
+pub struct StreamBuilder(Stream, Option<NodeLimits>);
 
 impl StreamBuilder {
+    /// It also starts a node where the last one is full. The default one keeps the nodes that it is given.
+    pub fn within(limits: NodeLimits) -> Self {
+        Self(Stream::default(), Some(limits))
+    }
+
     /// `pairs` are names and values in turn. Leave out the entries that the file marks as deleted.
     pub fn entry(&mut self, id: StreamId, pairs: &[&[u8]], starts_node: bool) -> Result<(), StreamDamage> {
         if id <= self.0.entries.counters.last_id {
@@ -41,13 +46,14 @@ impl StreamBuilder {
         if pairs.is_empty() || !pairs.len().is_multiple_of(2) {
             return Err(StreamDamage::BadFields(id));
         }
-        self.0.entries.append_where(id, pairs, |_| !starts_node);
+        let Self(stream, limits) = self;
+        stream.entries.append_where(id, pairs, |last| !starts_node && limits.is_none_or(|it| last.has_room(pairs, it)));
         Ok(())
     }
 
     /// Where the format has only the last id, pass 0-0 as the highest deleted id and `len` as the number added.
     pub fn finish(self, len: u64, counters: StreamCounters) -> Result<Stream, StreamDamage> {
-        let Self(mut stream) = self;
+        let Self(mut stream, _) = self;
         let entries = &mut stream.entries;
         if len != entries.len() as u64 {
             return Err(StreamDamage::WrongLength { said: len, found: entries.len() });

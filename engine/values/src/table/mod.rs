@@ -124,6 +124,23 @@ impl Table {
         }
     }
 
+    /// Makes room for `count` items in all, so that adding them splits no bucket. It rehashes those that are there.
+    pub fn reserve(&mut self, count: usize, owner: &impl Rehash) {
+        if count <= self.homes.len() * MAX_LOAD {
+            return;
+        }
+        let old = std::mem::take(self);
+        (0..count.div_ceil(MAX_LOAD)).for_each(|_| self.homes.push(Bucket::default()));
+        old.iter().for_each(|item| self.insert(owner.hash(item), item, owner));
+    }
+
+    /// Gives back the room of a [`Table::reserve`] that went unused.
+    pub fn shrink(&mut self) {
+        while self.homes.len() > 1 && self.len < self.homes.len() * MIN_LOAD {
+            self.merge();
+        }
+    }
+
     pub fn remove(&mut self, slot: Slot) {
         let (mut before_last, mut last) = (None, slot.place);
         while let Some(next) = self.bucket(last).next.checked_sub(1) {

@@ -1,0 +1,158 @@
+//! Redis's listpack, in which an RDB carries small collections and the nodes of lists and streams.
+//!
+//! It is a header with its size and count, entries that are each followed by their size, and an end mark. The entries
+//! are encoded as those of packed collections are, so they are copied and not converted.
+
+use std::sync::Arc;
+
+use redoubt_base::number::format_f64;
+
+use crate::{
+    Element, Kind,
+    list::{Node, trailer_of},
+    packed::{Encoded, Entry, Integers, PackedRef, Style},
+    sorted_set::decode_score,
+};
+
+const HEADER_BYTES: usize = 6;
+const END: u8 = 0xff;
+/// Stands for this many entries or more.
+const MANY: u16 = u16::MAX;
+
+/// A part of a large list.
+pub struct ListNode(pub(crate) Arc<Node>);
+
+impl ListNode {
+    /// Only a node with one element can be longer than 64 KiB.
+    pub fn sole_element(&self) -> Option<Element<'_>> {
+        let mut run = self.0.run();
+        run.next().filter(|_| run.count == 0).map(Entry::element)
+    }
+}
+
+/// The members of a packed set in rising order, if OBJECT ENCODING calls it an intset.
+pub fn integers(packed: &[u8]) -> Option<impl DoubleEndedIterator<Item = i64>> {
+    Integers::of(PackedRef::new(packed)).map(Integers::iter)
+}
+
+/// Writes one listpack after another in the same buffer. Each must stay under 4 GiB.
+#[derive(Default)]
+pub struct Writer {
+    bytes: Vec<u8>,
+    count: usize,
+}
+
+impl Writer {
+    pub fn start(&mut self) {
+        self.bytes.clear();
+        self.bytes.extend([0; HEADER_BYTES]);
+        self.count = 0;
+    }
+
+    pub fn push(&mut self, text: &[u8]) {
+        self.push_parts(Encoded::new(text).parts());
+    }
+
+    pub fn push_int(&mut self, value: i64) {
+        self.push_parts(Encoded::int(value).parts());
+    }
+
+    pub fn finish(&mut self) -> &[u8] {
+        self.bytes.push(END);
+        let (size, count) = (self.bytes.len() as u32, u16::try_from(self.count).unwrap_or(MANY));
+        self.bytes[..4].copy_from_slice(&size.to_le_bytes());
+        self.bytes[4..HEADER_BYTES].copy_from_slice(&count.to_le_bytes());
+        &self.bytes
+    }
+
+    pub fn of_list_node(&mut self, node: &ListNode) -> &[u8] {
+        self.of_run(node.0.run().bytes, node.0.run().count)
+    }
+
+    /// The listpack of a packed collection, if that is what OBJECT ENCODING calls it.
+    pub fn of_packed(&mut self, kind: Kind, packed: &[u8]) -> Option<&[u8]> {
+        let packed = Some(PackedRef::new(packed)).filter(|packed| packed.style == Style::Listpack)?;
+        if kind == Kind::List {
+            return Some(self.of_run(packed.body, packed.count));
+        }
+        self.start();
+        for (index, entry) in packed.entries().enumerate() {
+            if kind == Kind::SortedSet && index % 2 == 1 && entry.decode().is_err() {
+                self.push(&format_f64(decode_score(entry)));
+            } else {
+                self.push_parts([entry.0, &[]]);
+            }
+        }
+        Some(self.finish())
+    }
+
+    fn of_run(&mut self, framed: &[u8], count: usize) -> &[u8] {
+        self.start();
+        self.bytes.extend_from_slice(framed);
+        self.count = count;
+        self.finish()
+    }
+
+    #[inline]
+    fn push_parts(&mut self, [head, text]: [&[u8]; 2]) {
+        let (trailer, len) = trailer_of(head.len() + text.len());
+        self.bytes.extend_from_slice(head);
+        self.bytes.extend_from_slice(text);
+        self.bytes.extend(trailer.into_iter().take(len));
+        self.count += 1;
+    }
+}
+
+/// The entries of a listpack that has been checked from end to end.
+#[derive(Clone)]
+pub struct Reader<'a> {
+    rest: &'a [u8],
+    count: usize,
+}
+
+impl<'a> Reader<'a> {
+    /// None if anything in it is inconsistent.
+    pub fn new(bytes: &'a [u8]) -> Option<Self> {
+        let (&[a, b, c, d, low, high], rest) = bytes.split_first_chunk()?;
+        let mut reader = Self { rest: rest.strip_suffix(&[END])?, count: 0 };
+        let mut rest = reader.rest;
+        while !rest.is_empty() {
+            let (entry, after) = Entry::try_split(rest)?;
+            let (trailer, len) = trailer_of(entry.0.len());
+            rest = after.get(len..).filter(|_| after.iter().zip(&trailer[..len]).all(|(found, due)| found == due))?;
+            reader.count += 1;
+        }
+        let count = u16::from_le_bytes([low, high]);
+        let is_whole = u32::from_le_bytes([a, b, c, d]) as usize == bytes.len();
+        (is_whole && (count == MANY || usize::from(count) == reader.count)).then_some(reader)
+    }
+
+    /// The next entry, if it is an integer or the text of one.
+    #[inline]
+    pub fn next_int(&mut self) -> Option<i64> {
+        self.next_entry()?.decode().map_or_else(redoubt_base::number::parse_i64, Some)
+    }
+
+    #[inline]
+    fn next_entry(&mut self) -> Option<Entry<'a>> {
+        self.count = self.count.checked_sub(1)?;
+        let entry = Entry::split(self.rest).0;
+        self.rest = &self.rest[crate::list::framed_size(entry.0.len())..];
+        Some(entry)
+    }
+}
+
+impl<'a> Iterator for Reader<'a> {
+    type Item = Element<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Element<'a>> {
+        self.next_entry().map(Entry::element)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.count, Some(self.count))
+    }
+}
+
+impl ExactSizeIterator for Reader<'_> {}
