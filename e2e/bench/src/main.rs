@@ -4,6 +4,7 @@
 
 mod hit_rate;
 mod memory;
+mod persistence;
 mod report;
 mod speed;
 
@@ -51,7 +52,7 @@ fn main() -> Result<(), String> {
         return Err(format!("there is no server at {}", missing.display()));
     }
     let mut scenarios: Vec<_> =
-        [speed::SCENARIOS, memory::SCENARIOS, hit_rate::SCENARIOS].into_iter().flatten().collect();
+        [speed::SCENARIOS, memory::SCENARIOS, hit_rate::SCENARIOS, persistence::SCENARIOS].into_iter().flatten().collect();
     let names: Vec<_> = scenarios.iter().map(|scenario| scenario.name).collect();
     scenarios
         .retain(|scenario| options.only.is_empty() || options.only.iter().any(|word| scenario.name.contains(word)));

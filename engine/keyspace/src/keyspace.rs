@@ -66,7 +66,7 @@ pub struct KeyHint(pub(crate) u64);
 pub struct Keyspace {
     pub options: Options,
     pub stats: Stats,
-    /// Effects are recorded only while someone listens.
+    /// Effects on single keys are recorded only while someone listens.
     pub listening: bool,
     pub effects: Effects,
     pub garbage: Vec<Garbage>,
@@ -196,9 +196,7 @@ impl Keyspace {
 
     fn record_whole(&mut self, effect: Effect<std::ops::Range<usize>>) {
         self.changes += 1;
-        if self.listening {
-            self.effects.push(effect);
-        }
+        self.effects.push(effect);
     }
 
     /// Records an event that is not a command's change.

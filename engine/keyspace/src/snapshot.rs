@@ -14,7 +14,7 @@ use redoubt_values::{Frozen, FrozenRef, Value, ValueRef};
 use crate::{Entry, Keyspace, cell::Payload, db::Db, slab::Handle};
 
 pub const MAX_SNAPSHOTS: usize = 8;
-/// What a frozen value counts for in a step's budget, in bytes, when it shares its contents.
+/// What a large collection counts for in a step's budget, in bytes, since it shares its contents.
 const SHARED_COST_BYTES: usize = 4096;
 /// What it costs to look at a page or an entry, in the same unit.
 const VISIT_COST_BYTES: usize = 64;
@@ -67,6 +67,10 @@ pub struct Record<'a, V = ValueRef<'a, Frozen>> {
 }
 
 impl Batch {
+    pub fn len(&self) -> usize {
+        self.held.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.held.is_empty()
     }
@@ -115,7 +119,7 @@ impl Batch {
             Some((kind, bytes.len() as u16))
         } else {
             let value = entry.freeze();
-            self.cost += if let Value::Flat(_, bytes) = &value { bytes.len() } else { SHARED_COST_BYTES };
+            self.cost += if let ValueRef::Flat(_, bytes) = value.view() { bytes.len() } else { SHARED_COST_BYTES };
             self.frozen.push(value);
             None
         };

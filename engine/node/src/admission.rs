@@ -81,6 +81,9 @@ impl Node {
             self.log_denial(slot, &denial, context);
             return Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()));
         }
+        if self.persistence.loading.is_some() {
+            return if command.has(LOADING) { Ok(flags) } else { Err(Error::fixed("LOADING Redis is loading the dataset in memory")) };
+        }
         if self.scripting.is_running() {
             return if command.has(ALLOW_BUSY) { Ok(flags) } else { Err(self.scripting.busy_error()) };
         }
@@ -91,6 +94,9 @@ impl Node {
             if self.memory.is_exhausted && takes_memory {
                 return Err(OUT_OF_MEMORY);
             }
+        }
+        if let Some(refusal) = self.persistence.refusal.as_ref().filter(|_| flags.contains(WRITE) || name == "ping") {
+            return Err(refusal.clone());
         }
         let session = &self.sessions[slot];
         if !session.subscriptions.is_empty()

@@ -207,7 +207,7 @@ impl Node {
             }
             Err(error) => node.refuse(slot, Some(wait.command), &error, reply),
         });
-        self.journal.end_unit();
+        self.end_unit_of(slot);
     }
 
     /// Lets `answer` reply to a client that was waiting, which then goes on with its next request.

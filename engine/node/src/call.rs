@@ -3,7 +3,7 @@
 use std::{borrow::Cow, ops::Range};
 
 use redoubt_commands::Context;
-use redoubt_keyspace::{KeyHint, View};
+use redoubt_keyspace::{Expiry, KeyHint, View};
 
 use crate::{prelude::*, table::Handler};
 
@@ -14,6 +14,8 @@ pub enum Origin {
     Woken(u64),
     Transaction,
     Script,
+    /// It comes from the AOF.
+    Replay,
 }
 
 impl Origin {
@@ -73,6 +75,10 @@ impl Node {
             Handler::Data(handler) => self.run_on_keyspace(handler, call, db),
             Handler::Node(handler) => handler(self, call).map(|()| self.refresh_listeners()),
         };
+        if call.origin == Origin::Replay {
+            call.reply.truncate(reply_start);
+            return outcome.map_err(|error| call.reply.error(error.text())).is_ok();
+        }
         let mut nanos = self.clock.read(call.host) - started;
         if let Err(error) = &outcome {
             call.reply.truncate(reply_start);
@@ -94,8 +100,9 @@ impl Node {
     #[inline]
     fn run_on_keyspace(&mut self, handler: redoubt_commands::Handler, call: &mut Call, db: usize) -> Result {
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
+        let expiry = self.expiry();
         let mut view = self.keyspace.view(db, self.clock.now);
-        view.expiry = self.pause.expiry();
+        view.expiry = expiry;
         view.touches = !session.is(State::NO_TOUCH);
         view.hint = call.hint.zip(call.command.likely_key).map(|(hint, at)| (call.args[at], hint));
         let mut cx = Context {
@@ -111,9 +118,9 @@ impl Node {
         };
         let outcome = handler(&mut cx);
         let block = cx.block;
+        self.deliver(Some(call.client));
         if self.keyspace.listening {
-            self.deliver(Some(call.client));
-            self.journal.record_command(db, &mut self.log, (self.keyspace.changes() != changes).then_some(call.args));
+            self.journal.record_command(db, &mut self.log, (self.keyspace.changes() != changes).then_some(call));
             if call.command.has(READONLY) {
                 self.tracking.remember(&self.sessions[call.client], call.command, call.args);
             }
@@ -137,9 +144,19 @@ impl Node {
         }
     }
 
+    /// A log has its own removals, and the data must not change during a pause.
+    #[inline]
+    fn expiry(&self) -> Expiry {
+        match (&self.persistence.loading, self.pause.is_on()) {
+            (Some(_), _) => Expiry::Ignore,
+            (None, true) => Expiry::Hide,
+            (None, false) => Expiry::Remove,
+        }
+    }
+
     /// The keyspace for a command of the node's own, which must then call [`Node::deliver`].
     pub(crate) fn view(&mut self, db: usize) -> View<'_> {
-        let expiry = self.pause.expiry();
+        let expiry = self.expiry();
         let mut view = self.keyspace.view(db, self.clock.now);
         view.expiry = expiry;
         view

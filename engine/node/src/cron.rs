@@ -48,6 +48,8 @@ impl Node {
             self.stats.sample(&self.sessions.traffic, now);
             self.used_memory(host);
             self.refresh_listeners();
+            self.check_save_rules();
+            self.check_rewrite_rule();
         }
         if self.cron.next_slice.map_or(is_tick, |due| now >= due) {
             let rest = REST_MILLIS - Millis::from(self.config.active_expire_effort) / 4;

@@ -7,12 +7,14 @@ use crate::prelude::*;
 impl Node {
     /// Tells the keyspace whether to record effects. Call it after anything that may have added a listener.
     pub(crate) fn refresh_listeners(&mut self) {
+        self.journal.is_suspended = self.persistence.loading.is_some();
         self.log.enabled = self.journal.is_enabled();
-        self.keyspace.listening = self.journal.is_enabled()
+        let has_listeners = self.journal.is_enabled()
             || self.config.notify_keyspace_events.is_on()
             || !self.watches.is_empty()
             || self.waiters.has_keys()
             || self.tracking.is_in_use();
+        self.keyspace.listening = has_listeners && self.persistence.loading.is_none();
     }
 
     /// `actor` is the client whose command had the effects.
@@ -33,7 +35,7 @@ impl Node {
                 if unasked {
                     let lazy = self.keyspace.options.lazy_free;
                     let lazy = if event.class == Class::EXPIRED { lazy.expire } else { lazy.eviction };
-                    self.journal.record(Some(db), &[if lazy { b"UNLINK" } else { b"DEL" }, key]);
+                    self.journal.record(db, if lazy { "UNLINK" } else { "DEL" }, &[key]);
                 }
                 if event.modifies {
                     self.watches.key_changed(&mut self.sessions, db, key, event);
@@ -45,6 +47,7 @@ impl Node {
             Effect::Flushed(which) => {
                 self.databases_replaced(|db| which.is_none_or(|which| which == db));
                 self.tracking.everything_changed(&mut self.sessions);
+                self.persistence.saves.is_flushed |= which.is_none();
             }
             Effect::Swapped(first, second) if first != second => {
                 self.databases_replaced(|db| db == first || db == second);

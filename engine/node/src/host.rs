@@ -1,11 +1,21 @@
 //! What a node asks of the machine that it runs on.
 
-use std::{io, path::Path, time::Duration};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use redoubt_base::Micros;
-use redoubt_keyspace::Garbage;
 
-use crate::{Node, config::Config};
+use crate::{Disk, Node, config::Config};
+
+pub type Job = Box<dyn FnOnce() + Send>;
+
+/// The kinds of background work, none of which waits for another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    Free,
+    Sync,
+    Save,
+    Rewrite,
+}
 
 pub trait Host {
     fn wall_clock(&self) -> Micros;
@@ -24,11 +34,15 @@ pub trait Host {
     /// Gives freed memory back to the system now.
     fn purge_memory(&mut self);
 
-    /// Drops `garbage` away from the command thread.
-    fn free(&mut self, garbage: Garbage);
+    /// Has a job run away from the loop, after those before it in its lane. [`Node::run`] is due when it ends.
+    fn submit(&mut self, lane: Lane, job: Job);
 
-    /// How many values given to [`Host::free`] have yet to be dropped.
-    fn pending_frees(&self) -> usize;
+    /// Waits until a lane has run all its jobs.
+    fn wait_for(&mut self, lane: Lane);
+
+    fn disk(&self) -> Arc<dyn Disk>;
+
+    fn process_id(&self) -> u32;
 
     fn process(&self) -> Process;
 
@@ -48,7 +62,6 @@ pub trait Host {
 /// Facts for INFO and MEMORY.
 #[derive(Default)]
 pub struct Process {
-    pub id: u32,
     pub os: String,
     pub executable: String,
     pub resident_bytes: usize,

@@ -1,8 +1,13 @@
 //! Staying within `maxmemory`.
 
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
 use redoubt_base::Millis;
 
-use crate::prelude::*;
+use crate::{Lane, prelude::*};
 
 /// How many keys are evicted between two looks at the clock.
 const EVICTIONS_PER_LOOK: usize = 16;
@@ -13,14 +18,19 @@ pub struct Memory {
     pub peak_bytes: usize,
     /// Memory was over the limit, with nothing left to evict, when the running request was admitted.
     pub is_exhausted: bool,
-    /// How many values have been given to the host to free.
+    /// How many values have been given to a worker to free, and how many it has yet to.
     pub lazily_freed: usize,
+    pending_frees: Arc<AtomicUsize>,
     /// Since when, on the steady clock, memory has been over the limit, and for how long it was before.
     pub over_limit_since: Option<Millis>,
     pub over_limit_millis: Millis,
 }
 
 impl Memory {
+    pub fn pending_frees(&self) -> usize {
+        self.pending_frees.load(Relaxed)
+    }
+
     pub fn is_evicting(&self) -> bool {
         self.over_limit_since.is_some()
     }
@@ -43,11 +53,11 @@ impl Node {
     fn evict(&mut self, host: &mut dyn Host) -> bool {
         let (started, now) = (self.clock.nanos(), self.clock.steady_millis());
         let mut evicted = 0;
-        while self.used_memory(host) > self.config.maxmemory {
+        while self.used_memory(host).saturating_sub(self.transient_bytes()) > self.config.maxmemory {
             self.memory.over_limit_since.get_or_insert(now);
             let Some(policy) = self.config.eviction_policy() else { return false };
             // Values that are being freed will make room; evicting more meanwhile would take too much.
-            if self.pause.is_on() || host.pending_frees() > 0 {
+            if self.pause.is_on() || self.memory.pending_frees() > 0 {
                 return true;
             }
             if !self.keyspace.evict_one(policy, self.clock.now) {
@@ -72,8 +82,14 @@ impl Node {
 
     pub(crate) fn free_garbage(&mut self, host: &mut dyn Host) {
         for garbage in self.keyspace.garbage.drain(..) {
-            self.memory.lazily_freed += garbage.values;
-            host.free(garbage);
+            let (values, pending) = (garbage.values, self.memory.pending_frees.clone());
+            self.memory.lazily_freed += values;
+            pending.fetch_add(values, Relaxed);
+            let free = move || {
+                drop(garbage);
+                pending.fetch_sub(values, Relaxed);
+            };
+            host.submit(Lane::Free, Box::new(free));
         }
     }
 }

@@ -14,6 +14,7 @@ use crate::{
     journal::Journal,
     memory::Memory,
     pause::Pause,
+    persistence::Persistence,
     prelude::*,
     pubsub::PubSub,
     report::{Latency, Monitors, Slowlog, Stats},
@@ -46,6 +47,7 @@ pub struct Node {
     pub(crate) pubsub: PubSub,
     pub(crate) tracking: Tracking,
     pub(crate) scripting: Scripting,
+    pub(crate) persistence: Persistence,
     pub(crate) pause: Pause,
     pub(crate) memory: Memory,
     pub(crate) cron: Cron,
@@ -79,6 +81,7 @@ impl Node {
             pubsub: PubSub::default(),
             tracking: Tracking::default(),
             scripting: Scripting::default(),
+            persistence: Persistence::default(),
             pause: Pause::default(),
             memory: Memory::default(),
             cron: Cron::default(),
@@ -122,6 +125,7 @@ impl Node {
         self.sessions.limits = self.config.session_limits();
         self.scripting.set_memory_limit(self.config.lua_memory_limit);
         self.memory.is_exhausted &= self.config.maxmemory > 0;
+        self.refresh_refusal();
         self.refresh_listeners();
     }
 

@@ -1,8 +1,7 @@
-//! CLIENT PAUSE: holding back writes, or all commands, for a time.
+//! Holding back writes, or all commands: for CLIENT PAUSE, and while a snapshot lags.
 
 use redoubt_base::Millis;
 use redoubt_commands::table::Flags;
-use redoubt_keyspace::Expiry;
 
 use crate::prelude::*;
 
@@ -10,6 +9,8 @@ use crate::prelude::*;
 pub struct Pause {
     /// When it ends, on the steady clock, and whether it holds reads too.
     current: Option<(Millis, bool)>,
+    /// Writes wait for a snapshot to catch up.
+    is_throttling: bool,
     /// The ids of the clients that are held, in the order that they came.
     postponed: Vec<u64>,
 }
@@ -23,6 +24,17 @@ impl Pause {
 
     pub fn end(&mut self, sessions: &mut Sessions) {
         self.current = None;
+        self.wake_postponed(sessions);
+    }
+
+    #[inline]
+    pub fn throttle(&mut self, sessions: &mut Sessions, is_on: bool) {
+        if std::mem::replace(&mut self.is_throttling, is_on) && !is_on {
+            self.wake_postponed(sessions);
+        }
+    }
+
+    fn wake_postponed(&mut self, sessions: &mut Sessions) {
         for id in self.postponed.drain(..) {
             if let Some(slot) = sessions.by_id(id) {
                 sessions[slot].state.remove(State::POSTPONED);
@@ -46,15 +58,10 @@ impl Pause {
         self.current.is_some()
     }
 
-    /// The data must not change during a pause, not even by expiry.
-    #[inline]
-    pub fn expiry(&self) -> Expiry {
-        if self.is_on() { Expiry::Hide } else { Expiry::Remove }
-    }
-
     #[inline]
     pub fn holds(&self, flags: Flags) -> bool {
-        self.current.is_some_and(|(_, holds_reads)| holds_reads || flags.intersects(WRITE | MAY_REPLICATE))
+        let writes = flags.intersects(WRITE | MAY_REPLICATE);
+        self.current.map_or(self.is_throttling && writes, |(_, holds_reads)| holds_reads || writes)
     }
 
     pub fn postpone(&mut self, session: &mut Session) {

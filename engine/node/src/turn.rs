@@ -26,8 +26,9 @@ impl Node {
         self.run_timers(host);
         self.serve_clients(host);
         self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
+        self.obey_signal(host);
+        self.persist(host);
         self.reap();
-        self.obey_signal();
         self.stats.turns += 1;
         self.stats.turn_nanos += self.clock.nanos() - started;
     }
@@ -37,10 +38,27 @@ impl Node {
         if self.sessions.has_doomed() || !self.sessions.to_run.is_empty() {
             return Duration::ZERO;
         }
-        Duration::from_millis(self.next_timer().saturating_sub(self.clock.steady_millis()).max(0) as u64)
+        let deadline = self.next_timer().min(self.persistence.next_deadline().unwrap_or(i64::MAX));
+        Duration::from_millis(deadline.saturating_sub(self.clock.steady_millis()).max(0) as u64)
     }
 
-    pub(crate) fn serve_clients(&mut self, host: &mut dyn Host) {
+    /// Whether a script or a load is under way, so that any request is being answered in the middle of it.
+    #[inline]
+    pub(crate) fn is_occupied(&self) -> bool {
+        self.scripting.is_running() || self.persistence.loading.is_some()
+    }
+
+    /// Answers clients in the middle of a long script or a load.
+    pub(crate) fn serve_meanwhile(&mut self, host: &mut dyn Host) {
+        let frozen = self.clock.now;
+        self.commit(host);
+        host.exchange(self);
+        self.serve_clients(host);
+        self.reap();
+        self.clock.now = frozen;
+    }
+
+    fn serve_clients(&mut self, host: &mut dyn Host) {
         while !self.sessions.to_run.is_empty() && !self.stopped {
             let (mut clients, mut requests) = (0, 0);
             while requests < WINDOW_REQUESTS
@@ -185,6 +203,7 @@ impl Node {
                 Admission::Postponed => return,
             }
             input.done += 1;
+            self.end_unit_of(slot);
             self.settle(host);
             self.finish_request(slot, reply, start);
         }
@@ -204,14 +223,20 @@ impl Node {
         }
     }
 
+    /// Closes the journal's unit, and notes how far the client's own writes go.
+    #[inline]
+    pub(crate) fn end_unit_of(&mut self, slot: Slot) {
+        if !self.is_occupied() && self.journal.end_unit() {
+            self.sessions[slot].write_offset = self.journal.offset();
+        }
+    }
+
     /// Ends a unit of work, which is a request with all that it ran: nothing else has seen the data in between.
     #[inline]
     pub(crate) fn settle(&mut self, host: &mut dyn Host) {
-        // A request answered in the middle of a long script ends nothing.
-        if self.scripting.is_running() {
+        if self.is_occupied() {
             return;
         }
-        self.journal.end_unit();
         if self.sessions.has_doomed() {
             self.reap();
         }

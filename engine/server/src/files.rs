@@ -29,10 +29,15 @@ pub fn read_matching(path: &Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>> {
     paths.into_iter().map(|path| read_settings(&path).map(|contents| (path, contents))).collect()
 }
 
+/// Makes a change to the name of `path` survive a crash.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+}
+
 /// Leaves the old contents or the new after a crash, and keeps the file's permissions and any link to it.
 pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let temporary = path.with_added_extension(format!("tmp-{}", std::process::id()));
+    let temporary = path.with_added_extension("tmp");
     let write = || {
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
         if let Ok(old) = fs::metadata(&path) {
@@ -41,7 +46,7 @@ pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
         file.write_all(contents)?;
         file.sync_all()?;
         fs::rename(&temporary, &path)?;
-        path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        sync_folder_of(&path)
     };
     write().inspect_err(|_| _ = fs::remove_file(&temporary))
 }

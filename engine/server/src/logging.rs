@@ -22,6 +22,14 @@ pub fn start(config: &Config) -> Result<(), String> {
         .map_err(|error| error.to_string())
 }
 
+/// Logs why the server stops, if the log is somewhere else than the terminal, which is about to be told.
+pub fn note_fatal(config: &Config, cause: String) -> String {
+    if !config.logfile.as_os_str().is_empty() {
+        tracing::warn!("{cause}");
+    }
+    cause
+}
+
 pub fn set_level(level: LogLevel) {
     LEAST_LEVEL.store(level as u8, Relaxed);
 }

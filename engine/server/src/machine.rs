@@ -11,15 +11,15 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use mio::Interest;
+use mio::{Interest, Waker};
 use redoubt_base::Micros;
-use redoubt_keyspace::Garbage;
-use redoubt_node::{Host, Node, Process, Signal, config::Config};
+use redoubt_node::{Disk, Host, Job, Lane, Node, Process, Signal, config::Config};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::{
     allocator, files,
-    freer::Freer,
+    disk::RealDisk,
+    workers::Workers,
     logging,
     network::{Network, WAKE},
     process,
@@ -59,7 +59,7 @@ impl Signals {
 pub struct Machine {
     pub network: Network,
     signals: Signals,
-    freer: Freer,
+    workers: Workers,
     /// The processor's cycle counter where that is steady, which is several times cheaper than a system clock.
     clock: quanta::Clock,
     clock_start: u64,
@@ -69,8 +69,9 @@ impl Machine {
     pub fn new() -> Result<Self, String> {
         let network = Network::new().map_err(|error| format!("cannot poll sockets: {error}"))?;
         let signals = Signals::catch(&network).map_err(|error| format!("cannot catch signals: {error}"))?;
+        let waker = Waker::new(network.registry(), WAKE).map_err(|error| format!("cannot poll sockets: {error}"))?;
         let clock = quanta::Clock::new();
-        Ok(Self { network, signals, freer: Freer::default(), clock_start: clock.raw(), clock })
+        Ok(Self { network, signals, workers: Workers::new(waker), clock_start: clock.raw(), clock })
     }
 
     /// Waits for input or a timer, runs what is due, and sends the replies.
@@ -115,12 +116,20 @@ impl Host for Machine {
         allocator::purge();
     }
 
-    fn free(&mut self, garbage: Garbage) {
-        self.freer.free(garbage);
+    fn submit(&mut self, lane: Lane, job: Job) {
+        self.workers.submit(lane, job);
     }
 
-    fn pending_frees(&self) -> usize {
-        self.freer.pending()
+    fn wait_for(&mut self, lane: Lane) {
+        self.workers.wait_for(lane);
+    }
+
+    fn disk(&self) -> Arc<dyn Disk> {
+        Arc::new(RealDisk)
+    }
+
+    fn process_id(&self) -> u32 {
+        std::process::id()
     }
 
     fn process(&self) -> Process {

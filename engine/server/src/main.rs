@@ -2,8 +2,8 @@
 
 mod allocator;
 mod cli;
+mod disk;
 mod files;
-mod freer;
 mod health;
 mod listeners;
 mod logging;
@@ -11,11 +11,12 @@ mod machine;
 mod network;
 mod pacer;
 mod process;
+mod workers;
 
 use std::process::ExitCode;
 
 use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
-use redoubt_node::{Node, config::Startup};
+use redoubt_node::{Host, Lane, Node, config::Startup};
 
 use crate::{cli::Request, health::Health, machine::Machine};
 
@@ -74,12 +75,17 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     process::sharpen_timers();
     let health = Health::serve(probes).map_err(|error| format!("cannot serve http-port: {error}"))?;
 
-    health.set_ready(true);
-    machine.network.announce();
+    node.load(&mut machine).map_err(|cause| logging::note_fatal(node.config(), format!("cannot load the data: {cause}")))?;
+    if !node.stopped {
+        health.set_ready(true);
+        machine.network.announce();
+    }
     while !node.stopped {
         machine.turn(&mut node)?;
     }
     health.set_ready(false);
+    // A cancelled dump has its temporary file to clear away.
+    [Lane::Save, Lane::Rewrite].into_iter().for_each(|lane| machine.wait_for(lane));
     tracing::warn!("Redoubt is now ready to exit, bye bye...");
     // The system takes the memory back far faster than it can be freed.
     std::mem::forget(node);

@@ -89,7 +89,6 @@ pub fn facts() -> Process {
         .map(|name| format!("{} {} {}", name.sysname().display(), name.release().display(), name.machine().display()));
     let (allocator_active_bytes, allocator_resident_bytes) = allocator::active_and_resident_bytes();
     Process {
-        id: std::process::id(),
         os: os.unwrap_or_default(),
         executable: std::env::current_exe().unwrap_or_default().display().to_string(),
         resident_bytes: size_in("/proc/self/status", "VmRSS:").unwrap_or(allocator_resident_bytes),

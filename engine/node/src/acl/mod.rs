@@ -32,7 +32,7 @@ impl Acl {
     /// The users come from `requirepass`, and from `user` lines or else the ACL file.
     pub fn at_startup(startup: &Startup, host: &mut dyn Host) -> Result<Self, String> {
         let config = &startup.config;
-        let default = Rc::new(RefCell::new(User::unrestricted(DEFAULT)));
+        let default = unrestricted_user();
         let mut acl = Self { users: [(DEFAULT.to_vec(), default.clone())].into(), default, log: DenialLog::default() };
         acl.require_password(&config.requirepass);
         let users = match (startup.users.first(), config.aclfile.as_os_str().is_empty()) {
@@ -90,6 +90,11 @@ impl Acl {
             None => _ = self.users.insert(user.name.clone(), Rc::new(RefCell::new(user))),
         }
     }
+}
+
+/// A user for the server's own commands, which no client can become.
+pub fn unrestricted_user() -> SharedUser {
+    Rc::new(RefCell::new(User::unrestricted(DEFAULT)))
 }
 
 /// Random hexadecimal digits, fit for a secret.

@@ -21,11 +21,13 @@ const HELP: &[&str] = &[
     "DIGEST: gives a fingerprint of all the data, the same as Redis gives.",
     "DIGEST-VALUE <key> [<key> ...]: gives a fingerprint of each value.",
     "ERROR <text>: answers with that error.",
+    "LOADAOF: replaces the data with what the AOF has.",
     "LOG <message>: writes to the log.",
     "OBJECT <key>: describes how a value is stored.",
     "PAUSE-CRON <0|1>: stops or resumes all background work.",
     "POPULATE <count> [<prefix> [<size>]]: makes string keys.",
     "PROTOCOL <type>: answers with an example of a RESP3 type.",
+    "RELOAD [MERGE] [NOFLUSH] [NOSAVE]: saves the RDB file and loads it again.",
     "SET-ACTIVE-EXPIRE <0|1>: stops or resumes removing expired keys in the background.",
     "SET-DISABLE-DENY-SCRIPTS <0|1>: lets scripts call DEBUG.",
     "SLEEP <seconds>: stops the whole server for a time.",
@@ -48,6 +50,8 @@ fn debug(node: &mut Node, call: &mut Call) -> Result {
             }
         }
         (b"error", [text]) => return Err(Error::new(*text)),
+        (b"loadaof", []) => crate::persistence::debug_loadaof(node, call)?,
+        (b"reload", _) => crate::persistence::debug_reload(node, call)?,
         (b"log", [message]) => {
             tracing::warn!("DEBUG LOG: {}", message.escape_ascii());
             call.reply.ok();

@@ -25,7 +25,7 @@ pub trait Codec<T> {
     fn show(&self, value: &T) -> Vec<u8>;
 }
 
-fn split(text: &[u8]) -> Parsed<Vec<Vec<u8>>> {
+pub fn split(text: &[u8]) -> Parsed<Vec<Vec<u8>>> {
     words::split(text).ok_or_else(|| "unbalanced quotes".into())
 }
 

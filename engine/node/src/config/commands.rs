@@ -6,7 +6,7 @@ use super::{Access, Config, others::Known, rewrite::rewrite};
 use crate::prelude::*;
 
 /// CONFIG GET gives these only by name. Tools that copy every listed setting would trip over them.
-const UNLISTED: &[&str] = &["http-port"];
+const UNLISTED: &[&str] = &["http-port", "key-load-delay", "rdb-key-save-delay"];
 
 pub fn rows() -> Vec<Row> {
     const EVERYWHERE: &str = "request_policy:all_nodes response_policy:all_succeeded";
@@ -84,9 +84,22 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
     for (known, name, value) in &changes {
         known.set(&mut config, value).map_err(|cause| failure(name, &cause))?;
     }
+    if config.dir != node.config.dir && node.config.appendonly {
+        return Err(failure(b"dir", "it cannot change while appendonly is on"));
+    }
     call.host.reconfigure(&node.config, &mut config).map_err(|(name, cause)| failure(name.as_bytes(), &cause))?;
 
-    node.config = config;
+    let earlier = std::mem::replace(&mut node.config, config);
+    // Inside a transaction or a load it has to wait for the end of the turn.
+    if call.origin == Origin::Client
+        && !node.is_occupied()
+        && earlier.appendonly != node.config.appendonly
+        && let Err(cause) = node.follow_appendonly(call.host)
+    {
+        let attempted = std::mem::replace(&mut node.config, earlier);
+        let _ = call.host.reconfigure(&attempted, &mut node.config);
+        return Err(failure(b"appendonly", &format!("Unable to turn on AOF: {cause}")));
+    }
     node.apply_config();
     node.sessions.account_all();
     for (known, ..) in changes {
@@ -103,6 +116,7 @@ fn resetstat(node: &mut Node, call: &mut Call) -> Result {
     node.stats = Default::default();
     node.sessions.traffic = Default::default();
     node.keyspace.stats = Default::default();
-    (node.memory.lazily_freed, node.memory.over_limit_millis) = (call.host.pending_frees(), 0);
+    (node.memory.lazily_freed, node.memory.over_limit_millis) = (node.memory.pending_frees(), 0);
+    (node.persistence.saves.count, node.persistence.aof.rewrites) = (0, 0);
     call.ok()
 }

@@ -2,6 +2,7 @@
 
 use redoubt_commands::Settings;
 use redoubt_keyspace::{LazyFree, Options, Policy, Ranking, Usage};
+use redoubt_persist::Format;
 use redoubt_values::{Limits, PackLimits, stream::NodeLimits};
 
 use super::{
@@ -66,6 +67,15 @@ impl Config {
         let (expire, eviction, implicit) =
             (self.lazyfree_lazy_expire, self.lazyfree_lazy_eviction, self.lazyfree_lazy_server_del);
         Options { usage, lazy_free: LazyFree { expire, eviction, implicit } }
+    }
+
+    pub(crate) fn rdb_format(&self) -> Format {
+        Format::Rdb { compress: self.rdbcompression, checksum: self.rdbchecksum }
+    }
+
+    /// How keys' use is measured, if eviction goes by it, which makes it worth saving.
+    pub(crate) fn saved_usage(&self) -> Option<Usage> {
+        self.eviction_policy().filter(|policy| policy.ranking == Ranking::Usage).map(|_| self.keyspace_options().usage)
     }
 
     pub(crate) fn eviction_policy(&self) -> Option<Policy> {

@@ -3,6 +3,7 @@
 mod codec;
 mod commands;
 mod derived;
+mod durability;
 pub(crate) mod lines;
 mod others;
 mod rewrite;
@@ -11,6 +12,7 @@ mod startup;
 
 pub use codec::{Exposure, LogLevel};
 pub(crate) use commands::rows;
+pub use durability::{Fsync, Shutdown};
 pub(crate) use others::OTHERS;
 pub use settings::Config;
 pub(crate) use settings::{Access, SETTINGS, Setting};

@@ -32,11 +32,7 @@ const WITHOUT_EFFECT: &str = "
     stream-idmp-duration=100 stream-idmp-maxsize=100 supervised=no syslog-enabled=no syslog-facility=local0
     syslog-ident=redis vset-force-single-threaded-execution=no
 
-    aof-load-corrupt-tail-max-size=0 aof-load-truncated=yes aof-rewrite-incremental-fsync=yes aof-timestamp-enabled=no
-    aof-use-rdb-preamble=yes appenddirname=appendonlydir appendfilename=appendonly.aof appendfsync=everysec
-    auto-aof-rewrite-min-size=67108864 auto-aof-rewrite-percentage=100 dbfilename=dump.rdb no-appendfsync-on-rewrite=no
-    rdb-del-sync-files=no rdb-save-incremental-fsync=yes rdbchecksum=yes rdbcompression=yes save=
-    stop-writes-on-bgsave-error=yes shutdown-on-sigint=default shutdown-on-sigterm=default shutdown-timeout=10
+    aof-load-corrupt-tail-max-size=0 rdb-del-sync-files=no rdb-version-check=strict shutdown-timeout=10
 
     bind-source-addr= dual-channel-replication-enabled=no masterauth= masteruser= min-replicas-max-lag=10
     min-slaves-max-lag=10 propagation-error-behavior=ignore repl-backlog-size=1048576 repl-backlog-ttl=3600
@@ -63,8 +59,7 @@ const WITHOUT_EFFECT: &str = "
 ";
 
 /// The name, the only value accepted, and the feature that others need.
-const UNSUPPORTED: [(&str, &str, &str); 8] = [
-    ("appendonly", "no", "persistence"),
+const UNSUPPORTED: [(&str, &str, &str); 7] = [
     ("cluster-enabled", "no", "cluster mode"),
     ("loadmodule", "", "modules"),
     ("min-replicas-to-write", "0", "replication"),

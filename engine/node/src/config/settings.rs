@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, path::PathBuf, sync::LazyLock};
 use super::{
     codec::*,
     derived::{EVICTION_POLICIES, EvictionPolicy},
+    durability::*,
 };
 use crate::{notify::Notifications, session::OutputLimit};
 
@@ -110,7 +111,7 @@ settings! {
     daemonize: bool = "no", YesNo, AtStart;
     /// A file to hold the process id while the server runs.
     pidfile: PathBuf = "", Text, AtStart;
-    /// The working directory.
+    /// The working directory, where the data is kept.
     dir: PathBuf = "./", Text, Protected;
     /// A file to append the log to, in place of standard output.
     logfile: PathBuf = "", Text, AtStart;
@@ -120,6 +121,49 @@ settings! {
     databases: usize = "16", Int(1, 65536), AtStart;
     /// How many times a second background work starts, from 1 to 500.
     hz: u16 = "10", Clamped(1, 500), Live;
+
+    /// Pairs of seconds and changes: the RDB file is saved when both of a pair have passed, and at shutdown. `""` for never.
+    save: Vec<SaveRule> = "3600 1 300 100 60 10000", SaveRules, Live;
+    /// The RDB file's name.
+    dbfilename: String = "dump.rdb", FileName, Protected;
+    /// Refuse writes while there are `save` rules and the last save has failed.
+    stop_writes_on_bgsave_error: bool = "yes", YesNo, Live;
+    /// Compress strings in RDB files, unless writers are outrunning the save.
+    rdbcompression: bool = "yes", YesNo, Live;
+    /// Write and verify the checksum of RDB files.
+    rdbchecksum: bool = "yes", YesNo, AtStart;
+    /// Send the RDB file to the disk as it is written, 4 MiB at a time.
+    rdb_save_incremental_fsync: bool = "yes", YesNo, Live;
+    /// Log every write to the AOF, and load that at start.
+    appendonly: bool = "no", YesNo, Live;
+    /// When the AOF is synced: `always`, before a write is answered; `everysec`; or `no`, when the system chooses.
+    appendfsync: Fsync = "everysec", FSYNCS, Live;
+    /// The AOF's folder.
+    appenddirname: String = "appendonlydir", FileName, AtStart;
+    /// What the names of the AOF's files start with.
+    appendfilename: String = "appendonly.aof", FileName, AtStart;
+    /// Do not sync the AOF during a save or a rewrite.
+    no_appendfsync_on_rewrite: bool = "no", YesNo, Live;
+    /// How far the AOF grows beyond its size after the last rewrite before it is rewritten, or 0 for never.
+    auto_aof_rewrite_percentage: u32 = "100", Int(0, INT), Live;
+    /// The size below which it is not rewritten unasked.
+    auto_aof_rewrite_min_size: usize = "64mb", Bytes(0), Live;
+    /// Write the AOF's base as an RDB, and not as commands.
+    aof_use_rdb_preamble: bool = "yes", YesNo, Live;
+    /// Send the AOF's base to the disk as it is written, 4 MiB at a time.
+    aof_rewrite_incremental_fsync: bool = "yes", YesNo, Live;
+    /// Cut a torn end off the AOF at start, and do not refuse to start.
+    aof_load_truncated: bool = "yes", YesNo, Live;
+    /// Note the time in the AOF, each second that has a write.
+    aof_timestamp_enabled: bool = "no", YesNo, Live;
+    /// The options of SHUTDOWN with which SIGINT stops the server.
+    shutdown_on_sigint: Shutdown = "default", ShutdownOptions, Live;
+    /// The same for SIGTERM.
+    shutdown_on_sigterm: Shutdown = "default", ShutdownOptions, Live;
+    /// For tests: about how many microseconds a background save or rewrite waits for each key.
+    rdb_key_save_delay: u32 = "0", Int(0, INT), Live;
+    /// For tests: the microseconds that a load waits for each key or command.
+    key_load_delay: u32 = "0", Int(0, INT), Live;
 
     /// The most clients at once.
     maxclients: usize = "10000", Int(1, u32::MAX.into()), Live;

@@ -48,6 +48,8 @@ pub struct Startup {
     pub(crate) renames: Vec<Directive>,
     /// The settings that were given and do nothing here.
     pub without_effect: BTreeSet<&'static str>,
+    /// The first `save` replaces the default rules, and later ones add to it.
+    has_save_rules: bool,
     depth: usize,
 }
 
@@ -91,13 +93,16 @@ impl Startup {
 
     fn set(&mut self, directive: &Directive) -> Result<(), String> {
         let known = Known::find(directive.name.as_bytes()).ok_or_else(|| directive.error(unknown(&directive.name)))?;
-        let value = match directive.args.as_slice() {
+        let mut value = match directive.args.as_slice() {
             [value] => value.clone(),
             values @ [_, _, ..] if known.is_list() => values.join(&b' '),
             [] => return Err(directive.error("it needs a value")),
             [_, rest, ..] if rest.starts_with(b"#") => return Err(directive.error("a comment needs a line of its own")),
             _ => return Err(directive.error("it takes one value; put quotes around one that has spaces")),
         };
+        if known.name() == "save" && std::mem::replace(&mut self.has_save_rules, true) && !value.is_empty() {
+            value = [known.get(&self.config), value].join(&b' ');
+        }
         known.set(&mut self.config, &value).map_err(|cause| match known.access() {
             Access::Secret => directive.error(cause),
             _ => directive.error(format!("'{}': {cause}", value.escape_ascii())),

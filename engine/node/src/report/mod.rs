@@ -12,6 +12,7 @@ mod stats;
 mod syntax;
 
 pub use command::help;
+pub use info::Fields;
 pub use latency::Latency;
 pub use monitor::Monitors;
 pub use slowlog::Slowlog;

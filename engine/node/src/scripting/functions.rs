@@ -56,6 +56,15 @@ impl LoadHost for Loading<'_> {
     }
 }
 
+impl Node {
+    /// Adds a library from a file.
+    pub(crate) fn load_library(&mut self, host: &dyn Host, code: &[u8], replace: bool) -> Result {
+        self.scripting.libraries().load(code, replace, &mut Loading(host)).map_err(script_error)?;
+        self.scripting.recount_functions();
+        Ok(())
+    }
+}
+
 fn fcall(node: &mut Node, call: &mut Call) -> Result {
     run::announce(node, call);
     let function = node.scripting.libraries().find(call.args[1]).ok_or(NO_FUNCTION)?.clone();
@@ -70,11 +79,9 @@ fn fcall(node: &mut Node, call: &mut Call) -> Result {
 
 /// Libraries are data, so a change to them is a write like any other.
 fn changed(node: &mut Node, call: &Call) {
-    let counts =
-        node.scripting.libraries.as_ref().map(|libraries| [libraries.iter().len(), libraries.function_count()]);
-    node.scripting.function_counts = counts.unwrap_or_default();
+    node.scripting.recount_functions();
     node.keyspace.count_change();
-    node.journal.record(Some(node.sessions[call.client].db), call.args);
+    node.journal.record(node.sessions[call.client].db, &call.command.verb, &call.args[1..]);
 }
 
 fn load(node: &mut Node, call: &mut Call) -> Result {

@@ -106,6 +106,19 @@ impl Scripting {
         flags
     }
 
+    pub fn library_sources(&self) -> Vec<Vec<u8>> {
+        self.libraries.iter().flat_map(|libraries| libraries.iter()).map(|library| library.code.clone()).collect()
+    }
+
+    pub fn forget_libraries(&mut self) {
+        (self.libraries, self.function_counts) = Default::default();
+    }
+
+    fn recount_functions(&mut self) {
+        let counts = self.libraries.as_ref().map(|libraries| [libraries.iter().len(), libraries.function_count()]);
+        self.function_counts = counts.unwrap_or_default();
+    }
+
     /// How many scripts, libraries and functions there are.
     pub fn counts(&self) -> [usize; 3] {
         [

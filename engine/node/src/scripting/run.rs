@@ -107,6 +107,9 @@ impl Run<'_> {
         if self.is_read_only && command.has(WRITE | MAY_REPLICATE) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
+        if let Some(refusal) = self.node.persistence.refusal.as_ref().filter(|_| command.has(WRITE)) {
+            return Err(refusal.clone());
+        }
         // A script that has begun writing must be able to finish.
         if self.lacks_memory && command.has(DENYOOM) && !self.running().has_written {
             return Err(OUT_OF_MEMORY);
@@ -141,11 +144,7 @@ impl redoubt_script::Host for Run<'_> {
             (running.is_busy, running.command) = (true, command.iter().map(|arg| arg.to_vec()).collect());
         }
         if running.is_busy {
-            let frozen = self.node.clock.now;
-            self.host.exchange(self.node);
-            self.node.serve_clients(self.host);
-            self.node.reap();
-            self.node.clock.now = frozen;
+            self.node.serve_meanwhile(self.host);
         }
         if self.running().is_killed || self.node.stopped { Verdict::Kill } else { Verdict::Continue }
     }

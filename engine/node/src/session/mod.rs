@@ -1,5 +1,6 @@
 //! What the node knows of each connected client.
 
+mod gate;
 mod limits;
 mod sessions;
 
@@ -59,7 +60,8 @@ bitflags::bitflags! {
         /// One of its commands is executing, and has borrowed its input and output.
         const RUNNING = 1 << 14;
         const QUEUED_TO_RUN = 1 << 15;
-        const QUEUED_TO_WRITE = 1 << 16;
+        /// It has output that the gate has not seen.
+        const AT_GATE = 1 << 16;
     }
 }
 
@@ -104,6 +106,11 @@ pub struct Session {
     pub output: Reply,
     /// How much of the output the host has sent.
     pub sent: usize,
+    /// Of all the output that it was ever given: how much has left the buffer, and how much the gate has let through.
+    pub discarded: u64,
+    pub cleared: u64,
+    /// The journal's offset after its last write.
+    pub write_offset: u64,
     /// The most output held since the last look, which decides how much room to keep.
     pub output_peak: usize,
     pub over_soft_limit_since: Option<Millis>,

@@ -8,7 +8,7 @@ use std::{
 use redoubt_base::Millis;
 use redoubt_resp::Reply;
 
-use super::{Input, Limits, Peer, Session, Slot, State};
+use super::{Input, Limits, Peer, Session, Slot, State, gate::Hold};
 use crate::acl::SharedUser;
 
 /// How many idle inputs are kept for reuse, and the most bytes that a kept one may hold.
@@ -35,7 +35,10 @@ pub struct Sessions {
     by_id: BTreeMap<u64, Slot>,
     last_id: u64,
     pub(crate) to_run: VecDeque<Slot>,
-    to_write: VecDeque<Slot>,
+    /// Output goes from `fresh`, perhaps by way of `holds`, to `to_write`.
+    pub(super) fresh: Vec<Slot>,
+    pub(super) holds: Vec<Hold>,
+    pub(super) to_write: VecDeque<Slot>,
     doomed: Vec<Slot>,
     closed: Vec<Slot>,
     #[expect(clippy::vec_box, reason = "sessions take and give back the boxes")]
@@ -90,16 +93,15 @@ impl Sessions {
     /// A client that has new output.
     #[inline]
     pub fn poll_output(&mut self) -> Option<Slot> {
-        let slot = self.to_write.pop_front()?;
-        self[slot].state.remove(State::QUEUED_TO_WRITE);
-        Some(slot)
+        self.to_write.pop_front()
     }
 
     /// The bytes to send to a client now.
     #[inline]
     pub fn output(&self, slot: Slot) -> &[u8] {
         let session = &self[slot];
-        if session.is(State::RUNNING | State::DOOMED) { &[] } else { &session.output.bytes()[session.sent..] }
+        let sendable = session.sent..(session.cleared - session.discarded) as usize;
+        if session.is(State::RUNNING | State::DOOMED) { &[] } else { &session.output.bytes()[sendable] }
     }
 
     /// The first `count` bytes of [`Sessions::output`] have gone.
@@ -113,6 +115,7 @@ impl Sessions {
         let buffer = session.output.buffer();
         session.output_peak = session.output_peak.max(buffer.len());
         if session.sent * 2 >= buffer.len() {
+            session.discarded += session.sent as u64;
             buffer.drain(..std::mem::take(&mut session.sent));
             if buffer.capacity() > MAX_KEPT_OUTPUT_BYTES.max(buffer.len() * 4) {
                 buffer.shrink_to_fit();
@@ -130,10 +133,11 @@ impl Sessions {
     /// A connection to close. Its slot is free from now on.
     pub fn poll_closed(&mut self) -> Option<Slot> {
         let slot = self.closed.pop()?;
-        if self[slot].is(State::QUEUED_TO_RUN | State::QUEUED_TO_WRITE) {
+        if self[slot].is(State::QUEUED_TO_RUN | State::AT_GATE) {
             self.to_run.retain(|other| *other != slot);
-            self.to_write.retain(|other| *other != slot);
+            self.fresh.retain(|other| *other != slot);
         }
+        self.to_write.retain(|other| *other != slot);
         self.slots[slot.0] = None;
         self.vacant.push(slot);
         Some(slot)
@@ -159,6 +163,9 @@ impl Sessions {
             lent_input_bytes: 0,
             output: Reply::default(),
             sent: 0,
+            discarded: 0,
+            cleared: 0,
+            write_offset: 0,
             output_peak: 0,
             over_soft_limit_since: None,
             accounted_bytes: 0,
@@ -175,6 +182,13 @@ impl Sessions {
             library_name: String::new(),
             library_version: String::new(),
         }));
+        slot
+    }
+
+    /// A session with no connection, which is not among the clients. Doom it when it has done its work.
+    pub(crate) fn open_internal(&mut self, user: SharedUser) -> Slot {
+        let slot = self.open(Peer::default(), user, true, self.now);
+        self.by_id.remove(&self.last_id);
         slot
     }
 
@@ -282,9 +296,9 @@ impl Sessions {
 
     #[inline]
     fn output_grew(&mut self, slot: Slot) {
-        if !self[slot].is(State::QUEUED_TO_WRITE) {
-            self[slot].state.insert(State::QUEUED_TO_WRITE);
-            self.to_write.push_back(slot);
+        if !self[slot].is(State::AT_GATE) {
+            self[slot].state.insert(State::AT_GATE);
+            self.fresh.push(slot);
         }
         if self[slot].unsent_bytes() >= self.limits.output_floor {
             self.enforce_output_limit(slot, self[slot].unsent_bytes());

@@ -30,6 +30,8 @@ pub struct Command {
     /// Its position in [`all`].
     pub id: usize,
     pub spec: Spec,
+    /// The first word of its name, which is what the journal calls it whatever it has been renamed to.
+    pub verb: String,
     pub handler: Handler,
     pub likely_key: Option<usize>,
     pub channels: Option<Channels>,
@@ -45,6 +47,7 @@ fn node_rows() -> impl Iterator<Item = Row> {
         crate::admin::rows(),
         crate::client::rows(),
         crate::config::rows(),
+        crate::persistence::rows(),
         crate::pubsub::rows(),
         crate::report::rows(),
         crate::scripting::rows(),
@@ -69,6 +72,7 @@ fn build() -> Vec<Command> {
         Command {
             id,
             handler: handler.unwrap_or(Handler::Node(|_, call| Err(Error::arity(call.command.spec.name)))),
+            verb: parent_name(&spec).unwrap_or(spec.name).to_uppercase(),
             likely_key: spec.likely_key(),
             channels: crate::pubsub::channels_of(spec.name),
             children: id + 1..id + 1 + child_counts[id],

@@ -1,17 +1,33 @@
-use std::{io, path::Path, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    io::{self, Read},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
-use redoubt_keyspace::Garbage;
 use redoubt_node::{
-    Host, Node, Peer, Process, Slot,
+    Disk, Host, Job, Lane, Node, Peer, Process, Slot,
     config::{Config, Startup},
 };
 use redoubt_resp::Frame;
 
-/// Its clock moves only when told to, and it has no files.
+use crate::disk::FakeDisk;
+
+/// Its clock moves and its workers work only when told to.
 #[derive(Default)]
 pub struct FakeHost {
     nanos: u64,
     pub wall_offset: i64,
+    pub disk: Arc<FakeDisk>,
+    jobs: BTreeMap<Lane, VecDeque<Job>>,
+}
+
+impl FakeHost {
+    /// Says whether there was one.
+    pub fn run_job(&mut self, lane: Lane) -> bool {
+        self.jobs.entry(lane).or_default().pop_front().map(|job| job()).is_some()
+    }
 }
 
 impl Host for FakeHost {
@@ -37,10 +53,20 @@ impl Host for FakeHost {
 
     fn purge_memory(&mut self) {}
 
-    fn free(&mut self, _: Garbage) {}
+    fn submit(&mut self, lane: Lane, job: Job) {
+        self.jobs.entry(lane).or_default().push_back(job);
+    }
 
-    fn pending_frees(&self) -> usize {
-        0
+    fn wait_for(&mut self, lane: Lane) {
+        while self.run_job(lane) {}
+    }
+
+    fn disk(&self) -> Arc<dyn Disk> {
+        self.disk.clone()
+    }
+
+    fn process_id(&self) -> u32 {
+        1
     }
 
     fn process(&self) -> Process {
@@ -53,12 +79,13 @@ impl Host for FakeHost {
         Ok(())
     }
 
-    fn read_file(&mut self, _: &Path) -> io::Result<Vec<u8>> {
-        Err(io::ErrorKind::NotFound.into())
+    fn read_file(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        let mut contents = Vec::new();
+        self.disk.open(path)?.0.read_to_end(&mut contents).map(|_| contents)
     }
 
-    fn replace_file(&mut self, _: &Path, _: &[u8]) -> io::Result<()> {
-        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    fn replace_file(&mut self, path: &Path, contents: &[u8]) -> io::Result<()> {
+        self.disk.replace(path, contents)
     }
 }
 
@@ -69,18 +96,28 @@ pub struct Bench {
 
 impl Bench {
     pub fn new(config: &str) -> Self {
-        let (mut startup, mut host) = (Startup::default(), FakeHost::default());
+        Self::on(FakeDisk::default(), config)
+    }
+
+    pub fn on(disk: FakeDisk, config: &str) -> Self {
+        let (mut startup, mut host) = (Startup::default(), FakeHost { disk: disk.into(), ..FakeHost::default() });
         startup.read("test", config.as_bytes(), &mut |_| Ok(Vec::new())).unwrap();
-        Self { node: Node::new(startup, &mut host).unwrap(), host }
+        let mut node = Node::new(startup, &mut host).unwrap();
+        node.load(&mut host).unwrap();
+        Self { node, host }
     }
 
     pub fn connect(&mut self) -> Slot {
         self.node.connect(Peer { is_local: true, ..Peer::default() }).unwrap()
     }
 
-    /// Sends inline requests, and compares all that the client has to read.
     #[track_caller]
     pub fn check(&mut self, client: Slot, requests: &str, expected: &str) {
+        assert_eq!(self.exchange(client, requests), expected, "{requests}");
+    }
+
+    /// Sends inline requests, and gives all that the client has to read.
+    pub fn exchange(&mut self, client: Slot, requests: &str) -> String {
         let input = format!("{requests}\r\n");
         self.node.sessions.input_space(client).unwrap()[..input.len()].copy_from_slice(input.as_bytes());
         self.node.sessions.received(client, input.len());
@@ -90,13 +127,14 @@ impl Bench {
         let replies: Vec<_> =
             std::iter::from_fn(|| Frame::parse(&mut output).ok()).map(|frame| frame.to_string()).collect();
         self.node.sessions.sent(client, count);
-        assert_eq!(replies.join(" "), expected, "{requests}");
+        replies.join(" ")
     }
 
     /// Lets milliseconds go by, and gives the clients that were closed meanwhile.
     pub fn pass(&mut self, millis: u64) -> Vec<Slot> {
         for _ in 0..millis {
             self.host.sleep(Duration::from_millis(1));
+            [Lane::Free, Lane::Sync, Lane::Save, Lane::Rewrite].into_iter().for_each(|lane| self.host.wait_for(lane));
             self.node.run(&mut self.host);
         }
         std::iter::from_fn(|| self.node.sessions.poll_closed()).collect()

@@ -1,5 +1,7 @@
-//! What depends on the clock or on a client's address, tested on a node whose host is make-believe.
+//! What depends on the clock, the disk or a client's address, tested on a node whose host is make-believe.
 
+mod disk;
+mod durability;
 mod host;
 
 use host::Bench;

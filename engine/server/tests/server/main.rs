@@ -2,10 +2,13 @@
 
 mod access;
 mod config;
+mod crashes;
+mod disk_faults;
 mod lifecycle;
 mod manual;
 mod memory;
 mod messaging;
+mod persistence;
 mod protocol;
 mod scripts;
 

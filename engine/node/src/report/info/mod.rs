@@ -26,7 +26,7 @@ const SECTIONS: [(&str, bool, Section); 13] = [
     ("Server", true, server),
     ("Clients", true, resources::clients),
     ("Memory", true, resources::memory),
-    ("Persistence", true, persistence),
+    ("Persistence", true, crate::persistence::info),
     ("Stats", true, activity::stats),
     ("Replication", true, replication),
     ("CPU", true, resources::cpu),
@@ -97,7 +97,7 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("multiplexing_api", if cfg!(target_os = "linux") { "epoll" } else { "kqueue" });
     out.add("atomicvar_api", "c11-builtin");
     out.add("gcc_version", "0.0.0");
-    out.add("process_id", process.id);
+    out.add("process_id", host.process_id());
     out.add("process_supervised", "no");
     out.add("run_id", &node.run_id);
     out.add("tcp_port", config.port);
@@ -117,12 +117,6 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     if !config.unixsocket.as_os_str().is_empty() {
         out.add("listener1", format_args!("name=unix,bind={}", config.unixsocket.display()));
     }
-}
-
-fn persistence(node: &mut Node, _: &dyn Host, out: &mut Fields) {
-    out.zeros("loading async_loading");
-    out.add("rdb_changes_since_last_save", node.keyspace.changes());
-    out.zeros("rdb_bgsave_in_progress rdb_saves aof_enabled aof_rewrite_in_progress aof_rewrite_scheduled");
 }
 
 fn replication(node: &mut Node, _: &dyn Host, out: &mut Fields) {

@@ -56,14 +56,14 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
         out.decimal(format_args!("{name}_ratio"), ratio);
         out.add(format_args!("{name}_bytes"), bytes);
     }
-    out.zeros("mem_not_counted_for_evict mem_replication_backlog mem_total_replication_buffers mem_clients_slaves");
+    out.add("mem_not_counted_for_evict", node.transient_bytes());
+    out.zeros("mem_replication_backlog mem_total_replication_buffers mem_clients_slaves");
     out.add("mem_clients_normal", memory.clients);
     out.zeros("mem_cluster_links mem_aof_buffer");
     out.add("mem_allocator", &memory.process.allocator);
     out.zeros("active_defrag_running");
-    let pending = host.pending_frees();
-    out.add("lazyfree_pending_objects", pending);
-    out.add("lazyfreed_objects", node.memory.lazily_freed.saturating_sub(pending));
+    out.add("lazyfree_pending_objects", node.memory.pending_frees());
+    out.add("lazyfreed_objects", node.memory.lazily_freed.saturating_sub(node.memory.pending_frees()));
 }
 
 pub fn cpu(_: &mut Node, host: &dyn Host, out: &mut Fields) {

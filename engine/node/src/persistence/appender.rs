@@ -1,0 +1,168 @@
+//! Appending the journal to the AOF's last file, and knowing how much of it is safe.
+//!
+//! The loop writes, so that a killed process loses nothing that it acknowledged. A worker syncs, one sync at a time,
+//! each covering all that was written before it started: that is the group commit.
+
+use std::{
+    io,
+    sync::{Arc, OnceLock},
+};
+
+use redoubt_base::Millis;
+
+use crate::{DiskFile, Host, Lane, config::Fsync};
+
+/// In milliseconds: between two syncs under `everysec`, and between two tries at a write that failed.
+const SYNC_MILLIS: Millis = 1000;
+const RETRY_MILLIS: Millis = 100;
+
+pub struct Appender {
+    file: Arc<dyn DiskFile>,
+    /// The bytes in the AOF's live files, this one included.
+    pub total_bytes: u64,
+    unwritten: Vec<u8>,
+    /// Offsets in the journal: how far it has been given, written and synced.
+    given: u64,
+    written: u64,
+    synced: u64,
+    /// How far the sync under way goes, and where its result will be.
+    syncing: Option<(u64, Arc<OnceLock<io::Result<()>>>)>,
+    /// On the steady clock.
+    next_sync: Millis,
+    next_retry: Millis,
+    last_stamp: i64,
+    write_failure: Option<String>,
+    /// The system may have dropped what it failed to sync, and a later sync would not say so. Only a rewrite from
+    /// memory makes up for that.
+    pub sync_failure: Option<String>,
+}
+
+impl Appender {
+    /// The journal is on disk up to `offset` already.
+    pub fn new(file: Arc<dyn DiskFile>, total_bytes: u64, offset: u64) -> Self {
+        Self {
+            file,
+            total_bytes,
+            unwritten: Vec::new(),
+            given: offset,
+            written: offset,
+            synced: offset,
+            syncing: None,
+            next_sync: 0,
+            next_retry: 0,
+            last_stamp: 0,
+            write_failure: None,
+            sync_failure: None,
+        }
+    }
+
+    #[inline]
+    pub fn failure(&self) -> Option<&String> {
+        self.write_failure.as_ref().or(self.sync_failure.as_ref())
+    }
+
+    pub fn unwritten_bytes(&self) -> usize {
+        self.unwritten.len()
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.syncing.is_some()
+    }
+
+    /// Takes the journal up to `offset`. `stamp` is the Unix time to note before it, if times are noted.
+    pub fn append(&mut self, units: &[u8], offset: u64, stamp: Option<i64>) {
+        if let Some(stamp) = stamp.filter(|stamp| *stamp > self.last_stamp) {
+            self.last_stamp = stamp;
+            self.write_or_keep(format!("#TS:{stamp}\r\n").as_bytes());
+        }
+        self.write_or_keep(units);
+        self.given = offset;
+    }
+
+    /// Retries, syncs as `fsync` says, and returns the offset up to which writes may be acknowledged.
+    #[inline]
+    pub fn advance(&mut self, host: &mut dyn Host, fsync: Fsync, now: Millis) -> u64 {
+        if !self.unwritten.is_empty() && now >= self.next_retry {
+            self.next_retry = now + RETRY_MILLIS;
+            self.retry();
+        }
+        if self.unwritten.is_empty() {
+            self.written = self.given;
+        }
+        self.collect_sync();
+        let is_due = fsync == Fsync::Always || (fsync == Fsync::EverySecond && now >= self.next_sync);
+        if is_due && self.synced < self.written && self.syncing.is_none() && self.sync_failure.is_none() {
+            let (file, result) = (self.file.clone(), Arc::new(OnceLock::new()));
+            (self.syncing, self.next_sync) = (Some((self.written, result.clone())), now + SYNC_MILLIS);
+            host.submit(Lane::Sync, Box::new(move || _ = result.set(file.sync())));
+        }
+        if fsync == Fsync::Always { self.synced } else { self.written }
+    }
+
+    /// Waits until all that it was given is on disk.
+    pub fn flush(&mut self, host: &mut dyn Host) -> Result<(), String> {
+        self.retry();
+        if let Some(cause) = &self.write_failure {
+            return Err(cause.clone());
+        }
+        self.written = self.given;
+        host.wait_for(Lane::Sync);
+        self.collect_sync();
+        if self.synced < self.written {
+            self.note_sync(self.written, &self.file.sync());
+        }
+        self.sync_failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Goes on in another file. Nothing may be left unwritten.
+    pub fn switch_to(&mut self, file: Arc<dyn DiskFile>) {
+        (self.file, self.last_stamp) = (file, 0);
+    }
+
+    pub fn can_switch(&self) -> bool {
+        self.unwritten.is_empty()
+    }
+
+    #[inline]
+    fn collect_sync(&mut self) {
+        if let Some((offset, result)) = self.syncing.take_if(|(_, result)| result.get().is_some()) {
+            result.get().into_iter().for_each(|result| self.note_sync(offset, result));
+        }
+    }
+
+    fn note_sync(&mut self, offset: u64, result: &io::Result<()>) {
+        match result {
+            Ok(()) if self.sync_failure.is_none() => self.synced = offset,
+            Ok(()) => {}
+            Err(error) => {
+                tracing::warn!("Cannot sync the AOF, so writes are refused until it has been rewritten: {error}");
+                self.sync_failure = Some(error.to_string());
+            }
+        }
+    }
+
+    fn retry(&mut self) {
+        let unwritten = std::mem::take(&mut self.unwritten);
+        self.write_or_keep(&unwritten);
+        if self.unwritten.is_empty() && self.write_failure.take().is_some() {
+            tracing::warn!("The AOF can be written again");
+        }
+    }
+
+    /// What a failed write left of a unit stays in the file, to be continued. After a crash it is a torn end.
+    fn write_or_keep(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() && self.unwritten.is_empty() {
+            match self.file.write(bytes).and_then(|count| if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) }) {
+                Ok(count) => (bytes, self.total_bytes) = (&bytes[count..], self.total_bytes + count as u64),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => {
+                    if self.write_failure.replace(error.to_string()).is_none() {
+                        tracing::warn!("Cannot write to the AOF, so writes are refused: {error}");
+                    }
+                    break;
+                }
+            }
+        }
+        self.unwritten.extend_from_slice(bytes);
+    }
+}

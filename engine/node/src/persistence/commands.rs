@@ -1,0 +1,105 @@
+//! The commands that save and reload.
+
+use crate::prelude::*;
+
+const SAVING: Error = Error::fixed("ERR Background save already in progress");
+
+pub fn rows() -> Vec<Row> {
+    let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | NOSCRIPT | NO_ASYNC_LOADING);
+    family(Group::Server, [
+        row("save", 1, save).flags(NO_MULTI).doc("1.0.0", "", "Writes the RDB file, serving nobody meanwhile."),
+        row("bgsave", -1, bgsave).doc("1.0.0", "[SCHEDULE]", "Writes the RDB file in the background."),
+        row("bgrewriteaof", 1, bgrewriteaof).doc("1.0.0", "", "Replaces the AOF with a compact one, in the background."),
+        Row::new("lastsave", 1, lastsave).flags(LOADING | STALE | FAST).acl(Categories::ADMIN | Categories::DANGEROUS)
+            .tips("nondeterministic_output").doc("1.0.0", "", "Returns the time of the last good save."),
+    ])
+}
+
+fn failure(cause: String) -> Error {
+    Error::new(format!("ERR {cause}"))
+}
+
+fn save(node: &mut Node, call: &mut Call) -> Result {
+    if node.persistence.saves.running.is_some() {
+        return Err(SAVING);
+    }
+    node.save_now(call.host).map_err(failure)?;
+    call.ok()
+}
+
+fn bgsave(node: &mut Node, call: &mut Call) -> Result {
+    if !matches!(call.args[1..], [] | [_]) || call.args.get(1).is_some_and(|option| !option.is("schedule")) {
+        return Err(Error::SYNTAX);
+    }
+    if node.persistence.saves.running.is_some() {
+        return Err(SAVING);
+    }
+    if call.origin == Origin::Client {
+        node.start_background_save(call.host);
+        call.reply.simple("Background saving started");
+    } else {
+        node.persistence.saves.is_scheduled = true;
+        call.reply.simple("Background saving scheduled");
+    }
+    Ok(())
+}
+
+fn bgrewriteaof(node: &mut Node, call: &mut Call) -> Result {
+    if node.persistence.aof.rewrite.is_some() {
+        return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
+    }
+    if call.origin == Origin::Client {
+        node.start_rewrite(call.host).map_err(|cause| failure(format!("Can't execute an AOF background rewriting: {cause}")))?;
+        call.reply.simple("Background append only file rewriting started");
+    } else {
+        node.persistence.aof.is_scheduled = true;
+        call.reply.simple("Background append only file rewriting scheduled");
+    }
+    Ok(())
+}
+
+fn lastsave(node: &mut Node, call: &mut Call) -> Result {
+    call.reply.int(node.persistence.saves.last_success / 1000);
+    Ok(())
+}
+
+fn refuse_while_occupied(node: &Node) -> Result {
+    if node.is_occupied() { Err(Error::fixed("ERR The data cannot be reloaded during a load or a script")) } else { Ok(()) }
+}
+
+fn empty(node: &mut Node) {
+    node.keyspace.flush(None, false);
+    node.deliver(None);
+    node.scripting.forget_libraries();
+}
+
+pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
+    let options = &call.args[2..];
+    let [merge, no_flush, no_save] = ["merge", "noflush", "nosave"].map(|name| options.iter().filter(|option| option.is(name)).count());
+    if merge + no_flush + no_save < options.len() {
+        return Err(Error::fixed("ERR DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options."));
+    }
+    refuse_while_occupied(node)?;
+    if no_save == 0 {
+        node.save_now(call.host).map_err(failure)?;
+    }
+    if no_flush == 0 {
+        empty(node);
+    }
+    let path = node.data_path(&node.config.dbfilename);
+    let loaded = node.while_loading(call.host, |node, host| node.load_rdb(host, &path, merge > 0));
+    loaded.map_err(|cause| failure(format!("Error trying to load the RDB dump: {cause}")))?;
+    node.persistence.saves.saved_changes = node.keyspace.changes();
+    call.ok()
+}
+
+pub fn debug_loadaof(node: &mut Node, call: &mut Call) -> Result {
+    refuse_while_occupied(node)?;
+    node.flush_aof(call.host).map_err(failure)?;
+    let manifest = node.find_aof(call.host).map_err(failure)?;
+    empty(node);
+    let loaded = node.while_loading(call.host, |node, host| manifest.map_or(Ok(()), |manifest| node.load_aof(host, &manifest).map(drop)));
+    loaded.map_err(|cause| failure(format!("Error trying to load the AOF files: {cause}")))?;
+    node.persistence.saves.saved_changes = node.keyspace.changes();
+    call.ok()
+}

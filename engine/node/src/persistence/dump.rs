@@ -1,0 +1,181 @@
+//! Writing a snapshot to a file. The loop walks the keyspace a step at a time, and a worker encodes what it finds.
+//!
+//! A lane runs its jobs in order. So a dump that is cancelled has cleared its temporary file away before the next
+//! one makes it, and an older dump can never replace a newer one.
+
+use std::{
+    io,
+    path::PathBuf,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use redoubt_base::{Millis, REDIS_VERSION, REDOUBT_VERSION};
+use redoubt_keyspace::{Keyspace, Snapshot};
+use redoubt_persist::{Encoder, Format, Preface};
+
+use super::about;
+use crate::{Disk, Lane, disk::Output, prelude::*};
+
+/// How much one step of the walk hands over, and how much may wait for the worker before the walk rests, in bytes.
+const STEP_BYTES: usize = 256 * 1024;
+const WALK_AHEAD_BYTES: usize = 4 * STEP_BYTES;
+/// Only writers can bring the queue this far. The worker then stops compressing, which is most of its work.
+const HURRY_BYTES: usize = 2 * WALK_AHEAD_BYTES;
+
+/// The file's size, or why there is no file.
+pub type Outcome = std::result::Result<u64, String>;
+
+pub struct Plan {
+    pub lane: Lane,
+    pub temporary: PathBuf,
+    pub target: PathBuf,
+    pub format: Format,
+    /// Whether to write back as it goes.
+    pub paced: bool,
+    pub is_aof_base: bool,
+}
+
+/// What the loop and the worker share.
+struct Work {
+    plan: Plan,
+    disk: Arc<dyn Disk>,
+    /// Only the worker locks it. It is gone once the dump has ended.
+    encoder: Mutex<Option<Encoder<Output>>>,
+    outcome: Mutex<Option<Outcome>>,
+    queued_bytes: AtomicUsize,
+    is_cancelled: AtomicBool,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Work {
+    /// Runs a stage, which gives the encoder back if the dump goes on.
+    fn stage(&self, stage: impl FnOnce(Encoder<Output>) -> io::Result<Option<Encoder<Output>>>) {
+        let mut encoder = lock(&self.encoder);
+        let run = |encoder| if self.is_cancelled.load(Relaxed) { Err(io::ErrorKind::Interrupted.into()) } else { stage(encoder) };
+        match encoder.take().map(run) {
+            Some(Ok(next)) => *encoder = next,
+            Some(Err(error)) => self.fail(&error),
+            None => {}
+        }
+    }
+
+    fn fail(&self, error: &io::Error) {
+        let _ = self.disk.remove(&self.plan.temporary);
+        *lock(&self.outcome) = Some(Err(about(&self.plan.target)(error)));
+    }
+
+    fn publish(&self, encoder: Encoder<Output>) -> io::Result<Option<Encoder<Output>>> {
+        let output = encoder.finish()?;
+        output.file.sync()?;
+        self.disk.rename(&self.plan.temporary, &self.plan.target)?;
+        *lock(&self.outcome) = Some(Ok(output.size));
+        Ok(None)
+    }
+}
+
+pub struct Dump {
+    /// Gone once the walk is over.
+    snapshot: Option<Snapshot>,
+    work: Arc<Work>,
+    /// On the steady clock.
+    pub started: Millis,
+    next_step: Millis,
+    pub keys: usize,
+    pub keys_walked: usize,
+}
+
+impl Node {
+    /// The dump holds the data as it is now.
+    pub(super) fn start_dump(&mut self, host: &mut dyn Host, plan: Plan) -> Dump {
+        let snapshot = loop {
+            match self.keyspace.start_snapshot() {
+                Ok(snapshot) => break snapshot,
+                // At most two are running, so the rest are abandoned ones that tidying will end.
+                Err(_) => _ = self.keyspace.tidy(),
+            }
+        };
+        let summaries = (0..self.keyspace.databases()).map(|db| (db, self.keyspace.summary(db, self.clock.now)));
+        let sizes: Vec<_> = summaries.filter(|(_, summary)| summary.keys > 0).map(|(db, summary)| (db, summary.keys, summary.expiring)).collect();
+        let keys = sizes.iter().map(|(_, keys, _)| keys).sum();
+        let aux = vec![
+            ("redis-ver", REDIS_VERSION.into()),
+            ("redoubt-ver", REDOUBT_VERSION.into()),
+            ("redis-bits", usize::BITS.to_string()),
+            ("ctime", (self.clock.now / 1000).to_string()),
+            ("used-mem", self.used_memory(host).to_string()),
+            ("aof-base", u8::from(plan.is_aof_base).to_string()),
+        ];
+        let preface = Preface { created: self.clock.now, aux, libraries: self.scripting.library_sources(), sizes, usage: self.config.saved_usage() };
+        let (encoder, outcome, queued_bytes, is_cancelled) = Default::default();
+        let work = Arc::new(Work { plan, disk: host.disk(), encoder, outcome, queued_bytes, is_cancelled });
+        let now = self.clock.steady_millis();
+        let dump = Dump { snapshot: Some(snapshot), work, started: now, next_step: now, keys, keys_walked: 0 };
+        dump.submit(host, |work| match work.disk.create(&work.plan.temporary) {
+            Ok(file) => *lock(&work.encoder) = Some(Encoder::new(Output::new(file, work.plan.paced), work.plan.format, preface)),
+            Err(error) => work.fail(&error),
+        });
+        dump
+    }
+}
+
+impl Dump {
+    fn submit(&self, host: &mut dyn Host, job: impl FnOnce(&Work) + Send + 'static) {
+        let work = self.work.clone();
+        host.submit(self.work.plan.lane, Box::new(move || job(&work)));
+    }
+
+    /// When the walk can go on, unless it is over or waits for the worker.
+    pub fn next_step(&self) -> Option<Millis> {
+        (self.snapshot.is_some() && self.work.queued_bytes.load(Relaxed) < WALK_AHEAD_BYTES).then_some(self.next_step)
+    }
+
+    pub fn backlog_bytes(&self, keyspace: &Keyspace) -> usize {
+        self.work.queued_bytes.load(Relaxed) + self.snapshot.as_ref().map_or(0, |snapshot| keyspace.snapshot_backlog_bytes(snapshot))
+    }
+
+    /// Takes a step if one is due, and gives the outcome once there is one. `key_delay_micros` slows it for tests.
+    pub fn step(&mut self, keyspace: &mut Keyspace, host: &mut dyn Host, now: Millis, key_delay_micros: u32) -> Option<Outcome> {
+        let outcome = lock(&self.work.outcome).take();
+        let is_due = self.next_step().is_some_and(|due| now >= due);
+        let Some(snapshot) = &self.snapshot else { return outcome };
+        let budget = if key_delay_micros == 0 { STEP_BYTES } else { 64 * (1000 / key_delay_micros as usize).max(1) };
+        let is_over = outcome.is_some() || is_due && keyspace.advance_snapshot(snapshot, budget);
+        if is_due || is_over || keyspace.snapshot_backlog_bytes(snapshot) >= STEP_BYTES {
+            let batch = keyspace.take_snapshot_batch(snapshot);
+            let cost = batch.cost_bytes();
+            self.keys_walked += batch.len();
+            self.next_step = if key_delay_micros == 0 { now } else { now + Millis::from(key_delay_micros.div_ceil(1000)) };
+            self.work.queued_bytes.fetch_add(cost, Relaxed);
+            self.submit(host, move |work| {
+                let hurry = work.queued_bytes.load(Relaxed) > HURRY_BYTES;
+                work.stage(|mut encoder| encoder.write(batch, hurry).map(|()| Some(encoder)));
+                work.queued_bytes.fetch_sub(cost, Relaxed);
+            });
+        }
+        if let Some(snapshot) = self.snapshot.take_if(|_| is_over) {
+            keyspace.end_snapshot(snapshot);
+            self.submit(host, |work| work.stage(|encoder| work.publish(encoder)));
+        }
+        outcome
+    }
+
+    /// Waits for the worker, if there is nothing else to do.
+    pub fn rest(&self, host: &mut dyn Host) {
+        if self.next_step().is_none() {
+            host.wait_for(self.work.plan.lane);
+        }
+    }
+
+    /// The target is left as it is, unless it is being replaced at this very moment.
+    pub fn cancel(mut self, keyspace: &mut Keyspace, host: &mut dyn Host) {
+        self.snapshot.take().into_iter().for_each(|snapshot| keyspace.end_snapshot(snapshot));
+        self.work.is_cancelled.store(true, Relaxed);
+        self.submit(host, |work| work.stage(|_| Ok(None)));
+    }
+}

@@ -1,0 +1,169 @@
+//! Loading the data, at start or for DEBUG. Clients are answered meanwhile, most of them with LOADING.
+
+use std::{io::BufRead, path::Path, time::Duration};
+
+use redoubt_base::Millis;
+use redoubt_persist::{
+    aof::{Manifest, Part},
+    rdb::{LoadOptions, Loader, Step},
+};
+
+use super::{about, aof_files::Files};
+use crate::prelude::*;
+
+pub type Loaded<T = ()> = std::result::Result<T, String>;
+
+/// How many keys are loaded between two looks at the clock, and the nanoseconds between two at the clients.
+const STEP_KEYS: usize = 1024;
+const SERVE_NANOS: u64 = 2_000_000;
+
+pub struct Loading {
+    /// On the wall clock.
+    pub started: Millis,
+    pub total_bytes: u64,
+    pub loaded_bytes: u64,
+    /// The size of the files before the one being read.
+    earlier_bytes: u64,
+    served_nanos: u64,
+}
+
+impl Node {
+    /// Loads what is on disk, and opens the AOF. On failure the node must not serve: it has only part of the data.
+    pub fn load(&mut self, host: &mut dyn Host) -> Loaded {
+        let started = self.clock.read(host);
+        let (files, rdb_path) = (Files::of(&self.config), self.data_path(&self.config.dbfilename));
+        let disk = host.disk();
+        // In a container the process id is always the same, so this is what a killed save left.
+        for leftover in [self.data_path(format!("temp-{}.rdb", host.process_id())), files.temporary_base()] {
+            let _ = disk.remove(&leftover);
+        }
+        self.while_loading(host, |node, host| {
+            let manifest = if node.config.appendonly { node.find_aof(host)? } else { None };
+            if let Some(manifest) = manifest {
+                let total_bytes = node.load_aof(host, &manifest)?;
+                return if node.stopped { Ok(()) } else { node.resume_aof(host, manifest, total_bytes) };
+            }
+            if disk.exists(&rdb_path).map_err(about(&rdb_path))? {
+                node.load_rdb(host, &rdb_path, false)?;
+            }
+            if node.config.appendonly && !node.stopped {
+                node.follow_appendonly(host)?;
+                node.persistence.aof.rewrites = 0;
+                node.finish_rewrite(host, |node, host| node.report_progress(host, 0))?;
+            } else if disk.exists(&files.manifest_path()).unwrap_or(false) {
+                tracing::warn!("The AOF in {} is not loaded, because appendonly is off", files.folder.display());
+            }
+            Ok(())
+        })?;
+        (self.persistence.saves.saved_changes, self.persistence.saves.last_success) = (self.keyspace.changes(), self.clock.now);
+        let keys: usize = (0..self.keyspace.databases()).map(|db| self.keyspace.summary(db, 0).keys).sum();
+        if keys > 0 && !self.stopped {
+            tracing::info!("DB loaded from disk: {keys} keys in {:.3} seconds", (self.clock.read(host) - started) as f64 / 1e9);
+        }
+        Ok(())
+    }
+
+    pub(super) fn while_loading(&mut self, host: &mut dyn Host, load: impl FnOnce(&mut Self, &mut dyn Host) -> Loaded) -> Loaded {
+        let served_nanos = self.clock.read(host);
+        self.persistence.loading = Some(Loading { started: self.clock.now, total_bytes: 0, loaded_bytes: 0, earlier_bytes: 0, served_nanos });
+        self.persistence.last_load = [0; 2];
+        self.refresh_listeners();
+        let outcome = load(self, host);
+        self.persistence.loading = None;
+        self.persistence.saves.is_flushed = false;
+        self.refresh_listeners();
+        outcome
+    }
+
+    /// Notes how far into the current file the load is, and answers clients if it is time to.
+    pub(super) fn report_progress(&mut self, host: &mut dyn Host, offset: u64) {
+        let nanos = self.clock.read(host);
+        let Some(loading) = &mut self.persistence.loading else { return };
+        loading.loaded_bytes = loading.loaded_bytes.max(loading.earlier_bytes + offset);
+        if nanos - loading.served_nanos >= SERVE_NANOS {
+            loading.served_nanos = nanos;
+            self.serve_meanwhile(host);
+            self.obey_signal(host);
+        }
+    }
+
+    /// How many keys or commands to take next, having waited as `key-load-delay` says.
+    pub(super) fn pace_load(&self, host: &mut dyn Host) -> usize {
+        if self.config.key_load_delay == 0 {
+            return STEP_KEYS;
+        }
+        host.sleep(Duration::from_micros(self.config.key_load_delay.into()));
+        1
+    }
+
+    /// With `merge`, a key in the file replaces one in memory; otherwise that is an error.
+    pub(super) fn load_rdb(&mut self, host: &mut dyn Host, path: &Path, merge: bool) -> Loaded {
+        let (mut input, size) = host.disk().open(path).map_err(about(path))?;
+        self.persistence.loading.iter_mut().for_each(|loading| loading.total_bytes = size);
+        self.read_rdb(host, &mut input, true, merge).map(drop).map_err(about(path))
+    }
+
+    /// Returns how many bytes the RDB took.
+    fn read_rdb(&mut self, host: &mut dyn Host, input: &mut dyn BufRead, drop_expired: bool, merge: bool) -> Loaded<u64> {
+        let options = LoadOptions {
+            limits: self.settings.limits,
+            stream_nodes: self.settings.stream_nodes,
+            now: self.clock.now,
+            drop_expired,
+            verify_checksum: self.config.rdbchecksum,
+            allow_duplicates: merge,
+        };
+        let mut loader = Loader::new(input, options);
+        while !self.stopped {
+            let keys = self.pace_load(host);
+            match loader.step(&mut self.keyspace, keys).map_err(|error| error.to_string())? {
+                Step::Library(code) => self.load_library(host, &code, merge).map_err(|error| format!("a function library: {error}"))?,
+                Step::Keys | Step::Aux(..) => {}
+                Step::End => break,
+            }
+            self.persistence.last_load = [loader.loaded(), loader.expired()];
+            self.report_progress(host, loader.offset());
+        }
+        self.persistence.last_load = [loader.loaded(), loader.expired()];
+        Ok(loader.offset())
+    }
+
+    /// The manifest, after moving a single file from before Redis 7 into the folder if that is what there is.
+    pub(super) fn find_aof(&mut self, host: &mut dyn Host) -> Loaded<Option<Manifest>> {
+        let (files, disk, single) = (Files::of(&self.config), host.disk(), self.data_path(&self.config.appendfilename));
+        let as_base = Part { name: self.config.appendfilename.clone(), sequence: 1 };
+        let exists = |path: &Path| disk.exists(path).map_err(about(path));
+        let mut manifest = files.read_manifest(host)?;
+        if manifest.is_none() && exists(&single)? {
+            disk.create_folder(&files.folder).map_err(about(&files.folder))?;
+            files.write_manifest(host, manifest.insert(Manifest { base: Some(as_base.clone()), ..Manifest::default() }))?;
+        }
+        // A crash may have come between the manifest and the move.
+        if manifest.as_ref().is_some_and(|manifest| manifest.base.as_ref() == Some(&as_base)) && !exists(&files.path(&as_base))? {
+            disk.rename(&single, &files.path(&as_base)).map_err(about(&single))?;
+            tracing::info!("Moved {} into {}", single.display(), files.folder.display());
+        }
+        Ok(manifest)
+    }
+
+    /// Returns the size of its files.
+    pub(super) fn load_aof(&mut self, host: &mut dyn Host, manifest: &Manifest) -> Loaded<u64> {
+        let (files, disk) = (Files::of(&self.config), host.disk());
+        let paths: Vec<_> = manifest.live_parts().map(|part| files.path(part)).collect();
+        let sizes = paths.iter().map(|path| disk.open(path).map(|(_, size)| size).map_err(about(path))).collect::<Loaded<Vec<_>>>()?;
+        let mut total_bytes = 0;
+        for (index, path) in paths.iter().enumerate() {
+            if let Some(loading) = &mut self.persistence.loading {
+                (loading.total_bytes, loading.earlier_bytes) = (sizes.iter().sum(), total_bytes);
+            }
+            let mut input = disk.open(path).map_err(about(path))?.0;
+            let start = input.fill_buf().map_err(about(path))?;
+            let is_rdb = start.starts_with(b"REDIS") || start.starts_with(b"VALKEY");
+            // A key that has expired by now may have been saved from that by a later command.
+            let offset = if is_rdb { self.read_rdb(host, &mut input, false, false).map_err(about(path))? } else { 0 };
+            let is_last = sizes[index + 1..].iter().all(|size| *size == 0);
+            total_bytes += self.replay(host, path, input, offset, is_last)?;
+        }
+        Ok(total_bytes)
+    }
+}

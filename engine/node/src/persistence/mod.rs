@@ -1,0 +1,140 @@
+//! Keeping the data on disk: RDB files, the AOF, and loading either.
+
+mod aof;
+mod aof_files;
+mod appender;
+mod commands;
+mod dump;
+mod load;
+mod rdb;
+mod replay;
+mod report;
+
+use std::path::PathBuf;
+
+pub use commands::{debug_loadaof, debug_reload, rows};
+use redoubt_base::Millis;
+pub use report::info;
+
+use self::{aof::Aof, dump::Dump, load::Loading, rdb::Saves};
+use crate::{config::Fsync, prelude::*};
+
+/// The bounds on what snapshots may hold that their encoders have not written, in bytes. Between them it is a
+/// sixteenth of the memory in use.
+const MIN_BACKLOG_BYTES: usize = 2 << 20;
+const MAX_BACKLOG_BYTES: usize = 64 << 20;
+
+#[derive(Default)]
+pub struct Persistence {
+    pub saves: Saves,
+    pub aof: Aof,
+    pub loading: Option<Loading>,
+    /// How many keys the last load stored, and left out as expired.
+    last_load: [u64; 2],
+    /// Why writes are refused, while the disk fails.
+    pub refusal: Option<Error>,
+}
+
+impl Persistence {
+    fn dumps(&self) -> impl Iterator<Item = &Dump> {
+        self.saves.running.iter().map(|save| &save.dump).chain(self.aof.rewrite.iter().map(|rewrite| &rewrite.dump))
+    }
+
+    /// When there is next something to do that no worker will wake the loop for, on the steady clock.
+    pub fn next_deadline(&self) -> Option<Millis> {
+        self.dumps().filter_map(Dump::next_step).min()
+    }
+}
+
+impl Node {
+    /// Gives the AOF the whole units of the journal, and lets out the replies that no longer wait for it.
+    #[inline]
+    pub(crate) fn commit(&mut self, host: &mut dyn Host) {
+        let Some(appender) = &mut self.persistence.aof.appender else {
+            return self.sessions.release_output(0, u64::MAX, false);
+        };
+        // All that it may log was logged before it stopped. What is left is half a script.
+        if self.stopped {
+            return;
+        }
+        let is_dumping = self.persistence.saves.running.is_some() || self.persistence.aof.rewrite.is_some();
+        let fsync = if is_dumping && self.config.no_appendfsync_on_rewrite { Fsync::Never } else { self.config.appendfsync };
+        let (started, was_failing) = (self.clock.nanos(), appender.failure().is_some());
+        let stamp = self.config.aof_timestamp_enabled.then_some(self.clock.now / 1000);
+        self.journal.drain_units(|units, offset| appender.append(units, offset, stamp));
+        let safe_offset = appender.advance(host, fsync, self.clock.steady_millis());
+        let is_failing = appender.failure().is_some();
+        self.sessions.release_output(self.journal.offset(), safe_offset, is_failing);
+        if is_failing != was_failing {
+            self.refresh_refusal();
+        }
+        if self.config.latency_monitor_threshold > 0 {
+            let nanos = self.clock.read(host) - started;
+            self.note_latency("aof-write", nanos);
+        }
+    }
+
+    /// Ends a turn: commits, then starts, continues and finishes the work in the background.
+    #[inline]
+    pub(crate) fn persist(&mut self, host: &mut dyn Host) {
+        if !self.stopped {
+            self.save_after_flush(host);
+        }
+        self.commit(host);
+        if !self.stopped {
+            self.tend_aof(host);
+            self.tend_saves(host);
+            self.bound_backlog(host);
+        }
+    }
+
+    /// The memory that is only on its way to the disk. `maxmemory` does not count it: evicting a key that a snapshot
+    /// is owed only moves its bytes there, and must not lead to evicting another.
+    pub(crate) fn transient_bytes(&self) -> usize {
+        let unwritten = self.persistence.aof.appender.as_ref().map_or(0, |appender| appender.unwritten_bytes());
+        self.backlog_bytes() + unwritten + self.journal.allocated_bytes()
+    }
+
+    #[inline]
+    fn backlog_bytes(&self) -> usize {
+        self.persistence.dumps().map(|dump| dump.backlog_bytes(&self.keyspace)).sum()
+    }
+
+    /// When writers hand over old values faster than the disk takes them, they wait. Readers do not.
+    #[inline]
+    fn bound_backlog(&mut self, host: &dyn Host) {
+        let backlog = self.backlog_bytes();
+        let is_over = backlog > MIN_BACKLOG_BYTES && backlog > (host.allocated_bytes() / 16).min(MAX_BACKLOG_BYTES);
+        self.pause.throttle(&mut self.sessions, is_over);
+    }
+
+    pub(crate) fn refresh_refusal(&mut self) {
+        let Persistence { saves, aof, .. } = &self.persistence;
+        let minds_saves = self.config.stop_writes_on_bgsave_error && !self.config.save.is_empty();
+        self.persistence.refusal = match (aof.appender.as_ref().and_then(|appender| appender.failure()), &saves.failure) {
+            (Some(cause), _) => Some(Error::new(format!("MISCONF Errors writing to the AOF file: {cause}"))),
+            (None, Some(cause)) if minds_saves => Some(Error::new(format!(
+                "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \
+                 Commands that may modify the data set are disabled (stop-writes-on-bgsave-error option): {cause}"
+            ))),
+            _ => None,
+        };
+    }
+
+    /// Writes what has to be written before the node stops. It goes on to the save if the AOF fails.
+    pub(crate) fn persist_for_shutdown(&mut self, host: &mut dyn Host, save: bool) -> std::result::Result<(), String> {
+        self.cancel_save(host);
+        let flushed = self.flush_aof_for_shutdown(host);
+        let saved = if save { self.save_now(host) } else { Ok(()) };
+        flushed.and(saved)
+    }
+
+    fn data_path(&self, name: impl AsRef<std::path::Path>) -> PathBuf {
+        self.config.dir.join(name)
+    }
+}
+
+/// Names the file in an error about it.
+fn about<E: std::fmt::Display>(path: &std::path::Path) -> impl Fn(E) -> String {
+    move |cause| format!("{}: {cause}", path.display())
+}

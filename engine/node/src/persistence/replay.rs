@@ -1,0 +1,88 @@
+//! Running the commands of one AOF file, and cutting off a torn end.
+
+use std::{
+    io::{self, BufRead, Read},
+    path::Path,
+};
+
+use redoubt_persist::aof::{Fault, Reader};
+
+use super::{about, load::Loaded};
+use crate::{Disk, disk::Output, prelude::*, table::Names};
+
+/// Errors that mean a command is not understood, as opposed to one that it could have got when it first ran.
+const NOT_UNDERSTOOD: [&str; 3] = ["-ERR syntax error", "-ERR Bad data format", "-ERR DUMP payload"];
+
+impl Node {
+    /// `offset` is how much of the file has been read already. Returns the file's size, after any cut.
+    pub(super) fn replay(&mut self, host: &mut dyn Host, path: &Path, input: impl BufRead, offset: u64, is_last: bool) -> Loaded<u64> {
+        let (mut reader, slot) = (Reader::new(input, offset), self.sessions.open_internal(crate::acl::unrestricted_user()));
+        let outcome = self.replay_units(host, slot, &mut reader);
+        self.sessions.doom(slot);
+        let repair = format!("`redoubt-server check-aof --fix {}` cuts it there", path.display());
+        match outcome.map_err(about(path))? {
+            None => Ok(reader.offset()),
+            Some(Fault::Torn { whole_bytes }) if is_last && self.config.aof_load_truncated => {
+                let kept = path.with_added_extension("torn");
+                cut(&*host.disk(), path, whole_bytes, &kept).map_err(about(path))?;
+                tracing::warn!("{} ended in the middle of a write, and was cut at offset {whole_bytes}; the rest is in {}", path.display(), kept.display());
+                Ok(whole_bytes)
+            }
+            Some(Fault::Io(error)) => Err(about(path)(error)),
+            Some(fault) if is_last => Err(about(path)(format!("{fault}. Make a copy; then {repair}"))),
+            Some(fault) => Err(about(path)(fault)),
+        }
+    }
+
+    /// Returns what ended the file, unless that was its end.
+    fn replay_units(&mut self, host: &mut dyn Host, slot: Slot, reader: &mut Reader<impl BufRead>) -> Loaded<Option<Fault>> {
+        let (original_names, mut reply) = (Names::new(&[])?, Reply::default());
+        while !self.stopped {
+            for _ in 0..self.pace_load(host) {
+                match reader.advance() {
+                    Ok(true) => {}
+                    end => return Ok(end.err()),
+                }
+                for (offset, args) in reader.commands() {
+                    let args: Vec<&[u8]> = args.collect();
+                    let command = original_names.of_request(&args).or_else(|| self.names.of_request(&args));
+                    let outcome = self.replay_command(host, slot, command, &args, &mut reply);
+                    outcome.map_err(|cause| format!("the command {} at offset {offset} {cause}", args[0][..args[0].len().min(64)].escape_ascii()))?;
+                }
+            }
+            self.report_progress(host, reader.offset());
+        }
+        Ok(None)
+    }
+
+    fn replay_command(&mut self, host: &mut dyn Host, slot: Slot, command: Option<&'static Command>, args: &[&[u8]], reply: &mut Reply) -> Loaded {
+        let command = command.ok_or("is unknown")?;
+        if !command.spec.accepts(args.len()) {
+            return Err("has the wrong number of arguments".into());
+        }
+        let name = command.spec.name;
+        if !command.has(WRITE | READONLY | MAY_REPLICATE) && !matches!(name, "select" | "ping" | "script|load" | "script|flush") {
+            return Err("does not belong in an AOF".into());
+        }
+        reply.truncate(0);
+        if !self.execute(&mut Call::new(host, slot, command, args, reply, Origin::Replay)) {
+            let error = String::from_utf8_lossy(reply.bytes());
+            if name == "select" || NOT_UNDERSTOOD.iter().any(|start| error.starts_with(start)) {
+                return Err(format!("fails: {}", error[1..].trim_end()));
+            }
+            tracing::warn!("A {name} in the AOF failed: {}", error[1..].trim_end());
+        }
+        Ok(())
+    }
+}
+
+/// Keeps what it cuts off in another file, if there is room for it.
+fn cut(disk: &dyn Disk, path: &Path, size: u64, kept: &Path) -> io::Result<()> {
+    let mut input = disk.open(path)?.0;
+    io::copy(&mut input.by_ref().take(size), &mut io::sink())?;
+    if let Err(error) = disk.create(kept).and_then(|file| io::copy(&mut input, &mut Output::new(file, false))) {
+        tracing::warn!("Cannot write {}: {error}", kept.display());
+    }
+    let file = disk.append(path)?;
+    file.truncate(size).and_then(|()| file.sync())
+}

@@ -1,0 +1,58 @@
+//! The threads that work for the loop: one for each lane, started with its first job.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        mpsc::{Sender, channel},
+    },
+};
+
+use mio::Waker;
+use redoubt_node::{Job, Lane};
+
+pub struct Workers {
+    /// The queues are bounded by those who fill them.
+    queues: BTreeMap<Lane, Sender<Job>>,
+    waker: Arc<Waker>,
+}
+
+impl Workers {
+    pub fn new(waker: Waker) -> Self {
+        Self { queues: BTreeMap::new(), waker: Arc::new(waker) }
+    }
+
+    /// Runs the job on the spot if there is no thread to be had.
+    pub fn submit(&mut self, lane: Lane, job: Job) {
+        let queue = self.queues.entry(lane).or_insert_with(|| start(lane, self.waker.clone()));
+        if let Err(refused) = queue.send(job) {
+            self.queues.remove(&lane);
+            refused.0();
+            let _ = self.waker.wake();
+        }
+    }
+
+    pub fn wait_for(&mut self, lane: Lane) {
+        if self.queues.contains_key(&lane) {
+            let (done, waiting) = channel::<()>();
+            self.submit(lane, Box::new(move || drop(done)));
+            let _ = waiting.recv();
+        }
+    }
+}
+
+fn start(lane: Lane, waker: Arc<Waker>) -> Sender<Job> {
+    let (queue, jobs) = channel::<Job>();
+    let work = move || {
+        for job in jobs {
+            job();
+            let _ = waker.wake();
+            // With one core between them, the loop gets it back after a job and not after a whole time slice.
+            std::thread::yield_now();
+        }
+    };
+    if let Err(error) = std::thread::Builder::new().name(format!("{lane:?}").to_lowercase()).spawn(work) {
+        tracing::warn!("Cannot start a thread, so the loop does its work: {error}");
+    }
+    queue
+}
