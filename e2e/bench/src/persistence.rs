@@ -15,7 +15,8 @@ use crate::{
     set_keys, speed,
 };
 
-pub const SCENARIOS: &[Scenario] = &[Scenario { name: "bgsave", is_timed: true, run: bgsave }, Scenario { name: "aof", is_timed: true, run: aof }];
+pub const SCENARIOS: &[Scenario] =
+    &[Scenario { name: "bgsave", is_timed: true, run: bgsave }, Scenario { name: "aof", is_timed: true, run: aof }];
 
 const KEYS: usize = 4 * MILLION;
 const VALUE_BYTES: usize = 200;
@@ -76,7 +77,9 @@ fn bgsave(launch: Launch) -> Vec<Measurement> {
     client = server.client();
     assert_eq!(client.run("DBSIZE"), Frame::Int(KEYS as i64));
     for first in (0..2 * MILLION).step_by(FILL_BATCH) {
-        writer.exchange(&mut client, FILL_BATCH, |writer, requests, index| writer.set_member(requests, first < MILLION, (first + index) % MILLION));
+        writer.exchange(&mut client, FILL_BATCH, |writer, requests, index| {
+            writer.set_member(requests, first < MILLION, (first + index) % MILLION)
+        });
     }
     measurements.extend(save_under_writes(&server, &mut writer, true));
     measurements
@@ -88,7 +91,8 @@ fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) ->
     let (mut waits, mut seconds) = (Vec::new(), 0.0);
     let peak = std::thread::scope(|scope| {
         let watcher = scope.spawn(|| {
-            let samples = std::iter::repeat_with(|| (std::thread::sleep(MEMORY_INTERVAL), memory_with_children(server)).1);
+            let samples =
+                std::iter::repeat_with(|| (std::thread::sleep(MEMORY_INTERVAL), memory_with_children(server)).1);
             samples.take_while(|_| is_saving.load(Relaxed)).max().unwrap_or(before)
         });
         let (started, mut next_status) = (Instant::now(), Instant::now());
@@ -102,7 +106,11 @@ fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) ->
             } else {
                 writer.exchange(&mut client, BATCH, |writer, requests, index| {
                     let number = writer.rng.usize(..KEYS);
-                    if collections && index % 4 < 2 { writer.set_member(requests, index % 4 == 0, number % MILLION) } else { writer.set(requests, number) }
+                    if collections && index % 4 < 2 {
+                        writer.set_member(requests, index % 4 == 0, number % MILLION)
+                    } else {
+                        writer.set(requests, number)
+                    }
                 });
             }
             waits.push(sent.elapsed());
@@ -112,13 +120,19 @@ fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) ->
     });
     assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
     waits.sort_unstable();
-    let (title, millis) = (if collections { "BGSAVE with large collections" } else { "BGSAVE" }, |index: usize| waits[index].as_secs_f64() * 1000.0);
+    let (title, millis) = (if collections { "BGSAVE with large collections" } else { "BGSAVE" }, |index: usize| {
+        waits[index].as_secs_f64() * 1000.0
+    });
     vec![
         lower(format!("{title}: extra memory (%)"), 100.0 * peak.saturating_sub(before) as f64 / before as f64),
         lower(format!("{title}: p99.9 latency (ms)"), millis(waits.len() * 999 / 1000)),
         lower(format!("{title}: longest pause (ms)"), millis(waits.len() - 1)),
         lower(format!("{title}: duration (seconds)"), seconds),
-        Measurement { name: format!("{title}: writes meanwhile (thousands a second)"), better: Better::Higher, value: (waits.len() * BATCH) as f64 / seconds / 1000.0 },
+        Measurement {
+            name: format!("{title}: writes meanwhile (thousands a second)"),
+            better: Better::Higher,
+            value: (waits.len() * BATCH) as f64 / seconds / 1000.0,
+        },
     ]
 }
 
@@ -127,14 +141,24 @@ fn memory_with_children(server: &Server) -> usize {
     let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", server.pid())).unwrap_or_default();
     let private_bytes = |child: &str| {
         let rollup = fs::read_to_string(format!("/proc/{child}/smaps_rollup")).ok()?;
-        Some(rollup.lines().find_map(|line| line.strip_prefix("Private_Dirty:"))?.split_whitespace().next()?.parse::<usize>().ok()? * 1024)
+        Some(
+            rollup
+                .lines()
+                .find_map(|line| line.strip_prefix("Private_Dirty:"))?
+                .split_whitespace()
+                .next()?
+                .parse::<usize>()
+                .ok()?
+                * 1024,
+        )
     };
     server.resident_bytes() + children.split_whitespace().filter_map(private_bytes).sum::<usize>()
 }
 
 /// Rewrites are off, because the time of a peer's forked child would not be counted.
 fn aof(launch: Launch) -> Vec<Measurement> {
-    let server = launch.args(["--appendonly", "yes", "--appendfsync", "everysec", "--auto-aof-rewrite-percentage", "0"]).start();
+    let server =
+        launch.args(["--appendonly", "yes", "--appendfsync", "everysec", "--auto-aof-rewrite-percentage", "0"]).start();
     server.client().load(set_keys(""));
     let measurement = speed::measure(&server, speed::SET, 32, 3 * MILLION);
     vec![Measurement { name: measurement.name.replace("SET", "SET with the AOF on"), ..measurement }]

@@ -14,6 +14,9 @@ pub type Millis = i64;
 /// Microseconds since the Unix epoch.
 pub type Micros = i64;
 
+/// An allocation of exactly this size asks for a huge page. It should be one that gets filled.
+pub const HUGE_BLOCK_BYTES: usize = 2 << 20;
+
 /// The Redis release whose behaviour the engine has, and which it reports to clients.
 pub const REDIS_VERSION: &str = "7.2.4";
 

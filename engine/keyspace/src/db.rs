@@ -71,8 +71,9 @@ impl Db {
         object.map(|id| self.store.remove_object(id))
     }
 
+    /// Moves an entry out of a page that is being emptied.
     pub fn relocate(&mut self, found: Found, scratch: &mut Vec<u8>) {
-        let handle = self.store.relocate(found.handle, scratch);
+        let handle = self.store.slab.copy(found.handle, scratch);
         self.table.replace(found.slot, handle);
     }
 }

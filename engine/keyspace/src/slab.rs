@@ -2,8 +2,13 @@
 //!
 //! Against a general allocator this gives 8-byte size steps, a 48-bit handle, and pages that can be walked: all of
 //! them for a snapshot, or only those whose cells have a deadline for expiry, which therefore needs no index.
+//!
+//! Pages lie in blocks of 2 MiB, which an allocator can back with huge pages. The lowest vacant page is used first
+//! and compaction moves cells downward, so blocks come free from the top.
 
-use redoubt_base::{Millis, prefetch};
+use std::collections::BTreeSet;
+
+use redoubt_base::{HUGE_BLOCK_BYTES, Millis, prefetch};
 
 pub const MAX_CELL_BYTES: usize = 2048;
 const PAGE_BYTES: usize = 32 * 1024;
@@ -11,12 +16,17 @@ const PAGE_BYTES: usize = 32 * 1024;
 const SIZES: usize = 32 + 3 * 16;
 const NO_CELL: u16 = u16::MAX;
 
-/// A cell's page in the upper bits, and its offset in the lowest 16.
+/// A cell's offset among all the blocks.
 pub type Handle = u64;
 
 #[inline]
 fn split(handle: Handle) -> (usize, usize) {
-    ((handle >> 16) as usize, handle as u16 as usize)
+    (handle as usize / PAGE_BYTES, handle as usize % PAGE_BYTES)
+}
+
+#[inline]
+fn join(page: usize, offset: usize) -> Handle {
+    (page * PAGE_BYTES + offset) as Handle
 }
 
 /// The class of cells that hold `bytes`, and their size. Timed cells have classes of their own.
@@ -30,9 +40,10 @@ fn classify(bytes: usize, timed: bool) -> (usize, usize) {
 /// A cell in use has a first byte other than zero. A free one holds the offset of the next free one.
 #[derive(Default)]
 struct Page {
-    /// Grows a cell at a time within a fixed capacity, so unused room is never touched.
-    bytes: Vec<u8>,
+    /// Zero in a vacant page.
     cell_bytes: u16,
+    /// No cell from here on has ever been used.
+    end: u16,
     class: u8,
     used: u16,
     free: u16,
@@ -46,7 +57,7 @@ struct Page {
 impl Page {
     #[inline]
     fn is_full(&self) -> bool {
-        self.free == NO_CELL && self.bytes.len() + usize::from(self.cell_bytes) > PAGE_BYTES
+        self.free == NO_CELL && usize::from(self.end + self.cell_bytes) > PAGE_BYTES
     }
 }
 
@@ -59,11 +70,14 @@ struct Class {
 
 #[derive(Default)]
 pub struct Slab {
+    /// The first starts small, and grows a page at a time.
+    blocks: Vec<Vec<u8>>,
     pages: Vec<Page>,
-    vacant_pages: Vec<u32>,
+    vacant_pages: BTreeSet<u32>,
     classes: Vec<Class>,
     timed: Vec<u32>,
     used_bytes: usize,
+    allocated_bytes: usize,
 }
 
 impl Slab {
@@ -76,12 +90,12 @@ impl Slab {
             None => self.add_page(class, cell_bytes),
         };
         let (page, class) = (&mut self.pages[id as usize], &mut self.classes[class]);
-        let mut offset = usize::from(page.free);
+        let handle = join(id as usize, if page.free == NO_CELL { page.end } else { page.free }.into());
         if page.free == NO_CELL {
-            offset = page.bytes.len();
-            page.bytes.resize(offset + cell_bytes, 0);
+            page.end += page.cell_bytes;
         } else {
-            page.free = u16::from_le_bytes([page.bytes[offset + 1], page.bytes[offset + 2]]);
+            let cell = bytes_at(&self.blocks, handle);
+            page.free = u16::from_le_bytes([cell[1], cell[2]]);
         }
         page.used += 1;
         class.spare_cells -= 1;
@@ -89,48 +103,46 @@ impl Slab {
         if page.is_full() {
             class.open.pop();
         }
-        Handle::from(id) << 16 | offset as Handle
+        handle
     }
 
     pub fn free(&mut self, handle: Handle) {
         let (id, offset) = split(handle);
+        let [low, high] = self.pages[id].free.to_le_bytes();
+        self.get_mut(handle)[..3].copy_from_slice(&[0, low, high]);
         let page = &mut self.pages[id];
         let class = &mut self.classes[usize::from(page.class)];
         if page.is_full() {
             page.open_at = class.open.len() as u32;
             class.open.push(id as u32);
         }
-        let [low, high] = page.free.to_le_bytes();
-        page.bytes[offset..offset + 3].copy_from_slice(&[0, low, high]);
         page.free = offset as u16;
         page.used -= 1;
         class.spare_cells += 1;
         self.used_bytes -= usize::from(page.cell_bytes);
         // A class keeps its last page, so that one key coming and going does not allocate.
         if page.used == 0 && class.open.len() > 1 {
-            self.remove_page(id);
+            self.begin_emptying(id);
+            self.finish_emptying(id);
         }
     }
 
     /// The bytes from the start of a cell. They run past its end.
     #[inline]
     pub fn get(&self, handle: Handle) -> &[u8] {
-        let (page, offset) = split(handle);
-        &self.pages[page].bytes[offset..]
+        bytes_at(&self.blocks, handle)
     }
 
     #[inline]
     pub fn get_mut(&mut self, handle: Handle) -> &mut [u8] {
-        let (page, offset) = split(handle);
-        &mut self.pages[page].bytes[offset..]
+        &mut self.blocks[handle as usize / HUGE_BLOCK_BYTES][handle as usize % HUGE_BLOCK_BYTES..]
     }
 
-    /// A byte in each of a cell's first two cache lines, or two in its only one. The processor follows on by itself.
+    /// The first and the last of a cell's first 64 bytes, or of what follows it. The processor goes on by itself.
     #[inline]
     pub fn lines(&self, handle: Handle) -> [&u8; 2] {
-        let (page, offset) = split(handle);
-        let page = &self.pages[page];
-        [&page.bytes[offset], &page.bytes[offset + usize::from(page.cell_bytes - 1).min(64)]]
+        let bytes = self.get(handle);
+        [&bytes[0], &bytes[bytes.len().min(64) - 1]]
     }
 
     #[inline]
@@ -152,21 +164,21 @@ impl Slab {
     pub fn is_in_use(&self, handle: Handle) -> bool {
         let (page, offset) = split(handle);
         self.pages.get(page).is_some_and(|page| {
-            page.bytes.get(offset).is_some_and(|first| *first != 0) && offset % usize::from(page.cell_bytes) == 0
+            offset < page.end.into() && offset % usize::from(page.cell_bytes) == 0 && self.get(handle)[0] != 0
         })
     }
 
-    /// Every page ever used has a number below this.
+    /// Every page in use has a number below this.
     pub fn page_limit(&self) -> usize {
         self.pages.len()
     }
 
     /// The cells in use in a page, with their places in it, starting from the place `first`.
     pub fn cells(&self, page: usize, first: usize) -> impl Iterator<Item = (usize, Handle)> {
-        let Page { bytes, cell_bytes, .. } = &self.pages[page];
-        let size = usize::from(*cell_bytes).max(1);
-        let places = (first..bytes.len() / size).filter(move |place| bytes[place * size] != 0);
-        places.map(move |place| (place, (page << 16 | (place * size)) as Handle))
+        let (size, end) =
+            self.pages.get(page).map_or((0, 0), |page| (usize::from(page.cell_bytes), usize::from(page.end)));
+        let places = (first..).take_while(move |place| place * size < end);
+        places.map(move |place| (place, join(page, place * size))).filter(|(_, handle)| self.get(*handle)[0] != 0)
     }
 
     /// The pages whose cells are timed.
@@ -179,7 +191,7 @@ impl Slab {
         let start = rng.usize(..self.timed.len().max(1));
         let mut pages = self.timed[start..].iter().chain(&self.timed[..start]).map(|id| *id as usize);
         let page = pages.find(|id| self.pages[*id].used > 0)?;
-        let first = rng.usize(..self.pages[page].bytes.len() / usize::from(self.pages[page].cell_bytes));
+        let first = rng.usize(..usize::from(self.pages[page].end / self.pages[page].cell_bytes));
         self.cells(page, first).chain(self.cells(page, 0)).next().map(|(_, handle)| handle)
     }
 
@@ -197,40 +209,79 @@ impl Slab {
         page.earliest = page.earliest.min(deadline);
     }
 
-    /// If a page is sparse and its class has ample room elsewhere, makes it the last to be allocated from.
-    pub fn begin_emptying(&mut self, id: usize) -> bool {
-        let page = &self.pages[id];
-        let capacity = PAGE_BYTES / usize::from(page.cell_bytes).max(1);
-        let used = usize::from(page.used);
-        if used == 0 || used * 8 > capacity * 7 || self.classes[usize::from(page.class)].spare_cells < 2 * capacity {
-            return false;
+    /// Whether a page is sparse, and its class has ample room elsewhere.
+    pub fn is_sparse(&self, id: usize) -> bool {
+        self.pages.get(id).filter(|page| page.used > 0).is_some_and(|page| {
+            let capacity = PAGE_BYTES / usize::from(page.cell_bytes);
+            usize::from(page.used) * 8 <= capacity * 7
+                && self.classes[usize::from(page.class)].spare_cells >= 2 * capacity
+        })
+    }
+
+    /// Gives up the vacant pages at the top, and the blocks that had only those. Returns the highest page left, if
+    /// its cells would have a lower one to move to.
+    pub fn trim(&mut self) -> Option<usize> {
+        while self.vacant_pages.last().is_some_and(|last| *last as usize == self.pages.len() - 1) {
+            self.vacant_pages.pop_last();
+            self.pages.pop();
         }
-        let (open, at) = (&mut self.classes[usize::from(page.class)].open, page.open_at);
-        open.swap(0, at as usize);
-        self.pages[open[at as usize] as usize].open_at = at;
-        self.pages[id].open_at = 0;
-        true
+        let blocks = (self.pages.len() * PAGE_BYTES).div_ceil(HUGE_BLOCK_BYTES);
+        self.allocated_bytes -= self.blocks.drain(blocks..).map(|block| block.capacity()).sum::<usize>();
+        (!self.vacant_pages.is_empty()).then(|| self.pages.len() - 1)
+    }
+
+    /// Closes a page to new cells, and gives those that it has. Each must be moved with [`Slab::copy`], and the page
+    /// then given up with [`Slab::finish_emptying`], before any other call.
+    pub fn begin_emptying(&mut self, id: usize) -> Vec<Handle> {
+        let page = &self.pages[id];
+        let class = &mut self.classes[usize::from(page.class)];
+        class.spare_cells -= PAGE_BYTES / usize::from(page.cell_bytes) - usize::from(page.used);
+        self.used_bytes -= usize::from(page.used) * usize::from(page.cell_bytes);
+        let open_at = page.open_at;
+        if !page.is_full()
+            && let Some(moved) = swap_out(&mut class.open, open_at)
+        {
+            self.pages[moved].open_at = open_at;
+        }
+        self.cells(id, 0).map(|(_, handle)| handle).collect()
+    }
+
+    /// A new cell with the same contents.
+    pub fn copy(&mut self, handle: Handle, scratch: &mut Vec<u8>) -> Handle {
+        let Page { cell_bytes, class, earliest, .. } = self.pages[split(handle).0];
+        self.get(handle)[..cell_bytes.into()].clone_into(scratch);
+        let copy = self.allocate(scratch.len(), usize::from(class) >= SIZES);
+        self.get_mut(copy)[..scratch.len()].copy_from_slice(scratch);
+        self.note_deadline(copy, earliest);
+        copy
+    }
+
+    pub fn finish_emptying(&mut self, id: usize) {
+        let page = std::mem::take(&mut self.pages[id]);
+        if usize::from(page.class) >= SIZES
+            && let Some(moved) = swap_out(&mut self.timed, page.timed_at)
+        {
+            self.pages[moved].timed_at = page.timed_at;
+        }
+        self.vacant_pages.insert(id as u32);
     }
 
     pub fn used_bytes(&self) -> usize {
         self.used_bytes
     }
 
-    /// The bytes of pages that no cell is using.
+    /// The bytes of blocks that no cell is using.
     #[inline]
     pub fn spare_bytes(&self) -> usize {
-        (self.pages.len() - self.vacant_pages.len()) * PAGE_BYTES - self.used_bytes
+        self.allocated_bytes - self.used_bytes
     }
 
     #[cold]
     fn add_page(&mut self, class: usize, cell_bytes: usize) -> u32 {
         self.classes.resize(2 * SIZES, Class::default());
-        let id = self.vacant_pages.pop().unwrap_or_else(|| {
-            self.pages.push(Page::default());
-            self.pages.len() as u32 - 1
-        });
+        let id = self.vacant_pages.pop_first().unwrap_or_else(|| self.grow());
         self.pages[id as usize] = Page {
-            bytes: Vec::with_capacity(PAGE_BYTES),
+            end: 0,
             cell_bytes: cell_bytes as u16,
             class: class as u8,
             used: 0,
@@ -245,20 +296,28 @@ impl Slab {
         id
     }
 
-    fn remove_page(&mut self, id: usize) {
-        let page = std::mem::take(&mut self.pages[id]);
-        let class = &mut self.classes[usize::from(page.class)];
-        class.spare_cells -= PAGE_BYTES / usize::from(page.cell_bytes);
-        if let Some(moved) = swap_out(&mut class.open, page.open_at) {
-            self.pages[moved].open_at = page.open_at;
+    fn grow(&mut self) -> u32 {
+        let (block, offset) =
+            (self.pages.len() * PAGE_BYTES / HUGE_BLOCK_BYTES, self.pages.len() * PAGE_BYTES % HUGE_BLOCK_BYTES);
+        if block == self.blocks.len() {
+            self.blocks.push(Vec::new());
         }
-        if usize::from(page.class) >= SIZES
-            && let Some(moved) = swap_out(&mut self.timed, page.timed_at)
-        {
-            self.pages[moved].timed_at = page.timed_at;
-        }
-        self.vacant_pages.push(id as u32);
+        let bytes = &mut self.blocks[block];
+        self.allocated_bytes -= bytes.capacity();
+        bytes.reserve_exact(
+            if block == 0 { (offset + PAGE_BYTES).next_power_of_two() } else { HUGE_BLOCK_BYTES }
+                .saturating_sub(bytes.len()),
+        );
+        bytes.resize(bytes.len().max(offset + PAGE_BYTES), 0);
+        self.allocated_bytes += bytes.capacity();
+        self.pages.push(Page::default());
+        self.pages.len() as u32 - 1
     }
+}
+
+#[inline]
+fn bytes_at(blocks: &[Vec<u8>], handle: Handle) -> &[u8] {
+    &blocks[handle as usize / HUGE_BLOCK_BYTES][handle as usize % HUGE_BLOCK_BYTES..]
 }
 
 /// Removes a page from a list, and names the one that took its place.

@@ -222,19 +222,6 @@ impl Store {
         self.slab.free(handle);
     }
 
-    /// Moves an entry, unchanged, to another cell.
-    pub fn relocate(&mut self, handle: Handle, scratch: &mut Vec<u8>) -> Handle {
-        let entry = self.entry(handle);
-        let deadline = entry.deadline();
-        scratch.clear();
-        scratch.extend_from_slice(&entry.cell[..entry.header.value_range().end]);
-        let moved = self.slab.allocate(scratch.len(), deadline.is_some());
-        self.slab.get_mut(moved)[..scratch.len()].copy_from_slice(scratch);
-        self.slab.note_deadline(moved, deadline.unwrap_or(Millis::MAX));
-        self.slab.free(handle);
-        moved
-    }
-
     pub fn add_object(&mut self, value: Value) -> u32 {
         if let Some(id) = self.vacant_objects.pop() {
             self.objects[id as usize] = value;

@@ -3,7 +3,7 @@
 use redoubt_base::Millis;
 use redoubt_values::table::Rehash;
 
-use crate::{Keyspace, slab::Handle};
+use crate::Keyspace;
 
 /// The work in one step, in looks at a page or an entry: a few tens of microseconds.
 const STEP_WORK: usize = 4096;
@@ -66,7 +66,8 @@ impl Keyspace {
         self.finish_abandoned_walks(STEP_WORK * 64) && (0..self.dbs.len()).all(|db| self.compact(db))
     }
 
-    /// Moves entries out of sparse pages, so that memory freed in one size class can serve another.
+    /// Moves entries out of sparse pages, so that memory freed in one size class can serve another, and then out of
+    /// the highest, so that it can go back to the allocator.
     fn compact(&mut self, index: usize) -> bool {
         let db = &mut self.dbs[index];
         let mut work = 0;
@@ -74,22 +75,29 @@ impl Keyspace {
             if work >= STEP_WORK {
                 return false;
             }
-            let Some(page) = db.compaction_cursor.checked_sub(1) else {
-                db.compaction_cursor = db.store.slab.page_limit();
-                break;
-            };
-            db.compaction_cursor = page;
             work += 1;
-            if db.store.slab.begin_emptying(page) {
-                let handles: Vec<Handle> = db.store.slab.cells(page, 0).map(|(_, handle)| handle).collect();
-                for &handle in &handles {
-                    self.snapshots.preserve(db, handle);
-                    db.relocate(db.find_handle(handle), &mut self.scratch);
+            let highest = db.store.slab.trim();
+            let page = match (db.compaction_cursor.checked_sub(1), highest) {
+                (Some(page), _) => {
+                    db.compaction_cursor = page;
+                    if !db.store.slab.is_sparse(page) {
+                        continue;
+                    }
+                    page
                 }
-                work += handles.len() * CHANGE_WORK;
-                self.stats.relocated += handles.len() as u64;
+                (None, Some(highest)) => highest,
+                (None, None) => break,
+            };
+            let handles = db.store.slab.begin_emptying(page);
+            for &handle in &handles {
+                self.snapshots.preserve(db, handle);
+                db.relocate(db.find_handle(handle), &mut self.scratch);
             }
+            db.store.slab.finish_emptying(page);
+            work += handles.len() * CHANGE_WORK;
+            self.stats.relocated += handles.len() as u64;
         }
+        db.compaction_cursor = db.store.slab.page_limit();
         true
     }
 }

@@ -82,7 +82,11 @@ impl Node {
             return Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()));
         }
         if self.persistence.loading.is_some() {
-            return if command.has(LOADING) { Ok(flags) } else { Err(Error::fixed("LOADING Redis is loading the dataset in memory")) };
+            return if command.has(LOADING) {
+                Ok(flags)
+            } else {
+                Err(Error::fixed("LOADING Redis is loading the dataset in memory"))
+            };
         }
         if self.scripting.is_running() {
             return if command.has(ALLOW_BUSY) { Ok(flags) } else { Err(self.scripting.busy_error()) };

@@ -71,7 +71,9 @@ impl DiskFile for RealFile {
         use nix::libc::{ENOSYS, SYNC_FILE_RANGE_WAIT_BEFORE, SYNC_FILE_RANGE_WRITE, sync_file_range};
 
         // SAFETY: the call takes only numbers, and the descriptor is open.
-        let status = unsafe { sync_file_range(self.0.as_raw_fd(), 0, size as i64, SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE) };
+        let status = unsafe {
+            sync_file_range(self.0.as_raw_fd(), 0, size as i64, SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE)
+        };
         // A failure that is reported here is not reported again by the final sync.
         let error = (status != 0).then(io::Error::last_os_error);
         error.map_or(Ok(()), |error| if error.raw_os_error() == Some(ENOSYS) { self.sync() } else { Err(error) })

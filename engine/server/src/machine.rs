@@ -17,12 +17,12 @@ use redoubt_node::{Disk, Host, Job, Lane, Node, Process, Signal, config::Config}
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::{
-    allocator, files,
+    allocator,
     disk::RealDisk,
-    workers::Workers,
-    logging,
+    files, logging,
     network::{Network, WAKE},
     process,
+    workers::Workers,
 };
 
 /// Signals, turned into a flag and a wake-up of the loop.

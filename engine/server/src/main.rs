@@ -73,9 +73,13 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     let _pid_file = process::PidFile::create(node.config());
     allocator::start_background_purging();
     process::sharpen_timers();
+    if node.config().disable_thp {
+        process::forbid_huge_pages();
+    }
     let health = Health::serve(probes).map_err(|error| format!("cannot serve http-port: {error}"))?;
 
-    node.load(&mut machine).map_err(|cause| logging::note_fatal(node.config(), format!("cannot load the data: {cause}")))?;
+    node.load(&mut machine)
+        .map_err(|cause| logging::note_fatal(node.config(), format!("cannot load the data: {cause}")))?;
     if !node.stopped {
         health.set_ready(true);
         machine.network.announce();

@@ -141,7 +141,8 @@ impl Network {
             }
         }
         while let Some(slot) = sessions.poll_closed() {
-            if self.connections.get_mut(slot.0).and_then(Option::take).is_some_and(|connection| connection.is_readable) {
+            if self.connections.get_mut(slot.0).and_then(Option::take).is_some_and(|connection| connection.is_readable)
+            {
                 self.readable.retain(|other| *other != slot);
             }
         }

@@ -38,6 +38,11 @@ pub fn sharpen_timers() {
     let _ = nix::sys::prctl::set_timerslack(1000);
 }
 
+pub fn forbid_huge_pages() {
+    #[cfg(target_os = "linux")]
+    let _ = nix::sys::prctl::set_thp_disable(true);
+}
+
 /// Carries on in a child with no terminal. No thread may have been started.
 #[allow(unsafe_code)]
 pub fn daemonize() -> Result<(), String> {

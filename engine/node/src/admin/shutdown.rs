@@ -3,8 +3,11 @@
 use crate::{config::Shutdown, prelude::*};
 
 pub fn row() -> Row {
-    Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY)
-        .doc("1.0.0", "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Saves as the settings say, and stops the server.")
+    Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY).doc(
+        "1.0.0",
+        "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]",
+        "Saves as the settings say, and stops the server.",
+    )
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,10 +39,14 @@ impl Node {
     fn shut_down(&mut self, host: &mut dyn Host, how: Shutdown) -> std::result::Result<(), String> {
         // Part of the data must never replace all of it.
         if self.persistence.loading.is_none() {
-            let save = how.contains(Shutdown::SAVE) || (!how.contains(Shutdown::NOSAVE) && !self.config.save.is_empty());
+            let save =
+                how.contains(Shutdown::SAVE) || (!how.contains(Shutdown::NOSAVE) && !self.config.save.is_empty());
             match self.persist_for_shutdown(host, save) {
-                Err(cause) if how.contains(Shutdown::FORCE) => tracing::warn!("Stopping although the data is not saved: {cause}"),
-                outcome => outcome.inspect_err(|cause| tracing::warn!("Not stopping, because the data is not saved: {cause}"))?,
+                Err(cause) if how.contains(Shutdown::FORCE) => {
+                    tracing::warn!("Stopping although the data is not saved: {cause}")
+                }
+                outcome => outcome
+                    .inspect_err(|cause| tracing::warn!("Not stopping, because the data is not saved: {cause}"))?,
             }
         }
         self.stopped = true;
@@ -57,5 +64,6 @@ fn shutdown(node: &mut Node, call: &mut Call) -> Result {
         return Err(node.scripting.busy_error());
     }
     tracing::warn!("A client asked for a shutdown");
-    node.shut_down(call.host, how).map_err(|cause| Error::new(format!("ERR Errors trying to SHUTDOWN. Check logs. {cause}")))
+    node.shut_down(call.host, how)
+        .map_err(|cause| Error::new(format!("ERR Errors trying to SHUTDOWN. Check logs. {cause}")))
 }

@@ -13,7 +13,8 @@ pub enum Fsync {
     Never,
 }
 
-pub const FSYNCS: OneOf<Fsync> = OneOf(&[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::Never)]);
+pub const FSYNCS: OneOf<Fsync> =
+    OneOf(&[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::Never)]);
 
 /// Save once this long has passed since the last save, if there have been this many changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +31,10 @@ impl Codec<Vec<SaveRule>> for SaveRules {
     fn parse(&self, text: &[u8], _: &Vec<SaveRule>) -> Parsed<Vec<SaveRule>> {
         let rule = |pair: &[Vec<u8>]| {
             let [seconds, changes] = pair else { return None };
-            Some(SaveRule { seconds: parse_i64(seconds).filter(|seconds| *seconds > 0)?, changes: parse_i64(changes)?.try_into().ok()? })
+            Some(SaveRule {
+                seconds: parse_i64(seconds).filter(|seconds| *seconds > 0)?,
+                changes: parse_i64(changes)?.try_into().ok()?,
+            })
         };
         let words = Some(split(text)?).filter(|words| words != &[b""]).unwrap_or_default();
         words.chunks(2).map(rule).collect::<Option<_>>().ok_or_else(|| "Invalid save parameters".into())
@@ -46,7 +50,9 @@ pub struct FileName;
 
 impl Codec<String> for FileName {
     fn parse(&self, text: &[u8], _: &String) -> Parsed<String> {
-        let name = str::from_utf8(text).ok().filter(|name| !name.contains(['/', '\\', '\0']) && !matches!(*name, "" | "." | ".."));
+        let name = str::from_utf8(text)
+            .ok()
+            .filter(|name| !name.contains(['/', '\\', '\0']) && !matches!(*name, "" | "." | ".."));
         name.map(String::from).ok_or_else(|| "it can't be a path or empty, just a filename".into())
     }
 
@@ -82,7 +88,8 @@ impl Codec<Shutdown> for ShutdownOptions {
     fn parse(&self, text: &[u8], _: &Shutdown) -> Parsed<Shutdown> {
         let mut words = split(text)?;
         words.retain(|word| !word.is("default"));
-        Shutdown::parse(&words).ok_or_else(|| "argument(s) must be among the following: default, save or nosave, now, force".into())
+        Shutdown::parse(&words)
+            .ok_or_else(|| "argument(s) must be among the following: default, save or nosave, now, force".into())
     }
 
     fn show(&self, value: &Shutdown) -> Vec<u8> {

@@ -22,7 +22,7 @@ const WITHOUT_EFFECT: &str = "
     active-defrag-ignore-bytes=104857600 active-defrag-max-scan-fields=1000 active-defrag-threshold-lower=10
     active-defrag-threshold-upper=100 activerehashing=yes always-show-logo=no availability-zone=
     aof-rewrite-cpulist= aof_rewrite_cpulist= bgsave-cpulist= bgsave_cpulist= bio-cpulist= bio_cpulist=
-    server-cpulist= server_cpulist= crash-log-enabled=yes crash-memcheck-enabled=yes disable-thp=yes dynamic-hz=yes
+    server-cpulist= server_cpulist= crash-log-enabled=yes crash-memcheck-enabled=yes dynamic-hz=yes
     enable-module-command=no extended-redis-compatibility=no hide-user-data-from-log=no ignore-warnings= io-threads=1
     io-threads-do-reads=no jemalloc-bg-thread=yes key-memory-histograms=no list-compress-depth=0
     list-max-ziplist-entries= list-max-ziplist-value= locale-collate= log-format=legacy log-timestamp-format=legacy

@@ -192,6 +192,8 @@ settings! {
     lfu_decay_time: u32 = "1", Int(0, INT), Live;
     /// From 1 to 10: the share of time that removing expired keys may take, from a quarter to a half.
     active_expire_effort: u8 = "1", Int(1, 10), Live;
+    /// Use no transparent huge pages. Redis defaults to `yes` because it forks; here they make lookups faster.
+    disable_thp: bool = "no", YesNo, AtStart;
     /// Free large evicted values in the background.
     lazyfree_lazy_eviction: bool = "no", YesNo, Live;
     /// Free large expired values in the background.

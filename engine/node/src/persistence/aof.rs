@@ -87,12 +87,16 @@ impl Node {
     #[inline]
     pub(super) fn tend_aof(&mut self, host: &mut dyn Host) {
         let aof = &self.persistence.aof;
-        if aof.appender.is_some() != self.config.appendonly && (aof.appender.is_some() || self.clock.steady_millis() >= aof.next_try) {
+        if aof.appender.is_some() != self.config.appendonly
+            && (aof.appender.is_some() || self.clock.steady_millis() >= aof.next_try)
+        {
             // A failure is logged, and tried again.
             let _ = self.follow_appendonly(host);
         } else if aof.rewrite.is_some() {
             self.step_rewrite(host, self.config.rdb_key_save_delay);
-        } else if aof.is_scheduled && aof.appender.as_ref().is_none_or(|appender| appender.can_switch() && !appender.is_syncing()) {
+        } else if aof.is_scheduled
+            && aof.appender.as_ref().is_none_or(|appender| appender.can_switch() && !appender.is_syncing())
+        {
             let _ = self.start_rewrite(host);
         }
     }
@@ -118,7 +122,11 @@ impl Node {
     /// Schedules a rewrite if the AOF has grown enough, or needs repair.
     pub(crate) fn check_rewrite_rule(&mut self) {
         let (aof, config) = (&mut self.persistence.aof, &self.config);
-        let Some(appender) = aof.appender.as_ref().filter(|_| aof.rewrite.is_none() && self.clock.steady_millis() >= aof.next_try) else { return };
+        let Some(appender) =
+            aof.appender.as_ref().filter(|_| aof.rewrite.is_none() && self.clock.steady_millis() >= aof.next_try)
+        else {
+            return;
+        };
         let growth = (u128::from(appender.total_bytes) * 100 / u128::from(aof.base_bytes.max(1))).saturating_sub(100);
         let has_grown = config.auto_aof_rewrite_percentage > 0
             && growth >= config.auto_aof_rewrite_percentage.into()
@@ -148,7 +156,8 @@ impl Node {
         let [base, increment] = files.next_parts(host, &manifest, is_rdb)?;
         let create = || disk.create(&files.path(&increment)).map_err(about(&files.path(&increment)));
         // If the manifest has vanished, nothing on disk leads up to the new increment.
-        let is_first = self.config.appendonly && (self.persistence.aof.appender.is_none() || manifest.live_parts().next().is_none());
+        let is_first = self.config.appendonly
+            && (self.persistence.aof.appender.is_none() || manifest.live_parts().next().is_none());
         let (mut replaced_bytes, mut repairs) = (0, false);
         match &mut self.persistence.aof.appender {
             Some(appender) => {
@@ -176,7 +185,16 @@ impl Node {
             is_aof_base: true,
         };
         let increment = self.persistence.aof.appender.is_some().then_some(increment);
-        Ok(Rewrite { dump: self.start_dump(host, plan), files, manifest, base, increment, replaced_bytes, is_first, repairs })
+        Ok(Rewrite {
+            dump: self.start_dump(host, plan),
+            files,
+            manifest,
+            base,
+            increment,
+            replaced_bytes,
+            is_first,
+            repairs,
+        })
     }
 
     /// Returns how it ended, if it did.
@@ -197,8 +215,13 @@ impl Node {
     }
 
     fn adopt(&mut self, host: &mut dyn Host, rewrite: &Rewrite, base_bytes: u64) -> Outcome {
-        let history = rewrite.manifest.live_parts().filter(|part| Some(*part) != rewrite.increment.as_ref()).cloned().collect();
-        let manifest = Manifest { base: Some(rewrite.base.clone()), increments: rewrite.increment.iter().cloned().collect(), history };
+        let history =
+            rewrite.manifest.live_parts().filter(|part| Some(*part) != rewrite.increment.as_ref()).cloned().collect();
+        let manifest = Manifest {
+            base: Some(rewrite.base.clone()),
+            increments: rewrite.increment.iter().cloned().collect(),
+            history,
+        };
         rewrite.files.write_manifest(host, &manifest)?;
         rewrite.files.remove_later(host, &manifest.history);
         let aof = &mut self.persistence.aof;
@@ -228,7 +251,11 @@ impl Node {
     }
 
     /// Waits for the running rewrite, calling `meanwhile` between its steps.
-    pub(super) fn finish_rewrite(&mut self, host: &mut dyn Host, meanwhile: impl Fn(&mut Self, &mut dyn Host)) -> Outcome {
+    pub(super) fn finish_rewrite(
+        &mut self,
+        host: &mut dyn Host,
+        meanwhile: impl Fn(&mut Self, &mut dyn Host),
+    ) -> Outcome {
         while let Some(rewrite) = self.persistence.aof.rewrite.as_ref().filter(|_| !self.stopped) {
             rewrite.dump.rest(host);
             self.clock.read(host);

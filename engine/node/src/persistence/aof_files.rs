@@ -59,13 +59,18 @@ impl Files {
             }
             Err("the AOF has run out of sequence numbers".to_owned())
         };
-        Ok([next(manifest.base.as_ref(), if base_is_rdb { "base.rdb" } else { "base.aof" })?, next(manifest.increments.last(), "incr.aof")?])
+        Ok([
+            next(manifest.base.as_ref(), if base_is_rdb { "base.rdb" } else { "base.aof" })?,
+            next(manifest.increments.last(), "incr.aof")?,
+        ])
     }
 
     /// Deleting a large file takes long, so a worker does it.
     pub fn remove_later(&self, host: &mut dyn Host, parts: &[Part]) {
         let (disk, paths): (_, Vec<_>) = (host.disk(), parts.iter().map(|part| self.path(part)).collect());
-        let remove = move |path: PathBuf| disk.remove(&path).unwrap_or_else(|error| tracing::warn!("Cannot delete {}: {error}", path.display()));
+        let remove = move |path: PathBuf| {
+            disk.remove(&path).unwrap_or_else(|error| tracing::warn!("Cannot delete {}: {error}", path.display()))
+        };
         host.submit(Lane::Rewrite, Box::new(move || paths.into_iter().for_each(remove)));
     }
 }

@@ -152,7 +152,11 @@ impl Appender {
     /// What a failed write left of a unit stays in the file, to be continued. After a crash it is a torn end.
     fn write_or_keep(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() && self.unwritten.is_empty() {
-            match self.file.write(bytes).and_then(|count| if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) }) {
+            match self
+                .file
+                .write(bytes)
+                .and_then(|count| if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) })
+            {
                 Ok(count) => (bytes, self.total_bytes) = (&bytes[count..], self.total_bytes + count as u64),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => {

@@ -6,13 +6,23 @@ const SAVING: Error = Error::fixed("ERR Background save already in progress");
 
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | NOSCRIPT | NO_ASYNC_LOADING);
-    family(Group::Server, [
-        row("save", 1, save).flags(NO_MULTI).doc("1.0.0", "", "Writes the RDB file, serving nobody meanwhile."),
-        row("bgsave", -1, bgsave).doc("1.0.0", "[SCHEDULE]", "Writes the RDB file in the background."),
-        row("bgrewriteaof", 1, bgrewriteaof).doc("1.0.0", "", "Replaces the AOF with a compact one, in the background."),
-        Row::new("lastsave", 1, lastsave).flags(LOADING | STALE | FAST).acl(Categories::ADMIN | Categories::DANGEROUS)
-            .tips("nondeterministic_output").doc("1.0.0", "", "Returns the time of the last good save."),
-    ])
+    family(
+        Group::Server,
+        [
+            row("save", 1, save).flags(NO_MULTI).doc("1.0.0", "", "Writes the RDB file, serving nobody meanwhile."),
+            row("bgsave", -1, bgsave).doc("1.0.0", "[SCHEDULE]", "Writes the RDB file in the background."),
+            row("bgrewriteaof", 1, bgrewriteaof).doc(
+                "1.0.0",
+                "",
+                "Replaces the AOF with a compact one, in the background.",
+            ),
+            Row::new("lastsave", 1, lastsave)
+                .flags(LOADING | STALE | FAST)
+                .acl(Categories::ADMIN | Categories::DANGEROUS)
+                .tips("nondeterministic_output")
+                .doc("1.0.0", "", "Returns the time of the last good save."),
+        ],
+    )
 }
 
 fn failure(cause: String) -> Error {
@@ -49,7 +59,8 @@ fn bgrewriteaof(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
     }
     if call.origin == Origin::Client {
-        node.start_rewrite(call.host).map_err(|cause| failure(format!("Can't execute an AOF background rewriting: {cause}")))?;
+        node.start_rewrite(call.host)
+            .map_err(|cause| failure(format!("Can't execute an AOF background rewriting: {cause}")))?;
         call.reply.simple("Background append only file rewriting started");
     } else {
         node.persistence.aof.is_scheduled = true;
@@ -64,7 +75,11 @@ fn lastsave(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn refuse_while_occupied(node: &Node) -> Result {
-    if node.is_occupied() { Err(Error::fixed("ERR The data cannot be reloaded during a load or a script")) } else { Ok(()) }
+    if node.is_occupied() {
+        Err(Error::fixed("ERR The data cannot be reloaded during a load or a script"))
+    } else {
+        Ok(())
+    }
 }
 
 fn empty(node: &mut Node) {
@@ -75,7 +90,8 @@ fn empty(node: &mut Node) {
 
 pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
     let options = &call.args[2..];
-    let [merge, no_flush, no_save] = ["merge", "noflush", "nosave"].map(|name| options.iter().filter(|option| option.is(name)).count());
+    let [merge, no_flush, no_save] =
+        ["merge", "noflush", "nosave"].map(|name| options.iter().filter(|option| option.is(name)).count());
     if merge + no_flush + no_save < options.len() {
         return Err(Error::fixed("ERR DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options."));
     }
@@ -98,7 +114,9 @@ pub fn debug_loadaof(node: &mut Node, call: &mut Call) -> Result {
     node.flush_aof(call.host).map_err(failure)?;
     let manifest = node.find_aof(call.host).map_err(failure)?;
     empty(node);
-    let loaded = node.while_loading(call.host, |node, host| manifest.map_or(Ok(()), |manifest| node.load_aof(host, &manifest).map(drop)));
+    let loaded = node.while_loading(call.host, |node, host| {
+        manifest.map_or(Ok(()), |manifest| node.load_aof(host, &manifest).map(drop))
+    });
     loaded.map_err(|cause| failure(format!("Error trying to load the AOF files: {cause}")))?;
     node.persistence.saves.saved_changes = node.keyspace.changes();
     call.ok()

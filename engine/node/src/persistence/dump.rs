@@ -57,7 +57,9 @@ impl Work {
     /// Runs a stage, which gives the encoder back if the dump goes on.
     fn stage(&self, stage: impl FnOnce(Encoder<Output>) -> io::Result<Option<Encoder<Output>>>) {
         let mut encoder = lock(&self.encoder);
-        let run = |encoder| if self.is_cancelled.load(Relaxed) { Err(io::ErrorKind::Interrupted.into()) } else { stage(encoder) };
+        let run = |encoder| {
+            if self.is_cancelled.load(Relaxed) { Err(io::ErrorKind::Interrupted.into()) } else { stage(encoder) }
+        };
         match encoder.take().map(run) {
             Some(Ok(next)) => *encoder = next,
             Some(Err(error)) => self.fail(&error),
@@ -101,7 +103,10 @@ impl Node {
             }
         };
         let summaries = (0..self.keyspace.databases()).map(|db| (db, self.keyspace.summary(db, self.clock.now)));
-        let sizes: Vec<_> = summaries.filter(|(_, summary)| summary.keys > 0).map(|(db, summary)| (db, summary.keys, summary.expiring)).collect();
+        let sizes: Vec<_> = summaries
+            .filter(|(_, summary)| summary.keys > 0)
+            .map(|(db, summary)| (db, summary.keys, summary.expiring))
+            .collect();
         let keys = sizes.iter().map(|(_, keys, _)| keys).sum();
         let aux = vec![
             ("redis-ver", REDIS_VERSION.into()),
@@ -111,13 +116,21 @@ impl Node {
             ("used-mem", self.used_memory(host).to_string()),
             ("aof-base", u8::from(plan.is_aof_base).to_string()),
         ];
-        let preface = Preface { created: self.clock.now, aux, libraries: self.scripting.library_sources(), sizes, usage: self.config.saved_usage() };
+        let preface = Preface {
+            created: self.clock.now,
+            aux,
+            libraries: self.scripting.library_sources(),
+            sizes,
+            usage: self.config.saved_usage(),
+        };
         let (encoder, outcome, queued_bytes, is_cancelled) = Default::default();
         let work = Arc::new(Work { plan, disk: host.disk(), encoder, outcome, queued_bytes, is_cancelled });
         let now = self.clock.steady_millis();
         let dump = Dump { snapshot: Some(snapshot), work, started: now, next_step: now, keys, keys_walked: 0 };
         dump.submit(host, |work| match work.disk.create(&work.plan.temporary) {
-            Ok(file) => *lock(&work.encoder) = Some(Encoder::new(Output::new(file, work.plan.paced), work.plan.format, preface)),
+            Ok(file) => {
+                *lock(&work.encoder) = Some(Encoder::new(Output::new(file, work.plan.paced), work.plan.format, preface))
+            }
             Err(error) => work.fail(&error),
         });
         dump
@@ -136,11 +149,18 @@ impl Dump {
     }
 
     pub fn backlog_bytes(&self, keyspace: &Keyspace) -> usize {
-        self.work.queued_bytes.load(Relaxed) + self.snapshot.as_ref().map_or(0, |snapshot| keyspace.snapshot_backlog_bytes(snapshot))
+        self.work.queued_bytes.load(Relaxed)
+            + self.snapshot.as_ref().map_or(0, |snapshot| keyspace.snapshot_backlog_bytes(snapshot))
     }
 
     /// Takes a step if one is due, and gives the outcome once there is one. `key_delay_micros` slows it for tests.
-    pub fn step(&mut self, keyspace: &mut Keyspace, host: &mut dyn Host, now: Millis, key_delay_micros: u32) -> Option<Outcome> {
+    pub fn step(
+        &mut self,
+        keyspace: &mut Keyspace,
+        host: &mut dyn Host,
+        now: Millis,
+        key_delay_micros: u32,
+    ) -> Option<Outcome> {
         let outcome = lock(&self.work.outcome).take();
         let is_due = self.next_step().is_some_and(|due| now >= due);
         let Some(snapshot) = &self.snapshot else { return outcome };
@@ -150,7 +170,8 @@ impl Dump {
             let batch = keyspace.take_snapshot_batch(snapshot);
             let cost = batch.cost_bytes();
             self.keys_walked += batch.len();
-            self.next_step = if key_delay_micros == 0 { now } else { now + Millis::from(key_delay_micros.div_ceil(1000)) };
+            self.next_step =
+                if key_delay_micros == 0 { now } else { now + Millis::from(key_delay_micros.div_ceil(1000)) };
             self.work.queued_bytes.fetch_add(cost, Relaxed);
             self.submit(host, move |work| {
                 let hurry = work.queued_bytes.load(Relaxed) > HURRY_BYTES;

@@ -55,17 +55,26 @@ impl Node {
             }
             Ok(())
         })?;
-        (self.persistence.saves.saved_changes, self.persistence.saves.last_success) = (self.keyspace.changes(), self.clock.now);
+        (self.persistence.saves.saved_changes, self.persistence.saves.last_success) =
+            (self.keyspace.changes(), self.clock.now);
         let keys: usize = (0..self.keyspace.databases()).map(|db| self.keyspace.summary(db, 0).keys).sum();
         if keys > 0 && !self.stopped {
-            tracing::info!("DB loaded from disk: {keys} keys in {:.3} seconds", (self.clock.read(host) - started) as f64 / 1e9);
+            tracing::info!(
+                "DB loaded from disk: {keys} keys in {:.3} seconds",
+                (self.clock.read(host) - started) as f64 / 1e9
+            );
         }
         Ok(())
     }
 
-    pub(super) fn while_loading(&mut self, host: &mut dyn Host, load: impl FnOnce(&mut Self, &mut dyn Host) -> Loaded) -> Loaded {
+    pub(super) fn while_loading(
+        &mut self,
+        host: &mut dyn Host,
+        load: impl FnOnce(&mut Self, &mut dyn Host) -> Loaded,
+    ) -> Loaded {
         let served_nanos = self.clock.read(host);
-        self.persistence.loading = Some(Loading { started: self.clock.now, total_bytes: 0, loaded_bytes: 0, earlier_bytes: 0, served_nanos });
+        self.persistence.loading =
+            Some(Loading { started: self.clock.now, total_bytes: 0, loaded_bytes: 0, earlier_bytes: 0, served_nanos });
         self.persistence.last_load = [0; 2];
         self.refresh_listeners();
         let outcome = load(self, host);
@@ -104,7 +113,13 @@ impl Node {
     }
 
     /// Returns how many bytes the RDB took.
-    fn read_rdb(&mut self, host: &mut dyn Host, input: &mut dyn BufRead, drop_expired: bool, merge: bool) -> Loaded<u64> {
+    fn read_rdb(
+        &mut self,
+        host: &mut dyn Host,
+        input: &mut dyn BufRead,
+        drop_expired: bool,
+        merge: bool,
+    ) -> Loaded<u64> {
         let options = LoadOptions {
             limits: self.settings.limits,
             stream_nodes: self.settings.stream_nodes,
@@ -117,7 +132,9 @@ impl Node {
         while !self.stopped {
             let keys = self.pace_load(host);
             match loader.step(&mut self.keyspace, keys).map_err(|error| error.to_string())? {
-                Step::Library(code) => self.load_library(host, &code, merge).map_err(|error| format!("a function library: {error}"))?,
+                Step::Library(code) => {
+                    self.load_library(host, &code, merge).map_err(|error| format!("a function library: {error}"))?
+                }
                 Step::Keys | Step::Aux(..) => {}
                 Step::End => break,
             }
@@ -136,10 +153,15 @@ impl Node {
         let mut manifest = files.read_manifest(host)?;
         if manifest.is_none() && exists(&single)? {
             disk.create_folder(&files.folder).map_err(about(&files.folder))?;
-            files.write_manifest(host, manifest.insert(Manifest { base: Some(as_base.clone()), ..Manifest::default() }))?;
+            files.write_manifest(
+                host,
+                manifest.insert(Manifest { base: Some(as_base.clone()), ..Manifest::default() }),
+            )?;
         }
         // A crash may have come between the manifest and the move.
-        if manifest.as_ref().is_some_and(|manifest| manifest.base.as_ref() == Some(&as_base)) && !exists(&files.path(&as_base))? {
+        if manifest.as_ref().is_some_and(|manifest| manifest.base.as_ref() == Some(&as_base))
+            && !exists(&files.path(&as_base))?
+        {
             disk.rename(&single, &files.path(&as_base)).map_err(about(&single))?;
             tracing::info!("Moved {} into {}", single.display(), files.folder.display());
         }
@@ -150,7 +172,10 @@ impl Node {
     pub(super) fn load_aof(&mut self, host: &mut dyn Host, manifest: &Manifest) -> Loaded<u64> {
         let (files, disk) = (Files::of(&self.config), host.disk());
         let paths: Vec<_> = manifest.live_parts().map(|part| files.path(part)).collect();
-        let sizes = paths.iter().map(|path| disk.open(path).map(|(_, size)| size).map_err(about(path))).collect::<Loaded<Vec<_>>>()?;
+        let sizes = paths
+            .iter()
+            .map(|path| disk.open(path).map(|(_, size)| size).map_err(about(path)))
+            .collect::<Loaded<Vec<_>>>()?;
         let mut total_bytes = 0;
         for (index, path) in paths.iter().enumerate() {
             if let Some(loading) = &mut self.persistence.loading {

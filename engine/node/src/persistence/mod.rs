@@ -58,7 +58,8 @@ impl Node {
             return;
         }
         let is_dumping = self.persistence.saves.running.is_some() || self.persistence.aof.rewrite.is_some();
-        let fsync = if is_dumping && self.config.no_appendfsync_on_rewrite { Fsync::Never } else { self.config.appendfsync };
+        let fsync =
+            if is_dumping && self.config.no_appendfsync_on_rewrite { Fsync::Never } else { self.config.appendfsync };
         let (started, was_failing) = (self.clock.nanos(), appender.failure().is_some());
         let stamp = self.config.aof_timestamp_enabled.then_some(self.clock.now / 1000);
         self.journal.drain_units(|units, offset| appender.append(units, offset, stamp));
@@ -111,7 +112,8 @@ impl Node {
     pub(crate) fn refresh_refusal(&mut self) {
         let Persistence { saves, aof, .. } = &self.persistence;
         let minds_saves = self.config.stop_writes_on_bgsave_error && !self.config.save.is_empty();
-        self.persistence.refusal = match (aof.appender.as_ref().and_then(|appender| appender.failure()), &saves.failure) {
+        self.persistence.refusal = match (aof.appender.as_ref().and_then(|appender| appender.failure()), &saves.failure)
+        {
             (Some(cause), _) => Some(Error::new(format!("MISCONF Errors writing to the AOF file: {cause}"))),
             (None, Some(cause)) if minds_saves => Some(Error::new(format!(
                 "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \

@@ -42,7 +42,8 @@ impl Node {
         };
         let save = Save { dump: self.start_dump(host, plan), changes: self.keyspace.changes() };
         let saves = &mut self.persistence.saves;
-        (saves.running, saves.is_scheduled, saves.is_flushed, saves.last_attempt) = (Some(save), false, false, self.clock.now);
+        (saves.running, saves.is_scheduled, saves.is_flushed, saves.last_attempt) =
+            (Some(save), false, false, self.clock.now);
         saves.count += 1;
     }
 

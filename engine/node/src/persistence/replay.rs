@@ -15,8 +15,16 @@ const NOT_UNDERSTOOD: [&str; 3] = ["-ERR syntax error", "-ERR Bad data format", 
 
 impl Node {
     /// `offset` is how much of the file has been read already. Returns the file's size, after any cut.
-    pub(super) fn replay(&mut self, host: &mut dyn Host, path: &Path, input: impl BufRead, offset: u64, is_last: bool) -> Loaded<u64> {
-        let (mut reader, slot) = (Reader::new(input, offset), self.sessions.open_internal(crate::acl::unrestricted_user()));
+    pub(super) fn replay(
+        &mut self,
+        host: &mut dyn Host,
+        path: &Path,
+        input: impl BufRead,
+        offset: u64,
+        is_last: bool,
+    ) -> Loaded<u64> {
+        let (mut reader, slot) =
+            (Reader::new(input, offset), self.sessions.open_internal(crate::acl::unrestricted_user()));
         let outcome = self.replay_units(host, slot, &mut reader);
         self.sessions.doom(slot);
         let repair = format!("`redoubt-server check-aof --fix {}` cuts it there", path.display());
@@ -25,7 +33,11 @@ impl Node {
             Some(Fault::Torn { whole_bytes }) if is_last && self.config.aof_load_truncated => {
                 let kept = path.with_added_extension("torn");
                 cut(&*host.disk(), path, whole_bytes, &kept).map_err(about(path))?;
-                tracing::warn!("{} ended in the middle of a write, and was cut at offset {whole_bytes}; the rest is in {}", path.display(), kept.display());
+                tracing::warn!(
+                    "{} ended in the middle of a write, and was cut at offset {whole_bytes}; the rest is in {}",
+                    path.display(),
+                    kept.display()
+                );
                 Ok(whole_bytes)
             }
             Some(Fault::Io(error)) => Err(about(path)(error)),
@@ -35,7 +47,12 @@ impl Node {
     }
 
     /// Returns what ended the file, unless that was its end.
-    fn replay_units(&mut self, host: &mut dyn Host, slot: Slot, reader: &mut Reader<impl BufRead>) -> Loaded<Option<Fault>> {
+    fn replay_units(
+        &mut self,
+        host: &mut dyn Host,
+        slot: Slot,
+        reader: &mut Reader<impl BufRead>,
+    ) -> Loaded<Option<Fault>> {
         let (original_names, mut reply) = (Names::new(&[])?, Reply::default());
         while !self.stopped {
             for _ in 0..self.pace_load(host) {
@@ -47,7 +64,12 @@ impl Node {
                     let args: Vec<&[u8]> = args.collect();
                     let command = original_names.of_request(&args).or_else(|| self.names.of_request(&args));
                     let outcome = self.replay_command(host, slot, command, &args, &mut reply);
-                    outcome.map_err(|cause| format!("the command {} at offset {offset} {cause}", args[0][..args[0].len().min(64)].escape_ascii()))?;
+                    outcome.map_err(|cause| {
+                        format!(
+                            "the command {} at offset {offset} {cause}",
+                            args[0][..args[0].len().min(64)].escape_ascii()
+                        )
+                    })?;
                 }
             }
             self.report_progress(host, reader.offset());
@@ -55,13 +77,22 @@ impl Node {
         Ok(None)
     }
 
-    fn replay_command(&mut self, host: &mut dyn Host, slot: Slot, command: Option<&'static Command>, args: &[&[u8]], reply: &mut Reply) -> Loaded {
+    fn replay_command(
+        &mut self,
+        host: &mut dyn Host,
+        slot: Slot,
+        command: Option<&'static Command>,
+        args: &[&[u8]],
+        reply: &mut Reply,
+    ) -> Loaded {
         let command = command.ok_or("is unknown")?;
         if !command.spec.accepts(args.len()) {
             return Err("has the wrong number of arguments".into());
         }
         let name = command.spec.name;
-        if !command.has(WRITE | READONLY | MAY_REPLICATE) && !matches!(name, "select" | "ping" | "script|load" | "script|flush") {
+        if !command.has(WRITE | READONLY | MAY_REPLICATE)
+            && !matches!(name, "select" | "ping" | "script|load" | "script|flush")
+        {
             return Err("does not belong in an AOF".into());
         }
         reply.truncate(0);

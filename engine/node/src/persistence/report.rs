@@ -10,7 +10,8 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let status = |has_failed| if has_failed { "err" } else { "ok" };
     let seconds = |millis: Option<Millis>| millis.map_or(-1, |millis| millis / 1000);
     let age = |dump: Option<&Dump>| seconds(dump.map(|dump| node.clock.steady_millis() - dump.started));
-    let (save, rewrite) = (saves.running.as_ref().map(|save| &save.dump), aof.rewrite.as_ref().map(|rewrite| &rewrite.dump));
+    let (save, rewrite) =
+        (saves.running.as_ref().map(|save| &save.dump), aof.rewrite.as_ref().map(|rewrite| &rewrite.dump));
     let (walked, keys) = save.or(rewrite).map_or((0, 0), |dump| (dump.keys_walked, dump.keys));
 
     out.add("loading", u8::from(loading.is_some()));
@@ -32,13 +33,19 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     out.add("rdb_last_load_keys_loaded", loaded);
     out.add("aof_enabled", u8::from(node.config.appendonly));
     out.add("aof_rewrite_in_progress", u8::from(rewrite.is_some()));
-    out.add("aof_rewrite_scheduled", u8::from(aof.is_scheduled || (node.config.appendonly && aof.appender.is_none() && loading.is_none())));
+    out.add(
+        "aof_rewrite_scheduled",
+        u8::from(aof.is_scheduled || (node.config.appendonly && aof.appender.is_none() && loading.is_none())),
+    );
     out.add("aof_last_rewrite_time_sec", seconds(aof.last_duration));
     out.add("aof_current_rewrite_time_sec", age(rewrite));
     out.add("aof_last_bgrewrite_status", status(aof.failures > 0));
     out.add("aof_rewrites", aof.rewrites);
     out.add("aof_rewrites_consecutive_failures", aof.failures);
-    out.add("aof_last_write_status", status(aof.appender.as_ref().is_some_and(|appender| appender.failure().is_some())));
+    out.add(
+        "aof_last_write_status",
+        status(aof.appender.as_ref().is_some_and(|appender| appender.failure().is_some())),
+    );
     out.zeros("aof_last_cow_size module_fork_in_progress module_fork_last_cow_size");
     if let Some(appender) = &aof.appender {
         out.add("aof_current_size", appender.total_bytes);

@@ -20,7 +20,9 @@ impl Sessions {
     pub(crate) fn release_output(&mut self, offset: u64, safe_offset: u64, is_failing: bool) {
         if !self.holds.is_empty() {
             let mut holds = std::mem::take(&mut self.holds);
-            for hold in holds.extract_if(.., |hold| safe_offset >= if is_failing { hold.own_offset } else { hold.seen_offset }) {
+            for hold in
+                holds.extract_if(.., |hold| safe_offset >= if is_failing { hold.own_offset } else { hold.seen_offset })
+            {
                 self.by_id(hold.client).into_iter().for_each(|slot| self.clear(slot, hold.end));
             }
             self.holds = holds;
@@ -33,7 +35,8 @@ impl Sessions {
             if session.is(State::RUNNING) {
                 continue;
             }
-            let (client, own_offset, end) = (session.id, session.write_offset, session.discarded + session.output.len() as u64);
+            let (client, own_offset, end) =
+                (session.id, session.write_offset, session.discarded + session.output.len() as u64);
             if safe_offset >= if is_failing { own_offset } else { offset } {
                 self.clear(slot, end);
             } else {

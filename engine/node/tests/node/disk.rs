@@ -45,7 +45,8 @@ impl FakeDisk {
 
 impl Disk for FakeDisk {
     fn open(&self, path: &Path) -> io::Result<(Box<dyn BufRead>, u64)> {
-        let bytes = self.files.lock().unwrap().get(path).ok_or(io::ErrorKind::NotFound)?.contents.lock().unwrap().0.clone();
+        let bytes =
+            self.files.lock().unwrap().get(path).ok_or(io::ErrorKind::NotFound)?.contents.lock().unwrap().0.clone();
         let size = bytes.len() as u64;
         Ok((Box::new(Cursor::new(bytes)), size))
     }

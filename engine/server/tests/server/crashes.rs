@@ -25,7 +25,8 @@ fn requests(step: u64) -> Vec<String> {
     if step.is_multiple_of(3) {
         return vec![format!("EVAL \"{SCRIPT}\" 1 {slot} {step} {value}")];
     }
-    let lines = format!("MULTI,INCR count,RPUSH steps {step},SET {slot} {value},SELECT 1,ZADD z {step} {step},SELECT 0,EXEC");
+    let lines =
+        format!("MULTI,INCR count,RPUSH steps {step},SET {slot} {value},SELECT 1,ZADD z {step} {step},SELECT 0,EXEC");
     lines.split(',').map(String::from).collect()
 }
 
@@ -62,7 +63,8 @@ fn check(seed: u64, flags: &str, dumps: &[&str], keeps_acknowledged: bool) {
             if rng.u8(..3) == 0 {
                 client.call(&[rng.choice(dumps).unwrap()]);
             }
-            let burst: Vec<_> = (sent + 1..=sent + rng.u64(1..5)).inspect(|step| sent = *step).flat_map(requests).collect();
+            let burst: Vec<_> =
+                (sent + 1..=sent + rng.u64(1..5)).inspect(|step| sent = *step).flat_map(requests).collect();
             burst.iter().for_each(|request| client.send(request));
             burst.iter().for_each(|request| assert!(!matches!(client.read(), Frame::Error(_)), "{request}"));
             least = if keeps_acknowledged { sent } else { least };
@@ -75,7 +77,10 @@ fn check(seed: u64, flags: &str, dumps: &[&str], keeps_acknowledged: bool) {
         client.send(rng.choice(dumps).unwrap());
         std::thread::sleep(Duration::from_micros(rng.u64(..4000)));
     }
-    assert!(least > 0 && killed_in_dump > 0, "seed {seed} tested too little: {least} steps, {killed_in_dump} kills in a dump");
+    assert!(
+        least > 0 && killed_in_dump > 0,
+        "seed {seed} tested too little: {least} steps, {killed_in_dump} kills in a dump"
+    );
 }
 
 #[test]

@@ -21,16 +21,19 @@ fn on_a_full_disk(flags: &str, before_it_fills: &str) -> (Server, PathBuf) {
 #[test]
 fn a_full_aof_refuses_writes_serves_reads_and_acknowledges_once_there_is_room() {
     for fsync in ["always", "everysec"] {
-        let (server, ballast) = on_a_full_disk(&format!("--appendonly yes --appendfsync {fsync} --enable-debug-command yes"), "set k 1");
+        let (server, ballast) =
+            on_a_full_disk(&format!("--appendonly yes --appendfsync {fsync} --enable-debug-command yes"), "set k 1");
         let [mut writer, mut other] = [(); 2].map(|()| server.client());
         writer.try_send(&["SET", "big", &"x".repeat(100_000)]).unwrap();
         wait_until("the write fails", || other.info("aof_last_write_status") == "err");
-        other.check(r#"
+        other.check(
+            r#"
             set k 2 => -MISCONF Errors writing to the AOF file: No space left on device...
             eval "return redis.call('del', 'k')" 0 => -MISCONF...
             get k => '1'
             shutdown => -ERR Errors trying to SHUTDOWN...No space left on device...
-        "#);
+        "#,
+        );
         writer.stream.set_nonblocking(true).unwrap();
         assert!(writer.try_read().is_err(), "a write was acknowledged that is not in the file");
         writer.stream.set_nonblocking(false).unwrap();

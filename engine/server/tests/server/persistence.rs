@@ -25,10 +25,14 @@ fn a_background_save_holds_one_instant_whatever_follows() {
     let launch = with_flags("--enable-debug-command yes --rdb-key-save-delay 1000000");
     let server = launch.start();
     let mut client = server.client();
-    client.load((0..3000).flat_map(|n| [format!("SET k{n} {n}"), format!("HSET h f{n} v"), format!("ZADD z {n} m{n}"), format!("RPUSH l {n}")]));
+    client.load((0..3000).flat_map(|n| {
+        [format!("SET k{n} {n}"), format!("HSET h f{n} v"), format!("ZADD z {n} m{n}"), format!("RPUSH l {n}")]
+    }));
     let digest = client.run("debug digest");
     client.check("bgsave => +Background saving started \n bgsave => -ERR Background save already in progress");
-    client.load((0..1500).flat_map(|n| [format!("APPEND k{n} x"), format!("HDEL h f{n}"), format!("ZINCRBY z 1 m{n}"), "LPOP l".into()]));
+    client.load((0..1500).flat_map(|n| {
+        [format!("APPEND k{n} x"), format!("HDEL h f{n}"), format!("ZINCRBY z 1 m{n}"), "LPOP l".into()]
+    }));
     client.check("swapdb 0 1 \n select 1 \n flushdb \n info persistence => ...rdb_bgsave_in_progress:1... \n config set rdb-key-save-delay 0");
     wait_for_dumps(&mut client);
     drop(server);
@@ -42,7 +46,9 @@ fn the_file_is_saved_by_the_rules_at_shutdown_and_after_flushall() {
         let mut server = launch.start();
         let mut client = server.client();
         client.check(commands);
-        wait_until("it has saved", || client.info_number("rdb_saves") == saves && client.info_number("rdb_bgsave_in_progress") == 0);
+        wait_until("it has saved", || {
+            client.info_number("rdb_saves") == saves && client.info_number("rdb_bgsave_in_progress") == 0
+        });
         server.signal(stop);
         server.wait();
         launch.start().client().run("dbsize").to_string()
@@ -57,7 +63,8 @@ fn the_file_is_saved_by_the_rules_at_shutdown_and_after_flushall() {
 fn a_load_answers_clients_and_probes_and_never_saves_half_the_data() {
     let (launch, http) = (launch(), Launch::unused_address());
     launch.start().client().load((0..2000).map(|n| format!("SET k{n} v")).chain(["SAVE".into()]));
-    let mut server = launch.clone().args(["--key-load-delay", "100000", "--http-port", &http.port().to_string()]).spawn();
+    let mut server =
+        launch.clone().args(["--key-load-delay", "100000", "--http-port", &http.port().to_string()]).spawn();
     wait_until("it is alive", || probe(http, "/livez") == Some(200));
     let mut client = server.client();
     client.check("get k1 => -LOADING Redis is loading the dataset in memory \n info persistence => ...loading:1...loading_loaded_perc:...");
@@ -71,7 +78,9 @@ fn a_load_answers_clients_and_probes_and_never_saves_half_the_data() {
 #[test]
 fn the_aof_takes_over_from_an_rdb_and_then_wins() {
     let launch = launch();
-    launch.start().client().check("set old 1 \n function load \"#!lua name=lib\\nredis.register_function('f', function() return 7 end)\" \n save");
+    launch.start().client().check(
+        "set old 1 \n function load \"#!lua name=lib\\nredis.register_function('f', function() return 7 end)\" \n save",
+    );
     let logging = launch.clone().args(["--appendonly", "yes"]);
     logging.start().client().check("get old => '1' \n del old \n set new 2");
     logging.start().client().check("mget old new => [nil '2'] \n fcall f 0 => 7");
@@ -82,7 +91,11 @@ fn the_aof_is_switched_on_and_off_while_running() {
     let launch = launch();
     let server = launch.start();
     let mut client = server.client();
-    for round in ["incr n \n config set appendonly yes \n incr n", "config set appendonly no \n incr n", "multi \n config set appendonly yes \n incr n \n exec"] {
+    for round in [
+        "incr n \n config set appendonly yes \n incr n",
+        "config set appendonly no \n incr n",
+        "multi \n config set appendonly yes \n incr n \n exec",
+    ] {
         client.check(round);
         wait_for_dumps(&mut client);
     }
@@ -90,12 +103,15 @@ fn the_aof_is_switched_on_and_off_while_running() {
     drop(server);
     let server = launch.clone().args(["--appendonly", "yes"]).start();
     server.client().check("get n => '5'");
-    wait_until("only the manifest and two files are left", || fs::read_dir(launch.path("appendonlydir")).unwrap().count() == 3);
+    wait_until("only the manifest and two files are left", || {
+        fs::read_dir(launch.path("appendonlydir")).unwrap().count() == 3
+    });
 }
 
 #[test]
 fn replay_gives_the_same_data_after_deadlines_have_passed() {
-    let launch = with_flags("--appendonly yes --enable-debug-command yes --rename-command sadd add --aof-timestamp-enabled yes");
+    let launch =
+        with_flags("--appendonly yes --enable-debug-command yes --rename-command sadd add --aof-timestamp-enabled yes");
     let server = launch.start();
     let mut client = server.client();
     client.check(r#"
