@@ -15,6 +15,8 @@ pub struct Settings {
     pub stream_nodes: NodeLimits,
     /// `hll-sparse-max-bytes`
     pub hll_sparse_max_bytes: usize,
+    /// `rdbcompression`, which DUMP obeys.
+    pub compress_payloads: bool,
 }
 
 impl Default for Settings {
@@ -26,6 +28,7 @@ impl Default for Settings {
             limits: Limits::default(),
             stream_nodes: NodeLimits::default(),
             hll_sparse_max_bytes: 3000,
+            compress_payloads: true,
         }
     }
 }

@@ -28,8 +28,9 @@ fn minute(now: Millis) -> u32 {
 }
 
 impl Usage {
+    /// The bits of a new key.
     #[inline]
-    pub(crate) fn initial(self, now: Millis) -> u32 {
+    pub fn initial(self, now: Millis) -> u32 {
         match self {
             Self::Recency => tick(now),
             Self::Frequency { .. } => Self::with_frequency(INITIAL_FREQUENCY, now),

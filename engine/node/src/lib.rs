@@ -21,6 +21,7 @@ mod memory;
 mod node;
 mod notify;
 mod pause;
+mod payload;
 mod persistence;
 mod pubsub;
 mod report;

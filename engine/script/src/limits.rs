@@ -23,8 +23,5 @@ pub const MAX_PATTERN_BRANCHES: usize = 2000;
 /// `=` signs in a long bracket. Lua's lexer counts them in an `int` that it lets overflow.
 pub const MAX_BRACKET_LEVEL: usize = 1 << 16;
 
-/// The bytes of a decompressed library in a `FUNCTION RESTORE` payload: the longest argument a client can send.
-pub const MAX_LIBRARY_BYTES: usize = 512 << 20;
-
 /// Functions in one library. Each registration is compared with the earlier ones.
 pub const MAX_FUNCTIONS_PER_LIBRARY: usize = 10_000;

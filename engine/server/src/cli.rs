@@ -1,6 +1,11 @@
 //! The command line, which is redis-server's.
 
-use std::{ffi::OsString, io::Read, os::unix::ffi::OsStringExt, path::Path};
+use std::{
+    ffi::OsString,
+    io::Read,
+    os::unix::ffi::OsStringExt,
+    path::{Path, PathBuf},
+};
 
 use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
 use redoubt_node::config::{Directive, Startup};
@@ -10,10 +15,14 @@ use crate::files;
 const USAGE: &str = "\
 Usage: redoubt-server [FILE] [--SETTING VALUE...]... [-]
        redoubt-server --check-config [FILE] [--SETTING VALUE...]... [-]
+       redoubt-server check-rdb FILE
+       redoubt-server check-aof [--fix] FILE-OR-MANIFEST
        redoubt-server --version | --help
 
 FILE is a redis.conf, and - reads one from standard input. Each --SETTING acts as a further line of it.
 --check-config reports the first mistake, and starts nothing.
+check-rdb and check-aof report the first damage in saved data. --fix cuts an AOF's last file just before it, and keeps
+what it cuts in a new file. Stop the server first.
 
 Examples:
   redoubt-server --port 7777
@@ -23,6 +32,8 @@ pub enum Request {
     Print(String),
     Check(Startup),
     Serve(Startup),
+    CheckRdb(PathBuf),
+    CheckAof { path: PathBuf, fix: bool },
 }
 
 pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
@@ -31,6 +42,11 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
         Some(b"-h" | b"--help") => return Ok(Request::Print(USAGE.into())),
         Some(b"-v" | b"--version") => {
             return Ok(Request::Print(format!("Redoubt server v={REDOUBT_VERSION} redis={REDIS_VERSION}")));
+        }
+        Some(b"check-rdb") => return sole_path(args, "check-rdb FILE").map(Request::CheckRdb),
+        Some(b"check-aof") => {
+            let fix = args.extract_if(.., |arg| arg == b"--fix").count() > 0;
+            return sole_path(args, "check-aof [--fix] FILE-OR-MANIFEST").map(|path| Request::CheckAof { path, fix });
         }
         _ => {}
     }
@@ -69,6 +85,14 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
         startup.apply(Directive::new("command line".into(), words), &mut files::read_matching)?;
     }
     Ok(if only_check { Request::Check(startup) } else { Request::Serve(startup) })
+}
+
+/// The argument after a subcommand.
+fn sole_path(args: Vec<Vec<u8>>, usage: &str) -> Result<PathBuf, String> {
+    match <[_; 2]>::try_from(args) {
+        Ok([_, path]) if !is_flag(&path) => Ok(OsString::from_vec(path).into()),
+        _ => Err(format!("usage: redoubt-server {usage}")),
+    }
 }
 
 fn is_flag(arg: &[u8]) -> bool {

@@ -1,6 +1,7 @@
 //! The server: sockets, files, clocks, threads and signals around a [`Node`].
 
 mod allocator;
+mod check;
 mod cli;
 mod disk;
 mod files;
@@ -28,6 +29,8 @@ fn main() -> ExitCode {
         }
         Request::Check(startup) => check(startup),
         Request::Serve(startup) => serve(startup),
+        Request::CheckRdb(path) => check::rdb(&path),
+        Request::CheckAof { path, fix } => check::aof(&path, fix),
     });
     if let Err(cause) = &outcome {
         eprintln!("redoubt-server: {cause}");

@@ -82,13 +82,14 @@ fn debug(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn object(node: &mut Node, call: &mut Call, key: &[u8]) -> Result {
+    let compress = node.settings.compress_payloads;
     let view = node.view(node.sessions[call.client].db);
     let entry = view.stored(key).ok_or(Error::NO_SUCH_KEY)?;
     let idle = Usage::idle_millis(entry.usage(), view.now()) / 1000;
     call.reply.simple(format!(
         "Value at:0x0 refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{idle}",
         redoubt_commands::encoding(entry),
-        entry.memory_bytes(),
+        redoubt_persist::rdb::payload::serialized_len(entry.value().freeze(), compress),
         (view.now() / 1000 - idle).rem_euclid(1 << 24),
     ));
     Ok(())

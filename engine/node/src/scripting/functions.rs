@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use redoubt_base::glob;
+use redoubt_persist::rdb::payload;
 use redoubt_script::{LoadHost, LogLevel, RestorePolicy};
 
 use super::{ALL_SHARDS, ONE_SHARD, Source, discard, flushes_lazily, kill, run, runner, script_error};
@@ -130,13 +131,15 @@ fn restore(node: &mut Node, call: &mut Call) -> Result {
         }
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
-    node.scripting.libraries().restore(call.args[2], policy, &mut Loading(call.host)).map_err(script_error)?;
+    let sources = crate::payload::body_of(call.args[2])?.libraries();
+    node.scripting.libraries().restore(sources, policy, &mut Loading(call.host)).map_err(script_error)?;
     changed(node, call);
     call.ok()
 }
 
 fn dump(node: &mut Node, call: &mut Call) -> Result {
-    call.reply.bulk(node.scripting.libraries().dump());
+    let sources = node.scripting.libraries().iter().map(|library| library.code.as_slice());
+    call.reply.bulk(payload::of_libraries(sources, node.settings.compress_payloads));
     Ok(())
 }
 

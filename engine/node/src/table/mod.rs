@@ -57,7 +57,10 @@ fn node_rows() -> impl Iterator<Item = Row> {
 }
 
 fn build() -> Vec<Command> {
-    let data = redoubt_commands::rows().into_iter().map(|row| (row.spec, row.handler.map(Handler::Data)));
+    let data = redoubt_commands::rows()
+        .into_iter()
+        .chain(crate::payload::rows())
+        .map(|row| (row.spec, row.handler.map(Handler::Data)));
     let mut rows: Vec<_> = data.chain(node_rows().map(|row| (row.spec, row.handler.map(Handler::Node)))).collect();
     let is_parent = |spec: &Spec| rows.iter().any(|(child, _)| parent_name(child) == Some(spec.name));
     let helps: Vec<_> = rows.iter().filter(|(spec, _)| is_parent(spec)).map(|(parent, _)| help_row(parent)).collect();

@@ -57,16 +57,14 @@ pub fn serialized_len(value: FrozenRef, compress: bool) -> usize {
 pub struct Body<'a>(&'a [u8]);
 
 impl<'a> Body<'a> {
-    /// None if the version is unknown, or the checksum is wrong and `verify_checksum` is set.
-    pub fn of(payload: &'a [u8], verify_checksum: bool) -> Option<Self> {
+    /// None if the version is unknown or the checksum is wrong.
+    pub fn of(payload: &'a [u8]) -> Option<Self> {
         let (summed, stored) = payload.split_last_chunk()?;
         let (body, version) = summed.split_last_chunk()?;
-        let is_intact = || {
-            let mut checksum = new_checksum();
-            checksum.update(summed);
-            checksum.finalize() == u64::from_le_bytes(*stored)
-        };
-        (codes::is_readable(u16::from_le_bytes(*version)) && (!verify_checksum || is_intact())).then_some(Self(body))
+        let mut checksum = new_checksum();
+        checksum.update(summed);
+        let is_intact = checksum.finalize() == u64::from_le_bytes(*stored);
+        (is_intact && codes::is_readable(u16::from_le_bytes(*version))).then_some(Self(body))
     }
 
     /// No compressed string in it may give more than `max_string_bytes`.

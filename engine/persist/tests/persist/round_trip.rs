@@ -33,7 +33,7 @@ fn every_type_and_encoding_comes_back_from_a_payload() {
         for entry in keyspace.view(db, NOW).entries() {
             let dump = payload::of_value(entry.value().freeze(), true);
             assert_eq!(payload::serialized_len(entry.value().freeze(), true), dump.len() - 11);
-            let body = payload::Body::of(&dump, true).unwrap();
+            let body = payload::Body::of(&dump).unwrap();
             let value = body.value(Default::default(), Default::default(), usize::MAX).unwrap();
             assert!(describe_value(value.view()) == describe_value(entry.value()));
         }

@@ -1,7 +1,6 @@
 //! Function libraries: what `FUNCTION` manages and `FCALL` runs.
 
 mod load;
-mod payload;
 mod register;
 
 use std::collections::BTreeMap;
@@ -110,11 +109,17 @@ impl Libraries {
         self.install(vec![library]).map(|()| name)
     }
 
-    /// Loads the libraries in a payload of [`Self::dump`] or of Redis. A failure changes nothing.
-    pub fn restore(&mut self, payload: &[u8], policy: RestorePolicy, host: &mut dyn LoadHost) -> Result<(), Error> {
+    /// Loads several libraries. A failure, or an error's message in place of a source, changes nothing.
+    pub fn restore(
+        &mut self,
+        mut sources: impl Iterator<Item = Result<Vec<u8>, &'static str>>,
+        policy: RestorePolicy,
+        host: &mut dyn LoadHost,
+    ) -> Result<(), Error> {
         let mut staged = Index::default();
-        let staging = payload::read(payload, |code| {
-            let library = load::load(&mut self.interpreter, code, |name| staged.libraries.contains_key(name), host)?;
+        let staging = sources.try_for_each(|source| {
+            let code = source.map_err(Error::new)?;
+            let library = load::load(&mut self.interpreter, &code, |name| staged.libraries.contains_key(name), host)?;
             if let Err(clash) = staged.check_function_names(&library) {
                 self.discard([library]);
                 return Err(clash);
@@ -165,11 +170,6 @@ impl Libraries {
     /// Deletes every library, and returns them so that the caller can choose the thread that frees them.
     pub fn flush(&mut self) -> Self {
         std::mem::replace(self, Self::new(self.interpreter.memory_limit()))
-    }
-
-    /// Every library, in the format of Redis's `FUNCTION DUMP`.
-    pub fn dump(&self) -> Vec<u8> {
-        payload::write(self.iter().map(|library| &library.code[..]))
     }
 
     /// In order of name.

@@ -31,13 +31,9 @@ fn fcall(libraries: &mut Libraries, name: &str) -> String {
     show(&reply)
 }
 
-fn restore(libraries: &mut Libraries, payload: &[u8], policy: RestorePolicy) -> String {
-    libraries.restore(payload, policy, &mut Server::default()).map_or_else(|error| error.to_string(), |()| "OK".into())
-}
-
-fn sealed(body: &[u8], version: u8) -> Vec<u8> {
-    let summed = [body, &[version, 0]].concat();
-    [&summed[..], &crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Redis, &summed).to_le_bytes()].concat()
+fn restore(libraries: &mut Libraries, sources: &[Result<String, &'static str>], policy: RestorePolicy) -> String {
+    let sources = sources.iter().cloned().map(|source| source.map(String::into_bytes));
+    libraries.restore(sources, policy, &mut Server::default()).map_or_else(|error| error.to_string(), |()| "OK".into())
 }
 
 #[test]
@@ -133,7 +129,8 @@ fn replaced_libraries_are_collected() {
 #[test]
 fn restore_follows_its_policy_or_changes_nothing() {
     let long_tag = "2".repeat(20_000);
-    let payload = |codes: &[&str]| loaded(codes).dump();
+    let payload = |codes: &[&str]| codes.iter().map(|code| Ok(code.to_string())).collect::<Vec<_>>();
+    let cut_short = vec![Ok(library("a", "2", &["f"])), Err("cut short")];
     let same_library = payload(&[&library("a", "2", &["f"]), &library("c", &long_tag, &["h"])]);
     let same_function = payload(&[&library("a", "2", &["f"]), &library("c", "2", &["g"])]);
     for (payload, policy, expected, f, g) in [
@@ -141,52 +138,11 @@ fn restore_follows_its_policy_or_changes_nothing() {
         (&same_library, RestorePolicy::Replace, "OK", "$2|a2|", "$2|b1|"),
         (&same_library, RestorePolicy::Flush, "OK", "$2|a2|", "none"),
         (&same_function, RestorePolicy::Replace, "ERR Function g already exists", "$2|a1|", "$2|b1|"),
-        (&sealed(b"\xf5\x01x", 11), RestorePolicy::Flush, "ERR Missing library metadata", "$2|a1|", "$2|b1|"),
+        (&payload(&["x"]), RestorePolicy::Flush, "ERR Missing library metadata", "$2|a1|", "$2|b1|"),
+        (&cut_short, RestorePolicy::Flush, "ERR cut short", "$2|a1|", "$2|b1|"),
     ] {
         let mut libraries = loaded(&[&library("a", "1", &["f"]), &library("b", "1", &["g"])]);
         assert_eq!(restore(&mut libraries, payload, policy), expected);
         assert_eq!([fcall(&mut libraries, "f"), fcall(&mut libraries, "g")], [f, g]);
-    }
-}
-
-#[test]
-fn a_damaged_payload_is_named() {
-    for (payload, expected) in [
-        (b"short".to_vec(), "ERR DUMP payload version or checksum are wrong"),
-        (b"\x0b\0wrong su".to_vec(), "ERR DUMP payload version or checksum are wrong"),
-        (sealed(b"", 12), "ERR DUMP payload version or checksum are wrong"),
-        (sealed(b"\0", 11), "ERR given type is not a function"),
-        (sealed(b"\xf6", 11), "ERR Pre-GA function format not supported"),
-        (sealed(b"\xf5\x05ab", 11), "ERR Failed loading library payload"),
-        (sealed(b"\xf5\xc3\x02\x03\x20\x05", 11), "ERR Failed loading library payload"),
-    ] {
-        assert_eq!(restore(&mut loaded(&[]), &payload, RestorePolicy::Append), expected);
-    }
-}
-
-/// What Redis 7.0 dumps for `library("a", &"x".repeat(40), &["f"])`. It is LZF-compressed.
-const REDIS_PAYLOAD: &[u8] = b"\xf5\xc3@G@m\x1f#!lua name=a\nredis.register_func\ttion('f', \xe0\x00\r\x0b) return \
-    'ax\xe0\x1e\x00\x06' end)\n\n\x00\x87\x05\x16\xd5\x1a9Lx";
-
-#[test]
-fn a_payload_from_redis_is_restored() {
-    let mut libraries = loaded(&[]);
-    assert_eq!(restore(&mut libraries, REDIS_PAYLOAD, RestorePolicy::Append), "OK");
-    assert_eq!(libraries.iter().next().unwrap().code, library("a", &"x".repeat(40), &["f"]).as_bytes());
-}
-
-#[test]
-fn mutated_payloads_load_wholly_or_not_at_all() {
-    let mut random = fastrand::Rng::with_seed(1);
-    let mut libraries = loaded(&[]);
-    for _ in 0..2000 {
-        let mut body = REDIS_PAYLOAD[..REDIS_PAYLOAD.len() - 10].to_vec();
-        let at = random.usize(..body.len());
-        body[at] = random.u8(..);
-        let restored = restore(&mut libraries, &sealed(&body, 11), RestorePolicy::Append) == "OK";
-        assert_eq!(libraries.iter().len(), usize::from(restored));
-        if restored {
-            libraries.flush();
-        }
     }
 }

@@ -4,6 +4,7 @@ mod access;
 mod config;
 mod crashes;
 mod disk_faults;
+mod formats;
 mod lifecycle;
 mod manual;
 mod memory;
