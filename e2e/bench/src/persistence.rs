@@ -1,10 +1,6 @@
 //! What a background save costs a server that is being written to, and how soon it is back after a restart.
 
-use std::{
-    fs,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use redoubt_harness::{Client, Launch, Server};
 use redoubt_resp::{Frame, Reply};
@@ -23,7 +19,6 @@ const VALUE_BYTES: usize = 200;
 /// The writer sends this many commands at a time, and waits for their replies.
 const BATCH: usize = 32;
 const STATUS_INTERVAL: Duration = Duration::from_millis(20);
-const MEMORY_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Random letters to cut values from, so that none compresses.
 struct Writer {
@@ -87,37 +82,31 @@ fn bgsave(launch: Launch) -> Vec<Measurement> {
 
 /// With `collections`, half the writes go to the large hash and sorted set.
 fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) -> Vec<Measurement> {
-    let (mut client, before, is_saving) = (server.client(), server.resident_bytes(), AtomicBool::new(true));
-    let (mut waits, mut seconds) = (Vec::new(), 0.0);
-    let peak = std::thread::scope(|scope| {
-        let watcher = scope.spawn(|| {
-            let samples =
-                std::iter::repeat_with(|| (std::thread::sleep(MEMORY_INTERVAL), memory_with_children(server)).1);
-            samples.take_while(|_| is_saving.load(Relaxed)).max().unwrap_or(before)
-        });
-        let (started, mut next_status) = (Instant::now(), Instant::now());
-        client.run("BGSAVE");
-        waits.push(started.elapsed());
-        while is_saving.load(Relaxed) {
-            let sent = Instant::now();
-            if sent >= next_status {
-                next_status = sent + STATUS_INTERVAL;
-                is_saving.store(client.text("INFO persistence").contains("rdb_bgsave_in_progress:1"), Relaxed);
-            } else {
-                writer.exchange(&mut client, BATCH, |writer, requests, index| {
-                    let number = writer.rng.usize(..KEYS);
-                    if collections && index % 4 < 2 {
-                        writer.set_member(requests, index % 4 == 0, number % MILLION)
-                    } else {
-                        writer.set(requests, number)
-                    }
-                });
-            }
-            waits.push(sent.elapsed());
+    let (mut client, before) = (server.client(), server.resident_bytes());
+    server.forget_peak();
+    let (started, mut next_status, mut is_saving) = (Instant::now(), Instant::now(), true);
+    client.run("BGSAVE");
+    let mut waits = vec![started.elapsed()];
+    while is_saving {
+        let sent = Instant::now();
+        if sent >= next_status {
+            next_status = sent + STATUS_INTERVAL;
+            is_saving = client.text("INFO persistence").contains("rdb_bgsave_in_progress:1");
+        } else {
+            writer.exchange(&mut client, BATCH, |writer, requests, index| {
+                let number = writer.rng.usize(..KEYS);
+                if collections && index % 4 < 2 {
+                    writer.set_member(requests, index % 4 == 0, number % MILLION)
+                } else {
+                    writer.set(requests, number)
+                }
+            });
         }
-        seconds = started.elapsed().as_secs_f64();
-        watcher.join().expect("the watcher does not panic")
-    });
+        waits.push(sent.elapsed());
+    }
+    let seconds = started.elapsed().as_secs_f64();
+    // A forked child reports the pages that it no longer shared with its parent.
+    let peak = server.peak_resident_bytes() + client.info_number("rdb_last_cow_size") as usize;
     assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
     waits.sort_unstable();
     let (title, millis) = (if collections { "BGSAVE with large collections" } else { "BGSAVE" }, |index: usize| {
@@ -134,25 +123,6 @@ fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) ->
             value: (waits.len() * BATCH) as f64 / seconds / 1000.0,
         },
     ]
-}
-
-/// The server's resident set, and the pages that a forked child no longer shares with it.
-fn memory_with_children(server: &Server) -> usize {
-    let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", server.pid())).unwrap_or_default();
-    let private_bytes = |child: &str| {
-        let rollup = fs::read_to_string(format!("/proc/{child}/smaps_rollup")).ok()?;
-        Some(
-            rollup
-                .lines()
-                .find_map(|line| line.strip_prefix("Private_Dirty:"))?
-                .split_whitespace()
-                .next()?
-                .parse::<usize>()
-                .ok()?
-                * 1024,
-        )
-    };
-    server.resident_bytes() + children.split_whitespace().filter_map(private_bytes).sum::<usize>()
 }
 
 /// Rewrites are off, because the time of a peer's forked child would not be counted.

@@ -151,10 +151,22 @@ impl Server {
     }
 
     pub fn resident_bytes(&self) -> usize {
+        self.status_bytes("VmRSS:")
+    }
+
+    /// The largest resident set since the start, or since [`Server::forget_peak`].
+    pub fn peak_resident_bytes(&self) -> usize {
+        self.status_bytes("VmHWM:")
+    }
+
+    pub fn forget_peak(&self) {
+        fs::write(format!("/proc/{}/clear_refs", self.pid()), "5").expect("the server is our child");
+    }
+
+    fn status_bytes(&self, label: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("the server is running");
-        let kibibytes = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse::<usize>().ok());
+        let kibibytes =
+            status.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse::<usize>().ok());
         kibibytes.expect("the status has the resident set") * 1024
     }
 }

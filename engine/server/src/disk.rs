@@ -9,7 +9,7 @@ use std::{
 
 use redoubt_node::{Disk, DiskFile};
 
-use crate::files::sync_folder_of;
+use crate::{files::sync_folder_of, workers::give_way};
 
 const READ_BUFFER_BYTES: usize = 256 * 1024;
 
@@ -56,6 +56,8 @@ impl Disk for RealDisk {
 
 impl DiskFile for RealFile {
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        // One job can be a huge value, and this is where it pauses.
+        give_way();
         (&self.0).write(bytes)
     }
 

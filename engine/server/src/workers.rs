@@ -1,6 +1,7 @@
 //! The threads that work for the loop: one for each lane, started with its first job.
 
 use std::{
+    cell::Cell,
     collections::BTreeMap,
     sync::{
         Arc,
@@ -10,6 +11,15 @@ use std::{
 
 use mio::Waker;
 use redoubt_node::{Job, Lane};
+
+thread_local!(static IS_WORKER: Cell<bool> = const { Cell::new(false) });
+
+/// On a worker, offers the core to the loop. With one core between them it would otherwise wait a whole time slice.
+pub fn give_way() {
+    if IS_WORKER.get() {
+        std::thread::yield_now();
+    }
+}
 
 pub struct Workers {
     /// The queues are bounded by those who fill them.
@@ -44,11 +54,11 @@ impl Workers {
 fn start(lane: Lane, waker: Arc<Waker>) -> Sender<Job> {
     let (queue, jobs) = channel::<Job>();
     let work = move || {
+        IS_WORKER.set(true);
         for job in jobs {
             job();
             let _ = waker.wake();
-            // With one core between them, the loop gets it back after a job and not after a whole time slice.
-            std::thread::yield_now();
+            give_way();
         }
     };
     if let Err(error) = std::thread::Builder::new().name(format!("{lane:?}").to_lowercase()).spawn(work) {
