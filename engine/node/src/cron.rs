@@ -8,6 +8,8 @@ use crate::prelude::*;
 const SLICE_NANOS: u64 = 1_000_000;
 /// The rest between two slices of it, in milliseconds, at the least `active-expire-effort`.
 const REST_MILLIS: Millis = 3;
+/// Work that is not done after this many slices is falling behind, and gets half the time.
+const PATIENT_SLICES: u64 = 250;
 
 #[derive(Default)]
 pub struct Cron {
@@ -15,6 +17,8 @@ pub struct Cron {
     next_tick: Millis,
     /// When background work goes on, if the last slice did not finish it.
     next_slice: Option<Millis>,
+    /// How many slices in a row have left work.
+    slices: u64,
     /// The id of the last client looked at.
     client_cursor: u64,
     pub expiry_disabled: bool,
@@ -52,8 +56,12 @@ impl Node {
             self.check_rewrite_rule();
         }
         if self.cron.next_slice.map_or(is_tick, |due| now >= due) {
-            let rest = REST_MILLIS - Millis::from(self.config.active_expire_effort) / 4;
-            self.cron.next_slice = (!self.work_a_slice(host)).then(|| self.clock.steady_millis() + rest);
+            self.cron.slices = if self.work_a_slice(host) { 0 } else { self.cron.slices + 1 };
+            let rest = match self.cron.slices {
+                PATIENT_SLICES.. => 1,
+                _ => REST_MILLIS - Millis::from(self.config.active_expire_effort) / 4,
+            };
+            self.cron.next_slice = (self.cron.slices > 0).then(|| self.clock.steady_millis() + rest);
         }
     }
 

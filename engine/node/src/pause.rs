@@ -37,7 +37,7 @@ impl Pause {
     fn wake_postponed(&mut self, sessions: &mut Sessions) {
         for id in self.postponed.drain(..) {
             if let Some(slot) = sessions.by_id(id) {
-                sessions[slot].state.remove(State::POSTPONED);
+                sessions[slot].state.remove(State::POSTPONED | State::THROTTLED);
                 sessions.wake(slot);
             }
         }
@@ -66,6 +66,7 @@ impl Pause {
 
     pub fn postpone(&mut self, session: &mut Session) {
         session.state.insert(State::POSTPONED);
+        session.state.set(State::THROTTLED, !self.is_on());
         self.postponed.push(session.id);
     }
 }

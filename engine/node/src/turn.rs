@@ -155,7 +155,7 @@ impl Node {
             input.done = 0;
         }
         let has_more = !session.is(State::HALTED) && (input.unparsed || !input.parsed.is_empty());
-        if session.is(State::INPUT_ENDED) && !has_more {
+        if session.is(State::INPUT_ENDED) && !has_more && !session.is(State::THROTTLED) {
             self.release(slot);
             self.sessions[slot].state.insert(State::CLOSE_AFTER_REPLY);
         }

@@ -70,7 +70,8 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     let mut node = Node::new(startup, &mut machine)?;
     machine.network.listen(node.config())?;
     let probes = listeners::tcp(node.config(), node.config().http_port)?;
-    if node.config().daemonize {
+    let supervisor = process::Supervisor::find(node.config());
+    if node.config().daemonize && supervisor.is_none() {
         process::daemonize()?;
     }
     let _pid_file = process::PidFile::create(node.config());
@@ -86,6 +87,7 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     if !node.stopped {
         health.set_ready(true);
         machine.network.announce();
+        supervisor.inspect(process::Supervisor::announce_ready);
     }
     while !node.stopped {
         machine.turn(&mut node)?;

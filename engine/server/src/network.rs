@@ -103,7 +103,8 @@ impl Network {
 
     /// Waits up to `timeout` for something to happen, then accepts, and reads once from each socket with input.
     pub fn receive(&mut self, node: &mut Node, timeout: Duration) -> io::Result<()> {
-        let timeout = if self.readable.is_empty() { timeout } else { Duration::ZERO };
+        let timeout =
+            if self.readable.iter().any(|slot| node.sessions.takes_input(*slot)) { Duration::ZERO } else { timeout };
         if let Some(nap) = self.pacer.nap(timeout.min(Duration::from_micros(node.config().batch_wait_micros))) {
             std::thread::sleep(nap);
         }

@@ -1,6 +1,12 @@
 //! The process itself: its directory, limits, pid file and use of resources.
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::{
+    ffi::{OsStr, OsString},
+    fs,
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+    time::Duration,
+};
 
 use nix::{
     sys::{
@@ -11,6 +17,7 @@ use nix::{
     unistd,
 };
 use redoubt_node::{Process, config::Config};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::allocator;
 
@@ -58,6 +65,29 @@ pub fn daemonize() -> Result<(), String> {
             .try_for_each(|redirect| redirect(&null))?)
     };
     detach().map_err(|error| format!("cannot go into the background: {error}"))
+}
+
+/// The socket on which systemd waits to hear from the server.
+pub struct Supervisor(OsString);
+
+impl Supervisor {
+    pub fn find(config: &Config) -> Option<Self> {
+        std::env::var_os("NOTIFY_SOCKET").filter(|_| config.supervised).map(Self)
+    }
+
+    pub fn announce_ready(&self) {
+        let address = match self.0.as_bytes() {
+            [b'@', name @ ..] => [b"\0", name].concat(),
+            path => path.to_vec(),
+        };
+        let send = || {
+            Socket::new(Domain::UNIX, Type::DGRAM, None)?
+                .send_to(b"READY=1\n", &SockAddr::unix(OsStr::from_bytes(&address))?)
+        };
+        if let Err(error) = send() {
+            tracing::warn!("Cannot tell systemd that the server is ready: {error}");
+        }
+    }
 }
 
 /// The file goes when this does.

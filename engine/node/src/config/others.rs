@@ -29,7 +29,7 @@ const WITHOUT_EFFECT: &str = "
     lookahead=16 lua-replicate-commands=yes max-new-connections-per-cycle=10 max-new-tls-connections-per-cycle=1
     oom-score-adj=no oom-score-adj-values=0,200,800 prefetch-batch-max-size=16
     proc-title-template={title},{listen-addr},{server-mode} set-proc-title=yes sanitize-dump-payload=no socket-mark-id=0
-    stream-idmp-duration=100 stream-idmp-maxsize=100 supervised=no syslog-enabled=no syslog-facility=local0
+    stream-idmp-duration=100 stream-idmp-maxsize=100 syslog-enabled=no syslog-facility=local0
     syslog-ident=redis vset-force-single-threaded-execution=no
 
     aof-load-corrupt-tail-max-size=0 rdb-del-sync-files=no rdb-version-check=strict shutdown-timeout=10

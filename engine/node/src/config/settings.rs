@@ -109,6 +109,8 @@ settings! {
 
     /// Go into the background after starting.
     daemonize: bool = "no", YesNo, AtStart;
+    /// With `systemd` or `auto`, tell systemd when the server is ready, if it asks, and then do not daemonize.
+    supervised: bool = "no", OneOf(&[("systemd", true), ("auto", true), ("no", false)]), AtStart;
     /// A file to hold the process id while the server runs.
     pidfile: PathBuf = "", Text, AtStart;
     /// The working directory, where the data is kept.
@@ -190,7 +192,8 @@ settings! {
     lfu_log_factor: u32 = "10", Int(0, INT), Live;
     /// The idle minutes that take one from that counter, or 0 for never.
     lfu_decay_time: u32 = "1", Int(0, INT), Live;
-    /// From 1 to 10: the share of time that removing expired keys may take, from a quarter to a half.
+    /// From 1 to 10: the share of time that removing expired keys may take, from a quarter to a half. After a second
+    /// of falling behind it takes half in any case.
     active_expire_effort: u8 = "1", Int(1, 10), Live;
     /// Use no transparent huge pages. Redis defaults to `yes` because it forks; here they make lookups faster.
     disable_thp: bool = "no", YesNo, AtStart;

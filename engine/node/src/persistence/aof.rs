@@ -23,6 +23,9 @@ type Outcome = std::result::Result<(), String>;
 const FIRST_RETRY_MILLIS: Millis = 1000;
 const LAST_RETRY_MILLIS: Millis = 60_000;
 
+/// How many syncs a rewrite waits for, each shorter than the last, before it syncs what is left itself.
+const MAX_EARLY_SYNCS: u64 = 3;
+
 pub struct Rewrite {
     pub dump: Dump,
     files: Files,
@@ -45,6 +48,8 @@ pub struct Aof {
     pub(super) appender: Option<Appender>,
     pub(super) rewrite: Option<Rewrite>,
     pub(super) is_scheduled: bool,
+    /// The appender's count of syncs when the scheduled rewrite began to wait for them.
+    syncs_when_asked: Option<u64>,
     /// The AOF's size after the last rewrite or load, which growth is measured from.
     pub(super) base_bytes: u64,
     pub(super) last_duration: Option<Millis>,
@@ -52,6 +57,12 @@ pub struct Aof {
     pub(super) failures: u32,
     next_try: Millis,
     pub rewrites: u64,
+}
+
+impl Aof {
+    pub(super) fn is_rewriting(&self) -> bool {
+        self.rewrite.is_some() || (self.is_scheduled && self.syncs_when_asked.is_some())
+    }
 }
 
 impl Node {
@@ -79,7 +90,7 @@ impl Node {
 
     fn set_appender(&mut self, appender: Option<Appender>) {
         self.journal.restart(appender.is_some());
-        self.persistence.aof.appender = appender;
+        (self.persistence.aof.appender, self.persistence.aof.syncs_when_asked) = (appender, None);
         self.refresh_listeners();
         self.refresh_refusal();
     }
@@ -94,10 +105,8 @@ impl Node {
             let _ = self.follow_appendonly(host);
         } else if aof.rewrite.is_some() {
             self.step_rewrite(host, self.config.rdb_key_save_delay);
-        } else if aof.is_scheduled
-            && aof.appender.as_ref().is_none_or(|appender| appender.can_switch() && !appender.is_syncing())
-        {
-            let _ = self.start_rewrite(host);
+        } else if aof.is_scheduled && aof.appender.as_ref().is_none_or(Appender::can_switch) {
+            let _ = self.start_rewrite_when_synced(host);
         }
     }
 
@@ -134,9 +143,23 @@ impl Node {
         aof.is_scheduled |= has_grown || appender.sync_failure.is_some();
     }
 
-    /// It must be called between units of the journal.
-    pub(super) fn start_rewrite(&mut self, host: &mut dyn Host) -> Outcome {
-        self.persistence.aof.is_scheduled = false;
+    /// A rewrite begins by syncing the file that it leaves. If that would take long, a worker does most of it first,
+    /// and the rewrite stays scheduled. It must be called between units of the journal.
+    pub(super) fn start_rewrite_when_synced(&mut self, host: &mut dyn Host) -> Outcome {
+        let aof = &mut self.persistence.aof;
+        if let Some(appender) = aof.appender.as_mut().filter(|appender| appender.has_much_to_sync()) {
+            let first = *aof.syncs_when_asked.get_or_insert(appender.syncs);
+            if appender.syncs - first < MAX_EARLY_SYNCS {
+                aof.is_scheduled = true;
+                appender.start_sync(host, self.clock.steady_millis());
+                return Ok(());
+            }
+        }
+        self.start_rewrite(host)
+    }
+
+    fn start_rewrite(&mut self, host: &mut dyn Host) -> Outcome {
+        (self.persistence.aof.is_scheduled, self.persistence.aof.syncs_when_asked) = (false, None);
         self.persistence.aof.rewrites += 1;
         let started = self.prepare_rewrite(host).map(|rewrite| self.persistence.aof.rewrite = Some(rewrite));
         match &started {

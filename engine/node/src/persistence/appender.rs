@@ -25,6 +25,8 @@ pub struct Appender {
     given: u64,
     written: u64,
     synced: u64,
+    /// How many syncs have ended.
+    pub syncs: u64,
     /// How far the sync under way goes, and where its result will be.
     syncing: Option<(u64, Arc<OnceLock<io::Result<()>>>)>,
     /// On the steady clock.
@@ -47,6 +49,7 @@ impl Appender {
             given: offset,
             written: offset,
             synced: offset,
+            syncs: 0,
             syncing: None,
             next_sync: 0,
             next_retry: 0,
@@ -67,6 +70,21 @@ impl Appender {
 
     pub fn is_syncing(&self) -> bool {
         self.syncing.is_some()
+    }
+
+    /// Whether [`Appender::flush`] would keep the loop waiting for long.
+    pub fn has_much_to_sync(&self) -> bool {
+        const MUCH_BYTES: u64 = 1 << 20;
+        self.written - self.synced > MUCH_BYTES && self.failure().is_none()
+    }
+
+    /// Has a worker sync all that is written, unless one is at it.
+    pub fn start_sync(&mut self, host: &mut dyn Host, now: Millis) {
+        if self.synced < self.written && self.syncing.is_none() && self.sync_failure.is_none() {
+            let (file, result) = (self.file.clone(), Arc::new(OnceLock::new()));
+            (self.syncing, self.next_sync) = (Some((self.written, result.clone())), now + SYNC_MILLIS);
+            host.submit(Lane::Sync, Box::new(move || _ = result.set(file.sync())));
+        }
     }
 
     /// Takes the journal up to `offset`. `stamp` is the Unix time to note before it, if times are noted.
@@ -90,11 +108,8 @@ impl Appender {
             self.written = self.given;
         }
         self.collect_sync();
-        let is_due = fsync == Fsync::Always || (fsync == Fsync::EverySecond && now >= self.next_sync);
-        if is_due && self.synced < self.written && self.syncing.is_none() && self.sync_failure.is_none() {
-            let (file, result) = (self.file.clone(), Arc::new(OnceLock::new()));
-            (self.syncing, self.next_sync) = (Some((self.written, result.clone())), now + SYNC_MILLIS);
-            host.submit(Lane::Sync, Box::new(move || _ = result.set(file.sync())));
+        if fsync == Fsync::Always || (fsync == Fsync::EverySecond && now >= self.next_sync) {
+            self.start_sync(host, now);
         }
         if fsync == Fsync::Always { self.synced } else { self.written }
     }
@@ -131,6 +146,7 @@ impl Appender {
     }
 
     fn note_sync(&mut self, offset: u64, result: &io::Result<()>) {
+        self.syncs += 1;
         match result {
             Ok(()) if self.sync_failure.is_none() => self.synced = offset,
             Ok(()) => {}

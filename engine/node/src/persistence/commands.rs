@@ -55,11 +55,11 @@ fn bgsave(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn bgrewriteaof(node: &mut Node, call: &mut Call) -> Result {
-    if node.persistence.aof.rewrite.is_some() {
+    if node.persistence.aof.is_rewriting() {
         return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
     }
     if call.origin == Origin::Client {
-        node.start_rewrite(call.host)
+        node.start_rewrite_when_synced(call.host)
             .map_err(|cause| failure(format!("Can't execute an AOF background rewriting: {cause}")))?;
         call.reply.simple("Background append only file rewriting started");
     } else {

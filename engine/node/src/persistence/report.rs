@@ -32,7 +32,7 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     out.add("rdb_last_load_keys_expired", expired);
     out.add("rdb_last_load_keys_loaded", loaded);
     out.add("aof_enabled", u8::from(node.config.appendonly));
-    out.add("aof_rewrite_in_progress", u8::from(rewrite.is_some()));
+    out.add("aof_rewrite_in_progress", u8::from(aof.is_rewriting()));
     out.add(
         "aof_rewrite_scheduled",
         u8::from(aof.is_scheduled || (node.config.appendonly && aof.appender.is_none() && loading.is_none())),

@@ -52,6 +52,8 @@ bitflags::bitflags! {
         const WAITING = 1 << 9;
         /// Its next request waits for a pause to end.
         const POSTPONED = 1 << 10;
+        /// It is postponed until a snapshot catches up, and nothing more is read from it meanwhile.
+        const THROTTLED = 1 << 17;
         /// It will send nothing more.
         const INPUT_ENDED = 1 << 11;
         const CLOSE_AFTER_REPLY = 1 << 12;

@@ -52,10 +52,17 @@ pub struct Sessions {
 
 /// The host's side.
 impl Sessions {
-    /// Room to read a client's bytes into. There is none while its own command runs, or once it is closing.
+    /// A client is not read from while its own command runs, while it is throttled, or once it is closing.
+    #[inline]
+    pub fn takes_input(&self, slot: Slot) -> bool {
+        !self[slot].is(State::RUNNING | State::THROTTLED | State::DOOMED)
+    }
+
+    /// Room to read a client's bytes into, if it takes input.
     #[inline]
     pub fn input_space(&mut self, slot: Slot) -> Option<&mut [u8]> {
-        let session = self.slots[slot.0].as_mut().filter(|session| !session.is(State::RUNNING | State::DOOMED))?;
+        let takes_input = self.takes_input(slot);
+        let session = self.slots[slot.0].as_mut().filter(|_| takes_input)?;
         Some(session.input.get_or_insert_with(|| self.input_pool.pop().unwrap_or_default()).inbox.space())
     }
 

@@ -90,6 +90,21 @@ fn writers_wait_for_a_save_that_lags_and_readers_do_not() {
     let accepted = (0..40).take_while(|n| bench.exchange(writer, &format!("del k{}", 39 - n)) == "1").count();
     assert!((5..25).contains(&accepted), "{accepted}");
     bench.check(reader, "strlen k0", "100000");
+    assert!(!bench.node.sessions.takes_input(writer));
+    bench.node.sessions.input_ended(writer);
     bench.pass(5);
     bench.check(writer, "", "1");
+}
+
+#[test]
+fn a_rewrite_leaves_a_long_sync_to_a_worker() {
+    let mut bench = Bench::new("appendonly yes\nappendfsync no");
+    let client = bench.connect();
+    (0..200).for_each(|_| _ = bench.exchange(client, &format!("incr n\r\nset k {:08000}", 0)));
+    bench.check(client, "bgrewriteaof", "+Background append only file rewriting started");
+    assert_eq!(count_after_power_cut(&bench, ALWAYS), 0);
+    assert!(bench.exchange(client, "info persistence").contains("aof_rewrite_in_progress:1"));
+    bench.pass(10);
+    assert!(bench.exchange(client, "info persistence").contains("aof_rewrites:1"));
+    assert_eq!(count_after_power_cut(&bench, ALWAYS), 200);
 }

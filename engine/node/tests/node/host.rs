@@ -119,8 +119,10 @@ impl Bench {
     /// Sends inline requests, and gives all that the client has to read.
     pub fn exchange(&mut self, client: Slot, requests: &str) -> String {
         let input = format!("{requests}\r\n");
-        self.node.sessions.input_space(client).unwrap()[..input.len()].copy_from_slice(input.as_bytes());
-        self.node.sessions.received(client, input.len());
+        if !requests.is_empty() {
+            self.node.sessions.input_space(client).unwrap()[..input.len()].copy_from_slice(input.as_bytes());
+            self.node.sessions.received(client, input.len());
+        }
         self.node.run(&mut self.host);
         let mut output = self.node.sessions.output(client);
         let count = output.len();

@@ -1,14 +1,17 @@
 use std::{
     io::{Read, Write},
     net::{SocketAddr, TcpStream},
-    os::unix::{fs::PermissionsExt, net::UnixStream},
+    os::unix::{
+        fs::PermissionsExt,
+        net::{UnixDatagram, UnixStream},
+    },
 };
 
 use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
-use redoubt_harness::{Client, Launch, wait_until};
+use redoubt_harness::{Client, Launch, PATIENCE, wait_until};
 
 use crate::{launch, start};
 
@@ -77,4 +80,15 @@ fn a_port_in_use_is_named_at_start_and_leaves_a_running_server_listening() {
     second.client().check("config get maxmemory => ['maxmemory' '0']");
     client.run(&format!("config set port {}", free.port()));
     Client::connect(free).unwrap().check("ping => +PONG");
+}
+
+#[test]
+fn under_systemd_it_stays_in_the_foreground_and_says_when_it_is_ready() {
+    let launch = launch().config("daemonize yes\nsupervised auto");
+    let (systemd, mut message) = (UnixDatagram::bind(launch.path("notify")).unwrap(), [0; 8]);
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut server = launch.under(&["env", "NOTIFY_SOCKET=notify"]).spawn();
+    systemd.recv(&mut message).unwrap();
+    assert_eq!((&message, server.status()), (b"READY=1\n", None));
+    server.client().check("ping => +PONG");
 }
