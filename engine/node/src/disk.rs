@@ -10,7 +10,7 @@ pub trait Disk: Send + Sync {
     /// A file to read, and its size.
     fn open(&self, path: &Path) -> io::Result<(Box<dyn BufRead>, u64)>;
 
-    /// A file to append to, made if there is none.
+    /// A file to append to, made if there is none. It fails if another server is appending to it.
     fn append(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
 
     /// A new, empty file to append to, in place of any that is there.

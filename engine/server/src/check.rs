@@ -105,6 +105,7 @@ fn read_part(path: &Path) -> Outcome<Option<(Fault, u64)>> {
 /// Nothing is cut until it is safe in a new file. Returns its size and that file.
 fn cut(path: &Path, size: u64) -> io::Result<(u64, PathBuf)> {
     let mut file = File::options().read(true).write(true).open(path)?;
+    crate::disk::claim(&file)?;
     let mut names = (1..).map(|number| path.with_added_extension(format!("cut-{number}")));
     let kept = names.find(|name| !name.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
     let mut copy = File::create_new(&kept)?;

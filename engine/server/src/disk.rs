@@ -1,7 +1,7 @@
 //! The real file system, for persistence.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, TryLockError},
     io::{self, BufRead, BufReader, ErrorKind, Write},
     path::Path,
     sync::Arc,
@@ -21,6 +21,14 @@ fn unless(kind: ErrorKind, outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if error.kind() == kind { Ok(()) } else { Err(error) })
 }
 
+/// Keeps other servers from writing to a file while it is open, where the file system has locks.
+pub fn claim(file: &File) -> io::Result<()> {
+    match file.try_lock() {
+        Err(TryLockError::WouldBlock) => Err(io::Error::other("a running server is writing to it")),
+        _ => Ok(()),
+    }
+}
+
 impl Disk for RealDisk {
     fn open(&self, path: &Path) -> io::Result<(Box<dyn BufRead>, u64)> {
         let file = File::open(path)?;
@@ -29,7 +37,9 @@ impl Disk for RealDisk {
     }
 
     fn append(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(RealFile(File::options().append(true).create(true).open(path)?)))
+        let file = File::options().append(true).create(true).open(path)?;
+        claim(&file)?;
+        Ok(Arc::new(RealFile(file)))
     }
 
     fn create(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {

@@ -186,8 +186,7 @@ impl Node {
             let is_rdb = start.starts_with(b"REDIS") || start.starts_with(b"VALKEY");
             // A key that has expired by now may have been saved from that by a later command.
             let offset = if is_rdb { self.read_rdb(host, &mut input, false, false).map_err(about(path))? } else { 0 };
-            let is_last = sizes[index + 1..].iter().all(|size| *size == 0);
-            total_bytes += self.replay(host, path, input, offset, is_last)?;
+            total_bytes += self.replay(host, path, input, offset, index + 1 == paths.len())?;
         }
         Ok(total_bytes)
     }

@@ -197,3 +197,21 @@ fn a_snapshot_at_the_memory_limit_evicts_no_more_than_the_writes_need() {
     client.check("dbsize => 9000 \n info persistence => ...rdb_bgsave_in_progress:1...");
     assert!(client.info_number("used_memory_peak") < 14 << 20);
 }
+
+#[test]
+fn a_base_that_is_cut_short_is_damage_even_with_nothing_after_it() {
+    let (launch, base) =
+        (with_flags("--appendonly yes --aof-use-rdb-preamble no"), "appendonlydir/appendonly.aof.1.base.aof");
+    drop(launch.start());
+    append(&launch, base, "*3\r\n$3\r\nSET");
+    assert!(launch.refusal().contains(&format!("{base}: it ends in the middle")));
+}
+
+#[test]
+fn two_servers_cannot_share_an_aof() {
+    let mut launch = with_flags("--appendonly yes");
+    let first = launch.start();
+    launch.address = Launch::unused_address();
+    assert!(launch.refusal().contains("a running server is writing to it"));
+    first.client().check("set k v => +OK");
+}
