@@ -10,7 +10,7 @@ spec:
     limits:
       memory: 256Mi
   config:
-    maxmemory: 192mb
+    maxmemory-policy: allkeys-lfu
     maxclients: 2000
     timeout: 300
   podTemplate:

@@ -12,6 +12,7 @@ mod fixtures;
 pub mod names;
 pub mod observed;
 pub mod password;
+mod quantity;
 pub mod validate;
 
 /// What the operator was started with, the same for every instance.

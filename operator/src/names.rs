@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
 use kube::Resource;
 
-use crate::api::Redoubt;
+use crate::api::{Redoubt, WhenDeleted};
 
 pub const OPERATOR: &str = "redoubt-operator";
 /// Every label and annotation under this prefix is the operator's.
@@ -28,9 +28,13 @@ pub const SPEC_DIGEST: &str = "redoubt.dev/spec-digest";
 pub const PLACEMENT_DIGEST: &str = "redoubt.dev/placement-digest";
 /// On a Secret: a digest of the password that the operator put in it.
 pub const PASSWORD_DIGEST: &str = "redoubt.dev/password-digest";
+/// On a claim: the name of the instance that may use it.
+pub const VOLUME_OF: &str = "redoubt.dev/volume-of";
 
 pub const CONTAINER: &str = "redoubt";
 pub const CONFIG_VOLUME: &str = "redoubt-config";
+pub const DATA_VOLUME: &str = "data";
+pub const DATA_FOLDER: &str = "/data";
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -84,6 +88,11 @@ impl Identity {
         format!("{}-0", self.stateful_set())
     }
 
+    /// As the StatefulSet would name it.
+    pub fn claim(&self) -> String {
+        format!("{DATA_VOLUME}-{}", self.pod())
+    }
+
     pub fn preflight_pod(&self) -> String {
         format!("{}-preflight", self.name)
     }
@@ -128,5 +137,11 @@ impl Identity {
             }]),
             ..ObjectMeta::default()
         }
+    }
+
+    /// The metadata of a child that may outlive the instance. It does so by having no owner.
+    pub fn keepsake(&self, name: String, fate: WhenDeleted) -> ObjectMeta {
+        let child = self.child(name);
+        ObjectMeta { owner_references: child.owner_references.filter(|_| fate == WhenDeleted::Delete), ..child }
     }
 }

@@ -1,12 +1,12 @@
 //! What one pass saw in the cluster. A pass that cannot read everything ends there, so "absent" is always a fact.
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{Pod, Secret, Service};
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::Resource;
 
 use crate::api::Redoubt;
-use crate::names::{Identity, controller_of};
+use crate::names::{Identity, VOLUME_OF, annotation, controller_of};
 use crate::password::Password;
 
 #[derive(Clone, Debug, Default)]
@@ -16,6 +16,7 @@ pub struct Observed {
     pub app_secret: Slot<Secret>,
     pub auth_secret: Slot<Secret>,
     pub stateful_set: Slot<StatefulSet>,
+    pub claim: Slot<PersistentVolumeClaim>,
     pub pod: Slot<Pod>,
     pub preflight: Slot<Pod>,
     /// Why the API server refuses the StatefulSet's pod, while that is absent.
@@ -60,6 +61,15 @@ impl<K: Resource> Slot<K> {
             Some(owner) if owner.kind == Redoubt::kind(&()) && owner.name == id.name => Self::Leaving,
             None if written_by_us() => Self::unless_deleted(object),
             _ => Self::Foreign,
+        }
+    }
+
+    /// Places a claim. One that the StatefulSet made, or that a person hands over, is known by its annotation.
+    pub fn of_claim(id: &Identity, claim: Option<K>) -> Self {
+        let marked = |meta| controller_of(meta).is_none() && annotation(meta, VOLUME_OF) == Some(&id.name);
+        match claim.as_ref().is_some_and(|claim| marked(claim.meta())) {
+            true => claim.map_or(Self::Absent, Self::unless_deleted),
+            false => Self::of_child(id, claim),
         }
     }
 
@@ -123,6 +133,21 @@ mod tests {
             (json!({"labels": id.labels()}), "foreign"),
         ] {
             assert_eq!(word(Slot::of_child(&id, pod(metadata.clone()))), expected, "{metadata}");
+        }
+    }
+
+    #[test]
+    fn a_claim_is_also_ours_by_its_mark_unless_it_has_another_owner() {
+        let id = identity();
+        let mark = |name| json!({VOLUME_OF: name});
+        for (metadata, expected) in [
+            (json!({"annotations": mark("cache")}), "ours"),
+            (json!({"annotations": mark("other")}), "foreign"),
+            (json!({"annotations": mark("cache"), "ownerReferences": owned_by("Other", "cache", "other")}), "foreign"),
+            (json!({"annotations": mark("cache"), "ownerReferences": owned_by("Redoubt", "cache", "old")}), "leaving"),
+            (json!({"labels": id.pod_labels()}), "foreign"),
+        ] {
+            assert_eq!(word(Slot::of_claim(&id, pod(metadata.clone()))), expected, "{metadata}");
         }
     }
 

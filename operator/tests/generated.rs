@@ -40,6 +40,13 @@ fn the_reference_is_current() {
         page += "| field | type | default | meaning |\n|---|---|---|---|\n";
         rows("", part_schema, &mut page);
     }
+    page += "\n## What the API server refuses in a spec\n\n";
+    let spec = &schema["properties"]["spec"];
+    for part in [spec, &spec["properties"]["storage"]] {
+        for rule in part["x-kubernetes-validations"].as_array().unwrap() {
+            writeln!(page, "- {}.", text(&rule["message"])).unwrap();
+        }
+    }
     check("docs/reference.md", &page);
 }
 

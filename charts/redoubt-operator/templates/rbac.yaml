@@ -22,9 +22,10 @@ rules:
   - apiGroups: [redoubt.dev]
     resources: [redoubts/finalizers]
     verbs: [update]
-  # The operator deletes only pods. The same clusters ask for delete before it may own an orphaned child again.
+  # The operator deletes only pods. The same clusters ask for delete before it may change an object's owner, as it does
+  # to take back an orphan and to follow storage.whenDeleted.
   - apiGroups: [""]
-    resources: [pods, secrets, services]
+    resources: [persistentvolumeclaims, pods, secrets, services]
     verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [apps]
     resources: [statefulsets]

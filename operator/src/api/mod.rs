@@ -4,9 +4,11 @@
 mod schema;
 mod spec;
 mod status;
+mod storage;
 
 pub use spec::{Mode, Redoubt, RedoubtSpec, Resources};
 pub use status::{Condition, RedoubtStatus, Truth};
+pub use storage::{Storage, WhenDeleted};
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
 use kube::CustomResourceExt;

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{RedoubtStatus, schema};
+use super::{RedoubtStatus, Storage, schema};
 
 /// The desired state. An empty spec is a working, password-protected server.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
@@ -32,6 +32,12 @@ use super::{RedoubtStatus, schema};
     printcolumn = r#"{"name": "Message", "type": "string", "priority": 1,
         "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#
 )]
+#[x_kube(
+    validation = Rule::new("has(oldSelf.storage) || !has(self.storage)")
+        .message("storage cannot be added: copy the data to a new instance, or delete this one and apply it again"),
+    validation = Rule::new("has(self.storage) || !has(oldSelf.storage)")
+        .message("storage cannot be removed: keep it, or delete this instance and apply it again without")
+)]
 #[serde(rename_all = "camelCase")]
 pub struct RedoubtSpec {
     /// How the pods are arranged. `Standalone` is one pod.
@@ -43,9 +49,14 @@ pub struct RedoubtSpec {
     #[schemars(length(max = 512), regex(pattern = r"^\S*$"))]
     pub image: String,
 
-    /// CPU and memory for the engine's container. Set `maxmemory` in `config` below the memory limit.
+    /// CPU and memory for the engine's container. Unless `config` sets `maxmemory`, that is 75% of the memory limit,
+    /// and a smaller share of a limit under 256Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
+
+    /// A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub storage: Option<Storage>,
 
     /// Settings under their redis.conf names. A value is a string, a number or a boolean; a list of those repeats the
     /// directive. Settings that the operator owns, such as `port` and `requirepass`, are refused.

@@ -3,7 +3,8 @@
 use k8s_openapi::api::core::v1::{Pod, PodReadinessGate, PodTemplateSpec, ResourceRequirements};
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
-use crate::names::{APP_INSTANCE, APP_NAME, CONTAINER, INSTANCE, Identity, ROLE, SHARD};
+use super::template::empty_dir;
+use crate::names::{APP_INSTANCE, APP_NAME, CONTAINER, DATA_VOLUME, INSTANCE, Identity, ROLE, SHARD};
 
 /// A pod that starts exactly as the instance's next pod would, and that no client can reach: it lacks the labels
 /// that our Services select, and a gate that nobody opens keeps it out of anyone else's.
@@ -44,11 +45,22 @@ pub fn admission_probe(id: &Identity, template: &PodTemplateSpec) -> Pod {
     pod
 }
 
+/// It never has the data: an empty folder stands in for the claim, under whatever name the template mounts that.
 fn pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
     let mut metadata = template.metadata.clone().unwrap_or_default();
     metadata.namespace = Some(id.namespace.clone());
     metadata.owner_references = id.child(String::new()).owner_references;
-    Pod { metadata, spec: template.spec.clone(), status: None }
+    let mut spec = template.spec.clone().unwrap_or_default();
+    let volumes = spec.volumes.get_or_insert_default();
+    for volume in volumes.iter_mut() {
+        if volume.persistent_volume_claim.as_ref().is_some_and(|source| source.claim_name == id.claim()) {
+            *volume = empty_dir(&volume.name);
+        }
+    }
+    if !volumes.iter().any(|volume| volume.name == DATA_VOLUME) {
+        volumes.push(empty_dir(DATA_VOLUME));
+    }
+    Pod { metadata, spec: Some(spec), status: None }
 }
 
 #[cfg(test)]
@@ -58,6 +70,16 @@ mod tests {
     use super::*;
     use crate::build::{Template, headless_service, service};
     use crate::fixtures::{identity, valid};
+
+    #[test]
+    fn a_preflight_pod_never_mounts_the_data() {
+        let id = identity();
+        let again = json!({"name": "again", "persistentVolumeClaim": {"claimName": id.claim()}});
+        let spec = valid(json!({"storage": {"size": "1Gi"}, "podTemplate": {"spec": {"volumes": [again]}}}));
+        let pod = json!(preflight_pod(&id, &Template::new(&id, &spec, "localhost/one").pod));
+        let expected = ["again", "data"].map(|name| json!({"name": name, "emptyDir": {}}));
+        assert_eq!(pod["spec"]["volumes"].as_array().unwrap()[1..], expected);
+    }
 
     #[test]
     fn nothing_of_ours_selects_a_preflight_pod() {

@@ -1,12 +1,17 @@
 //! A shard's StatefulSet. It replaces a pod that is gone, and never restarts one: that is the operator's decision.
 
 use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy};
-use k8s_openapi::api::core::v1::PodTemplateSpec;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodTemplateSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 
 use crate::names::Identity;
 
-pub fn stateful_set(id: &Identity, template: &PodTemplateSpec) -> StatefulSet {
+/// It never owns the claims, so deleting it costs no data.
+pub fn stateful_set(
+    id: &Identity,
+    template: &PodTemplateSpec,
+    claims: Option<Vec<PersistentVolumeClaim>>,
+) -> StatefulSet {
     let spec = StatefulSetSpec {
         replicas: Some(1),
         service_name: Some(id.headless_service()),
@@ -14,6 +19,7 @@ pub fn stateful_set(id: &Identity, template: &PodTemplateSpec) -> StatefulSet {
         update_strategy: Some(StatefulSetUpdateStrategy { type_: Some("OnDelete".into()), rolling_update: None }),
         selector: LabelSelector { match_labels: Some(id.shard_selector()), match_expressions: None },
         template: template.clone(),
+        volume_claim_templates: claims,
         ..StatefulSetSpec::default()
     };
     StatefulSet { metadata: id.child(id.stateful_set()), spec, status: None }

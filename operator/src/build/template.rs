@@ -13,14 +13,21 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use serde_json::json;
 
-use super::{AUTH_FILE, PORT, PORT_NAME};
+use super::config_file::config_file;
+use super::{AUTH_FILE, CONFIG_FOLDER, HTTP_PORT, PORT, PORT_NAME};
 use crate::digest;
-use crate::names::{CONFIG, CONFIG_VOLUME, CONTAINER, Identity, PLACEMENT_DIGEST, REVISION, SPEC_DIGEST, labels};
+use crate::names::{
+    CONFIG, CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, Identity, PLACEMENT_DIGEST, REVISION, SPEC_DIGEST,
+    labels,
+};
 use crate::validate::ValidSpec;
 
-const HTTP_PORT: i32 = 9379;
-const CONFIG_FOLDER: &str = "/etc/redoubt";
 const CONFIG_FILE: &str = "redoubt.conf";
+const READY_PATH: &str = "/readyz";
+/// The image's group. A new volume belongs to root until the kubelet gives it to the pod's `fsGroup`.
+const GROUP: i64 = 65532;
+/// A stop takes one sync of the AOF. This leaves time for a slow disk, or for the save that `config` may ask for.
+const GRACE_SECONDS_WITH_STORAGE: i64 = 300;
 
 #[derive(Clone, Debug)]
 pub struct Template {
@@ -59,23 +66,34 @@ impl Template {
     }
 }
 
-/// The operator's lines come last, where they win.
-fn config_file(spec: &ValidSpec) -> String {
-    format!("{}port {PORT}\nhttp-port {HTTP_PORT}\ninclude {CONFIG_FOLDER}/{AUTH_FILE}\n", spec.config)
+/// Whether the engine's readiness is still what the server itself says, which `podTemplate` may have changed.
+pub fn has_our_readiness_probe(spec: &PodSpec) -> bool {
+    let engine = spec.containers.iter().find(|container| container.name == CONTAINER);
+    let get = engine.and_then(|engine| engine.readiness_probe.as_ref()?.http_get.as_ref());
+    get.is_some_and(|get| get.path.as_deref() == Some(READY_PATH) && get.port == IntOrString::Int(HTTP_PORT))
+}
+
+pub(super) fn empty_dir(name: &str) -> Volume {
+    Volume { name: name.into(), empty_dir: Some(Default::default()), ..Volume::default() }
 }
 
 fn pod_spec(id: &Identity, spec: &ValidSpec, default_image: &str) -> PodSpec {
+    // With storage, the StatefulSet adds the volume.
+    let data = (!spec.has_storage).then(|| empty_dir(DATA_VOLUME));
     PodSpec {
         automount_service_account_token: Some(false),
         enable_service_links: Some(false),
         // The user id is left to the image, or to a platform that assigns one.
         security_context: Some(PodSecurityContext {
             run_as_non_root: Some(true),
+            fs_group: spec.has_storage.then_some(GROUP),
+            fs_group_change_policy: spec.has_storage.then(|| "OnRootMismatch".into()),
             seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), localhost_profile: None }),
             ..PodSecurityContext::default()
         }),
         containers: vec![container(spec, default_image)],
-        volumes: Some(vec![config_volume(id)]),
+        volumes: Some([config_volume(id)].into_iter().chain(data).collect()),
+        termination_grace_period_seconds: spec.has_storage.then_some(GRACE_SECONDS_WITH_STORAGE),
         ..PodSpec::default()
     }
 }
@@ -93,9 +111,10 @@ fn container(spec: &ValidSpec, default_image: &str) -> Container {
         command: Some(vec!["redoubt-server".into(), format!("{CONFIG_FOLDER}/{CONFIG_FILE}")]),
         ports: Some(vec![port(PORT_NAME, PORT), port("http", HTTP_PORT)]),
         resources: Some(spec.resources.clone()),
+        // /livez answers during a load, so no window here bounds how long that may take.
         startup_probe: Some(probe("/livez", 1, 60)),
-        readiness_probe: Some(probe("/readyz", 2, 3)),
-        // A restart costs the data, so only a full minute of silence causes one.
+        readiness_probe: Some(probe(READY_PATH, 2, 3)),
+        // A restart costs the data or a load, so only a full minute of silence causes one.
         liveness_probe: Some(probe("/livez", 10, 6)),
         // This is how the server's last words reach the status without access to pod logs.
         termination_message_policy: Some("FallbackToLogsOnError".into()),
@@ -105,12 +124,15 @@ fn container(spec: &ValidSpec, default_image: &str) -> Container {
             capabilities: Some(Capabilities { add: None, drop: Some(vec!["ALL".into()]) }),
             ..SecurityContext::default()
         }),
-        volume_mounts: Some(vec![VolumeMount {
-            name: CONFIG_VOLUME.into(),
-            mount_path: CONFIG_FOLDER.into(),
-            read_only: Some(true),
-            ..VolumeMount::default()
-        }]),
+        volume_mounts: Some(vec![
+            VolumeMount {
+                name: CONFIG_VOLUME.into(),
+                mount_path: CONFIG_FOLDER.into(),
+                read_only: Some(true),
+                ..VolumeMount::default()
+            },
+            VolumeMount { name: DATA_VOLUME.into(), mount_path: DATA_FOLDER.into(), ..VolumeMount::default() },
+        ]),
         ..Container::default()
     }
 }

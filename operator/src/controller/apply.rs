@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::Serialize;
@@ -18,7 +18,7 @@ use crate::names::Identity;
 
 /// Returns the worst failure, as the standing that it leaves the instance in.
 pub async fn all(client: &Client, id: &Identity, events: &Events<'_>, actions: &[Action]) -> Option<Progress> {
-    let mut setback = None;
+    let (mut setback, mut refused_growth) = (None, None);
     for action in actions {
         // The next pod may need what could not be written.
         if setback.is_some() && matches!(action, Action::RestartPod { .. }) {
@@ -26,6 +26,10 @@ pub async fn all(client: &Client, id: &Identity, events: &Events<'_>, actions: &
         }
         match one(client, id, action).await {
             Ok(()) => events.record(action).await,
+            Err(error) if is_refusal(&error) && matches!(action, Action::GrowClaim { .. }) => {
+                let message = format!("claim {} keeps its size: {}", id.claim(), explain(&error));
+                refused_growth = Some(Progress::Stalled(Cause::new("GrowthRefused", message)));
+            }
             Err(_) if matches!(setback, Some(Progress::Stalled(_))) => {}
             Err(error) if is_refusal(&error) => {
                 setback = Some(Progress::Stalled(Cause::new("Rejected", explain(&error))));
@@ -37,7 +41,7 @@ pub async fn all(client: &Client, id: &Identity, events: &Events<'_>, actions: &
             }
         }
     }
-    setback
+    setback.or(refused_growth)
 }
 
 async fn one(client: &Client, id: &Identity, action: &Action) -> kube::Result<()> {
@@ -45,6 +49,11 @@ async fn one(client: &Client, id: &Identity, action: &Action) -> kube::Result<()
     match action {
         Action::Create(child) => write_child(client, id, child, None).await,
         Action::Update { child, uid } => write_child(client, id, child, Some(uid)).await,
+        Action::GrowClaim { uid, size } => {
+            let patch = json!({"metadata": {"uid": uid}, "spec": {"resources": {"requests": {"storage": size}}}});
+            let claims = Api::<PersistentVolumeClaim>::namespaced(client.clone(), &id.namespace);
+            claims.patch(&id.claim(), &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)
+        }
         Action::MarkPod { uid, labels, annotations } => {
             let patch = json!({"metadata": {"uid": uid, "labels": labels, "annotations": annotations}});
             pods.patch(&id.pod(), &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)
@@ -62,7 +71,7 @@ async fn one(client: &Client, id: &Identity, action: &Action) -> kube::Result<()
         }
         // It holds nothing, and with no grace period a dead node cannot keep its name.
         Action::EndPreflight { uid } => delete(&pods, &id.preflight_pod(), uid, Some(0)).await,
-        Action::RestartPod { uid } => delete(&pods, &id.pod(), uid, None).await,
+        Action::RestartPod { uid, .. } => delete(&pods, &id.pod(), uid, None).await,
     }
 }
 
@@ -71,6 +80,7 @@ async fn write_child(client: &Client, id: &Identity, child: &Child, uid: Option<
         Child::Service(object) => write(client, id, &**object, uid).await,
         Child::Secret(object) => write(client, id, &**object, uid).await,
         Child::StatefulSet(object) => write(client, id, &**object, uid).await,
+        Child::Claim(object) => write(client, id, &**object, uid).await,
     }
 }
 

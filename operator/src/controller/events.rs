@@ -27,9 +27,11 @@ impl<'a> Events<'a> {
         let (reason, note) = match action {
             Action::Create(child) => ("Created", format!("created {} {}", child.kind(), child.name())),
             Action::Update { child, .. } => ("Updated", format!("updated {} {}", child.kind(), child.name())),
+            Action::GrowClaim { size, .. } => ("Growing", format!("growing claim {} to {}", self.id.claim(), size.0)),
             Action::MarkPod { .. } => ("Updated", format!("updated the labels and annotations of pod {pod}")),
             Action::StartPreflight(_) => ("Preflight", format!("trying the new template on pod {preflight}")),
             Action::EndPreflight { .. } => return,
+            Action::RestartPod { keeps_data: true, .. } => ("Restarting", format!("restarting pod {pod}")),
             Action::RestartPod { .. } => ("Restarting", format!("restarting pod {pod}; it comes back empty")),
         };
         self.publish("Normal", reason, note).await;

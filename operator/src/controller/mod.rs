@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{Pod, Secret, Service};
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::reflector::{ObjectRef, Store};
@@ -60,6 +60,7 @@ pub async fn run(client: Client, settings: Settings, listener: Option<TcpListene
     let controller = watch::<Pod>(controller, &client);
     let controller = watch::<Service>(controller, &client);
     let controller = watch::<Secret>(controller, &client);
+    let controller = watch::<PersistentVolumeClaim>(controller, &client);
     let instances: Store<Watched> = controller.store();
     if let Some(listener) = listener {
         tokio::spawn(http::serve(listener, instances.clone()));

@@ -16,12 +16,13 @@ use crate::names::Identity;
 use crate::observed::{Observed, Slot};
 
 pub async fn instance(client: &Client, id: &Identity) -> kube::Result<Observed> {
-    let (service, headless_service, app_secret, auth_secret, stateful_set, preflight) = tokio::try_join!(
+    let (service, headless_service, app_secret, auth_secret, stateful_set, claim, preflight) = tokio::try_join!(
         get(client, id, id.service()),
         get(client, id, id.headless_service()),
         get(client, id, id.app_secret()),
         get(client, id, id.auth_secret()),
         get::<StatefulSet>(client, id, id.stateful_set()),
+        get(client, id, id.claim()),
         get(client, id, id.preflight_pod()),
     )?;
     let stateful_set = Slot::of_child(id, stateful_set);
@@ -35,6 +36,7 @@ pub async fn instance(client: &Client, id: &Identity) -> kube::Result<Observed> 
         headless_service: Slot::of_child(id, headless_service),
         app_secret: Slot::of_child(id, app_secret),
         auth_secret: Slot::of_child(id, auth_secret),
+        claim: Slot::of_claim(id, claim),
         stateful_set,
         pod,
         preflight,

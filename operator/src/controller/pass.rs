@@ -36,6 +36,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let plan = decide(&Pass {
         id: &id,
         template: template.as_ref(),
+        storage: redoubt.spec.storage.as_ref(),
         cluster_domain: &context.settings.cluster_domain,
         seen: &seen,
         fresh_password: &Password::generate().ok_or(Error::NoRandomness)?,
@@ -54,7 +55,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
 
     let previous = redoubt.status.unwrap_or_default();
     let generation = redoubt.metadata.generation.unwrap_or_default();
-    let status = status::describe(&progress, plan.serving, generation, &previous, now);
+    let status = status::describe(&progress, plan.serving, &plan.durability, generation, &previous, now);
     if status != previous {
         write_status(&api, &id, &status).await?;
         events.announce(&progress, generation, &previous).await;

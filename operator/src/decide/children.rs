@@ -4,8 +4,9 @@ use kube::{Resource, ResourceExt};
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Action, Cause, Pass, Progress, drift, health};
+use super::{Action, Cause, Pass, Progress, drift, health, volume};
 use crate::build::{self, Child};
+use crate::names::controller_of;
 use crate::observed::Slot;
 use crate::password::Password;
 
@@ -27,6 +28,7 @@ pub fn obstacle(pass: &Pass, password_is_known: bool) -> Option<Progress> {
         name_is_taken(&seen.stateful_set, id.stateful_set()),
         // A pod that leaves is an ordinary part of a rollout.
         name_is_taken(&seen.pod, id.pod()).filter(|_| seen.pod == Slot::Foreign),
+        volume::obstacle(pass),
         (!password_is_known).then(|| password_lost(pass)),
     ]
     .into_iter()
@@ -51,9 +53,10 @@ pub fn name_is_taken<K: Resource<DynamicType = ()>>(slot: &Slot<K>, name: String
 /// A new password would need a restart, and a repair never erases data.
 fn password_lost(pass: &Pass) -> Progress {
     let (app, auth, pod) = (pass.id.app_secret(), pass.id.auth_secret(), pass.id.pod());
+    let how = if pass.storage.is_some() { "from its volume" } else { "empty" };
     let message = format!(
         "Secrets {app} and {auth} no longer hold the password that pod {pod} runs with; restore one from a backup, \
-         or delete the pod to start empty with a new password"
+         or delete the pod to start {how} with a new password"
     );
     Progress::Stalled(Cause::new("PasswordLost", message))
 }
@@ -61,8 +64,9 @@ fn password_lost(pass: &Pass) -> Progress {
 pub fn heal(pass: &Pass, password: Option<&Password>, actions: &mut Vec<Action>) {
     let (id, seen) = (pass.id, pass.seen);
     if let Some(password) = password {
-        actions.extend(keep(&seen.auth_secret, build::auth_secret(id, password)));
-        actions.extend(keep(&seen.app_secret, build::app_secret(id, pass.cluster_domain, password)));
+        let fate = volume::fate_of_secrets(pass);
+        actions.extend(keep(&seen.auth_secret, build::auth_secret(id, password, fate)));
+        actions.extend(keep(&seen.app_secret, build::app_secret(id, pass.cluster_domain, password, fate)));
     }
     actions.extend(keep(&seen.service, build::service(id)));
     actions.extend(keep(&seen.headless_service, build::headless_service(id)));
@@ -70,9 +74,11 @@ pub fn heal(pass: &Pass, password: Option<&Password>, actions: &mut Vec<Action>)
 
 /// The write, if any, that makes `slot` hold `desired`.
 pub fn keep<K: Resource + Serialize + Into<Child>>(slot: &Slot<K>, desired: K) -> Option<Action> {
+    // `covers` would not notice an owner that has to go.
+    let has_owner = |object: &K| controller_of(object.meta()).is_some();
     match slot {
         Slot::Absent => Some(Action::Create(desired.into())),
-        Slot::Ours(live) if !drift::covers(&json!(live), &json!(desired)) => {
+        Slot::Ours(live) if has_owner(live) != has_owner(&desired) || !drift::covers(&json!(live), &json!(desired)) => {
             Some(Action::Update { child: desired.into(), uid: live.uid().unwrap_or_default() })
         }
         Slot::Ours(_) | Slot::Leaving | Slot::Foreign => None,

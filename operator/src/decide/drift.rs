@@ -47,11 +47,7 @@ fn same_quantities(live: &Value, desired: &Value) -> bool {
 }
 
 fn amount(quantity: &Value) -> Option<f64> {
-    let text = quantity.as_str()?;
-    let binary = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"].into_iter().zip((1..).map(|power| 1024f64.powi(power)));
-    let decimal =
-        ["n", "u", "m", "", "k", "M", "G", "T", "P", "E"].into_iter().zip((-3..).map(|power| 1e3f64.powi(power)));
-    binary.chain(decimal).find_map(|(suffix, unit)| Some(text.strip_suffix(suffix)?.parse::<f64>().ok()? * unit))
+    crate::quantity::amount(quantity.as_str()?)
 }
 
 #[cfg(test)]

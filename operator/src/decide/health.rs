@@ -5,6 +5,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::{Cause, Progress};
+use crate::build::has_our_readiness_probe;
 use crate::names::CONTAINER;
 
 /// How long a pod may be held up by something that often passes, such as a full cluster or a missing volume.
@@ -14,6 +15,8 @@ const DEADLINE_SECONDS: i64 = 300;
 /// A container that ran for longer than this did start; its end says nothing about the spec.
 const START_SECONDS: i64 = 30;
 const LAST_WORDS_BYTES: usize = 600;
+/// How the server begins to say that it cannot use its files.
+const LOAD_FAILURE: &str = "cannot load the data: ";
 
 pub fn is_ready(pod: &Pod) -> bool {
     condition(pod, "Ready").is_some_and(|condition| condition.status == "True")
@@ -30,6 +33,19 @@ pub fn engine_is_running(pod: &Pod) -> bool {
 
 pub fn engine_has_started(pod: &Pod) -> bool {
     engine_is_running(pod) || engine(pod).and_then(last_end).is_some()
+}
+
+/// How a pod stands whose server is loading its files, or has failed to. A server that passes its startup probe and
+/// is not ready is loading, and that has no deadline: one that hangs instead is ended by the liveness probe.
+pub fn load(pod: &Pod) -> Option<Progress> {
+    let (name, status) = (pod.name_any(), engine(pod).filter(|status| !status.ready)?);
+    let log = last_end(status).and_then(|end| end.message.as_deref()).unwrap_or_default();
+    if let Some(cause) = log.rsplit_once(LOAD_FAILURE).and_then(|(_, rest)| rest.lines().next()) {
+        let message = format!("pod {name} leaves its files as they are, and {LOAD_FAILURE}{cause}");
+        return Some(Progress::Stalled(Cause::new("LoadFailed", message)));
+    }
+    let loading = engine_is_running(pod) && status.started == Some(true) && has_our_readiness_probe(pod.spec.as_ref()?);
+    loading.then(|| Progress::Waiting(Cause::new("Loading", format!("pod {name} is loading its data"))))
 }
 
 /// How a pod that is not ready stands. `waiting` is the reason to give while there is hope.
@@ -66,7 +82,8 @@ fn without_node(pod: &Pod) -> Option<String> {
 }
 
 fn failure(status: &ContainerStatus) -> Option<(&'static str, String)> {
-    if let Some(waiting) = status.state.as_ref().and_then(|state| state.waiting.as_ref()) {
+    let waiting = status.state.as_ref().and_then(|state| state.waiting.as_ref());
+    if let Some(waiting) = waiting {
         let why = waiting.message.as_deref().unwrap_or_default();
         match waiting.reason.as_deref().unwrap_or_default() {
             "ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName" => {
@@ -82,7 +99,9 @@ fn failure(status: &ContainerStatus) -> Option<(&'static str, String)> {
     let ran = end.finished_at.as_ref().zip(end.started_at.as_ref());
     let ran_seconds = ran.map_or(0, |(finished, started)| finished.0.as_second() - started.0.as_second());
     let reason = end.reason.as_deref().unwrap_or("Error");
-    let at_start = ran_seconds < START_SECONDS || reason == "StartError";
+    // A server whose data outgrows its memory limit dies late in every start.
+    let looping = waiting.is_some_and(|waiting| waiting.reason.as_deref() == Some("CrashLoopBackOff"));
+    let at_start = ran_seconds < START_SECONDS || looping || reason == "StartError";
     (at_start && (end.exit_code != 0 || status.restart_count >= 2)).then(|| {
         let said = last_words(end.message.as_deref().unwrap_or_default());
         let how = format!("{reason}, exit code {}", end.exit_code);
@@ -151,6 +170,13 @@ mod tests {
     fn a_late_crash_or_one_shutdown_does_not() {
         check(ended(137, 3600, 5, ""), None, 1, "Waiting", "not ready");
         check(ended(0, 5, 1, ""), None, 1, "Waiting", "not ready");
+    }
+
+    #[test]
+    fn late_crashes_in_a_loop_do() {
+        let mut status = ended(137, 100, 3, "");
+        status["containerStatuses"][0]["state"] = json!({"waiting": {"reason": "CrashLoopBackOff"}});
+        check(status, None, 1, "ContainerFailed", "exit code 137");
     }
 
     #[test]

@@ -11,12 +11,15 @@ mod rollout;
 pub mod status;
 #[cfg(test)]
 mod tests;
+mod volume;
 
 use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use k8s_openapi::jiff::Timestamp;
 
 pub use health::{containers_ready, is_ready};
 
+use crate::api::Storage;
 use crate::build::{Child, Template};
 use crate::names::{Identity, Labels};
 use crate::observed::Observed;
@@ -26,6 +29,8 @@ use crate::validate::Invalid;
 pub struct Pass<'a> {
     pub id: &'a Identity,
     pub template: Result<&'a Template, &'a Invalid>,
+    /// The API server has checked it, so it holds even when the rest of the spec is invalid.
+    pub storage: Option<&'a Storage>,
     pub cluster_domain: &'a str,
     pub seen: &'a Observed,
     /// Used only if the instance has no password, and nothing runs on an earlier one.
@@ -40,6 +45,8 @@ pub struct Plan {
     pub progress: Progress,
     /// Whether a pod answers clients, on this spec or an earlier one.
     pub serving: bool,
+    /// Why the data would outlive the pod, or why not.
+    pub durability: Result<Cause, Cause>,
     /// To be remembered for the next pass.
     pub password: Option<Password>,
 }
@@ -50,6 +57,11 @@ pub enum Action {
     Update {
         child: Child,
         uid: String,
+    },
+    /// Its refusal holds back nothing, not even `RestartPod`: the spec cannot take the size back.
+    GrowClaim {
+        uid: String,
+        size: Quantity,
     },
     /// Sets labels and annotations on the running pod.
     MarkPod {
@@ -65,6 +77,7 @@ pub enum Action {
     /// Deletes the pod, for the StatefulSet to replace.
     RestartPod {
         uid: String,
+        keeps_data: bool,
     },
 }
 
@@ -114,13 +127,18 @@ pub fn decide(pass: &Pass) -> Plan {
     let established = pass.seen.stateful_set.ours().is_some() || pass.seen.pod.ours().is_some();
     if established || (obstacle.is_none() && pass.template.is_ok()) {
         children::heal(pass, password.as_ref(), &mut actions);
+        volume::heal(pass, &mut actions);
     }
     let progress = match (pass.template, obstacle) {
-        (Ok(template), None) => rollout::advance(pass, template, &mut actions),
+        (Ok(template), None) => match rollout::advance(pass, template, &mut actions) {
+            steady @ Progress::Steady(_) => volume::growth(pass).unwrap_or(steady),
+            unsettled => unsettled,
+        },
         (Ok(_), Some(obstacle)) => rollout::hold(pass, obstacle, &mut actions),
         (Err(invalid), _) => {
             rollout::hold(pass, Progress::Stalled(Cause::new("InvalidSpec", invalid.to_string())), &mut actions)
         }
     };
-    Plan { actions, progress, serving: pass.seen.pod.ours().is_some_and(is_ready), password }
+    let serving = pass.seen.pod.ours().is_some_and(is_ready);
+    Plan { actions, progress, serving, durability: volume::durability(pass), password }
 }

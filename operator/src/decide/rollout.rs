@@ -4,10 +4,10 @@
 //! it was.
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{Pod, PodTemplateSpec};
 use kube::ResourceExt;
 
-use super::{Action, Cause, Pass, Progress, children, health, preflight};
+use super::{Action, Cause, Pass, Progress, children, health, preflight, volume};
 use crate::build::{self, Template};
 use crate::names::{Labels, PREFIX, REVISION, SPEC_DIGEST, annotation};
 use crate::observed::Slot;
@@ -18,7 +18,9 @@ pub fn advance(pass: &Pass, template: &Template, actions: &mut Vec<Action>) -> P
     let pod_is_current = pod.is_some_and(|pod| has(pod, REVISION, &template.revision));
     actions.extend(pod.and_then(|pod| mark(pass, pod, pod_is_current.then_some(template))));
 
-    if set.is_none() && (seen.pod == Slot::Leaving || seen.auth_secret.ours().is_none()) {
+    // A StatefulSet mounts whatever claim has the name, so ours comes first.
+    let lacks_claim = pass.storage.is_some() && seen.claim.ours().is_none();
+    if set.is_none() && (seen.pod == Slot::Leaving || seen.auth_secret.ours().is_none() || lacks_claim) {
         return waiting("Creating", "creating the Services, the Secrets and the StatefulSet");
     }
     let accepted = set.is_some_and(|set| template_has(set, REVISION, &template.revision));
@@ -26,13 +28,16 @@ pub fn advance(pass: &Pass, template: &Template, actions: &mut Vec<Action>) -> P
     let proof =
         if accepted || pod_is_current || nothing_to_harm { Ok(()) } else { preflight::prove(pass, template, actions) };
 
-    // With the spec unchanged, a new template comes from a new operator, and the instance is as ready as it was.
-    let upgrade = pod.is_some_and(|pod| has(pod, SPEC_DIGEST, &template.spec_digest) && health::is_ready(pod));
+    // With the spec unchanged, a new template comes from a new operator. That is not worth a pod's data, and the
+    // instance is as ready as it was.
+    let keeps_data = volume::durability(pass).is_ok();
+    let upgrade =
+        !keeps_data && pod.is_some_and(|pod| has(pod, SPEC_DIGEST, &template.spec_digest) && health::is_ready(pod));
     if let Err(progress) = proof {
         keep_stateful_set(pass, actions);
         return if upgrade && matches!(progress, Progress::Waiting(_)) { restart_pending(pass) } else { progress };
     }
-    actions.extend(children::keep(&seen.stateful_set, build::stateful_set(id, &template.pod)));
+    actions.extend(stateful_set_with(pass, &template.pod));
     if accepted {
         preflight::end(pass, actions);
     }
@@ -45,11 +50,12 @@ pub fn advance(pass: &Pass, template: &Template, actions: &mut Vec<Action>) -> P
         }
         (Slot::Ours(_), _) if upgrade && !pod_is_current => restart_pending(pass),
         (Slot::Ours(_), _) if !noticed => waiting("Updating", "updating the StatefulSet"),
-        (Slot::Ours(pod), _) if !pod_is_current && may_restart(pod, template) => {
-            actions.extend(pod.uid().map(|uid| Action::RestartPod { uid }));
+        (Slot::Ours(pod), _) if !pod_is_current && (keeps_data || may_lose_data(pod, template)) => {
+            actions.extend(pod.uid().map(|uid| Action::RestartPod { uid, keeps_data }));
             waiting("Restarting", &format!("restarting pod {}", id.pod()))
         }
-        (Slot::Ours(pod), _) => health::diagnose(pod, seen.pod_warning.as_deref(), "Starting", pass.now),
+        (Slot::Ours(pod), _) => health::load(pod)
+            .unwrap_or_else(|| health::diagnose(pod, seen.pod_warning.as_deref(), "Starting", pass.now)),
         (Slot::Leaving, _) => waiting("Restarting", &format!("waiting for pod {} to stop", id.pod())),
         (_, Some(refusal)) if accepted => Progress::Stalled(Cause::new("Rejected", refusal)),
         _ => waiting("Starting", &format!("waiting for pod {}", id.pod())),
@@ -64,8 +70,8 @@ pub fn hold(pass: &Pass, progress: Progress, actions: &mut Vec<Action>) -> Progr
     progress
 }
 
-/// The pod has no storage, so it is restarted only if its owner changed the spec, or if it holds nothing.
-fn may_restart(pod: &Pod, template: &Template) -> bool {
+/// A pod with no volume is restarted only if its owner changed the spec, or if it holds nothing.
+fn may_lose_data(pod: &Pod, template: &Template) -> bool {
     !has(pod, SPEC_DIGEST, &template.spec_digest) || !health::engine_is_running(pod)
 }
 
@@ -79,9 +85,16 @@ fn restart_pending(pass: &Pass) -> Progress {
 }
 
 fn keep_stateful_set(pass: &Pass, actions: &mut Vec<Action>) {
-    let slot = &pass.seen.stateful_set;
-    let proven = slot.ours().map(|set| &set.spec.template);
-    actions.extend(proven.and_then(|template| children::keep(slot, build::stateful_set(pass.id, template))));
+    actions.extend(pass.seen.stateful_set.ours().and_then(|set| stateful_set_with(pass, &set.spec.template)));
+}
+
+/// Kubernetes refuses any change to a claim template, so one that exists is repeated as it is.
+fn stateful_set_with(pass: &Pass, template: &PodTemplateSpec) -> Option<Action> {
+    let claims = match pass.seen.stateful_set.ours() {
+        Some(set) => set.spec.volume_claim_templates.clone(),
+        None => pass.storage.map(|storage| vec![build::claim_template(pass.id, storage)]),
+    };
+    children::keep(&pass.seen.stateful_set, build::stateful_set(pass.id, template, claims))
 }
 
 /// Restores the labels that route traffic. Given the template that the pod matches, it also restores our

@@ -9,6 +9,7 @@ use crate::api::{Condition, RedoubtStatus, Truth};
 pub fn describe(
     progress: &Progress,
     serving: bool,
+    durability: &Result<Cause, Cause>,
     generation: i64,
     previous: &RedoubtStatus,
     now: Timestamp,
@@ -32,13 +33,13 @@ pub fn describe(
         true => Cause::new("Serving", "the pod answers clients"),
         false => Cause::new("NotServing", "no pod answers clients"),
     };
-    let storage = Cause::new("NoStorage", "data is in memory only: any restart of the pod or its server loses it");
+    let (Ok(storage) | Err(storage)) = durability;
     let conditions = vec![
         condition("Ready", matches!(progress, Progress::Steady(_)), cause),
         alarm("Reconciling", matches!(progress, Progress::Waiting(_))),
         alarm("Stalled", matches!(progress, Progress::Stalled(_))),
         condition("Degraded", !serving, &service),
-        condition("Durable", false, &storage),
+        condition("Durable", durability.is_ok(), storage),
     ];
     RedoubtStatus { observed_generation: generation, conditions }
 }
@@ -49,6 +50,16 @@ mod tests {
 
     fn at(second: i64) -> Timestamp {
         Timestamp::from_second(second).unwrap()
+    }
+
+    fn describe(
+        progress: &Progress,
+        serving: bool,
+        generation: i64,
+        old: &RedoubtStatus,
+        now: Timestamp,
+    ) -> RedoubtStatus {
+        super::describe(progress, serving, &Err(Cause::new("NoStorage", "")), generation, old, now)
     }
 
     fn holding(status: &RedoubtStatus) -> Vec<&str> {

@@ -54,6 +54,15 @@ pub fn render(config: &BTreeMap<String, Value>) -> Result<String, Invalid> {
     Ok(text)
 }
 
+/// `text` is what `render` made.
+pub fn check_keeps_aof(text: &str) -> Result<(), Invalid> {
+    let mut values = text.lines().filter_map(|line| line.strip_prefix("appendonly "));
+    match values.all(|value| value.eq_ignore_ascii_case("\"yes\"")) {
+        true => Ok(()),
+        false => Err(Invalid::new("spec.config.appendonly", "spec.storage keeps the data in the AOF; remove this")),
+    }
+}
+
 fn checked_name(written: &str) -> Result<String, Invalid> {
     let name = written.to_ascii_lowercase();
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));

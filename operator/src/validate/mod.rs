@@ -9,6 +9,10 @@ use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
 use serde::Serialize;
 
 use crate::api::RedoubtSpec;
+use crate::quantity;
+
+/// Below this, the server's fixed overhead leaves no `maxmemory` worth having.
+const MIN_MEMORY_MIB: i64 = 24;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{path}: {problem}")]
@@ -32,11 +36,27 @@ pub struct ValidSpec {
     /// Lines of redis.conf, one directive each.
     pub config: String,
     pub pod_template: PodTemplateSpec,
+    /// It never changes, and the rest of `storage` is no part of a pod.
+    #[serde(skip)]
+    pub has_storage: bool,
+}
+
+impl ValidSpec {
+    /// In bytes. Kubernetes takes 0 for no limit.
+    pub fn memory_limit(&self) -> Option<i64> {
+        let limit = self.resources.limits.as_ref()?.get("memory")?;
+        (quantity::amount(&limit.0)? > 0.0).then(|| quantity::bytes(limit))
+    }
+
+    /// Whether `config` has the setting of this lower-case name.
+    pub fn sets(&self, name: &str) -> bool {
+        self.config.lines().any(|line| line.split(' ').next() == Some(name))
+    }
 }
 
 pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
     let resources = spec.resources.clone().unwrap_or_default();
-    Ok(ValidSpec {
+    let valid = ValidSpec {
         image: Some(spec.image.clone()).filter(|image| !image.is_empty()),
         resources: ResourceRequirements {
             limits: Some(resources.limits).filter(|limits| !limits.is_empty()),
@@ -45,5 +65,44 @@ pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
         },
         config: config::render(&spec.config)?,
         pod_template: spec.pod_template.as_ref().map(pod_template::parse).transpose()?.unwrap_or_default(),
-    })
+        has_storage: spec.storage.is_some(),
+    };
+    if valid.has_storage {
+        config::check_keeps_aof(&valid.config)?;
+    }
+    if !valid.sets("maxmemory") && valid.memory_limit().is_some_and(|limit| limit < MIN_MEMORY_MIB << 20) {
+        let problem = format!("leaves no room for data; give at least {MIN_MEMORY_MIB}Mi");
+        return Err(Invalid::new("spec.resources.limits.memory", problem));
+    }
+    Ok(valid)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn refused_field(spec: Value) -> Option<String> {
+        validate(&serde_json::from_value(spec).unwrap()).err().map(|invalid| invalid.path)
+    }
+
+    #[test]
+    fn config_cannot_turn_off_the_aof_that_storage_promises() {
+        let stored = |value| refused_field(json!({"storage": {"size": "1Gi"}, "config": {"AppendOnly": value}}));
+        for off in [json!(false), json!("No"), json!(["yes", "no"])] {
+            assert_eq!(stored(off).as_deref(), Some("spec.config.appendonly"));
+        }
+        assert_eq!([json!(true), json!("YES")].map(stored), [None, None]);
+        assert_eq!(refused_field(json!({"config": {"appendonly": false}})), None);
+    }
+
+    #[test]
+    fn a_memory_limit_must_leave_room_for_data() {
+        let limited = |memory| refused_field(json!({"resources": {"limits": {"memory": memory}}}));
+        for small in ["23Mi", "512m", "100m"] {
+            assert_eq!(limited(small).as_deref(), Some("spec.resources.limits.memory"));
+        }
+        assert_eq!(limited("24Mi"), None);
+    }
 }

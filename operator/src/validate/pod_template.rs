@@ -1,11 +1,13 @@
 //! Reads `spec.podTemplate`, which the CRD leaves unchecked, and keeps it off the parts that the operator relies on.
 
+use std::path::Path;
+
 use k8s_openapi::api::core::v1::{PodSpec, PodTemplateSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::Value;
 
 use super::Invalid;
-use crate::names::{CONFIG_VOLUME, CONTAINER, MANAGED_BY, PREFIX};
+use crate::names::{CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, MANAGED_BY, PREFIX};
 
 const PATH: &str = "spec.podTemplate";
 const MAX_BYTES: usize = 64 * 1024;
@@ -54,8 +56,8 @@ fn check_metadata(meta: &ObjectMeta) -> Result<(), Invalid> {
 
 fn check_spec(spec: &PodSpec) -> Result<(), Invalid> {
     let refuse = |field: &str, problem: &str| Err(Invalid::new(format!("{PATH}.spec.{field}"), problem));
-    if spec.volumes.iter().flatten().any(|volume| volume.name == CONFIG_VOLUME) {
-        return refuse("volumes", &format!("the operator owns {CONFIG_VOLUME}; choose another name"));
+    if let Some(volume) = spec.volumes.iter().flatten().find(|it| [CONFIG_VOLUME, DATA_VOLUME].contains(&&*it.name)) {
+        return refuse("volumes", &format!("the operator owns {}; choose another name", volume.name));
     }
     for (field, set) in [("hostname", spec.hostname.is_some()), ("subdomain", spec.subdomain.is_some())] {
         if set {
@@ -67,7 +69,10 @@ fn check_spec(spec: &PodSpec) -> Result<(), Invalid> {
         if container.name.is_empty() {
             return refuse(&field("name"), &format!("is required; the engine's container is named {CONTAINER}"));
         }
+        let mut mounts = container.volume_mounts.iter().flatten();
+        let hides_data = mounts.any(|mount| Path::new("/").join(&mount.mount_path).starts_with(DATA_FOLDER));
         let owned = [
+            ("volumeMounts", hides_data, "the operator mounts the data folder; use spec.storage"),
             ("image", container.image.is_some(), "use spec.image"),
             ("resources", container.resources.is_some(), "use spec.resources"),
             ("command", container.command.is_some(), "the operator starts the server; put settings in spec.config"),
@@ -110,6 +115,9 @@ mod tests {
         check_refused(json!({"metadata": {"annotations": {"redoubt.dev/config": ""}}}), ".metadata.annotations: ");
         check_refused(json!({"metadata": {"finalizers": ["a/b"]}}), ".metadata: may hold only");
         check_refused(json!({"spec": {"volumes": [{"name": "redoubt-config"}]}}), ".spec.volumes: the operator");
+        check_refused(json!({"spec": {"volumes": [{"name": "data"}]}}), ".spec.volumes: the operator owns data");
+        let engine = json!({"name": "redoubt", "volumeMounts": [{"name": "x", "mountPath": "/data/appendonlydir"}]});
+        check_refused(json!({"spec": {"containers": [engine]}}), ".spec.containers[0].volumeMounts: the operator");
         check_refused(json!({"spec": {"hostname": "a"}}), ".spec.hostname: ");
         check_refused(json!({"spec": {"containers": [{"env": []}]}}), ".spec.containers[0].name: is required");
         check_refused(

@@ -1,11 +1,14 @@
 //! Scenarios for `decide`: an observed state goes in, and the steps and the standing that come out are checked.
 
+mod storage;
+
 use k8s_openapi::api::apps::v1::StatefulSetStatus;
 use k8s_openapi::api::core::v1::PodStatus;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde_json::{Value, json};
 
 use super::*;
+use crate::api::WhenDeleted;
 use crate::build;
 use crate::fixtures::{identity, valid};
 use crate::observed::Slot;
@@ -31,14 +34,23 @@ impl Scene {
     }
 
     fn settled() -> Self {
-        let (mut scene, id) = (Self::empty(), identity());
+        Self::settled_on(json!({}))
+    }
+
+    fn settled_on(spec: Value) -> Self {
+        let (mut scene, id) = (Self { spec, ..Self::empty() }, identity());
+        let fate = scene.storage().map_or(WhenDeleted::Delete, |storage| storage.when_deleted);
         scene.seen.service = Slot::Ours(build::service(&id));
         scene.seen.headless_service = Slot::Ours(build::headless_service(&id));
-        scene.seen.auth_secret = Slot::Ours(build::auth_secret(&id, &scene.password));
-        scene.seen.app_secret = Slot::Ours(build::app_secret(&id, "cluster.local", &scene.password));
+        scene.seen.auth_secret = Slot::Ours(build::auth_secret(&id, &scene.password, fate));
+        scene.seen.app_secret = Slot::Ours(build::app_secret(&id, "cluster.local", &scene.password, fate));
         scene.accept_template(true);
         scene.seen.pod = running(build::admission_probe(&id, &scene.template().pod));
         scene
+    }
+
+    fn storage(&self) -> Option<Storage> {
+        serde_json::from_value(self.spec["storage"].clone()).unwrap()
     }
 
     fn template(&self) -> Template {
@@ -46,7 +58,8 @@ impl Scene {
     }
 
     fn accept_template(&mut self, noticed: bool) {
-        let mut set = build::stateful_set(&identity(), &self.template().pod);
+        let claims = self.storage().map(|storage| vec![build::claim_template(&identity(), &storage)]);
+        let mut set = build::stateful_set(&identity(), &self.template().pod, claims);
         set.metadata.generation = Some(2);
         let observed_generation = Some(if noticed { 2 } else { 1 });
         set.status = Some(StatefulSetStatus { observed_generation, ..StatefulSetStatus::default() });
@@ -64,6 +77,7 @@ impl Scene {
         decide(&Pass {
             id: &id,
             template: template.as_ref(),
+            storage: self.storage().as_ref(),
             cluster_domain: "cluster.local",
             seen: &self.seen,
             fresh_password: &Password::generate().unwrap(),
@@ -89,6 +103,7 @@ fn step(action: &Action) -> String {
     match action {
         Action::Create(child) => format!("create {}", child.name()),
         Action::Update { child, .. } => format!("update {}", child.name()),
+        Action::GrowClaim { size, .. } => format!("grow to {}", size.0),
         Action::MarkPod { .. } => "mark pod".into(),
         Action::StartPreflight(pods) if pods.len() == 1 => "start full preflight".into(),
         Action::StartPreflight(_) => "start light preflight".into(),

@@ -1,0 +1,32 @@
+//! The claim on a pod's volume. The operator makes it before the StatefulSet, which then finds it by name.
+
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PersistentVolumeClaimSpec, VolumeResourceRequirements};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+
+use crate::api::Storage;
+use crate::names::{DATA_VOLUME, Identity, VOLUME_OF, labels};
+
+pub fn claim(id: &Identity, storage: &Storage) -> PersistentVolumeClaim {
+    let template = claim_template(id, storage);
+    let metadata =
+        ObjectMeta { annotations: template.metadata.annotations, ..id.keepsake(id.claim(), storage.when_deleted) };
+    PersistentVolumeClaim { metadata, ..template }
+}
+
+/// It names no owner: the StatefulSet cannot change it, and `whenDeleted` can change.
+pub fn claim_template(id: &Identity, storage: &Storage) -> PersistentVolumeClaim {
+    let metadata = ObjectMeta {
+        name: Some(DATA_VOLUME.into()),
+        labels: Some(id.labels()),
+        annotations: Some(labels([(VOLUME_OF, &id.name)])),
+        ..ObjectMeta::default()
+    };
+    let requests = Some([("storage".into(), storage.size.clone())].into());
+    let spec = PersistentVolumeClaimSpec {
+        access_modes: Some(vec!["ReadWriteOnce".into()]),
+        storage_class_name: storage.storage_class_name.clone(),
+        resources: Some(VolumeResourceRequirements { requests, limits: None }),
+        ..PersistentVolumeClaimSpec::default()
+    };
+    PersistentVolumeClaim { metadata, spec: Some(spec), status: None }
+}

@@ -1,0 +1,73 @@
+//! The pod's redis.conf: the operator's defaults, the user's settings, and what the operator owns.
+
+use super::{AUTH_FILE, CONFIG_FOLDER, HTTP_PORT, PORT};
+use crate::names::DATA_FOLDER;
+use crate::validate::ValidSpec;
+
+/// The program, its threads and buffers, and the least that snapshots and part-filled pages take.
+const FIXED_OVERHEAD_BYTES: i64 = 16 << 20;
+
+/// The operator's own lines come last, where they win.
+pub fn config_file(spec: &ValidSpec) -> String {
+    let defaults = [
+        ("maxmemory", spec.memory_limit().map(|limit| maxmemory(limit).to_string())),
+        // Beside an AOF, an RDB costs a slow save at every stop and a second copy. On an emptyDir it goes with the pod.
+        ("save", Some("\"\"".into())),
+        ("appendonly", spec.has_storage.then(|| "yes".into())),
+    ];
+    let defaults = defaults.into_iter().filter(|(name, _)| !spec.sets(name));
+    let defaults: String = defaults.filter_map(|(name, value)| Some(format!("{name} {}\n", value?))).collect();
+    let owned = format!("dir {DATA_FOLDER}\nport {PORT}\nhttp-port {HTTP_PORT}\ninclude {CONFIG_FOLDER}/{AUTH_FILE}\n");
+    format!("{defaults}{}{owned}", spec.config)
+}
+
+/// Three quarters of the limit from 256 MiB up. Below that the fixed overhead comes off first, and a fifth of the rest
+/// is left for what grows with the data: free cells in pages, an eighth, and a save and a rewrite, a sixteenth each.
+fn maxmemory(limit: i64) -> i64 {
+    (limit / 4 * 3).min((limit - FIXED_OVERHEAD_BYTES) / 5 * 4)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::fixtures::valid;
+
+    #[track_caller]
+    fn check(spec: Value, name: &str, expected: &[&str]) {
+        let file = config_file(&valid(spec));
+        let values: Vec<_> = file.lines().filter_map(|line| line.strip_prefix(name)?.strip_prefix(' ')).collect();
+        assert_eq!(values, expected);
+    }
+
+    #[test]
+    fn maxmemory_follows_the_limit() {
+        for (limit, expected) in [
+            ("1Gi", &["805306368"][..]),
+            ("1G", &["750000000"]),
+            ("256Mi", &["201326592"]),
+            ("36Mi", &["16777216"]),
+            ("9e99", &["6917529027641081853"]),
+            ("0", &[]),
+        ] {
+            check(json!({"resources": {"limits": {"memory": limit}}}), "maxmemory", expected);
+        }
+        check(json!({"resources": {"requests": {"memory": "1Gi"}}}), "maxmemory", &[]);
+    }
+
+    #[test]
+    fn config_replaces_a_default_and_only_its_own() {
+        let spec = |config| json!({"resources": {"limits": {"memory": "1Gi"}}, "config": config});
+        check(spec(json!({"MaxMemory": 0})), "maxmemory", &["\"0\""]);
+        check(spec(json!({"maxmemory-policy": "allkeys-lru"})), "maxmemory", &["805306368"]);
+        check(spec(json!({"save": "60 1"})), "save", &["\"60 1\""]);
+        check(spec(json!({})), "save", &["\"\""]);
+    }
+
+    #[test]
+    fn storage_turns_the_aof_on() {
+        check(json!({}), "appendonly", &[]);
+        check(json!({"storage": {"size": "1Gi"}}), "appendonly", &["yes"]);
+    }
+}
