@@ -64,9 +64,9 @@ spec:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               resources:
-                description: >-
-                  CPU and memory for the engine's container. Set `maxmemory` in `config` below
-                  the memory limit.
+                description: |-
+                  CPU and memory for the engine's container. Unless `config` sets `maxmemory`, that is 75% of the memory limit,
+                  and a smaller share of a limit under 256Mi.
                 nullable: true
                 properties:
                   limits:
@@ -86,7 +86,48 @@ spec:
                     maxProperties: 16
                     type: object
                 type: object
+              storage:
+                description: "A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed later."
+                nullable: true
+                properties:
+                  size:
+                    description: >-
+                      The size of each volume, such as `5Gi`. It can grow, if the storage class
+                      allows that, and cannot shrink.
+                    maxLength: 32
+                    pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                    type: string
+                  storageClassName:
+                    description: "Omitted: the cluster's default class. It cannot change."
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                    type: string
+                  whenDeleted:
+                    default: Retain
+                    description: |-
+                      What becomes of the volumes and the generated Secrets when the resource is deleted. After `Retain`, an instance
+                      of the same name has the same data and password.
+                    enum:
+                    - Retain
+                    - Delete
+                    type: string
+                required:
+                - size
+                type: object
+                x-kubernetes-validations:
+                - message: "size is less than 1Mi: give it with its unit, such as 5Gi"
+                  rule: "!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity('1Mi'))"
+                - message: "a volume cannot shrink: keep the size, or copy the data to a new instance with a smaller one"
+                  rule: "!quantity(self.size).isLessThan(quantity(oldSelf.size))"
+                - message: "a volume cannot change its class: keep it, or copy the data to a new instance of the other class"
+                  rule: self.?storageClassName == oldSelf.?storageClassName
             type: object
+            x-kubernetes-validations:
+            - message: "storage cannot be added: copy the data to a new instance, or delete this one and apply it again"
+              rule: has(oldSelf.storage) || !has(self.storage)
+            - message: "storage cannot be removed: keep it, or delete this instance and apply it again without"
+              rule: has(self.storage) || !has(oldSelf.storage)
           status:
             default:
               observedGeneration: -1

@@ -34,9 +34,9 @@ use super::{RedoubtStatus, Storage, schema};
 )]
 #[x_kube(
     validation = Rule::new("has(oldSelf.storage) || !has(self.storage)")
-        .message("storage cannot be added: copy the data to a new instance, or delete this one and apply it again"),
+        .message("storage cannot be added: copy the data to a new instance, or delete this one to start empty"),
     validation = Rule::new("has(self.storage) || !has(oldSelf.storage)")
-        .message("storage cannot be removed: keep it, or delete this instance and apply it again without")
+        .message("storage cannot be removed: keep it, or delete this instance and apply it again without storage")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct RedoubtSpec {

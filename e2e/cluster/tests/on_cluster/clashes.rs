@@ -30,6 +30,28 @@ fn a_foreign_secret() {
 }
 
 #[test]
+fn a_foreign_claim_is_used_only_once_it_is_handed_over() {
+    let ns = Namespace::new();
+    let (kind, name) = ("PersistentVolumeClaim", "data-cache-shard-0-0");
+    let spec = json!({"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "2Gi"}}});
+    ns.apply(kind, name, json!({"metadata": {"labels": {"redoubt.dev/instance": "cache"}}, "spec": spec})).unwrap();
+    let foreign =
+        eventually("a volume", || ns.get(kind, name).filter(|it| it["status"]["phase"] == "Bound").ok_or("none"));
+    let cache = Instance::create(&ns, "cache", json!({"storage": {"size": "1Gi", "whenDeleted": "Delete"}}));
+    assert!(cache.wait_for("Stalled", "NameConflict").contains(&format!("{kind} {name} ")));
+    cache.await_pass();
+    assert_eq!(cache.claim(), foreign);
+    assert_eq!(["Service", "Secret", "StatefulSet"].map(|kind| ns.names(kind)).concat(), [""; 0]);
+
+    ns.patch(kind, name, json!({"metadata": {"annotations": {"redoubt.dev/volume-of": "cache"}}}));
+    cache.wait_ready();
+    assert_eq!(
+        (&cache.claim()["metadata"]["uid"], &cache.claim()["spec"]),
+        (&foreign["metadata"]["uid"], &foreign["spec"])
+    );
+}
+
+#[test]
 fn of_two_instances_that_need_one_name_exactly_one_gets_it() {
     let ns = Namespace::new();
     let both = ["a", "a-pods"].map(|name| Instance::create(&ns, name, json!({})));

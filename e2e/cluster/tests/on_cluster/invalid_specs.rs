@@ -142,7 +142,11 @@ fn the_api_server_refuses_what_it_can_see_is_wrong() {
         ("a", json!({"mode": "Cluster"}), "supported values"),
         ("a", json!({"image": "two words"}), "spec.image"),
         ("a", json!({"resources": {"limits": {"memory": "1gb"}}}), "spec.resources.limits.memory"),
-        ("a", json!({"storage": {}}), "not declared in schema"),
+        ("a", json!({"storage": {}}), "spec.storage.size: Required"),
+        ("a", json!({"storage": {"size": "5GB"}}), "spec.storage.size"),
+        ("a", json!({"storage": {"size": "500m"}}), "give it with its unit"),
+        ("a", json!({"storage": {"size": "1Gi", "whenDeleted": "Keep"}}), "supported values"),
+        ("a", json!({"volume": {}}), "not declared in schema"),
     ] {
         let error = ns.apply("Redoubt", name, json!({"spec": spec})).unwrap_err();
         assert!(error.contains(complaint), "{error}");

@@ -25,7 +25,9 @@ fn an_empty_spec_is_a_protected_server_that_leaves_nothing_behind() {
     assert_eq!(get(format!("redis://:{password}@{pod_host}:{port}")).unwrap(), "data");
 
     let pod = cache.pod();
-    assert_eq!(pod["spec"]["volumes"].as_array().unwrap().len(), 1, "an API token would be a second volume");
+    let volumes: Vec<_> = pod["spec"]["volumes"].as_array().unwrap().iter().map(|volume| &volume["name"]).collect();
+    assert_eq!(volumes, ["redoubt-config", "data"], "an API token would be a third volume");
+    assert_eq!(cache.query::<String>(&["SAVE"]), "OK");
     let public = json!([pod, cache.resource(), ns.list("StatefulSet"), ns.list("Event")]).to_string();
     assert!(!public.contains(password));
 
@@ -137,14 +139,7 @@ fn a_settled_instance_causes_no_writes() {
         }),
     );
     ns.patch("Service", "cache", json!({"metadata": {"labels": {"added-by": "someone"}}}));
-    let writes = || {
-        cache.await_pass();
-        let requests = ns.operator_requests().into_iter();
-        requests.filter(|it| !["get", "list"].contains(&it.verb.as_str())).map(|it| it.uri).collect::<Vec<_>>()
-    };
-    let before = writes();
-    assert!(!before.is_empty(), "the audit log missed the instance's creation");
-    assert_eq!(writes()[before.len()..], [""; 0]);
+    cache.assert_settled();
     assert_eq!(ns.get("Service", "cache").unwrap()["metadata"]["labels"]["added-by"], "someone");
 }
 

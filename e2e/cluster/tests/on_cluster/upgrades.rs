@@ -35,12 +35,16 @@ impl Drop for Release {
 }
 
 #[test]
-fn an_upgrade_brings_the_crd_and_restarts_no_pod() {
+fn an_upgrade_brings_the_crd_and_restarts_only_pods_with_a_volume() {
     let ns = Namespace::alone();
     let release = Release::current();
     let (cache, uid) = Instance::with_data(&ns, json!({}));
     let image = |instance: &Instance| instance.pod()["spec"]["containers"][0]["image"].clone();
     let pinned = Instance::create(&ns, "pinned", json!({"image": image(&cache)}));
+    let stored = Instance::create(&ns, "stored", json!({"storage": {"size": "1Gi"}}));
+    stored.wait_ready();
+    stored.query::<()>(&["SET", "precious", "data"]);
+    let stored_uid = stored.pod_uid();
     pinned.wait_ready();
     let pinned_uid = pinned.pod_uid();
 
@@ -67,6 +71,9 @@ fn an_upgrade_brings_the_crd_and_restarts_no_pod() {
     pinned.await_pass();
     pinned.wait_ready();
     assert_eq!(pinned.pod_uid(), pinned_uid);
+    stored.wait_for_new_pod(&stored_uid);
+    assert_eq!(image(&stored), next);
+    stored.assert_has_data();
 
     ns.delete("Pod", &cache.pod_name());
     cache.wait_for_new_pod(&uid);

@@ -1,6 +1,7 @@
 //! One Redoubt, handled as its user would: through its resource, its Secret and its Service.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::Secret;
@@ -35,9 +36,45 @@ impl<'a> Instance<'a> {
     /// The pod is still the one named by `uid`, and the password in the Secret still reads its key.
     #[track_caller]
     pub fn assert_intact(&self, uid: &Value) {
-        assert_eq!(self.query::<Option<String>>(&["GET", "precious"]).as_deref(), Some("data"));
+        self.assert_has_data();
         assert_eq!(&self.pod_uid(), uid);
         assert_eq!(self.pod()["metadata"]["deletionTimestamp"], Value::Null);
+    }
+
+    #[track_caller]
+    pub fn assert_has_data(&self) {
+        assert_eq!(self.query::<Option<String>>(&["GET", "precious"]).as_deref(), Some("data"));
+    }
+
+    /// The pod is still the one named by `uid`, and runs its first container.
+    #[track_caller]
+    pub fn assert_never_restarted(&self, uid: &Value) {
+        let pod = self.pod();
+        let engine = &pod["status"]["containerStatuses"][0];
+        assert!(pod["metadata"]["uid"] == *uid && engine["restartCount"] == 0, "{engine}");
+    }
+
+    /// Whole passes go by without a write.
+    #[track_caller]
+    pub fn assert_settled(&self) {
+        let writes = || {
+            self.await_pass();
+            let requests = self.namespace.operator_requests().into_iter();
+            requests.filter(|it| !["get", "list"].contains(&it.verb.as_str())).map(|it| it.uri).collect::<Vec<_>>()
+        };
+        let before = writes();
+        assert!(!before.is_empty(), "the audit log missed the instance's creation");
+        assert_eq!(writes()[before.len()..], [""; 0]);
+    }
+
+    pub fn claim(&self) -> Value {
+        self.namespace.get("PersistentVolumeClaim", &format!("data-{}", self.pod_name())).unwrap()
+    }
+
+    /// Where the local cluster keeps the pod's volume.
+    pub fn data_folder(&self) -> PathBuf {
+        let volume = self.namespace.get("PersistentVolume", self.claim()["spec"]["volumeName"].as_str().unwrap());
+        volume.unwrap()["spec"]["local"]["path"].as_str().unwrap().into()
     }
 
     pub fn set_spec(&self, spec: Value) {

@@ -51,11 +51,12 @@ impl Namespace {
         let (group, version) = match kind {
             "Redoubt" => ("redoubt.dev", "v1alpha1"),
             "StatefulSet" => ("apps", "v1"),
+            "StorageClass" => ("storage.k8s.io", "v1"),
             _ => ("", "v1"),
         };
         let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
         let api = match kind {
-            "Namespace" => Api::all_with(self.client.clone(), &resource),
+            "Namespace" | "PersistentVolume" | "StorageClass" => Api::all_with(self.client.clone(), &resource),
             _ => Api::namespaced_with(self.client.clone(), &self.name, &resource),
         };
         (api, resource)
@@ -91,6 +92,10 @@ impl Namespace {
         self.runtime.block_on(self.api(kind).0.delete(name, &DeleteParams::background())).unwrap();
     }
 
+    pub fn uid(&self) -> Value {
+        self.get("Namespace", &self.name).unwrap()["metadata"]["uid"].take()
+    }
+
     pub fn kubectl(&self, arguments: &str) -> Result<String, String> {
         run(&format!("kubectl --namespace {} {arguments}", self.name))
     }
@@ -105,7 +110,7 @@ impl Namespace {
         println!("--- the operator's log\n{}", lines.join("\n"));
         for arguments in [
             "get redoubts --output yaml",
-            "get statefulsets,pods,services,secrets --output wide",
+            "get statefulsets,pods,services,secrets,persistentvolumeclaims --output wide",
             "events",
             "logs --selector app.kubernetes.io/managed-by=redoubt-operator --prefix --tail 20",
         ] {

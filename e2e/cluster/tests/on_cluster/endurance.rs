@@ -1,0 +1,187 @@
+//! What must not restart a pod: snapshots at the memory limit, a long load and a long script.
+
+use std::time::{Duration, Instant};
+
+use redis::{Connection, InfoDict};
+use serde_json::{Value, json};
+
+use crate::harness::{Instance, Namespace, eventually};
+
+const BATCH_KEYS: usize = 200;
+
+/// Writes values that do not compress, and differ from one round over the keys to the next.
+struct Writer {
+    connection: Connection,
+    noise: Vec<u8>,
+    value_bytes: usize,
+    written: usize,
+    peak_rss: u64,
+}
+
+impl Writer {
+    fn new(connection: Connection, value_bytes: usize) -> Self {
+        let next = |state: &u64| Some(state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407));
+        let noise = std::iter::successors(Some(1), next).map(|state| (state >> 56) as u8).take(1 << 16).collect();
+        connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        Self { connection, noise, value_bytes, written: 0, peak_rss: 0 }
+    }
+
+    fn run(&mut self, words: &[&str]) {
+        redis::cmd(words[0]).arg(&words[1..]).exec(&mut self.connection).unwrap();
+    }
+
+    fn info(&mut self) -> InfoDict {
+        let info: InfoDict = redis::cmd("INFO").query(&mut self.connection).unwrap();
+        self.peak_rss = self.peak_rss.max(info.get("used_memory_rss").unwrap());
+        info
+    }
+
+    fn snapshots_running(&mut self) -> u8 {
+        let info = self.info();
+        ["rdb_bgsave_in_progress", "aof_rewrite_in_progress"].iter().map(|name| info.get::<u8>(name).unwrap()).sum()
+    }
+
+    /// Writes the next `count` of `keys` keys, in a circle.
+    fn write(&mut self, count: usize, keys: usize) {
+        for _ in 0..count.div_ceil(BATCH_KEYS) {
+            let mut command = redis::cmd("MSET");
+            for number in self.written..self.written + BATCH_KEYS {
+                let start = number % (self.noise.len() - self.value_bytes);
+                command.arg(number % keys).arg(&self.noise[start..][..self.value_bytes]);
+            }
+            command.exec(&mut self.connection).unwrap();
+            self.written += BATCH_KEYS;
+        }
+    }
+}
+
+#[track_caller]
+fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usize) {
+    let ns = Namespace::new();
+    let resources = json!({"limits": {"memory": format!("{limit_mib}Mi")}});
+    let config = json!({"maxmemory-policy": "allkeys-lru"});
+    let cache =
+        Instance::create(&ns, "cache", json!({"resources": resources, "storage": {"size": "2Gi"}, "config": config}));
+    cache.wait_ready();
+    let uid = cache.pod_uid();
+    assert_eq!(cache.setting("maxmemory"), maxmemory.to_string());
+
+    let mut writer = Writer::new(cache.connect(), value_bytes);
+    while writer.info().get::<u64>("evicted_keys") == Some(0) {
+        writer.write(10 * BATCH_KEYS, usize::MAX);
+    }
+    let keys = writer.written;
+    eventually("automatic rewrites to end", || (writer.snapshots_running() == 0).then_some(()).ok_or("running"));
+
+    // The delay keeps both snapshots open until every key has been overwritten.
+    writer.run(&["CONFIG", "SET", "rdb-key-save-delay", "100000"]);
+    writer.run(&["BGSAVE"]);
+    writer.run(&["BGREWRITEAOF"]);
+    eventually("both snapshots", || (writer.snapshots_running() == 2).then_some(()).ok_or("not yet"));
+    while writer.written < keys * 19 / 10 {
+        assert_eq!(writer.snapshots_running(), 2);
+        writer.write(5 * BATCH_KEYS, keys);
+    }
+    writer.write((2 * keys).saturating_sub(writer.written), keys);
+    writer.run(&["CONFIG", "SET", "rdb-key-save-delay", "0"]);
+    eventually("the snapshots to end", || {
+        writer.write(10 * BATCH_KEYS, keys);
+        (writer.snapshots_running() == 0).then_some(()).ok_or("running")
+    });
+    let info = writer.info();
+    for name in ["rdb_last_bgsave_status", "aof_last_bgrewrite_status"] {
+        assert_eq!(info.get::<String>(name).unwrap(), "ok", "{name}");
+    }
+    assert!(info.get::<u64>("used_memory").unwrap() > maxmemory / 10 * 9);
+    println!("limit {limit_mib} MiB, {keys} keys: peak RSS {:.1} MiB", writer.peak_rss as f64 / f64::from(1 << 20));
+    cache.assert_never_restarted(&uid);
+
+    // What fitted in the pod must also load into it.
+    let size: u64 = cache.query(&["DBSIZE"]);
+    ns.delete("Pod", &cache.pod_name());
+    cache.wait_for_new_pod(&uid);
+    assert!(cache.query::<u64>(&["DBSIZE"]) > size / 10 * 9);
+    cache.assert_never_restarted(&cache.pod_uid());
+}
+
+#[test]
+fn a_full_pod_survives_snapshots_while_every_key_is_overwritten() {
+    check_snapshots_at_the_limit(256, 192 << 20, 500);
+}
+
+#[test]
+fn so_does_the_smallest_pod() {
+    check_snapshots_at_the_limit(24, 6_710_884, 100);
+}
+
+/// A little longer than the kubelet lets either of the probes that restart a container fail.
+fn beyond_the_probes(pod: &Value) -> Duration {
+    let window = |name: &str| {
+        let probe = &pod["spec"]["containers"][0][name];
+        probe["periodSeconds"].as_u64().unwrap() * probe["failureThreshold"].as_u64().unwrap()
+    };
+    Duration::from_secs(window("livenessProbe").max(window("startupProbe")) + 8)
+}
+
+#[test]
+fn a_load_may_outlast_the_probes() {
+    const KEYS: u32 = 500;
+    let ns = Namespace::new();
+    let (cache, old) = Instance::with_data(&ns, json!({"storage": {"size": "1Gi"}}));
+    let mut writes = redis::pipe();
+    (0..KEYS).for_each(|key| _ = writes.cmd("SET").arg(key).arg(key));
+    writes.exec(&mut cache.connect()).unwrap();
+
+    let long = beyond_the_probes(&cache.pod());
+    let delay = (long / KEYS).as_micros() as u64;
+    cache.set_spec(json!({"storage": {"size": "1Gi"}, "config": {"key-load-delay": delay}}));
+    let (uid, address) = eventually("the new pod to load", || match cache.pod() {
+        pod if pod["metadata"]["uid"] != old && pod["status"]["containerStatuses"][0]["started"] == true => {
+            Ok((pod["metadata"]["uid"].clone(), pod["status"]["podIP"].as_str().unwrap().to_owned()))
+        }
+        pod => Err(pod["status"].clone()),
+    });
+    cache.wait_for("Reconciling", "Loading");
+    let mut direct = Instance::connect_to(&format!("redis://:{}@{address}", cache.secret()["password"])).unwrap();
+    let size = eventually("the load to end", || {
+        // Read first: if the server is still loading afterwards, it was loading then.
+        let (pod, progress) = (cache.pod(), cache.condition("Reconciling"));
+        let error = match redis::cmd("DBSIZE").query::<u32>(&mut direct) {
+            Ok(size) => return Ok(size),
+            Err(error) => error,
+        };
+        assert_eq!(error.code(), Some("LOADING"));
+        assert_eq!(pod["status"]["containerStatuses"][0]["ready"], false);
+        assert_eq!((&progress["status"], &progress["reason"]), (&json!("True"), &json!("Loading")));
+        Err(error)
+    });
+    assert_eq!(size, KEYS + 1);
+    let uptime = redis::cmd("INFO").query::<InfoDict>(&mut direct).unwrap().get::<u64>("uptime_in_seconds").unwrap();
+    assert!(uptime + 1 >= long.as_secs(), "the load took only {uptime} s");
+    cache.wait_ready();
+    cache.assert_never_restarted(&uid);
+}
+
+#[test]
+fn a_script_may_outlast_the_probes() {
+    let ns = Namespace::new();
+    // The limit leaves the processor to the other tests, and slows the probes' thread too.
+    let (cache, uid) = Instance::with_data(&ns, json!({"resources": {"limits": {"cpu": "50m"}}}));
+    let long = beyond_the_probes(&cache.pod());
+    let (mut runner, mut other) = (cache.connect(), cache.connect());
+    runner.send_packed_command(&redis::cmd("EVAL").arg("while true do end").arg(0).get_packed_command()).unwrap();
+    let start = Instant::now();
+    other.set_read_timeout(Some(long)).unwrap();
+    let mut ping = || redis::cmd("PING").exec(&mut other).err().and_then(|error| error.code().map(String::from));
+    eventually("the script to hold the server", || ping().filter(|code| code == "BUSY").ok_or("free"));
+
+    eventually("the probes' window to pass", || {
+        assert_eq!(ping().as_deref(), Some("BUSY"));
+        assert_eq!(cache.pod()["status"]["containerStatuses"][0]["ready"], true);
+        (start.elapsed() > long).then_some(()).ok_or("not yet")
+    });
+    redis::cmd("SCRIPT").arg("KILL").exec(&mut other).unwrap();
+    runner.recv_response().unwrap().extract_error().unwrap_err();
+    cache.assert_intact(&uid);
+    cache.assert_never_restarted(&uid);
+}
