@@ -121,12 +121,14 @@ spec:
                 - message: "a volume cannot shrink: keep the size, or copy the data to a new instance with a smaller one"
                   rule: "!quantity(self.size).isLessThan(quantity(oldSelf.size))"
                 - message: "a volume cannot change its class: keep it, or copy the data to a new instance of the other class"
-                  rule: self.?storageClassName == oldSelf.?storageClassName
+                  rule: >-
+                    has(self.storageClassName) == has(oldSelf.storageClassName) &&
+                    (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
             type: object
             x-kubernetes-validations:
-            - message: "storage cannot be added: copy the data to a new instance, or delete this one and apply it again"
+            - message: "storage cannot be added: copy the data to a new instance, or delete this one to start empty"
               rule: has(oldSelf.storage) || !has(self.storage)
-            - message: "storage cannot be removed: keep it, or delete this instance and apply it again without"
+            - message: "storage cannot be removed: keep it, or delete this instance and apply it again without storage"
               rule: has(self.storage) || !has(oldSelf.storage)
           status:
             default:

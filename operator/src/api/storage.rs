@@ -7,13 +7,16 @@ use serde::{Deserialize, Serialize};
 
 use super::schema;
 
+const SAME_CLASS: &str = "has(self.storageClassName) == has(oldSelf.storageClassName) && \
+                          (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)";
+
 #[derive(KubeSchema, Serialize, Deserialize, Clone, Debug)]
 #[x_kube(
     validation = Rule::new("!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity('1Mi'))")
         .message("size is less than 1Mi: give it with its unit, such as 5Gi"),
     validation = Rule::new("!quantity(self.size).isLessThan(quantity(oldSelf.size))")
         .message("a volume cannot shrink: keep the size, or copy the data to a new instance with a smaller one"),
-    validation = Rule::new("self.?storageClassName == oldSelf.?storageClassName")
+    validation = Rule::new(SAME_CLASS)
         .message("a volume cannot change its class: keep it, or copy the data to a new instance of the other class")
 )]
 #[serde(rename_all = "camelCase")]
