@@ -1,8 +1,14 @@
 //! The glob patterns of KEYS, SCAN, PSUBSCRIBE and ACL: `*`, `?`, `[a-z]`, `[^a]` and `\` escapes.
 
 /// Whether `pattern` matches all of `text`. It takes at most `pattern.len() * text.len()` steps and no stack.
+/// As in Redis, not even a star matches the empty text.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     matches_with(pattern, text, |byte| byte)
+}
+
+/// As [`matches`], but a lone star selects even the empty name, as in KEYS and SCAN.
+pub fn selects(pattern: &[u8], name: &[u8]) -> bool {
+    pattern == b"*" || matches(pattern, name)
 }
 
 /// As [`matches`], ignoring ASCII case.
@@ -11,6 +17,9 @@ pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
 }
 
 fn matches_with(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 + Copy) -> bool {
+    if text.is_empty() {
+        return pattern.is_empty();
+    }
     // Only the latest star needs retrying: whatever an earlier one could swallow, it can swallow too.
     let mut retry: Option<(&[u8], &[u8])> = None;
     while let [byte, later @ ..] = text {
@@ -70,7 +79,8 @@ mod tests {
     #[test]
     fn follows_the_glob_rules() {
         for (pattern, text, expected) in [
-            ("*", "", true),
+            ("*", "", false),
+            ("", "", true),
             ("", "a", false),
             ("h?llo", "hello", true),
             ("h?llo", "hllo", false),
@@ -92,6 +102,7 @@ mod tests {
         ] {
             assert_eq!(matches(pattern.as_bytes(), text.as_bytes()), expected, "{pattern} on {text}");
         }
+        assert!(selects(b"*", b""));
         assert!(matches_ignoring_case(b"MAX[A-Z]*", b"maxmemory"));
     }
 

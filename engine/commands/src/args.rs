@@ -4,7 +4,8 @@ use std::ops::{Range, RangeInclusive};
 
 use redoubt_base::{
     Millis,
-    number::{parse_f64, parse_i64},
+    long_double::LongDouble,
+    number::{parse_f64, parse_f64_saturating, parse_i64},
 };
 
 use crate::{Error, Result};
@@ -99,7 +100,13 @@ impl Arg for [u8] {
     }
 
     fn timeout_in_seconds(&self, now: Millis) -> Result<Option<Millis>> {
-        let seconds = parse_f64(self).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
+        // Redis reads a long double. One too small for a double is still not zero, which would mean for ever.
+        let extreme = || {
+            let nearest = LongDouble::parse(self).and(parse_f64_saturating(self))?;
+            Some(nearest + f64::MIN_POSITIVE.copysign(nearest))
+        };
+        let seconds =
+            parse_f64(self).or_else(extreme).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
         let millis = (seconds * 1000.0).ceil();
         if millis >= i64::MAX as f64 { Err(TIMEOUT_OUT_OF_RANGE) } else { deadline_after(millis as i64, now) }
     }

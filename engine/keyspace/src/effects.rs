@@ -28,12 +28,14 @@ pub struct Event {
     pub name: &'static str,
     /// Whether it trips WATCH and invalidates clients' caches.
     pub modifies: bool,
+    /// Whether clients that are blocked on the key try again.
+    pub wakes: bool,
 }
 
 impl Event {
     pub const DEL: Self = Self::new(Class::GENERIC, "del");
-    pub const EXPIRE: Self = Self::new(Class::GENERIC, "expire");
-    pub const PERSIST: Self = Self::new(Class::GENERIC, "persist");
+    pub const EXPIRE: Self = Self::new(Class::GENERIC, "expire").waking(false);
+    pub const PERSIST: Self = Self::new(Class::GENERIC, "persist").waking(false);
     pub const EXPIRED: Self = Self::new(Class::EXPIRED, "expired");
     pub const EVICTED: Self = Self::new(Class::EVICTED, "evicted");
     pub const NEW: Self = Self::new(Class::NEW, "new").passive();
@@ -42,12 +44,16 @@ impl Event {
     pub const UNANNOUNCED: Self = Self::new(Class::empty(), "");
 
     pub const fn new(class: Class, name: &'static str) -> Self {
-        Self { class, name, modifies: true }
+        Self { class, name, modifies: true, wakes: true }
     }
 
-    /// The same event, but one that leaves WATCH and clients' caches alone.
+    /// The same event, but one that leaves WATCH, clients' caches and blocked clients alone.
     pub const fn passive(self) -> Self {
-        Self { modifies: false, ..self }
+        Self { modifies: false, wakes: false, ..self }
+    }
+
+    pub const fn waking(self, wakes: bool) -> Self {
+        Self { wakes, ..self }
     }
 }
 

@@ -1,7 +1,7 @@
 //! What a command sees of the keyspace: one database at one instant. This file has the reads.
 
 use redoubt_base::Millis;
-use redoubt_values::{DataType, Text};
+use redoubt_values::{DataType, Kind, Text};
 
 use crate::{
     Entry, Event, KeyHint, Keyspace,
@@ -112,6 +112,15 @@ impl<'a> View<'a> {
         Some(self.data().store.entry(found.handle))
     }
 
+    /// As [`View::peek`], but a miss is not announced.
+    pub fn peek_quietly(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        if self.glance(key).is_some() {
+            return self.peek(key);
+        }
+        self.count_miss(self.data().find(key, self.hash(key)));
+        None
+    }
+
     /// Looks a key up in order to decide on a write. It counts as nothing.
     #[inline]
     pub fn inspect(&mut self, key: &[u8]) -> Option<Entry<'_>> {
@@ -146,16 +155,20 @@ impl<'a> View<'a> {
         self.get::<Text>(key)
     }
 
-    /// [`View::read`] for several keys whose values are needed at once.
-    pub fn read_many(&mut self, keys: &[&[u8]]) -> Vec<Option<Entry<'_>>> {
-        let found: Vec<_> = keys.iter().map(|key| self.find_to_read(key, self.touches)).collect();
+    /// [`View::read`] for several keys whose values are needed at once. It stops at one that is of none of `kinds`.
+    pub fn read_many(&mut self, keys: &[&[u8]], kinds: &[Kind]) -> Result<Vec<Option<Entry<'_>>>, WrongType> {
+        let find = |key: &&[u8]| match self.find_to_read(key, self.touches) {
+            Some(found) if !kinds.contains(&self.data().store.entry(found.handle).kind()) => Err(WrongType),
+            found => Ok(found),
+        };
+        let found: Vec<_> = keys.iter().map(find).collect::<Result<_, _>>()?;
         let store = &self.data().store;
-        found.into_iter().map(|found| Some(store.entry(found?.handle))).collect()
+        Ok(found.into_iter().map(|found| Some(store.entry(found?.handle))).collect())
     }
 
     /// [`View::read_many`] for one type.
     pub fn get_many<T: DataType>(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<T::Ref<'_>>>, WrongType> {
-        self.read_many(keys).into_iter().map(|entry| entry.map(Entry::typed::<T>).transpose()).collect()
+        self.read_many(keys, &[T::KIND])?.into_iter().map(|entry| entry.map(Entry::typed::<T>).transpose()).collect()
     }
 
     /// Every key that has not expired.
@@ -230,7 +243,8 @@ impl<'a> View<'a> {
     fn find_to_read(&mut self, key: &[u8], touches: bool) -> Option<Found> {
         let found = self.data().find(key, self.hash(key));
         let Some(found) = found.filter(|found| !self.has_expired(self.data().store.entry(found.handle))) else {
-            self.miss(key, found);
+            self.count_miss(found);
+            self.keyspace.announce(self.db, key, Event::KEY_MISS);
             return None;
         };
         self.keyspace.stats.hits += 1;
@@ -240,12 +254,11 @@ impl<'a> View<'a> {
         Some(found)
     }
 
-    fn miss(&mut self, key: &[u8], expired: Option<Found>) {
+    fn count_miss(&mut self, expired: Option<Found>) {
         if let (Some(found), Expiry::Remove) = (expired, self.expiry) {
             self.keyspace.remove_expired(self.db, found);
         }
         self.keyspace.stats.misses += 1;
-        self.keyspace.announce(self.db, key, Event::KEY_MISS);
     }
 
     /// The key's hash, and its entry if it has a live one.

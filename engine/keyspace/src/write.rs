@@ -60,6 +60,12 @@ impl View<'_> {
         self.record(key, event, 1);
     }
 
+    /// As [`View::place`], but the key counts as new even if it existed, as when another is copied over it.
+    pub fn supplant(&mut self, key: &[u8], item: Item, event: Event) {
+        self.put_anew(key, item);
+        self.record(key, event, 1);
+    }
+
     /// Deletes a key as a command's side effect, and says whether it existed.
     pub fn delete(&mut self, key: &[u8]) -> bool {
         self.unlink(key, self.keyspace.options.lazy_free.implicit)
@@ -103,7 +109,7 @@ impl View<'_> {
         let inline = if let Payload::Inline(_, bytes) = entry.payload() { bytes.to_vec() } else { Vec::new() };
         let value = self.keyspace.remove(self.db, found).unwrap_or(Value::Flat(kind, inline));
         let item = Item { value, deadline: meta.deadline, usage: Some(meta.usage), edited: meta.edited };
-        self.select(to_db).put_item(to, item);
+        self.select(to_db).put_anew(to, item);
         self.record(from, left, 0);
         self.select(to_db).record(to, arrived, 1);
         true
@@ -137,6 +143,13 @@ impl View<'_> {
             marks: self.data().marks,
             edited: false,
         }
+    }
+
+    fn put_anew(&mut self, key: &[u8], item: Item) {
+        if self.keyspace.listening && self.find_to_write(key).1.is_some() {
+            self.announce(key, Event::NEW);
+        }
+        self.put_item(key, item);
     }
 
     fn put_item(&mut self, key: &[u8], Item { value, deadline, usage, edited }: Item) {

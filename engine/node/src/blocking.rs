@@ -8,7 +8,7 @@ use std::{
 
 use redoubt_base::Millis;
 use redoubt_commands::Block;
-use redoubt_keyspace::{Class, Event};
+use redoubt_keyspace::Event;
 
 use crate::{key_map::KeyMap, prelude::*};
 
@@ -81,7 +81,7 @@ impl Waiters {
     #[inline]
     pub fn key_changed(&mut self, db: usize, key: &[u8], event: Event) {
         if let Some(queue) = self.queues.get_mut(db, key)
-            && (event.modifies || event.class == Class::STREAM)
+            && event.wakes
             && !std::mem::replace(&mut queue.is_ready, true)
         {
             self.ready.push_back((db, key.into()));

@@ -12,6 +12,7 @@ pub struct Clock {
     offset: Micros,
     /// The time that commands see. It stands still through a transaction or script.
     pub now: Millis,
+    pub now_micros: Micros,
 }
 
 impl Clock {
@@ -32,7 +33,8 @@ impl Clock {
     /// Brings [`Clock::now`] up to the last reading.
     #[inline]
     pub fn tick(&mut self) {
-        self.now = self.micros() / 1000;
+        self.now_micros = self.micros();
+        self.now = self.now_micros / 1000;
     }
 
     #[inline]

@@ -94,12 +94,9 @@ fn restore(cx: &mut Context) -> Result {
         return Ok(());
     }
     // It is a new key even where it replaces one, so it inherits no use.
-    if exists {
-        cx.db.announce(key, Event::NEW);
-    }
     let usage = keeping.usage.restored(options.idle_seconds, options.frequency, now);
     let item = Item { value, deadline, usage: usage.or(Some(keeping.usage.initial(now))), edited: false };
-    cx.db.place(key, item, Event::new(Class::GENERIC, "restore"));
+    cx.db.supplant(key, item, Event::new(Class::GENERIC, "restore"));
     if let Some(deadline) = deadline.filter(|_| !options.is_absolute) {
         cx.log.write(&[&[b"RESTORE", key, &format_int(deadline)], &cx.args[3..], &[b"ABSTTL"]].concat());
     }

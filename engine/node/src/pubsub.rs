@@ -243,12 +243,13 @@ fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
 
 fn list(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     let pattern = match call.args[2..] {
-        [] => b"*",
-        [pattern] => pattern,
+        [] => None,
+        [pattern] => Some(pattern),
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
+    let names = node.pubsub.0[kind as usize].keys();
     call.reply
-        .bulks(node.pubsub.0[kind as usize].keys().filter(|name| glob::matches(pattern, name)).collect::<Vec<_>>());
+        .bulks(names.filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name))).collect::<Vec<_>>());
     Ok(())
 }
 

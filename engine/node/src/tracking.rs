@@ -7,6 +7,8 @@ use crate::prelude::*;
 
 /// How many keys one turn may invalidate in order to keep within `tracking-table-max-keys`.
 const MAX_SHED_KEYS: usize = 10_000;
+/// What a prefix takes beside its two copies.
+const PREFIX_OVERHEAD_BYTES: usize = 200;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -24,6 +26,8 @@ pub enum Mode {
 pub struct Tracker {
     pub mode: Mode,
     pub prefixes: BTreeSet<Vec<u8>>,
+    /// What they take, here and in the table of all prefixes.
+    pub prefix_bytes: usize,
     /// The id of the client that gets the messages instead.
     pub redirect: Option<u64>,
     pub redirect_broken: bool,
@@ -58,13 +62,14 @@ impl Tracking {
     }
 
     /// Prefixes that the client had stay.
-    pub fn enable(&mut self, session: &mut Session, mut tracker: Tracker) {
+    pub fn enable(&mut self, session: &mut Session, mut tracker: Tracker, prefixes: &[&[u8]]) {
         match session.tracker.take() {
-            Some(earlier) => tracker.prefixes.extend(earlier.prefixes),
+            Some(earlier) => (tracker.prefixes, tracker.prefix_bytes) = (earlier.prefixes, earlier.prefix_bytes),
             None => self.clients += 1,
         }
-        for prefix in &tracker.prefixes {
-            self.prefixes.entry(prefix.clone()).or_default().listeners.insert(session.slot);
+        for prefix in prefixes.iter().filter(|prefix| tracker.prefixes.insert(prefix.to_vec())) {
+            tracker.prefix_bytes += 2 * prefix.len() + PREFIX_OVERHEAD_BYTES;
+            self.prefixes.entry(prefix.to_vec()).or_default().listeners.insert(session.slot);
         }
         session.tracker = Some(Box::new(tracker));
     }
@@ -72,6 +77,7 @@ impl Tracking {
     pub fn disable(&mut self, session: &mut Session) {
         let Some(tracker) = session.tracker.take() else { return };
         self.clients -= 1;
+        session.state.remove(State::CACHING);
         for name in &tracker.prefixes {
             if self
                 .prefixes

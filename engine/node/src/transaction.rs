@@ -5,6 +5,9 @@ use redoubt_keyspace::Event;
 
 use crate::{acl::Context, key_map::KeyMap, prelude::*};
 
+/// What a watched key takes beside its two copies.
+const WATCH_OVERHEAD_BYTES: usize = 128;
+
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(NOSCRIPT | LOADING | STALE);
     let quick = |name, arity, handler| row(name, arity, handler).flags(FAST | ALLOW_BUSY);
@@ -58,7 +61,7 @@ impl Transaction {
 
 pub struct Watched {
     db: usize,
-    pub key: Box<[u8]>,
+    key: Box<[u8]>,
     existed: bool,
 }
 
@@ -97,6 +100,7 @@ impl Watches {
 
     pub fn forget(&mut self, session: &mut Session) {
         session.state.remove(State::WATCH_TRIPPED);
+        session.watched_bytes = 0;
         for Watched { db, key, .. } in std::mem::take(&mut session.watched) {
             self.0.update(db, &key, |watchers| {
                 watchers.retain(|(slot, _)| *slot != session.slot);
@@ -136,6 +140,7 @@ fn watch(node: &mut Node, call: &mut Call) -> Result {
             let existed = node.keyspace.view(session.db, node.clock.now).glance(key).is_some();
             watchers.push((call.client, existed));
             session.watched.push(Watched { db: session.db, key: key.into(), existed });
+            session.watched_bytes += 2 * key.len() + WATCH_OVERHEAD_BYTES;
         }
     }
     call.ok()

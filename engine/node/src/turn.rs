@@ -50,12 +50,12 @@ impl Node {
 
     /// Answers clients in the middle of a long script or a load.
     pub(crate) fn serve_meanwhile(&mut self, host: &mut dyn Host) {
-        let frozen = self.clock.now;
+        let frozen = (self.clock.now, self.clock.now_micros);
         self.commit(host);
         host.exchange(self);
         self.serve_clients(host);
         self.reap();
-        self.clock.now = frozen;
+        (self.clock.now, self.clock.now_micros) = frozen;
     }
 
     fn serve_clients(&mut self, host: &mut dyn Host) {
@@ -193,6 +193,7 @@ impl Node {
             // Making room may have evicted keys, which the client must hear of before it gets its reply.
             self.sessions[slot].move_pushes(reply);
             let start = reply.len();
+            reply.max_len = self.sessions.max_output_len(slot);
             match admission {
                 Admission::Run(command) => {
                     let _ =
@@ -216,9 +217,12 @@ impl Node {
         if session.is(State::MUTED | State::CACHING) {
             crate::client::end_one_shot_modes(session, reply, start);
         }
+        let is_cut_short = reply.is_full();
         session.move_pushes(reply);
         let unsent = reply.len() - session.sent;
-        if unsent >= self.sessions.limits.output_floor {
+        if is_cut_short {
+            self.sessions.close_overflowing(slot, unsent);
+        } else if unsent >= self.sessions.limits.output_floor {
             self.sessions.enforce_output_limit(slot, unsent);
         }
     }

@@ -13,15 +13,23 @@ pub enum Protocol {
 #[must_use]
 pub struct Deferred(usize);
 
-#[derive(Default)]
 pub struct Reply {
     bytes: Vec<u8>,
     pub protocol: Protocol,
+    /// From this length on bulk strings are left out, so that a short request cannot ask for any amount of memory.
+    /// Whoever sets it must discard a reply that [`Reply::is_full`].
+    pub max_len: usize,
+}
+
+impl Default for Reply {
+    fn default() -> Self {
+        Self::new(Protocol::default())
+    }
 }
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { bytes: Vec::new(), protocol, max_len: usize::MAX }
     }
 
     #[inline]
@@ -42,6 +50,11 @@ impl Reply {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.bytes.is_empty()
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.len() >= self.max_len
     }
 
     pub fn capacity(&self) -> usize {
@@ -105,6 +118,9 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
+        if self.is_full() {
+            return;
+        }
         let value = value.as_ref();
         // One growth for all three parts, or the last two bytes would double a large buffer.
         self.bytes.reserve(value.len() + 32);

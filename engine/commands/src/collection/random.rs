@@ -35,16 +35,20 @@ where
         shape.write(cx.reply, wanted.min(members.slot_count()), members.sample(wanted, &mut rng));
         return Ok(());
     }
-    if wanted > cx.settings.max_bulk_bytes / MIN_ITEM_BYTES {
+    let start = cx.reply.len();
+    let is_cut_sooner = cx.reply.max_len.saturating_sub(start) < cx.settings.max_bulk_bytes;
+    if wanted > cx.settings.max_bulk_bytes / MIN_ITEM_BYTES && !is_cut_sooner {
         return Err(TOO_LONG);
     }
-    let start = cx.reply.len();
     shape.open(cx.reply, wanted);
     for item in members.sample_with_repeats(wanted, &mut rng) {
         if cx.reply.len() - start > cx.settings.max_bulk_bytes {
             return Err(TOO_LONG);
         }
         shape.write_one(cx.reply, item);
+        if cx.reply.is_full() {
+            break;
+        }
     }
     Ok(())
 }

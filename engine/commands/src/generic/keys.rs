@@ -134,7 +134,7 @@ fn copy(cx: &mut Context) -> Result {
     }
     let allowed = cx.db.read(from).is_some() && (replace || cx.db.select(target).inspect(to).is_none());
     if allowed && let Some(item) = cx.db.glance(from).map(Entry::to_item) {
-        cx.db.select(target).place(to, item, Event::new(Class::GENERIC, "copy_to"));
+        cx.db.select(target).supplant(to, item, Event::new(Class::GENERIC, "copy_to"));
     }
     cx.reply.flag(allowed);
     Ok(())
@@ -142,7 +142,7 @@ fn copy(cx: &mut Context) -> Result {
 
 fn keys(cx: &mut Context) -> Result {
     let (place, mut count) = (cx.reply.defer(), 0);
-    for key in cx.db.entries().map(Entry::key).filter(|key| glob::matches(cx.args[1], key)) {
+    for key in cx.db.entries().map(Entry::key).filter(|key| glob::selects(cx.args[1], key)) {
         cx.reply.bulk(key);
         count += 1;
     }

@@ -37,7 +37,7 @@ pub fn encoding(entry: Entry) -> &'static str {
 }
 
 fn describe(cx: &mut Context, write: impl FnOnce(Entry, &mut Reply) -> Result) -> Result {
-    let Some(entry) = cx.db.peek(cx.args[2]) else {
+    let Some(entry) = cx.db.peek_quietly(cx.args[2]) else {
         cx.reply.null();
         return Ok(());
     };

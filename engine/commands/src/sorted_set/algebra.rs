@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use redoubt_base::number::parse_f64;
 use redoubt_keyspace::{Entry, View};
-use redoubt_values::{Element, Members, Set, SetRef, SortedSet, SortedSetRef};
+use redoubt_values::{Element, Kind, Members, Set, SetRef, SortedSet, SortedSetRef};
 
 use crate::{
     collection::{Shape, cardinality_limit},
@@ -133,7 +133,8 @@ impl<'a> Plan<'a> {
         let no_keys = || Error::new(format!("ERR at least 1 input key is needed for '{name}' command"));
         let count = usize::try_from(args[0].int()?).ok().filter(|count| *count > 0).ok_or_else(no_keys)?;
         let (keys, mut options) = args[1..].split_at_checked(count).ok_or(Error::SYNTAX)?;
-        let operands = db.read_many(keys).into_iter().map(Operand::of).collect::<Result<_>>()?;
+        let operands =
+            db.read_many(keys, &[Kind::SortedSet, Kind::Set])?.into_iter().map(Operand::of).collect::<Result<_>>()?;
         let mut plan = Self { operation, operands, aggregate: SUM, with_scores: false, limit: usize::MAX };
         let combines = operation != Operation::Difference && output != Output::Count;
         while let Some(option) = options.split_off_first() {

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::prelude::*;
 
-const TRIMMED: Event = Event::new(Class::STREAM, "xtrim");
+const TRIMMED: Event = Event::new(Class::STREAM, "xtrim").waking(false);
 
 pub fn rows() -> Vec<Row> {
     vec![
@@ -169,7 +169,7 @@ fn xdel(cx: &mut Context) -> Result {
     let mut deleted = 0;
     if let Some(mut stream) = cx.db.edit_existing::<Stream>(cx.args[1])? {
         deleted = ids::all_exact(&cx.args[2..])?.into_iter().filter(|id| stream.entries.delete(*id)).count();
-        stream.changed_times(Event::new(Class::STREAM, "xdel"), deleted);
+        stream.changed_times(Event::new(Class::STREAM, "xdel").waking(false), deleted);
     }
     cx.reply.count(deleted);
     Ok(())

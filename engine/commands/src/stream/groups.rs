@@ -80,8 +80,8 @@ fn create(cx: &mut Context) -> Result {
     if !stream.groups.add(cx.args[3], ConsumerGroup::new(id, entries_read)) {
         return Err(Error::fixed("BUSYGROUP Consumer Group name already exists"));
     }
-    let modifies = !stream.existed();
-    stream.changed(Event { modifies, ..event("xgroup-create") });
+    let is_new = !stream.existed();
+    stream.changed(Event { modifies: is_new, wakes: is_new, ..event("xgroup-create") });
     cx.reply.ok();
     Ok(())
 }
@@ -105,7 +105,7 @@ fn set_id(cx: &mut Context) -> Result {
 fn destroy(cx: &mut Context) -> Result {
     let mut stream = existing(&mut cx.db, cx.args[2])?;
     let existed = stream.groups.remove(cx.args[3]);
-    stream.changed_times(event("xgroup-destroy"), existed.into());
+    stream.changed_times(event("xgroup-destroy").waking(true), existed.into());
     cx.reply.flag(existed);
     Ok(())
 }

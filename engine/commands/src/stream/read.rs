@@ -79,6 +79,10 @@ impl<'a> Options<'a> {
         while options.keys.is_empty() {
             let word = cx.args.get(at).ok_or(Error::SYNTAX)?.keyword();
             match (word.as_bytes(), &cx.args[at + 1..]) {
+                (b"block", [_, ..]) if cx.in_script => {
+                    let refusal = " command is not allowed with BLOCK option from scripts";
+                    return Err(Error::quoting("ERR ", cx.args[0], refusal));
+                }
                 (b"block", [millis, ..]) => options.wait = Some(millis.timeout_in_millis(cx.db.now())?),
                 (b"count", [count, ..]) => options.count = limit_or_all(count.int()?),
                 (b"streams", [_, ..]) => {

@@ -105,6 +105,21 @@ impl Spec {
             .all(|keys| keys.positions(args).map(|positions| positions.for_each(|at| visit(at, keys.flags))).is_some())
     }
 
+    /// The keys as COMMAND GETKEYS gives them. Like Redis, it trusts the specifications wherever they find keys, and
+    /// gives none at all for arguments that leave one of them without.
+    pub fn declared_keys(&self, args: &[&[u8]]) -> Vec<(usize, KeyFlags)> {
+        let find = |spec: &KeySpec| {
+            let positions = spec.positions(args).filter(|_| !spec.flags.contains(KeyFlags::VARIABLE_FLAGS))?;
+            let keys: Vec<_> = positions.map(|at| (at, spec.flags)).collect();
+            (!keys.is_empty() || matches!(spec.begin, Begin::Keyword(..))).then_some(keys)
+        };
+        self.keys.iter().map(find).collect::<Option<Vec<_>>>().map(|all| all.concat()).unwrap_or_else(|| {
+            let mut keys = Vec::new();
+            self.locate.inspect(|locate| locate(args, &mut |at, flags| keys.push((at, flags))));
+            keys
+        })
+    }
+
     pub fn has_keys(&self) -> bool {
         self.keys.iter().any(|keys| !keys.flags.contains(KeyFlags::NOT_KEY))
     }

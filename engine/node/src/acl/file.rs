@@ -28,6 +28,15 @@ pub fn read(host: &mut dyn Host, config: &Config) -> Result<Vec<User>, String> {
     users_from(&directives, config)
 }
 
+/// A password is bytes, so one from a file in a legacy code page is not the one that clients will send.
+pub fn warn_of_encoding(place: &str, password: &[u8]) {
+    if std::str::from_utf8(password).is_err() {
+        tracing::warn!(
+            "{place}: the password is not UTF-8; unless clients send these very bytes, save the file as UTF-8"
+        );
+    }
+}
+
 pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>, String> {
     let mut users: Vec<User> = Vec::new();
     for directive in directives {
@@ -40,6 +49,9 @@ pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>
         }
         let mut user = User::new(name, config.acl_pubsub_default);
         let rules: Vec<&[u8]> = rules.iter().map(Vec::as_slice).collect();
+        for password in rules.iter().filter_map(|rule| rule.strip_prefix(b">")) {
+            warn_of_encoding(&directive.place, password);
+        }
         user.apply_all(&rules, config.acl_pubsub_default).map_err(|bad| match bad {
             BadRule::Unclosed(rule) => {
                 directive.error(format!("Unmatched parenthesis in selector '{}'", rule.escape_ascii()))
@@ -48,7 +60,10 @@ pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>
             BadRule::Invalid(rule, cause) if b"+-~%&(".contains(&rule[0]) => {
                 directive.error(format!("'{}': {cause}", rule.escape_ascii()))
             }
-            BadRule::Invalid(_, cause) => directive.error(cause),
+            BadRule::Invalid(rule, cause) => {
+                let number = rules.iter().take_while(|earlier| **earlier != rule).count() + 1;
+                directive.error(format!("rule {number} after the name: {cause}"))
+            }
         })?;
         users.push(user);
     }

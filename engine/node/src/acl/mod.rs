@@ -35,6 +35,7 @@ impl Acl {
         let default = unrestricted_user();
         let mut acl = Self { users: [(DEFAULT.to_vec(), default.clone())].into(), default, log: DenialLog::default() };
         acl.require_password(&config.requirepass);
+        file::warn_of_encoding("requirepass", &config.requirepass);
         let users = match (startup.users.first(), config.aclfile.as_os_str().is_empty()) {
             (Some(line), false) => {
                 return Err(line.error("users are defined in 'aclfile', so they cannot also be here"));

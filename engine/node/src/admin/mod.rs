@@ -61,13 +61,18 @@ pub fn rows() -> Vec<Row> {
 }
 
 fn time(node: &mut Node, call: &mut Call) -> Result {
-    let micros = node.clock.micros();
+    let micros = node.clock.now_micros;
     call.reply.bulks([&*format_int(micros / 1_000_000), &*format_int(micros % 1_000_000)]);
     Ok(())
 }
 
 fn lolwut(_: &mut Node, call: &mut Call) -> Result {
     const WALL: &str = " _   _   _   _\n| |_| |_| |_| |\n|      _      |\n|_____| |_____|\n";
+    if let [_, word, version, ..] = call.args
+        && word.is("version")
+    {
+        version.int()?;
+    }
     call.reply.verbatim(b"txt", format!("{WALL}\nRedoubt {REDOUBT_VERSION}, Redis ver. {REDIS_VERSION}\n"));
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! The CLIENT subcommands for client-side caching.
 
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
 use super::{row, switch};
 use crate::{
     prelude::*,
@@ -79,24 +81,35 @@ fn tracking(node: &mut Node, call: &mut Call) -> Result {
     if broadcast && prefixes.is_empty() {
         prefixes.push(b"");
     }
-    tracker.prefixes = prefixes.into_iter().map(<[u8]>::to_vec).collect();
-    node.tracking.enable(session, tracker);
+    node.tracking.enable(session, tracker, &prefixes);
     call.ok()
 }
 
+/// In sorted order, prefixes that overlap are neighbours, so no pair need be tried.
 fn refuse_overlaps(session: &Session, prefixes: &[&[u8]]) -> Result {
-    for (index, prefix) in prefixes.iter().enumerate() {
-        let existing =
-            session.tracker.iter().flat_map(|tracker| &tracker.prefixes).map(|other| ("an existing", &other[..]));
-        let mut others = existing.chain(prefixes[index + 1..].iter().map(|other| ("another provided", *other)));
-        if let Some((which, other)) = others.find(|(_, other)| other.starts_with(prefix) || prefix.starts_with(other)) {
-            let [prefix, other] = [prefix, other].map(String::from_utf8_lossy);
-            return Err(Error::new(format!(
-                "ERR Prefix '{prefix}' overlaps with {which} prefix '{other}'. Prefixes for a single client must not overlap."
-            )));
+    let check = |prefix: &[u8], which, other: &[u8]| {
+        if !other.starts_with(prefix) && !prefix.starts_with(other) {
+            return Ok(());
+        }
+        let [prefix, other] = [prefix, other].map(String::from_utf8_lossy);
+        Err(Error::new(format!(
+            "ERR Prefix '{prefix}' overlaps with {which} prefix '{other}'. Prefixes for a single client must not overlap."
+        )))
+    };
+    if let Some(Tracker { prefixes: existing, .. }) = session.tracker.as_deref() {
+        for &prefix in prefixes {
+            // The first may be the empty prefix, which BCAST alone adds whatever there is.
+            let before = existing.range::<[u8], _>((Unbounded, Excluded(prefix))).next_back();
+            let after = existing.range::<[u8], _>((Included(prefix), Unbounded)).next();
+            let mut neighbours = [existing.first(), before, after].into_iter().flatten();
+            neighbours.try_for_each(|other| check(prefix, "an existing", other))?;
         }
     }
-    Ok(())
+    let mut order: Vec<_> = (0..prefixes.len()).collect();
+    order.sort_by_key(|at| prefixes[*at]);
+    order
+        .windows(2)
+        .try_for_each(|pair| check(prefixes[pair[0].min(pair[1])], "another provided", prefixes[pair[0].max(pair[1])]))
 }
 
 fn caching(node: &mut Node, call: &mut Call) -> Result {

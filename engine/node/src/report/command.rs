@@ -204,19 +204,16 @@ fn keys(node: &mut Node, call: &mut Call, with_flags: bool) -> Result {
     if !command.spec.accepts(args.len()) {
         return Err(Error::fixed("ERR Invalid number of arguments specified for command"));
     }
-    let mut keys = Vec::new();
-    if !command.spec.for_each_key(args, |at, flags| keys.push((args[at], flags))) {
-        keys.clear();
-    }
+    let keys = command.spec.declared_keys(args);
     if keys.is_empty() && !command.has(NO_MANDATORY_KEYS) {
         return Err(Error::fixed("ERR Invalid arguments specified for command"));
     }
     call.reply.array(keys.len());
-    for (key, flags) in keys {
+    for (at, flags) in keys {
         if with_flags {
             call.reply.array(2);
         }
-        call.reply.bulk(key);
+        call.reply.bulk(args[at]);
         if with_flags {
             write_key_flags(call.reply, flags);
         }

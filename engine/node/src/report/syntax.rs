@@ -17,6 +17,8 @@ pub struct Argument {
     shape: Shape,
     optional: bool,
     multiple: bool,
+    /// The token comes again with each value.
+    repeats_token: bool,
 }
 
 type Words<'a> = std::iter::Peekable<&'a mut dyn Iterator<Item = &'static str>>;
@@ -56,7 +58,8 @@ fn group(words: &mut Words, optional: bool, token: Option<&'static str>, before:
     let start = before.len().saturating_sub(choices[0].len());
     if repeats && before[start..].iter().map(|earlier| &earlier.shape).eq(choices[0].iter().map(|again| &again.shape)) {
         let repeated = Argument::joined(before.split_off(start));
-        return before.push(Argument { multiple: true, ..repeated });
+        let repeats_token = repeated.token.is_some() && choices[0][0].token.is_some();
+        return before.push(Argument { multiple: true, repeats_token, ..repeated });
     }
     let mut choices: Vec<_> = choices.into_iter().map(Argument::joined).collect();
     let inner = if choices.len() == 1 { choices.remove(0) } else { Argument::new(None, Shape::OneOf(choices)) };
@@ -69,7 +72,7 @@ fn is_token(word: &str) -> bool {
 
 impl Argument {
     fn new(token: Option<&'static str>, shape: Shape) -> Self {
-        Self { token, shape, optional: false, multiple: false }
+        Self { token, shape, optional: false, multiple: false, repeats_token: false }
     }
 
     fn joined(mut parts: Vec<Self>) -> Self {
@@ -92,8 +95,8 @@ impl Argument {
             Shape::Block(parts) => ("block", &parts[..]),
             Shape::OneOf(parts) => ("oneof", &parts[..]),
         };
-        let flags: Vec<_> =
-            [self.optional.then_some("optional"), self.multiple.then_some("multiple")].into_iter().flatten().collect();
+        let flags = [(self.optional, "optional"), (self.multiple, "multiple"), (self.repeats_token, "multiple_token")];
+        let flags: Vec<_> = flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)).collect();
         reply.map(3 + usize::from(self.token.is_some()) + usize::from(!flags.is_empty()));
         reply.field("name").bulk(self.name());
         reply.field("type").bulk(kind);
@@ -128,7 +131,8 @@ mod tests {
             Shape::OneOf(parts) => list(parts, "|"),
         };
         let mark = |is_set, mark| if is_set { mark } else { "" };
-        [argument.token.unwrap_or_default(), &body, mark(argument.multiple, "+"), mark(argument.optional, "?")].concat()
+        let marks = [mark(argument.multiple, "+"), mark(argument.repeats_token, "+"), mark(argument.optional, "?")];
+        [argument.token.unwrap_or_default(), &body, &marks.concat()].concat()
     }
 
     #[test]
@@ -138,6 +142,7 @@ mod tests {
             ("key field value [field value ...]", "key (field value)+"),
             ("[channel [channel ...]]", "channel+?"),
             ("[TYPE <A | B>] [LIMIT offset count]", "TYPE(A|B)? (LIMIToffset count)?"),
+            ("[GET pattern [GET pattern ...]] [ID id [id ...]]", "GETpattern++? IDid+?"),
             ("", ""),
         ] {
             assert_eq!(parse(syntax).iter().map(outline).collect::<Vec<_>>().join(" "), expected);

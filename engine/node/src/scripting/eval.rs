@@ -43,6 +43,11 @@ fn eval(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn evalsha(node: &mut Node, call: &mut Call) -> Result {
+    const DIGEST_DIGITS: usize = 40;
+    if call.args[1].len() != DIGEST_DIGITS {
+        run::announce(node, call);
+        return Err(NO_SCRIPT);
+    }
     run_script(node, call, |node, digest| node.scripting.scripts().find(digest).ok_or(NO_SCRIPT))
 }
 

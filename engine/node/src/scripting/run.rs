@@ -129,7 +129,14 @@ impl redoubt_script::Host for Run<'_> {
             return self.node.stats.fail(reply, &error);
         }
         self.node.clock.read(self.host);
+        reply.max_len = self.node.scripting.memory_limit;
         self.node.execute(&mut Call::new(self.host, self.client, command, args, reply, Origin::Script));
+        if reply.is_full() {
+            reply.truncate(0);
+            self.node
+                .stats
+                .fail(reply, &Error::fixed("ERR not enough memory: the reply would exceed lua-memory-limit"));
+        }
     }
 
     fn tick(&mut self) -> Verdict {

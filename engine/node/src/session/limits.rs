@@ -52,6 +52,25 @@ impl Limits {
 }
 
 impl Sessions {
+    /// The length of output at which a client is closed, even in the middle of a command.
+    #[inline]
+    pub(crate) fn max_output_len(&self, slot: Slot) -> usize {
+        // Wrapping makes zero, which means no limit, the largest.
+        let session = &self[slot];
+        let own = self.limits.output.get(session.class() as usize).map_or(0, |limit| limit.hard_bytes).wrapping_sub(1);
+        let shared = if session.is(State::NO_EVICT) { usize::MAX } else { self.limits.total_bytes.wrapping_sub(1) };
+        own.min(shared).saturating_add(session.sent + 1)
+    }
+
+    /// Dooms a client whose reply was cut short at [`Sessions::max_output_len`].
+    #[cold]
+    pub(crate) fn close_overflowing(&mut self, slot: Slot, unsent: usize) {
+        self.enforce_output_limit(slot, unsent);
+        if !self[slot].is(State::DOOMED) {
+            self.evict(slot);
+        }
+    }
+
     /// Dooms a client for which `unsent` bytes of output are too many, or have been for too long.
     pub(crate) fn enforce_output_limit(&mut self, slot: Slot, unsent: usize) {
         let limit = self.limits.output.get(self[slot].class() as usize).copied().unwrap_or_default();
@@ -112,13 +131,17 @@ impl Sessions {
     fn evict_largest(&mut self) {
         while self.accounted_bytes > self.limits.total_bytes {
             let Some(largest) = self.iter().max_by_key(|session| session.accounted_bytes) else { return };
-            tracing::warn!(
-                "Closing client {} at {}: clients passed maxmemory-clients",
-                largest.id,
-                largest.peer.address
-            );
-            self.doom(largest.slot);
-            self.traffic.evicted_clients += 1;
+            self.evict(largest.slot);
         }
+    }
+
+    fn evict(&mut self, slot: Slot) {
+        tracing::warn!(
+            "Closing client {} at {}: clients passed maxmemory-clients",
+            self[slot].id,
+            self[slot].peer.address
+        );
+        self.doom(slot);
+        self.traffic.evicted_clients += 1;
     }
 }

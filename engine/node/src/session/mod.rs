@@ -124,6 +124,7 @@ pub struct Session {
     pub last_active: Millis,
     pub transaction: Option<Transaction>,
     pub watched: Vec<Watched>,
+    pub watched_bytes: usize,
     pub subscriptions: Subscriptions,
     pub tracker: Option<Box<Tracker>>,
     pub wait: Option<Box<Wait>>,
@@ -167,10 +168,9 @@ impl Session {
     /// All the memory that the client holds on to.
     pub fn memory_bytes(&self) -> usize {
         let input = self.input.as_ref().map_or(0, |input| input.inbox.allocated_bytes());
-        let watched: usize = self.watched.iter().map(|watched| size_of::<Watched>() + watched.key.len()).sum();
-        let prefixes = self.tracker.iter().flat_map(|tracker| &tracker.prefixes).map(Vec::len).sum::<usize>();
+        let prefixes = self.tracker.as_ref().map_or(0, |tracker| tracker.prefix_bytes);
         let waiting = self.wait.as_ref().map_or(0, |wait| wait.bytes());
-        let held = self.transaction_bytes() + self.subscriptions.bytes() + watched + prefixes + waiting;
+        let held = self.transaction_bytes() + self.subscriptions.bytes() + self.watched_bytes + prefixes + waiting;
         size_of::<Self>() + input + self.output.capacity() + held
     }
 }

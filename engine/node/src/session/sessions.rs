@@ -181,6 +181,7 @@ impl Sessions {
             last_active: now,
             transaction: None,
             watched: Vec::new(),
+            watched_bytes: 0,
             subscriptions: Default::default(),
             tracker: None,
             wait: None,
@@ -253,6 +254,7 @@ impl Sessions {
         let session = &mut self[slot];
         session.state.remove(State::RUNNING);
         let pushes = std::mem::replace(&mut session.output, reply);
+        session.output.max_len = usize::MAX;
         session.output.raw(pushes.bytes());
         if !session.output.is_empty() {
             self.output_grew(slot);

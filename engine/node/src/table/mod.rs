@@ -91,6 +91,7 @@ fn parent_name(spec: &Spec) -> Option<&'static str> {
 
 fn help_row(parent: &Spec) -> Row {
     let row = Row::new(format!("{}|help", parent.name).leak(), 2, crate::report::help).flags(LOADING | STALE);
+    let row = row.acl(parent.categories & Categories::CONNECTION);
     family(parent.group, [row.doc(parent.since, "", "Lists the subcommands.")]).remove(0)
 }
 

@@ -90,3 +90,16 @@ fn secrets_stay_out_of_the_slow_log_and_monitors() {
 fn debug_is_off_by_default() {
     start("").client().check("debug sleep 0 => -ERR DEBUG command not allowed...");
 }
+
+#[test]
+fn a_password_in_a_legacy_code_page_is_warned_of() {
+    let server = launch().config(b"requirepass caf\xe9\nuser ann on >caf\xe9\nuser bob on >caf\xc3\xa9").start();
+    let warnings: Vec<_> = server.log().lines().filter(|line| line.contains("not UTF-8")).map(String::from).collect();
+    assert!(matches!(&warnings[..], [first, second] if first.contains("requirepass") && second.contains("conf:2")));
+}
+
+#[test]
+fn a_bad_rule_that_may_be_a_password_is_given_by_its_place() {
+    let refusal = launch().config("user ann on hunter2").refusal();
+    assert!(refusal.contains("rule 2 after the name: Syntax error") && !refusal.contains("hunter2"), "{refusal}");
+}

@@ -64,3 +64,44 @@ fn the_client_that_holds_most_is_closed_when_all_hold_too_much() {
     assert!(hoarder.is_closed());
     assert_eq!(modest.info_number("evicted_clients"), 1);
 }
+
+/// Sends requests for a gigabyte or more of a value of one megabyte, and checks that the server never held much of it.
+#[track_caller]
+fn check_stays_small(flags: &str, requests: &[String], outcome: impl FnOnce(&mut Client)) {
+    let server = start(flags);
+    let mut client = server.client();
+    client.check("setrange k 1000000 x \n eval \"return redis.call('sadd', 's', redis.call('get', 'k'))\" 0");
+    client.send_raw(requests.join("\r\n") + "\r\n");
+    outcome(&mut client);
+    assert!(server.peak_resident_bytes() < 200 << 20, "{flags}: {} bytes", server.peak_resident_bytes());
+    server.client().check("strlen k => 1000001");
+}
+
+#[test]
+fn output_limits_hold_in_the_middle_of_a_command() {
+    let transaction = [vec!["multi".into()], vec!["get k".into(); 1000], vec!["exec".into()]].concat();
+    for flags in ["--client-output-buffer-limit normal 5mb 0 0", "--maxmemory-clients 5mb"] {
+        for requests in
+            [&[format!("mget{}", " k".repeat(1000))][..], &["srandmember s -999999999".into()], &transaction]
+        {
+            check_stays_small(flags, requests, |client| assert!(client.is_closed()));
+        }
+    }
+}
+
+#[test]
+fn the_reply_to_a_scripts_command_counts_against_its_memory() {
+    let request = format!("eval \"return #redis.call('mget', unpack(ARGV))\" 0{}", " k".repeat(1000));
+    check_stays_small("--lua-memory-limit 8mb", &[request], |client| client.check("=> -ERR not enough memory..."));
+}
+
+#[test]
+fn watched_keys_and_tracking_prefixes_count_as_a_clients_memory() {
+    let server = start("--maxmemory-clients 200kb");
+    for command in ["watch", "client tracking on bcast prefix"] {
+        let mut client = server.client();
+        let mut call = |number| client.try_call(&format!("{command} {number}:").split(' ').collect::<Vec<_>>());
+        assert!((0..3000).any(|number| call(number).is_err()), "{command}");
+    }
+    assert_eq!(server.client().info_number("evicted_clients"), 2);
+}

@@ -70,3 +70,26 @@ fn an_invalidation_never_lands_inside_a_reply() {
     ",
     );
 }
+
+#[test]
+fn turning_tracking_off_forgets_client_caching() {
+    start("").client().check(
+        "client tracking on optin \n client caching yes \n client tracking off \n client tracking on optout
+        client trackinginfo => ['flags' ['on' 'optout'] ...",
+    );
+}
+
+#[test]
+fn overlaps_are_found_among_any_number_of_prefixes() {
+    let server = start("");
+    let mut client = server.client();
+    let many = (0..200_000).flat_map(|number| ["prefix".into(), format!("p{number}:")]);
+    let request: Vec<_> = ["client", "tracking", "on", "bcast"].map(String::from).into_iter().chain(many).collect();
+    assert_eq!(client.call(&request).to_string(), "+OK");
+    client.check(
+        "client tracking on bcast prefix p77:a => -ERR Prefix 'p77:a' overlaps with an existing prefix 'p77:'...
+        client tracking on bcast prefix p19999 => -ERR Prefix 'p19999' overlaps with an existing prefix 'p199990:'...
+        client tracking on bcast prefix ab prefix c prefix a => -ERR Prefix 'ab' overlaps with another provided prefix 'a'...
+        client tracking on bcast prefix q => +OK",
+    );
+}

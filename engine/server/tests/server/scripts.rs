@@ -57,3 +57,10 @@ fn a_script_cannot_take_more_than_its_memory() {
     "#,
     );
 }
+
+#[test]
+fn time_stands_still_in_a_script() {
+    start("").client().check(
+        r#"eval "local before = redis.call('time')[2] for i = 1, 1e5 do end return before == redis.call('time')[2]" 0 => 1"#,
+    );
+}
