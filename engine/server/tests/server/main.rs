@@ -3,6 +3,7 @@
 mod access;
 mod config;
 mod crashes;
+mod differential;
 mod disk_faults;
 mod formats;
 mod lifecycle;
