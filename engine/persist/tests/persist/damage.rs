@@ -24,6 +24,10 @@ fn blob(code: u8, bytes: &[u8]) -> Vec<u8> {
 const ZIPLIST: &[u8] =
     b"\x26\0\0\0\x1b\0\0\0\x06\0\0\x01a\x03\xf6\x02\xfe\xfe\x03\xc0\x2c\x01\x04\xf0\x70\x11\x01\x05\xe0\0\0\0\0\x01\0\0\0\xff";
 
+/// One entry, five milliseconds after the node's id. The test gives its stream too high a length, as old files do.
+const STREAM_NODE: &[u8] =
+    b"\x1d\0\0\0\x0a\0\x01\x01\0\x01\x01\x01\x81f\x02\0\x01\x02\x01\x05\x01\0\x01\x81v\x02\x04\x01\xff";
+
 #[test]
 fn old_encodings_load() {
     for (records, expected) in [
@@ -35,6 +39,11 @@ fn old_encodings_load() {
         (b"\x03\x01k\x03\x01a\xfe\x01b\x031.5\x01c\xff".into(), "0 k None zset listpack c=-inf b=1.5 a=inf"),
         (b"\x01\x01k\x02\xc1\x00\x80\xc3\x04\x05\x00z\x40\x00".into(), "0 k None list listpack -32768 zzzzz"),
         (b"\xfe\x03\xfd\xff\xff\xff\x7f\x00\xc0\x07\x81\0\0\0\0\0\0\0\x01v".into(), "3 7 Some(2147483647000) v"),
+        (
+            [b"\x0f\x01k\x01\x10", &[0; 16][..], b"\x1d", STREAM_NODE, b"\x03\x05\x00\x00"].concat(),
+            "0 k None StreamCounters { last_id: StreamId { millis: 5, sequence: 0 }, \
+             max_deleted_id: StreamId { millis: 0, sequence: 0 }, added: 3 } 5-0 f=v",
+        ),
         (b"\x02\x01k\x00\xf4\x01\x02\x03".into(), ""),
     ] {
         assert_eq!(outcome("REDIS0001", &records), expected);

@@ -13,8 +13,8 @@ pub enum StreamDamage {
     OutOfOrder(StreamId),
     #[error("stream entry {0} has no fields, or a field without a value")]
     BadFields(StreamId),
-    #[error("a stream says that it has {said} entries, and has {found}")]
-    WrongLength { said: u64, found: usize },
+    #[error("a stream says that it has {0} entries, and has none")]
+    NoEntries(u64),
     #[error("a stream's last id is below that of its entry {0}")]
     LastIdTooLow(StreamId),
     #[error("a stream has two groups of one name")]
@@ -52,11 +52,13 @@ impl StreamBuilder {
     }
 
     /// Where the format has only the last id, pass 0-0 as the highest deleted id and `len` as the number added.
+    ///
+    /// Real files have a `len` that is too high, and Redis loads them. So it only has to be zero for an empty stream.
     pub fn finish(self, len: u64, counters: StreamCounters) -> Result<Stream, StreamDamage> {
         let Self(mut stream, _) = self;
         let entries = &mut stream.entries;
-        if len != entries.len() as u64 {
-            return Err(StreamDamage::WrongLength { said: len, found: entries.len() });
+        if len > 0 && entries.is_empty() {
+            return Err(StreamDamage::NoEntries(len));
         }
         if counters.last_id < entries.counters.last_id {
             return Err(StreamDamage::LastIdTooLow(entries.counters.last_id));

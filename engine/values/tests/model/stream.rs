@@ -143,7 +143,8 @@ fn damaged_parts_are_refused() {
     let counters = StreamCounters { last_id: id, ..StreamCounters::default() };
     assert_eq!(with_entry().entry(id, &pair, true), Err(StreamDamage::OutOfOrder(id)));
     assert_eq!(with_entry().entry(StreamId::MAX, &pair[..1], true), Err(StreamDamage::BadFields(StreamId::MAX)));
-    assert_eq!(with_entry().finish(2, counters).err(), Some(StreamDamage::WrongLength { said: 2, found: 1 }));
+    assert_eq!(with_entry().finish(2, counters).unwrap().entries.len(), 1);
+    assert_eq!(StreamBuilder::default().finish(2, counters).err(), Some(StreamDamage::NoEntries(2)));
     assert_eq!(with_entry().finish(1, StreamCounters::default()).err(), Some(StreamDamage::LastIdTooLow(id)));
 
     let (mut stream, mut group) = (with_entry().finish(1, counters).unwrap(), GroupBuilder::new(id, None));
