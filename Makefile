@@ -46,7 +46,7 @@ test-quick: ## Run the tests that need no cluster
 
 test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
 	$(CLUSTER_TESTS) --no-run
-	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 8 $(ONLY)
+	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 12 $(ONLY)
 
 fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 	@fuzz/run $(ONLY)

@@ -87,7 +87,7 @@ spec:
                     type: object
                 type: object
               storage:
-                description: "A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed later."
+                description: "A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed."
                 nullable: true
                 properties:
                   size:

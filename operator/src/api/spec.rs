@@ -54,7 +54,7 @@ pub struct RedoubtSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 
-    /// A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed later.
+    /// A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub storage: Option<Storage>,
 

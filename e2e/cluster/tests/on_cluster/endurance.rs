@@ -78,11 +78,10 @@ fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usi
     writer.run(&["BGSAVE"]);
     writer.run(&["BGREWRITEAOF"]);
     eventually("both snapshots", || (writer.snapshots_running() == 2).then_some(()).ok_or("not yet"));
-    while writer.written < keys * 19 / 10 {
-        assert_eq!(writer.snapshots_running(), 2);
+    while writer.written < 2 * keys {
         writer.write(5 * BATCH_KEYS, keys);
+        assert_eq!(writer.snapshots_running(), 2);
     }
-    writer.write((2 * keys).saturating_sub(writer.written), keys);
     writer.run(&["CONFIG", "SET", "rdb-key-save-delay", "0"]);
     eventually("the snapshots to end", || {
         writer.write(10 * BATCH_KEYS, keys);

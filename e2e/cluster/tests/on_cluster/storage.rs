@@ -70,6 +70,29 @@ fn when_deleted_can_change_both_ways_and_delete_deletes() {
 }
 
 #[test]
+fn a_deleted_claim_holds_back_restarts_and_is_replaced_with_the_pod() {
+    let ns = Namespace::new();
+    let spec =
+        |size, timeout| json!({"storage": {"size": size, "whenDeleted": "Delete"}, "config": {"timeout": timeout}});
+    let (cache, uid) = Instance::with_data(&ns, spec("1Gi", 0));
+    ns.delete("PersistentVolumeClaim", CLAIM);
+    cache.set_spec(spec("2Gi", 99));
+    cache.wait_for("Stalled", "VolumeDeleted");
+    cache.await_pass();
+    assert_eq!(cache.condition("Durable")["status"], "False");
+    cache.assert_intact(&uid);
+
+    // The StatefulSet and the operator race to make the next claim, and either one's will do.
+    ns.delete("Pod", &cache.pod_name());
+    cache.wait_ready();
+    let claim = cache.claim();
+    assert_eq!(claim["status"]["capacity"]["storage"], "2Gi");
+    assert_eq!(claim["metadata"]["ownerReferences"][0]["uid"], cache.resource()["metadata"]["uid"]);
+    assert_eq!(cache.query::<u64>(&["DBSIZE"]), 0);
+    cache.assert_settled();
+}
+
+#[test]
 fn growth_restarts_nothing_and_leaves_the_stateful_set_working() {
     let ns = Namespace::new();
     let (cache, uid) = Instance::with_data(&ns, stored(json!({"size": "1Gi"})));
