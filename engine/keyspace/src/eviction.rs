@@ -2,7 +2,7 @@
 
 use redoubt_base::Millis;
 
-use crate::{Entry, Event, Keyspace, Usage, slab::Handle};
+use crate::{Entry, Event, Keyspace, slab::Handle};
 
 /// How many of the best candidates are remembered from one eviction to the next.
 const POOL_SIZE: usize = 16;
@@ -111,10 +111,9 @@ impl Keyspace {
         if policy.volatile_only {
             entry.deadline()?;
         }
-        Some(match (policy.ranking, self.options.usage) {
-            (Ranking::NearestDeadline, _) => Millis::MAX.abs_diff(entry.deadline()?),
-            (_, Usage::Recency) => Usage::idle_millis(entry.usage(), now) as u64,
-            (_, usage) => (u8::MAX - usage.frequency(entry.usage(), now)).into(),
+        Some(match policy.ranking {
+            Ranking::NearestDeadline => Millis::MAX.abs_diff(entry.deadline()?),
+            Ranking::Usage | Ranking::Random => self.options.usage.coldness(entry.usage(), now),
         })
     }
 }

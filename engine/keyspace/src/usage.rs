@@ -7,6 +7,8 @@ use crate::cell::USAGE_BITS;
 const MASK: u32 = (1 << USAGE_BITS) - 1;
 /// Recency counts ticks of this many milliseconds, and wraps after 198 days.
 const TICK_MILLIS: i64 = 8;
+/// Frequency has room only for beats of this many, and wraps after 48 days.
+const BEAT_MILLIS: i64 = 500;
 /// A new key's counter, so that it outlives keys that have gone cold.
 const INITIAL_FREQUENCY: u8 = 5;
 
@@ -14,7 +16,7 @@ const INITIAL_FREQUENCY: u8 = 5;
 pub enum Usage {
     #[default]
     Recency,
-    /// A logarithmic counter in the low byte, and above it the minute of the last use.
+    /// A logarithmic counter in the low byte, and above it the beat of the last use.
     Frequency { log_factor: u32, decay_minutes: u32 },
 }
 
@@ -23,8 +25,12 @@ fn tick(now: Millis) -> u32 {
     (now / TICK_MILLIS) as u32 & MASK
 }
 
-fn minute(now: Millis) -> u32 {
-    (now / 60_000) as u32 & (MASK >> 8)
+fn beat(now: Millis) -> u32 {
+    (now / BEAT_MILLIS) as u32 & (MASK >> 8)
+}
+
+fn idle_beats(usage: u32, now: Millis) -> u32 {
+    beat(now).wrapping_sub(usage >> 8) & (MASK >> 8)
 }
 
 impl Usage {
@@ -53,7 +59,9 @@ impl Usage {
     /// Under [`Usage::Frequency`], the counter after decay.
     pub fn frequency(self, usage: u32, now: Millis) -> u8 {
         let Self::Frequency { decay_minutes, .. } = self else { return 0 };
-        let idle_minutes = minute(now).wrapping_sub(usage >> 8) & (MASK >> 8);
+        // Minutes that have begun since count, so that a key in steady use decays too.
+        let used = now - i64::from(idle_beats(usage, now)) * BEAT_MILLIS;
+        let idle_minutes = (now.div_euclid(60_000) - used.div_euclid(60_000)) as u32;
         (usage & 0xff).saturating_sub(idle_minutes.checked_div(decay_minutes).unwrap_or(0)) as u8
     }
 
@@ -66,11 +74,21 @@ impl Usage {
         })
     }
 
+    /// The higher, the less a key is worth keeping. Of two that are used equally often, the idler is worth less.
+    pub(crate) fn coldness(self, usage: u32, now: Millis) -> u64 {
+        match self {
+            Self::Recency => Self::idle_millis(usage, now) as u64,
+            Self::Frequency { .. } => {
+                u64::from(u8::MAX - self.frequency(usage, now)) << 32 | u64::from(idle_beats(usage, now))
+            }
+        }
+    }
+
     pub fn with_idle_millis(idle: i64, now: Millis) -> u32 {
         tick(now).wrapping_sub((idle / TICK_MILLIS).min((MASK / 2).into()) as u32) & MASK
     }
 
     pub fn with_frequency(counter: u8, now: Millis) -> u32 {
-        minute(now) << 8 | u32::from(counter)
+        beat(now) << 8 | u32::from(counter)
     }
 }

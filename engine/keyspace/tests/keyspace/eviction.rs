@@ -44,3 +44,14 @@ fn frequency_decays_while_a_key_is_idle() {
     let stamp = Usage::with_frequency(20, 0);
     assert_eq!([0, 4, 100].map(|minutes| usage.frequency(stamp, minutes * 60_000)), [20, 18, 0]);
 }
+
+#[test]
+fn of_keys_used_equally_often_the_older_go_first() {
+    let mut keyspace = keyspace();
+    keyspace.options.usage = Usage::Frequency { log_factor: 10, decay_minutes: 1 };
+    fill(&mut keyspace, "old", 1000, 0, |_| Deadline::Clear);
+    fill(&mut keyspace, "new", 1000, 2000, |_| Deadline::Clear);
+    let policy = Policy { volatile_only: false, ranking: Ranking::Usage, samples: 5 };
+    (0..500).for_each(|_| assert!(keyspace.evict_one(policy, 3000)));
+    assert!(count_with_prefix(&mut keyspace, "new") > 990);
+}
