@@ -11,6 +11,8 @@ use crate::{Lane, prelude::*};
 
 /// How many keys are evicted between two looks at the clock.
 const EVICTIONS_PER_LOOK: usize = 16;
+/// Below this, the room that news of evictions took in clients' buffers is not worth a walk over all clients.
+const MIN_RECLAIMED_NEWS_BYTES: usize = 64 * 1024;
 
 #[derive(Default)]
 pub struct Memory {
@@ -21,6 +23,8 @@ pub struct Memory {
     /// How many values have been given to a worker to free, and how many it has yet to.
     pub lazily_freed: usize,
     pending_frees: Arc<AtomicUsize>,
+    /// What telling clients of this turn's evictions has taken. If it counted, each eviction could call for more.
+    news_bytes: usize,
     /// Since when, on the steady clock, memory has been over the limit, and for how long it was before.
     pub over_limit_since: Option<Millis>,
     pub over_limit_millis: Millis,
@@ -53,7 +57,9 @@ impl Node {
     fn evict(&mut self, host: &mut dyn Host) -> bool {
         let (started, now) = (self.clock.nanos(), self.clock.steady_millis());
         let mut evicted = 0;
-        while self.used_memory(host).saturating_sub(self.transient_bytes()) > self.config.maxmemory {
+        while self.used_memory(host).saturating_sub(self.transient_bytes() + self.memory.news_bytes)
+            > self.config.maxmemory
+        {
             self.memory.over_limit_since.get_or_insert(now);
             let Some(policy) = self.config.eviction_policy() else { return false };
             // Values that are being freed will make room; evicting more meanwhile would take too much.
@@ -63,7 +69,12 @@ impl Node {
             if !self.keyspace.evict_one(policy, self.clock.now) {
                 return false;
             }
-            self.deliver(None);
+            if !self.keyspace.effects.is_empty() {
+                let before = host.allocated_bytes().saturating_sub(self.journal.allocated_bytes());
+                self.deliver(None);
+                self.memory.news_bytes +=
+                    host.allocated_bytes().saturating_sub(before + self.journal.allocated_bytes());
+            }
             self.journal.end_loose_unit();
             self.free_garbage(host);
             evicted += 1;
@@ -78,6 +89,14 @@ impl Node {
             self.note_latency("eviction-cycle", self.clock.nanos() - started);
         }
         true
+    }
+
+    /// Starts a turn: the news of the last one's evictions has been sent, so its room can go.
+    #[inline]
+    pub(crate) fn reclaim_news(&mut self) {
+        if std::mem::take(&mut self.memory.news_bytes) >= MIN_RECLAIMED_NEWS_BYTES {
+            self.sessions.shrink_outputs();
+        }
     }
 
     pub(crate) fn free_garbage(&mut self, host: &mut dyn Host) {

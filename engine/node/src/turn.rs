@@ -23,6 +23,7 @@ impl Node {
         self.sessions.now = self.clock.steady_millis();
         let started = self.clock.nanos();
         self.reap();
+        self.reclaim_news();
         self.run_timers(host);
         self.serve_clients(host);
         self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
@@ -133,6 +134,8 @@ impl Node {
     }
 
     fn serve(&mut self, host: &mut dyn Host, slot: Slot) {
+        // A request that has just become whole counts against `maxmemory-clients` before it runs.
+        self.sessions.account(slot);
         let session = &mut self.sessions[slot];
         session.state.remove(State::QUEUED_TO_RUN);
         if session.is(State::RUNNING | State::DOOMED) {

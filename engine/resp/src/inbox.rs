@@ -36,9 +36,20 @@ impl Inbox {
         }
         let wanted = live.clamp(MIN_READ_BYTES, MAX_READ_BYTES);
         if self.buffer.len() - self.filled < wanted / 2 {
-            self.buffer.resize(self.filled + wanted, 0);
+            self.grow(self.filled + wanted);
         }
         &mut self.buffer[self.filled..]
+    }
+
+    /// Doubles, but not past the end of an argument that fills most of the buffer: a client is charged for the room.
+    fn grow(&mut self, len: usize) {
+        let end = self.parser.awaited_end(&self.buffer[..self.filled]).filter(|end| end / 2 >= self.parser.at);
+        let most = end.map_or(usize::MAX, |end| end.saturating_add(MIN_READ_BYTES));
+        let len = len.min(most).max(self.buffer.len());
+        if len > self.buffer.capacity() {
+            self.buffer.reserve_exact((self.buffer.capacity() * 2).min(most).max(len) - self.buffer.len());
+        }
+        self.buffer.resize(len, 0);
     }
 
     /// Takes in the first `count` bytes of [`Inbox::space`].
@@ -154,6 +165,19 @@ mod tests {
             inbox.release();
         }
         Ok(requests)
+    }
+
+    #[test]
+    fn a_large_argument_takes_little_more_room_than_its_length() {
+        const LENGTH: usize = 4_200_000;
+        let (mut wire, mut inbox) = (Reply::default(), Inbox::default());
+        wire.bulks([vec![b'x'; LENGTH]]);
+        let whole = wire.bytes().chunks(10_000).filter(|piece| {
+            inbox.extend(piece);
+            inbox.parse(OPEN).unwrap().is_some()
+        });
+        assert_eq!(whole.count(), 1);
+        assert!(inbox.allocated_bytes() < LENGTH + 2 * MIN_READ_BYTES);
     }
 
     #[test]

@@ -59,6 +59,13 @@ impl Parser {
         self.missing == 0
     }
 
+    /// Where the argument that has only partly arrived will end.
+    pub fn awaited_end(&self, buffer: &[u8]) -> Option<usize> {
+        let header = (self.missing > 0).then(|| read_header(buffer, self.at, ProtocolError::LengthLineTooLong))?;
+        let (length, start) = header.ok()??;
+        start.checked_add(usize::try_from(length?).ok()?).filter(|end| *end > buffer.len())
+    }
+
     /// Appends arguments to `spans`, and says whether they now end with a whole request. Empty requests are skipped.
     #[inline]
     pub fn advance(&mut self, buffer: &mut [u8], limits: Limits, spans: &mut Vec<Span>) -> Result<bool, ProtocolError> {

@@ -285,6 +285,11 @@ impl Sessions {
         }
     }
 
+    /// Gives up all room for output that is not in use.
+    pub(crate) fn shrink_outputs(&mut self) {
+        self.slots.iter_mut().flatten().for_each(|session| session.output.buffer().shrink_to(MIN_KEPT_OUTPUT_BYTES));
+    }
+
     /// Gives up half of the pooled inputs. A busy server makes them again at once.
     pub(crate) fn trim_pool(&mut self) {
         self.input_pool.truncate(self.input_pool.len() / 2);
@@ -295,6 +300,9 @@ impl Sessions {
         let position = self.doomed.iter().rposition(|slot| !self[*slot].is(State::RUNNING))?;
         let slot = self.doomed.swap_remove(position);
         self.closed.push(slot);
+        // Held until the host closes the connection, these would have keys evicted in their place.
+        let session = &mut self[slot];
+        (session.input, session.output, session.sent) = (None, Reply::default(), 0);
         Some(slot)
     }
 

@@ -105,3 +105,21 @@ fn watched_keys_and_tracking_prefixes_count_as_a_clients_memory() {
     }
     assert_eq!(server.client().info_number("evicted_clients"), 2);
 }
+
+#[test]
+fn telling_clients_of_evictions_does_not_evict_everything() {
+    let server = start("--maxmemory-policy allkeys-lru --maxmemory-eviction-tenacity 100");
+    let keys = || (0..1000).map(|n| format!("{n:01000}"));
+    let mut writer = server.client();
+    writer.load(keys().map(|key| format!("SET {key} x")));
+    let mut readers = [(); 10].map(|()| server.client());
+    for reader in &mut readers {
+        reader.check("hello 3 \n client tracking on");
+        keys().for_each(|key| drop(reader.call(&["get", &key])));
+    }
+    let limit = writer.info_number("used_memory") - 60_000;
+    writer.run(&format!("config set maxmemory {limit}"));
+    wait_until("a key is evicted", || writer.info_number("evicted_keys") > 0);
+    readers[0].check("=> >['invalidate' ...");
+    assert!(writer.info_number("evicted_keys") < 500);
+}
