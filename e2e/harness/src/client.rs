@@ -66,7 +66,12 @@ impl Client {
         self.received.resize(held + held.clamp(16 << 10, 1 << 20), 0);
         let count = self.stream.read(&mut self.received[held..]);
         self.received.truncate(held + count.as_ref().map_or(0, |count| *count));
-        if count? == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
+        match count {
+            Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
+            // A read with a timeout is not restarted after a signal or a pause of the process.
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+            _ => Ok(()),
+        }
     }
 
     #[track_caller]

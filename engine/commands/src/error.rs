@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use redoubt_keyspace::WrongType;
 
-pub type Result<T = ()> = std::result::Result<T, Error>;
+pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
 /// The text of an error reply, starting with its code.
 #[derive(Clone, Debug, PartialEq, Eq)]

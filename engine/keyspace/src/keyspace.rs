@@ -189,6 +189,18 @@ impl Keyspace {
         self.record_whole(Effect::Flushed(which));
     }
 
+    /// An empty keyspace, to be filled on any thread and then given to [`Keyspace::adopt`].
+    pub fn sibling(&mut self) -> Self {
+        Self { options: self.options, ..Self::new(self.dbs.len(), self.hasher.key(), self.rng.u64(..)) }
+    }
+
+    /// Takes a sibling's contents in place of its own, which become [`Garbage`].
+    pub fn adopt(&mut self, sibling: &mut Self) {
+        self.flush(None, true);
+        std::mem::swap(&mut self.dbs, &mut sibling.dbs);
+        self.changes += self.dbs.iter().map(|db| db.table.len() as u64).sum::<u64>();
+    }
+
     pub fn swap(&mut self, first: usize, second: usize) {
         self.dbs.swap(first, second);
         self.record_whole(Effect::Swapped(first, second));

@@ -24,13 +24,23 @@ impl Node {
         command: Option<&'static Command>,
         args: &[&[u8]],
     ) -> Admission {
+        if self.sessions[slot].is(State::MASTER | State::SPARE) {
+            if self.sessions[slot].is(State::MASTER) {
+                return self.admit_from_master(slot, command, args);
+            }
+            if !command.is_some_and(|command| matches!(command.spec.name, "member|prove" | "member|login")) {
+                self.stats.rejected_connections += 1;
+                self.sessions.kill(slot);
+                return Admission::Refused(Error::fixed("ERR max number of clients reached"));
+            }
+        }
         self.sessions[slot].last_command = command;
         let Some(command) = command else { return self.refuse_unknown(slot, args) };
         let flags = match self.check(host, slot, command, args) {
             Ok(flags) => flags,
             Err(error) => return Admission::Refused(error),
         };
-        if self.pause.holds(flags) {
+        if self.pause.holds(flags) && self.may_postpone(slot, command, flags) {
             self.pause.postpone(&mut self.sessions[slot]);
             return Admission::Postponed;
         }
@@ -42,6 +52,13 @@ impl Node {
             }
             _ => Admission::Run(command),
         }
+    }
+
+    /// A pause must not look like a failure to those who watch the server.
+    #[cold]
+    fn may_postpone(&self, slot: Slot, command: &Command, flags: Flags) -> bool {
+        let is_trusted = self.sessions[slot].is(State::TRUSTED) && !flags.contains(WRITE);
+        !is_trusted && command.parent_name() != Some("member")
     }
 
     /// Returns the flags of all that the request would run.
@@ -81,7 +98,7 @@ impl Node {
             self.log_denial(slot, &denial, context);
             return Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()));
         }
-        if self.persistence.loading.is_some() {
+        if self.persistence.loading.is_some() || self.replication.is_loading() {
             return if command.has(LOADING) {
                 Ok(flags)
             } else {
@@ -102,6 +119,7 @@ impl Node {
         if let Some(refusal) = self.persistence.refusal.as_ref().filter(|_| flags.contains(WRITE) || name == "ping") {
             return Err(refusal.clone());
         }
+        self.refuse_for_role(slot, flags)?;
         let session = &self.sessions[slot];
         if !session.subscriptions.is_empty()
             && !session.output.is_resp3()
@@ -110,10 +128,27 @@ impl Node {
             let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
             return Err(Error::new(format!("ERR Can't execute '{name}': only {allowed} are allowed in this context")));
         }
-        if session.is(State::MONITOR) && flags.intersects(READONLY | WRITE | MAY_REPLICATE) {
+        if let Some(refusal) = &self.replication.stale_refusal {
+            let queued =
+                session.transaction.iter().filter(|_| name == "exec").flat_map(|transaction| &transaction.queued);
+            if !flags.contains(STALE) || queued.into_iter().any(|(command, _)| !command.has(STALE)) {
+                return Err(refusal.clone());
+            }
+        }
+        if session.is(State::MONITOR | State::REPLICA) && flags.intersects(READONLY | WRITE | MAY_REPLICATE) {
             return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
         }
         Ok(flags)
+    }
+
+    /// A Service lags behind the roles, so a member that cannot take a write sends the client off to find one that can.
+    #[inline]
+    pub(crate) fn refuse_for_role(&mut self, slot: Slot, flags: Flags) -> Result {
+        let Some(refusal) = self.replication.refusal(flags) else { return Ok(()) };
+        if self.member.is_managed && self.replication.is_passive {
+            self.sessions.input_ended(slot);
+        }
+        Err(refusal.clone())
     }
 
     #[cold]

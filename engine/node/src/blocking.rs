@@ -12,6 +12,9 @@ use redoubt_keyspace::Event;
 
 use crate::{key_map::KeyMap, prelude::*};
 
+/// Writes the reply of a client whose wait has ended without a key becoming ready.
+pub type Answer = fn(&Node, Slot, &mut Reply);
+
 pub struct Wait {
     command: &'static Command,
     args: Vec<Vec<u8>>,
@@ -22,7 +25,7 @@ pub struct Wait {
     ticket: u64,
     /// On the steady clock.
     deadline: Option<Millis>,
-    timeout_reply: fn(&mut Reply),
+    timeout_reply: Answer,
     /// How long the command has run so far.
     pub nanos: u64,
 }
@@ -34,6 +37,15 @@ impl Wait {
 
     fn wakes_when_gone(&self) -> bool {
         self.block.as_ref().is_some_and(|block| block.wake_when_gone)
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.command.spec.name
+    }
+
+    /// It awaits something that the server is doing, which a change of role does not end.
+    pub fn is_administrative(&self) -> bool {
+        self.command.has(ADMIN)
     }
 
     pub fn bytes(&self) -> usize {
@@ -126,7 +138,7 @@ impl Waiters {
 
 impl Node {
     pub(crate) fn wait_for_keys(&mut self, call: &Call, mut block: Block) {
-        let mut wait = self.new_wait(call, block.deadline, Reply::null_array);
+        let mut wait = self.new_wait(call, block.deadline, |_, _, reply| reply.null_array());
         for (position, arg) in block.replacements.drain(..) {
             wait.args[position] = arg;
         }
@@ -136,12 +148,12 @@ impl Node {
     }
 
     /// Holds a client until a time on the wall clock, or for ever.
-    pub(crate) fn wait_until(&mut self, call: &Call, deadline: Option<Millis>, timeout_reply: fn(&mut Reply)) {
+    pub(crate) fn wait_until(&mut self, call: &Call, deadline: Option<Millis>, timeout_reply: Answer) {
         let wait = self.new_wait(call, deadline, timeout_reply);
         self.waiters.add(&mut self.sessions[call.client], wait);
     }
 
-    fn new_wait(&self, call: &Call, deadline: Option<Millis>, timeout_reply: fn(&mut Reply)) -> Wait {
+    fn new_wait(&self, call: &Call, deadline: Option<Millis>, timeout_reply: Answer) -> Wait {
         let deadline = match call.origin {
             Origin::Woken(_) => self.waiters.resumed_deadline,
             _ => deadline.map(|deadline| self.clock.to_steady(deadline)),
@@ -158,16 +170,24 @@ impl Node {
 
     /// Ends a client's wait with an error, or as if its time were up. Says whether it was waiting.
     pub(crate) fn end_wait(&mut self, slot: Slot, error: Option<Error>) -> bool {
-        let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return false };
+        let Some(answer) = self.sessions[slot].wait.as_ref().map(|wait| wait.timeout_reply) else { return false };
+        let mut reply = Reply::new(self.sessions[slot].output.protocol);
+        answer(self, slot, &mut reply);
+        self.answer_wait(slot, error.map_or(Ok(|output: &mut Reply| output.raw(reply.bytes())), Err));
+        true
+    }
+
+    /// Ends a client's wait with the reply that `outcome` writes, or with an error.
+    pub(crate) fn answer_wait(&mut self, slot: Slot, outcome: Result<impl FnOnce(&mut Reply)>) {
+        let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return };
         self.stats.count(wait.command, wait.nanos, self.config.latency_tracking);
-        self.resume(slot, |node, reply| match error {
-            Some(error) => {
+        self.resume(slot, |node, reply| match outcome {
+            Ok(write) => write(reply),
+            Err(error) => {
                 node.stats.commands[wait.command.id].failed += 1;
                 node.stats.fail(reply, &error);
             }
-            None => (wait.timeout_reply)(reply),
         });
-        true
     }
 
     /// Serves the waiters of the keys that have changed, and of those that serving them changes.

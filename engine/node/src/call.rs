@@ -14,6 +14,7 @@ pub enum Origin {
     Woken(u64),
     Transaction,
     Script,
+    Master,
     /// It comes from the AOF.
     Replay,
 }
@@ -100,7 +101,7 @@ impl Node {
     #[inline]
     fn run_on_keyspace(&mut self, handler: redoubt_commands::Handler, call: &mut Call, db: usize) -> Result {
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
-        let expiry = self.expiry();
+        let expiry = if session.is(State::MASTER) { Expiry::Ignore } else { self.expiry() };
         let mut view = self.keyspace.view(db, self.clock.now);
         view.expiry = expiry;
         view.touches = !session.is(State::NO_TOUCH);
@@ -144,10 +145,16 @@ impl Node {
         }
     }
 
-    /// A log has its own removals, and the data must not change during a pause.
+    /// Whether the data must not change but by a command.
+    #[inline]
+    pub(crate) fn is_still(&self) -> bool {
+        self.pause.is_on() || self.replication.is_passive
+    }
+
+    /// A log has its own removals, as a master's stream does.
     #[inline]
     fn expiry(&self) -> Expiry {
-        match (&self.persistence.loading, self.pause.is_on()) {
+        match (&self.persistence.loading, self.is_still()) {
             (Some(_), _) => Expiry::Ignore,
             (None, true) => Expiry::Hide,
             (None, false) => Expiry::Remove,

@@ -11,6 +11,9 @@ const REST_MILLIS: Millis = 3;
 /// Work that is not done after this many slices is falling behind, and gets half the time.
 const PATIENT_SLICES: u64 = 250;
 
+/// How long a connection beyond `maxclients` has to log in as an internal user.
+const SPARE_SECONDS: u32 = 1;
+
 #[derive(Default)]
 pub struct Cron {
     /// On the steady clock.
@@ -27,7 +30,8 @@ pub struct Cron {
 
 impl Node {
     pub(crate) fn next_timer(&self) -> Millis {
-        let others = [self.cron.next_slice, self.waiters.next_deadline(), self.pause.next_deadline()];
+        let others =
+            [self.cron.next_slice, self.waiters.next_deadline(), self.pause.next_deadline(), self.member_deadline()];
         others.into_iter().flatten().fold(self.cron.next_tick, Millis::min)
     }
 
@@ -39,6 +43,7 @@ impl Node {
         }
         self.pause.expire(&mut self.sessions, now);
         self.time_out_waiters(now);
+        self.follow_lease();
         let is_tick = now >= self.cron.next_tick;
         if is_tick {
             self.cron.next_tick = now + 1000 / Millis::from(self.config.hz);
@@ -52,6 +57,7 @@ impl Node {
             self.stats.sample(&self.sessions.traffic, now);
             self.used_memory(host);
             self.refresh_listeners();
+            self.tick_replication(host);
             self.check_save_rules();
             self.check_rewrite_rule();
         }
@@ -68,11 +74,11 @@ impl Node {
     /// Says whether nothing is left to do.
     fn work_a_slice(&mut self, host: &mut dyn Host) -> bool {
         let within_limit = self.config.maxmemory == 0 || !self.make_room(host) || !self.memory.is_evicting();
-        let (started, mut expired) = (self.clock.nanos(), self.cron.expiry_disabled || self.pause.is_on());
+        let (started, mut expired) = (self.clock.nanos(), self.cron.expiry_disabled || self.is_still());
         while !expired && self.clock.nanos() - started < SLICE_NANOS {
             expired = self.keyspace.expire_step(self.clock.now);
             self.deliver(None);
-            self.journal.end_loose_unit();
+            self.journal.end_unit(false);
             self.clock.read(host);
         }
         let spent = self.clock.nanos() - started;
@@ -97,12 +103,10 @@ impl Node {
         }
         for slot in slots {
             let session = &self.sessions[slot];
-            let may_idle =
-                session.is(State::WAITING | State::POSTPONED | State::MONITOR) || !session.subscriptions.is_empty();
-            if self.config.timeout > 0
-                && now - session.last_active > Millis::from(self.config.timeout) * 1000
-                && !may_idle
-            {
+            let may_idle = session.is(State::WAITING | State::POSTPONED | State::MONITOR | State::TRUSTED)
+                || !session.subscriptions.is_empty();
+            let timeout = if session.is(State::SPARE) { SPARE_SECONDS } else { self.config.timeout };
+            if timeout > 0 && now - session.last_active > Millis::from(timeout) * 1000 && !may_idle {
                 tracing::debug!("Closing idle client {} at {}", session.id, session.peer.address);
                 self.sessions.doom(slot);
             }

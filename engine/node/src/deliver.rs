@@ -13,7 +13,8 @@ impl Node {
             || self.config.notify_keyspace_events.is_on()
             || !self.watches.is_empty()
             || self.waiters.has_keys()
-            || self.tracking.is_in_use();
+            || self.tracking.is_in_use()
+            || self.replication.tracks_local_keys;
         self.keyspace.listening = has_listeners && self.persistence.loading.is_none();
     }
 
@@ -38,6 +39,9 @@ impl Node {
                     self.journal.record(db, if lazy { "UNLINK" } else { "DEL" }, &[key]);
                 }
                 if event.modifies {
+                    if self.replication.tracks_local_keys {
+                        self.note_local_key(actor, db, key);
+                    }
                     self.watches.key_changed(&mut self.sessions, db, key, event);
                     self.tracking.key_changed(&mut self.sessions, key, actor.filter(|_| !unasked));
                 }

@@ -16,6 +16,9 @@ pub trait Disk: Send + Sync {
     /// A new, empty file to append to, in place of any that is there.
     fn create(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
 
+    /// A new file in `folder` that has no name, and is gone when it is dropped.
+    fn scratch(&self, folder: &Path) -> io::Result<Arc<dyn DiskFile>>;
+
     /// Once it returns, a crash does not undo it.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
@@ -31,6 +34,9 @@ pub trait Disk: Send + Sync {
 pub trait DiskFile: Send + Sync {
     /// Appends some of `bytes`, and says how many.
     fn write(&self, bytes: &[u8]) -> io::Result<usize>;
+
+    /// Fills `buffer` from `offset` on, in a scratch file.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
     /// Waits until a power cut would lose nothing that has been written.
     fn sync(&self) -> io::Result<()>;

@@ -1,12 +1,26 @@
 //! What a node asks of the machine that it runs on.
 
-use std::{io, path::Path, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::IpAddr,
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
 
 use redoubt_base::Micros;
 
 use crate::{Disk, Node, config::Config};
 
 pub type Job = Box<dyn FnOnce() + Send>;
+
+/// Takes the addresses that a name has.
+pub type Lookup = Box<dyn FnOnce(io::Result<Vec<IpAddr>>) + Send>;
+
+/// For what the loop and a job share.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// The kinds of background work, none of which waits for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,6 +29,13 @@ pub enum Lane {
     Sync,
     Save,
     Rewrite,
+    /// For replicas, and from a master.
+    Feed,
+    Intake,
+}
+
+impl Lane {
+    pub const ALL: [Self; 6] = [Self::Free, Self::Sync, Self::Save, Self::Rewrite, Self::Feed, Self::Intake];
 }
 
 pub trait Host {
@@ -39,6 +60,9 @@ pub trait Host {
 
     /// Waits until a lane has run all its jobs.
     fn wait_for(&mut self, lane: Lane);
+
+    /// Looks a name up away from the loop, holding up no other lookup. [`Node::run`] is due when it ends.
+    fn resolve(&mut self, name: &str, answer: Lookup);
 
     fn disk(&self) -> Arc<dyn Disk>;
 

@@ -1,41 +1,43 @@
-//! The stream of writes that replays to the same data: what the AOF is given.
+//! The streams of writes that replay to the same data: one for the AOF, and one for replicas.
+//!
+//! They differ where a script asks for that, and in what only replicas need, such as PUBLISH. A replica records nothing
+//! for its own replicas: it relays its master's bytes, so that offsets mean the same all along a chain.
 
 use redoubt_base::number::format_int;
 use redoubt_commands::Log;
 use redoubt_resp::Reply;
+use redoubt_script::Propagation;
 
 use crate::call::Call;
 
-/// The most room that stays allocated once the stream is drained, in bytes.
+/// The most room that stays allocated once a stream is drained, in bytes.
 const KEPT_BYTES: usize = 1 << 20;
 
 /// A *unit* is the commands of one request, which replay all or not at all.
 #[derive(Default)]
-pub struct Journal {
+pub struct Track {
     has_consumer: bool,
-    /// The data is being loaded, which is no news.
-    pub is_suspended: bool,
-    /// A script has asked for its writes to be left out.
-    pub is_muted: bool,
     stream: Reply,
     /// How many bytes came before `stream`.
     drained: u64,
-    /// The database that the stream has selected.
-    db: Option<usize>,
+    /// The database that the stream has selected, and whether every consumer knows that.
+    pub db: usize,
+    is_db_known: bool,
     /// Where the whole units end, and how many commands the one after them has so far.
     whole_bytes: usize,
     unit_commands: usize,
 }
 
-impl Journal {
-    #[inline]
-    pub fn is_enabled(&self) -> bool {
-        self.has_consumer && !self.is_suspended
-    }
-
+impl Track {
     /// Makes what follows readable without what came before. Call it with the stream drained.
     pub fn restart(&mut self, has_consumer: bool) {
-        (self.has_consumer, self.db) = (has_consumer, None);
+        (self.has_consumer, self.is_db_known) = (has_consumer, false);
+    }
+
+    /// Drops what has not been drained, and counts on from `offset`.
+    pub fn rewind(&mut self, offset: u64) {
+        self.stream.truncate(0);
+        (self.drained, self.whole_bytes, self.unit_commands) = (offset, 0, 0);
     }
 
     /// How many bytes of whole units there have ever been.
@@ -44,14 +46,15 @@ impl Journal {
         self.drained + self.whole_bytes as u64
     }
 
-    pub fn allocated_bytes(&self) -> usize {
-        self.stream.capacity()
+    #[inline]
+    pub fn has_units(&self) -> bool {
+        self.whole_bytes > 0
     }
 
     /// Gives `consume` the whole units that it has not had, if there are any, and the offset of their end.
     #[inline]
     pub fn drain_units(&mut self, consume: impl FnOnce(&[u8], u64)) {
-        if self.whole_bytes > 0 {
+        if self.has_units() {
             consume(&self.stream.bytes()[..self.whole_bytes], self.offset());
             self.drained = self.offset();
             self.stream.buffer().drain(..std::mem::take(&mut self.whole_bytes));
@@ -59,53 +62,131 @@ impl Journal {
         }
     }
 
+    /// Adds bytes as a unit of their own, ahead of any that is open.
+    pub fn insert_unit(&mut self, bytes: &[u8]) {
+        self.stream.buffer().splice(self.whole_bytes..self.whole_bytes, bytes.iter().copied());
+        self.whole_bytes += bytes.len();
+    }
+
+    /// Adds bytes of a master's stream. If they end a unit, `db` is the database that is selected after it.
+    #[inline]
+    pub fn relay(&mut self, bytes: &[u8], db: Option<usize>) {
+        self.stream.raw(bytes);
+        if let Some(db) = db {
+            (self.db, self.whole_bytes) = (db, self.stream.len());
+        }
+    }
+
+    pub fn drop_open_unit(&mut self) {
+        self.stream.truncate(self.whole_bytes);
+        self.unit_commands = 0;
+    }
+
+    /// Returns the stream, ready for `commands` more in `db`.
+    #[inline]
+    fn begin(&mut self, db: usize, commands: usize) -> &mut Reply {
+        self.unit_commands += commands;
+        if !self.is_db_known || self.db != db {
+            (self.db, self.is_db_known) = (db, true);
+            self.stream.bulks([&b"SELECT"[..], &format_int(db)]);
+        }
+        &mut self.stream
+    }
+
+    #[inline]
+    fn end_unit(&mut self, is_atomic: bool) {
+        if self.unit_commands > 1 && is_atomic {
+            self.stream.buffer().splice(self.whole_bytes..self.whole_bytes, *b"*1\r\n$5\r\nMULTI\r\n");
+            self.stream.bulks(["EXEC"]);
+        }
+        if std::mem::take(&mut self.unit_commands) > 0 {
+            self.whole_bytes = self.stream.len();
+        }
+    }
+}
+
+pub struct Journal {
+    pub aof: Track,
+    pub replicas: Track,
+    /// The data is being loaded, which is no news.
+    pub is_suspended: bool,
+    /// Where the running script wants its writes to go.
+    pub targets: Propagation,
+}
+
+impl Default for Journal {
+    fn default() -> Self {
+        Self { aof: Track::default(), replicas: Track::default(), is_suspended: false, targets: Propagation::all() }
+    }
+}
+
+impl Journal {
+    #[inline]
+    pub fn is_enabled(&self) -> bool {
+        (self.aof.has_consumer || self.replicas.has_consumer) && !self.is_suspended
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        self.aof.stream.capacity() + self.replicas.stream.capacity()
+    }
+
+    /// Records a command whatever a script has asked for.
     #[inline]
     pub fn record(&mut self, db: usize, verb: &str, args: &[&[u8]]) {
-        if self.is_enabled() {
-            self.begin(db, 1);
-            self.stream.array(1 + args.len());
-            self.stream.bulk(verb);
-            args.iter().for_each(|arg| self.stream.bulk(arg));
-        }
+        self.write(Propagation::all(), db, 1, |stream| encode(stream, verb, args));
+    }
+
+    /// Records a command that changes no data, and that replicas must run too.
+    pub fn forward(&mut self, db: usize, verb: &str, args: &[&[u8]]) {
+        let targets = self.targets & Propagation::REPLICAS;
+        self.write(targets, db, 1, |stream| encode(stream, verb, args));
     }
 
     /// Records what a handler wrote to `log`, or failing that the call as it came if it `changed` something.
     #[inline]
     pub fn record_command(&mut self, db: usize, log: &mut Log, changed: Option<&Call>) {
-        if self.is_muted {
-            log.clear();
-        } else if log.count() > 0 {
-            self.begin(db, log.count());
-            self.stream.raw(log.bytes());
+        if log.count() > 0 {
+            self.write(self.targets, db, log.count(), |stream| stream.raw(log.bytes()));
             log.clear();
         } else if let Some(call) = changed {
-            self.record(db, &call.command.verb, &call.args[1..]);
+            self.write(self.targets, db, 1, |stream| encode(stream, &call.command.verb, &call.args[1..]));
         }
     }
 
-    /// Ends the unit, and says whether it has any command.
+    /// How many commands the open unit has.
     #[inline]
-    pub fn end_unit(&mut self) -> bool {
-        let commands = self.unit_commands;
-        if commands > 1 {
-            self.stream.buffer().splice(self.whole_bytes..self.whole_bytes, *b"*1\r\n$5\r\nMULTI\r\n");
-            self.stream.bulks(["EXEC"]);
-        }
-        self.end_loose_unit();
-        commands > 0
+    pub fn unit_commands(&self) -> usize {
+        self.aof.unit_commands.max(self.replicas.unit_commands)
     }
 
-    /// Ends the unit, leaving its commands to replay one by one.
+    /// Unless it `is_atomic`, its commands are left to replay one by one.
     #[inline]
-    pub fn end_loose_unit(&mut self) {
-        (self.unit_commands, self.whole_bytes) = (0, self.stream.len());
+    pub fn end_unit(&mut self, is_atomic: bool) {
+        self.aof.end_unit(is_atomic);
+        self.replicas.end_unit(is_atomic);
     }
 
     #[inline]
-    fn begin(&mut self, db: usize, commands: usize) {
-        self.unit_commands += commands;
-        if self.db.replace(db) != Some(db) {
-            self.stream.bulks([&b"SELECT"[..], &format_int(db)]);
+    fn write(&mut self, targets: Propagation, db: usize, commands: usize, encode: impl FnOnce(&mut Reply)) {
+        let is_wanted = |track: &Track, target| track.has_consumer && targets.contains(target) && !self.is_suspended;
+        match (is_wanted(&self.aof, Propagation::AOF), is_wanted(&self.replicas, Propagation::REPLICAS)) {
+            (false, false) => {}
+            (false, true) => encode(self.replicas.begin(db, commands)),
+            (true, is_replicated) => {
+                let stream = self.aof.begin(db, commands);
+                let start = stream.len();
+                encode(stream);
+                if is_replicated {
+                    self.replicas.begin(db, commands).raw(&stream.bytes()[start..]);
+                }
+            }
         }
     }
+}
+
+#[inline]
+fn encode(stream: &mut Reply, verb: &str, args: &[&[u8]]) {
+    stream.array(1 + args.len());
+    stream.bulk(verb);
+    args.iter().for_each(|arg| stream.bulk(arg));
 }

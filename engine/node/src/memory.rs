@@ -55,6 +55,9 @@ impl Node {
     }
 
     fn evict(&mut self, host: &mut dyn Host) -> bool {
+        if self.replication.is_passive && self.config.replica_ignore_maxmemory {
+            return true;
+        }
         let (started, now) = (self.clock.nanos(), self.clock.steady_millis());
         let mut evicted = 0;
         while self.used_memory(host).saturating_sub(self.transient_bytes() + self.memory.news_bytes)
@@ -75,7 +78,7 @@ impl Node {
                 self.memory.news_bytes +=
                     host.allocated_bytes().saturating_sub(before + self.journal.allocated_bytes());
             }
-            self.journal.end_loose_unit();
+            self.journal.end_unit(false);
             self.free_garbage(host);
             evicted += 1;
             if evicted % EVICTIONS_PER_LOOK == 0 && self.clock.read(host) - started > self.config.eviction_slice_nanos()

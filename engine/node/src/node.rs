@@ -7,16 +7,20 @@ use redoubt_keyspace::Keyspace;
 use crate::{
     Peer, Signal,
     acl::Acl,
+    admin::Stopping,
     blocking::Waiters,
     clock::Clock,
     config::{Config, Startup},
     cron::Cron,
     journal::Journal,
+    links::Links,
+    member::Member,
     memory::Memory,
     pause::Pause,
     persistence::Persistence,
     prelude::*,
     pubsub::PubSub,
+    replication::Replication,
     report::{Latency, Monitors, Slowlog, Stats},
     scripting::Scripting,
     table::Names,
@@ -28,15 +32,21 @@ const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode because
     password is set for the default user. Only connections from the loopback interface are accepted. Set a password \
     with 'requirepass' or, if nobody untrusted can reach this server, set 'protected-mode no'.\r\n";
 
+/// How many connections beyond `maxclients` may try to log in as internal users.
+const SPARE_CONNECTIONS: usize = 32;
+
 pub struct Node {
     pub sessions: Sessions,
     /// The node has finished, and its host should exit.
     pub stopped: bool,
     /// A signal that has not been acted on yet.
     pub(crate) signal: Option<Signal>,
+    pub(crate) stopping: Option<Stopping>,
     pub(crate) config: Config,
     pub(crate) settings: Settings,
     pub(crate) names: Names,
+    /// Before `rename-command`.
+    pub(crate) original_names: Names,
     pub(crate) clock: Clock,
     pub(crate) keyspace: Keyspace,
     pub(crate) log: Log,
@@ -48,6 +58,9 @@ pub struct Node {
     pub(crate) tracking: Tracking,
     pub(crate) scripting: Scripting,
     pub(crate) persistence: Persistence,
+    pub(crate) links: Links,
+    pub(crate) replication: Replication,
+    pub(crate) member: Member,
     pub(crate) pause: Pause,
     pub(crate) memory: Memory,
     pub(crate) cron: Cron,
@@ -66,12 +79,15 @@ impl Node {
         host.random(&mut hash_key);
         host.random(&mut seed);
         clock.sync(host);
+        startup.config.check_agreement().map_err(|(name, cause)| format!("{name}: {cause}"))?;
         let mut node = Self {
             sessions: Sessions::default(),
             stopped: false,
             signal: None,
+            stopping: None,
             settings: Settings::default(),
             names: Names::new(&startup.renames)?,
+            original_names: Names::new(&[])?,
             keyspace: Keyspace::new(startup.config.databases, hash_key, u64::from_le_bytes(seed)),
             log: Log::default(),
             journal: Journal::default(),
@@ -82,6 +98,9 @@ impl Node {
             tracking: Tracking::default(),
             scripting: Scripting::default(),
             persistence: Persistence::default(),
+            links: Links::default(),
+            replication: Replication::default(),
+            member: Member::default(),
             pause: Pause::default(),
             memory: Memory::default(),
             cron: Cron::default(),
@@ -105,7 +124,9 @@ impl Node {
 
     /// Lets a new connection in, or gives the error to send before closing it.
     pub fn connect(&mut self, peer: Peer) -> std::result::Result<Slot, &'static str> {
-        if self.sessions.len() >= self.config.maxclients {
+        let spares = if self.config.internal_users.is_empty() { 0 } else { SPARE_CONNECTIONS };
+        let is_spare = self.sessions.len() >= self.config.maxclients;
+        if self.sessions.len() >= self.config.maxclients + spares {
             self.stats.rejected_connections += 1;
             return Err("-ERR max number of clients reached\r\n");
         }
@@ -115,7 +136,9 @@ impl Node {
             return Err(PROTECTED_MODE);
         }
         self.stats.connections += 1;
-        Ok(self.sessions.open(peer, user, self.acl.is_open(), self.clock.steady_millis()))
+        let slot = self.sessions.open(peer, user, self.acl.is_open(), self.clock.steady_millis());
+        self.sessions[slot].state.set(State::SPARE, is_spare);
+        Ok(slot)
     }
 
     /// Passes the settings on to the parts that keep their own copy.
@@ -125,8 +148,13 @@ impl Node {
         self.sessions.limits = self.config.session_limits();
         self.scripting.set_memory_limit(self.config.lua_memory_limit);
         self.memory.is_exhausted &= self.config.maxmemory > 0;
+        self.member.name = format!("{}:{}", self.config.replica_announce_ip, self.config.announced_port());
         self.refresh_refusal();
-        self.refresh_listeners();
+        self.refresh_role();
+    }
+
+    pub(crate) fn key_count(&self) -> usize {
+        (0..self.keyspace.databases()).map(|db| self.keyspace.summary(db, 0).keys).sum()
     }
 
     /// Undoes everything that a client has set up in the other parts.
@@ -143,6 +171,9 @@ impl Node {
     pub(crate) fn reap(&mut self) {
         while let Some(slot) = self.sessions.next_doomed() {
             self.release(slot);
+            if self.sessions[slot].is(State::LINK | State::MASTER | State::REPLICA) {
+                self.release_link(slot);
+            }
         }
     }
 }

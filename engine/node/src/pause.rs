@@ -1,14 +1,25 @@
-//! Holding back writes, or all commands: for CLIENT PAUSE, and while a snapshot lags.
+//! Holding back writes, or all commands: for CLIENT PAUSE, while a snapshot lags, and while the role is changing.
 
 use redoubt_base::Millis;
 use redoubt_commands::table::Flags;
 
 use crate::prelude::*;
 
+bitflags::bitflags! {
+    /// The server's own reasons to hold writes, each ended by whoever began it.
+    #[derive(Clone, Copy, Default)]
+    pub struct Holds: u8 {
+        const SWITCH = 1;
+        const LEASE = 1 << 1;
+        const SHUTDOWN = 1 << 2;
+    }
+}
+
 #[derive(Default)]
 pub struct Pause {
     /// When it ends, on the steady clock, and whether it holds reads too.
     current: Option<(Millis, bool)>,
+    own: Holds,
     /// Writes wait for a snapshot to catch up.
     is_throttling: bool,
     /// The ids of the clients that are held, in the order that they came.
@@ -34,6 +45,13 @@ impl Pause {
         }
     }
 
+    pub fn hold(&mut self, sessions: &mut Sessions, reason: Holds, is_on: bool) {
+        if self.own.contains(reason) && !is_on {
+            self.wake_postponed(sessions);
+        }
+        self.own.set(reason, is_on);
+    }
+
     fn wake_postponed(&mut self, sessions: &mut Sessions) {
         for id in self.postponed.drain(..) {
             if let Some(slot) = sessions.by_id(id) {
@@ -55,13 +73,20 @@ impl Pause {
 
     #[inline]
     pub fn is_on(&self) -> bool {
-        self.current.is_some()
+        self.current.is_some() || !self.own.is_empty()
     }
 
     #[inline]
     pub fn holds(&self, flags: Flags) -> bool {
         let writes = flags.intersects(WRITE | MAY_REPLICATE);
-        self.current.map_or(self.is_throttling && writes, |(_, holds_reads)| holds_reads || writes)
+        let is_held = self.is_throttling || !self.own.is_empty();
+        self.current.map_or(is_held && writes, |(_, holds_reads)| holds_reads || writes)
+    }
+
+    /// Whether a master's stream must wait.
+    #[inline]
+    pub fn holds_stream(&self) -> bool {
+        self.current.is_some() || self.is_throttling
     }
 
     pub fn postpone(&mut self, session: &mut Session) {

@@ -238,6 +238,7 @@ fn unsubscribe(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
 
 fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     call.reply.count(node.pubsub.publish(&mut node.sessions, kind, call.args[1], call.args[2]));
+    node.journal.forward(node.sessions[call.client].db, &call.command.verb, &call.args[1..]);
     Ok(())
 }
 

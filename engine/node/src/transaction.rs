@@ -162,6 +162,7 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
         return Ok(());
     }
     call.reply.array(transaction.queued.len());
+    let was_master = node.replication.is_master();
     for (command, args) in &transaction.queued {
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
         let permitted = node.sessions[call.client].user.borrow().check(command, &args);
@@ -171,6 +172,9 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
         } else {
             node.execute(&mut Call::new(call.host, call.client, command, &args, call.reply, Origin::Transaction));
         }
+    }
+    if was_master && !node.replication.is_master() && transaction.flags.intersects(WRITE | MAY_REPLICATE) {
+        node.forget_lineage(call.host);
     }
     Ok(())
 }

@@ -28,6 +28,11 @@ impl Node {
         self.serve_clients(host);
         self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
         self.obey_signal(host);
+        self.links.flush(&mut self.sessions, host);
+        self.tend_member(host);
+        self.replicate(host);
+        self.tend_shutdown(host);
+        self.links.flush(&mut self.sessions, host);
         self.persist(host);
         self.reap();
         self.stats.turns += 1;
@@ -36,10 +41,11 @@ impl Node {
 
     /// How long the host may wait for input before it calls [`Node::run`] again.
     pub fn idle_time(&self) -> Duration {
-        if self.sessions.has_doomed() || !self.sessions.to_run.is_empty() {
+        if self.sessions.has_doomed() || !self.sessions.to_run.is_empty() || self.links.has_work() {
             return Duration::ZERO;
         }
-        let deadline = self.next_timer().min(self.persistence.next_deadline().unwrap_or(i64::MAX));
+        let others = [self.persistence.next_deadline(), self.replication_deadline(), self.shutdown_deadline()];
+        let deadline = others.into_iter().flatten().fold(self.next_timer(), i64::min);
         Duration::from_millis(deadline.saturating_sub(self.clock.steady_millis()).max(0) as u64)
     }
 
@@ -109,15 +115,17 @@ impl Node {
         let session = &mut self.sessions[slot];
         let (halted, authenticated) =
             (session.is(State::HALTED), session.is(State::AUTHENTICATED) || self.acl.is_open());
+        let names = if session.is(State::ORIGINAL_NAMES) { &self.original_names } else { &self.names };
+        let max_bulk_bytes = if session.is(State::MASTER) { isize::MAX as usize } else { self.settings.max_bulk_bytes };
         let Some(input) = session.input.as_deref_mut().filter(|_| !halted) else { return 0 };
-        let limits = redoubt_resp::Limits { max_bulk_bytes: self.settings.max_bulk_bytes, authenticated };
+        let limits = redoubt_resp::Limits { max_bulk_bytes, authenticated };
         // The limits change when a client logs in, so until then it is not parsed ahead.
         let most = if authenticated { WINDOW_REQUESTS } else { 1 };
         while input.unparsed && input.parsed.len() < most {
             match input.inbox.parse(limits) {
                 Ok(Some(request)) => {
                     let arg = |index| input.inbox.arg(request, index);
-                    let command = arg(0).and_then(|name| self.names.find(name, || arg(1)));
+                    let command = arg(0).and_then(|name| names.find(name, || arg(1)));
                     let key = command.and_then(|command| arg(command.likely_key?));
                     let hint = key.map(|key| self.keyspace.hint(key));
                     input.parsed.push(Parsed { request, command, hint });
@@ -138,7 +146,10 @@ impl Node {
         self.sessions.account(slot);
         let session = &mut self.sessions[slot];
         session.state.remove(State::QUEUED_TO_RUN);
-        if session.is(State::RUNNING | State::DOOMED) {
+        if session.is(State::RUNNING | State::DOOMED | State::RAW) {
+            if session.is(State::LINK) && !session.is(State::DOOMED) {
+                self.links.receive(&mut self.sessions, host, slot);
+            }
             return;
         }
         let mut input = session.input.take().unwrap_or_default();
@@ -150,7 +161,11 @@ impl Node {
         if let Some(error) = input.error.take() {
             tracing::debug!("Protocol error from client {} at {}: {error}", session.id, session.peer.address);
             session.state.insert(State::CLOSE_AFTER_REPLY);
-            self.stats.fail(&mut reply, &Error::new(format!("ERR Protocol error: {error}")));
+            if session.is(State::MASTER | State::REPLICA) {
+                session.failure = Some(format!("it broke the protocol: {error}"));
+            } else {
+                self.stats.fail(&mut reply, &Error::new(format!("ERR Protocol error: {error}")));
+            }
         }
         if input.done == input.parsed.len() {
             input.inbox.release();
@@ -162,7 +177,7 @@ impl Node {
             self.release(slot);
             self.sessions[slot].state.insert(State::CLOSE_AFTER_REPLY);
         }
-        if input.inbox.is_idle() {
+        if input.inbox.is_idle() && !self.sessions[slot].is(State::MASTER) {
             self.sessions.recycle(input);
         } else {
             self.sessions[slot].input = Some(input);
@@ -178,6 +193,7 @@ impl Node {
     #[inline]
     fn run_parsed(&mut self, host: &mut dyn Host, slot: Slot, input: &mut Input, reply: &mut Reply) {
         let (mut few, mut many): ([&[u8]; STACK_ARGS], Vec<&[u8]>) = ([&[]; STACK_ARGS], Vec::new());
+        let origin = if self.sessions[slot].is(State::MASTER) { Origin::Master } else { Origin::Client };
         while let Some(&Parsed { request, command, hint }) = input.parsed.get(input.done) {
             if self.sessions[slot].is(State::HALTED) || self.stopped {
                 return;
@@ -199,14 +215,19 @@ impl Node {
             reply.max_len = self.sessions.max_output_len(slot);
             match admission {
                 Admission::Run(command) => {
-                    let _ =
-                        self.execute(&mut Call { hint, ..Call::new(host, slot, command, args, reply, Origin::Client) });
+                    let _ = self.execute(&mut Call { hint, ..Call::new(host, slot, command, args, reply, origin) });
                 }
                 Admission::Queued => reply.raw(b"+QUEUED\r\n"),
                 Admission::Refused(error) => self.refuse(slot, command, &error, reply),
                 Admission::Postponed => return,
             }
             input.done += 1;
+            if self.sessions[slot].is(State::MASTER | State::REPLICA) {
+                if origin == Origin::Master {
+                    self.relay(slot, input.inbox.take_wire(request), args[0], &reply.bytes()[start..]);
+                }
+                reply.truncate(start);
+            }
             self.end_unit_of(slot);
             self.settle(host);
             self.finish_request(slot, reply, start);
@@ -233,8 +254,16 @@ impl Node {
     /// Closes the journal's unit, and notes how far the client's own writes go.
     #[inline]
     pub(crate) fn end_unit_of(&mut self, slot: Slot) {
-        if !self.is_occupied() && self.journal.end_unit() {
-            self.sessions[slot].write_offset = self.journal.offset();
+        let commands = self.journal.unit_commands();
+        if commands > 0 && !self.is_occupied() {
+            // The keys that these find expired have nothing to do with one another.
+            let strays = |command: &Command| matches!(command.spec.name, "scan" | "randomkey");
+            let session = &mut self.sessions[slot];
+            self.journal.end_unit(commands > 1 && !session.last_command.is_some_and(strays));
+            session.write_offset = self.journal.aof.offset();
+            if self.replication.is_master() {
+                session.stream_offset = self.journal.replicas.offset();
+            }
         }
     }
 

@@ -1,5 +1,7 @@
 //! A connection's received bytes, and the requests found in them. Arguments are never copied out.
 
+use std::cell::Cell;
+
 use crate::parser::{Limits, Parser, ProtocolError, Span};
 
 /// The least and the most room offered to one read, in bytes. It grows with what has arrived, so a sender pays for
@@ -25,6 +27,10 @@ pub struct Inbox {
     /// How many spans belong to whole requests, and where the last of those ends.
     whole_spans: usize,
     whole_end: usize,
+    /// Where the bytes start that [`Inbox::take_wire`] has not given, if it is in use.
+    wire_start: Cell<Option<usize>>,
+    /// In place of [`MIN_READ_BYTES`], if it is more.
+    min_read_bytes: usize,
 }
 
 impl Inbox {
@@ -34,7 +40,7 @@ impl Inbox {
         if self.start > 0 && self.start >= live {
             self.compact();
         }
-        let wanted = live.clamp(MIN_READ_BYTES, MAX_READ_BYTES);
+        let wanted = live.clamp(MIN_READ_BYTES, MAX_READ_BYTES).max(self.min_read_bytes);
         if self.buffer.len() - self.filled < wanted / 2 {
             self.grow(self.filled + wanted);
         }
@@ -93,7 +99,36 @@ impl Inbox {
     #[inline]
     pub fn release(&mut self) {
         self.spans.drain(..self.whole_spans);
-        (self.whole_spans, self.start) = (0, self.whole_end);
+        (self.whole_spans, self.start) = (0, self.wire_start.get().unwrap_or(self.whole_end));
+    }
+
+    /// For a trusted sender of much.
+    pub fn read_at_least(&mut self, bytes: usize) {
+        self.min_read_bytes = bytes;
+    }
+
+    /// The bytes that have not been parsed, for a connection that carries something other than requests.
+    pub fn unparsed(&self) -> &[u8] {
+        &self.buffer[self.parser.at..self.filled]
+    }
+
+    /// Forgets the first `count` of those. No request may be held.
+    pub fn skip(&mut self, count: usize) {
+        self.parser.at += count;
+        (self.start, self.whole_end) = (self.parser.at, self.parser.at);
+    }
+
+    /// From now on, every byte is kept until [`Inbox::take_wire`] has given it.
+    pub fn keep_wire(&mut self) {
+        self.wire_start.set(Some(self.start));
+    }
+
+    /// A request as it came, with any empty ones before it. Call it for each request in turn.
+    #[inline]
+    pub fn take_wire(&self, request: Request) -> &[u8] {
+        // An inline request may end in a lone line feed.
+        let end = (self.spans[request.end - 1].end + 2).min(self.whole_end);
+        &self.buffer[self.wire_start.replace(Some(end)).unwrap_or(end).min(end)..end]
     }
 
     #[inline]
@@ -125,7 +160,7 @@ impl Inbox {
 
     /// Gives up the room that only requests already released needed.
     pub fn shrink(&mut self) {
-        if self.buffer.capacity() > 4 * (self.filled - self.start).max(MIN_READ_BYTES) {
+        if self.buffer.capacity() > 4 * (self.filled - self.start).max(MIN_READ_BYTES).max(self.min_read_bytes) {
             self.compact();
             self.buffer.truncate(self.filled);
             self.buffer.shrink_to_fit();
@@ -139,6 +174,7 @@ impl Inbox {
         self.filled -= shift;
         self.parser.at -= shift;
         self.whole_end -= shift;
+        self.wire_start.update(|start| start.map(|start| start - shift));
         for span in &mut self.spans {
             *span = Span { start: span.start - shift, end: span.end - shift };
         }

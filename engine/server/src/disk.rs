@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, BufRead, BufReader, ErrorKind, Write},
+    os::unix::fs::FileExt,
     path::Path,
     sync::Arc,
 };
@@ -47,6 +48,10 @@ impl Disk for RealDisk {
         self.append(path)
     }
 
+    fn scratch(&self, folder: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(RealFile(tempfile::tempfile_in(folder)?)))
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         fs::rename(from, to).and_then(|()| sync_folder_of(to))
     }
@@ -69,6 +74,10 @@ impl DiskFile for RealFile {
         // One job can be a huge value, and this is where it pauses.
         give_way();
         (&self.0).write(bytes)
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(buffer, offset)
     }
 
     fn sync(&self) -> io::Result<()> {

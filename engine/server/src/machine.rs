@@ -13,7 +13,7 @@ use std::{
 
 use mio::{Interest, Waker};
 use redoubt_base::Micros;
-use redoubt_node::{Disk, Host, Job, Lane, Node, Process, Signal, config::Config};
+use redoubt_node::{Disk, Host, Job, Lane, Lookup, Node, Process, Signal, config::Config};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::{
@@ -122,6 +122,10 @@ impl Host for Machine {
 
     fn wait_for(&mut self, lane: Lane) {
         self.workers.wait_for(lane);
+    }
+
+    fn resolve(&mut self, name: &str, answer: Lookup) {
+        self.workers.resolve(name, answer);
     }
 
     fn disk(&self) -> Arc<dyn Disk> {

@@ -85,11 +85,11 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     node.load(&mut machine)
         .map_err(|cause| logging::note_fatal(node.config(), format!("cannot load the data: {cause}")))?;
     if !node.stopped {
-        health.set_ready(true);
         machine.network.announce();
         supervisor.inspect(process::Supervisor::announce_ready);
     }
     while !node.stopped {
+        health.set_ready(node.is_ready());
         machine.turn(&mut node)?;
     }
     health.set_ready(false);

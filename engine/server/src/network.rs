@@ -1,4 +1,4 @@
-//! The clients' sockets: moving bytes between them and the node's sessions, with as few system calls as can be.
+//! The sockets of clients and of links: moving bytes between them and the node's sessions, with as few system calls as can be.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -7,7 +7,11 @@ use std::{
     time::Duration,
 };
 
-use mio::{Events, Interest, Poll, Registry, Token, net::TcpListener, unix::SourceFd};
+use mio::{
+    Events, Interest, Poll, Registry, Token,
+    net::{TcpListener, TcpStream},
+    unix::SourceFd,
+};
 use redoubt_node::{Node, Peer, Sessions, Slot, config::Config};
 use socket2::{Socket, TcpKeepalive};
 
@@ -32,6 +36,8 @@ struct Connection {
     is_ending: bool,
     /// The socket's buffer has been full, so room in it is reported from then on.
     watches_room: bool,
+    /// It has been dialled, and has not answered yet.
+    is_connecting: bool,
     /// For the [`Pacer`].
     last_sample: u32,
 }
@@ -116,6 +122,9 @@ impl Network {
             self.may_accept |= event.token() == LISTENING;
             let slot = Slot(event.token().0);
             let Some(Some(connection)) = self.connections.get_mut(slot.0) else { continue };
+            if connection.is_connecting && !connection.finish_connecting(slot, node) {
+                continue;
+            }
             connection.is_ending |= event.is_read_closed() || event.is_error();
             if (event.is_readable() || connection.is_ending) && !std::mem::replace(&mut connection.is_readable, true) {
                 self.readable.push(slot);
@@ -134,10 +143,10 @@ impl Network {
         Ok(())
     }
 
-    /// Writes the new output, and closes the connections that the node is done with.
+    /// Writes the new output, and opens and closes connections as the node asks.
     pub fn send(&mut self, sessions: &mut Sessions) {
         while let Some(slot) = sessions.poll_output() {
-            if let Some(connection) = &mut self.connections[slot.0] {
+            if let Some(Some(connection)) = self.connections.get_mut(slot.0) {
                 connection.write(slot, sessions, self.poll.registry());
             }
         }
@@ -147,6 +156,25 @@ impl Network {
                 self.readable.retain(|other| *other != slot);
             }
         }
+        while let Some((slot, address)) = sessions.poll_dial() {
+            if let Err(error) = self.dial(slot, address) {
+                sessions.fail(slot, &error);
+            }
+        }
+    }
+
+    fn dial(&mut self, slot: Slot, address: SocketAddr) -> io::Result<()> {
+        let mut stream = TcpStream::connect(address)?;
+        self.registry().register(&mut stream, Token(slot.0), Interest::READABLE | Interest::WRITABLE)?;
+        self.keep(slot, OwnedFd::from(stream).into(), true);
+        Ok(())
+    }
+
+    fn keep(&mut self, slot: Slot, socket: Socket, is_connecting: bool) {
+        self.connections.resize_with(self.connections.len().max(slot.0 + 1), || None);
+        let (is_readable, is_ending, watches_room) = (false, false, is_connecting);
+        self.connections[slot.0] =
+            Some(Connection { socket, is_readable, is_ending, watches_room, is_connecting, last_sample: 0 });
     }
 
     fn accept(&mut self, node: &mut Node) {
@@ -202,14 +230,7 @@ impl Network {
                 if self.registry().register(&mut SourceFd(&descriptor), Token(slot.0), Interest::READABLE).is_err() {
                     node.sessions.doom(slot);
                 }
-                self.connections.resize_with(self.connections.len().max(slot.0 + 1), || None);
-                self.connections[slot.0] = Some(Connection {
-                    socket,
-                    is_readable: false,
-                    is_ending: false,
-                    watches_room: false,
-                    last_sample: 0,
-                });
+                self.keep(slot, socket, false);
             }
         }
     }
@@ -240,6 +261,27 @@ fn tune(socket: &Socket, keepalive_seconds: u32) -> io::Result<()> {
 }
 
 impl Connection {
+    /// Says whether the connection is open now.
+    #[cold]
+    fn finish_connecting(&mut self, slot: Slot, node: &mut Node) -> bool {
+        let ends = || {
+            self.socket.take_error()?.map_or(Ok(()), Err)?;
+            tune(&self.socket, node.config().tcp_keepalive)?;
+            let ends = self.socket.peer_addr()?.as_socket().zip(self.socket.local_addr()?.as_socket());
+            ends.ok_or(io::Error::from(ErrorKind::Unsupported))
+        };
+        match ends() {
+            Ok((address, local_address)) => {
+                let peer = Peer { descriptor: self.socket.as_raw_fd(), ..tcp_peer(address, local_address) };
+                node.sessions.connected(slot, peer);
+                self.is_connecting = false;
+            }
+            Err(error) if error.kind() == ErrorKind::NotConnected => {}
+            Err(error) => node.sessions.fail(slot, &error),
+        }
+        !self.is_connecting
+    }
+
     /// Says whether there may be more to read. A read that does not fill its buffer has emptied the socket, which
     /// saves the call that would only say so.
     #[inline]
@@ -255,7 +297,7 @@ impl Connection {
             }
             Err(error) if error.kind() == ErrorKind::Interrupted => self.is_readable = true,
             Err(error) if error.kind() == ErrorKind::WouldBlock => sessions.received(slot, 0),
-            Err(_) => sessions.doom(slot),
+            Err(error) => sessions.fail(slot, &error),
         }
         self.is_readable
     }
@@ -269,7 +311,7 @@ impl Connection {
                 Err(error) if error.kind() == ErrorKind::WouldBlock && self.watch_room(slot, registry).is_ok() => {
                     return;
                 }
-                Err(_) => sessions.doom(slot),
+                Err(error) => sessions.fail(slot, &error),
             }
         }
     }

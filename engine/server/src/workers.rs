@@ -3,6 +3,7 @@
 use std::{
     cell::Cell,
     collections::BTreeMap,
+    net::ToSocketAddrs,
     sync::{
         Arc,
         mpsc::{Sender, channel},
@@ -10,7 +11,7 @@ use std::{
 };
 
 use mio::Waker;
-use redoubt_node::{Job, Lane};
+use redoubt_node::{Job, Lane, Lookup};
 
 thread_local!(static IS_WORKER: Cell<bool> = const { Cell::new(false) });
 
@@ -39,6 +40,23 @@ impl Workers {
             self.queues.remove(&lane);
             refused.0();
             let _ = self.waker.wake();
+        }
+    }
+
+    /// Each lookup has a thread of its own, since one may hang. The node has one at a time under way for each name.
+    pub fn resolve(&self, name: &str, answer: Lookup) {
+        let (name, waker, (handover, handed)) = (name.to_owned(), self.waker.clone(), channel::<Lookup>());
+        let look_up = move || {
+            let addresses =
+                (name.as_str(), 0).to_socket_addrs().map(|found| found.map(|address| address.ip()).collect());
+            if let Ok(answer) = handed.recv() {
+                answer(addresses);
+            }
+            let _ = waker.wake();
+        };
+        match std::thread::Builder::new().name("dns".into()).spawn(look_up) {
+            Ok(_) => _ = handover.send(answer),
+            Err(error) => answer(Err(error)),
         }
     }
 

@@ -72,9 +72,19 @@ fn close_unentitled(node: &mut Node) {
     }
 }
 
+/// Replication and failover depend on the internal users, so only they may change one another.
+fn protect_internal(node: &Node, call: &Call, names: &[&[u8]]) -> Result {
+    let protected =
+        names.iter().find(|name| node.config.is_internal(name) && !node.sessions[call.client].is(State::INTERNAL));
+    protected.map_or(Ok(()), |name| {
+        Err(Error::quoting("ERR The user '", name, "' is one of internal-users, and cannot be changed"))
+    })
+}
+
 fn setuser(node: &mut Node, call: &mut Call) -> Result {
     call.secrets.push(2..call.args.len());
     let (name, all_channels) = (call.args[2], node.config.acl_pubsub_default);
+    protect_internal(node, call, &[name])?;
     if has_spaces(name) {
         return Err(Error::fixed("ERR Usernames can't contain spaces or null characters"));
     }
@@ -96,6 +106,7 @@ fn deluser(node: &mut Node, call: &mut Call) -> Result {
     if call.args[2..].contains(&DEFAULT) {
         return Err(Error::fixed("ERR The 'default' user cannot be removed"));
     }
+    protect_internal(node, call, &call.args[2..])?;
     call.reply.count(call.args[2..].iter().filter_map(|name| node.acl.users.remove(*name)).count());
     close_unentitled(node);
     Ok(())

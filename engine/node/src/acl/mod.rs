@@ -44,7 +44,15 @@ impl Acl {
             (None, false) => file::read(host, config)?,
         };
         users.into_iter().for_each(|user| acl.put(user));
-        Ok(acl)
+        let is_sound =
+            |name: &&Vec<u8>| *name != DEFAULT && acl.user(name).is_some_and(|user| !user.borrow().no_password);
+        match config.internal_users.iter().find(|name| !is_sound(name)) {
+            Some(name) => Err(format!(
+                "internal-users: '{}' must be a user with a password, and not the default one",
+                name.escape_ascii()
+            )),
+            None => Ok(acl),
+        }
     }
 
     pub fn default_user(&self) -> SharedUser {

@@ -115,6 +115,12 @@ impl User {
         self.password_hashes = (!self.no_password).then(|| hash(password)).into_iter().collect();
     }
 
+    /// The SHA-256 of each password that would let the user in.
+    pub fn password_digests(&self) -> Vec<Vec<u8>> {
+        let byte = |digits: &[u8]| u8::from_str_radix(&String::from_utf8_lossy(digits), 16).unwrap_or(0);
+        self.password_hashes.iter().filter(|_| self.enabled).map(|hash| hash.chunks(2).map(byte).collect()).collect()
+    }
+
     /// The time that it takes says nothing of how near the password was.
     pub fn accepts(&self, password: &[u8]) -> bool {
         let given = hash(password);

@@ -18,6 +18,7 @@ pub fn row() -> Row {
 
 const HELP: &[&str] = &[
     "DEBUG <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
+    "CHANGE-REPL-ID: takes a new replication id, so that replicas need a full sync.",
     "DIGEST: gives a fingerprint of all the data, the same as Redis gives.",
     "DIGEST-VALUE <key> [<key> ...]: gives a fingerprint of each value.",
     "ERROR <text>: answers with that error.",
@@ -28,6 +29,7 @@ const HELP: &[&str] = &[
     "POPULATE <count> [<prefix> [<size>]]: makes string keys.",
     "PROTOCOL <type>: answers with an example of a RESP3 type.",
     "RELOAD [MERGE] [NOFLUSH] [NOSAVE]: saves the RDB file and loads it again.",
+    "REPLICATE <command> [<arg> ...]: sends replicas a command without running it.",
     "SET-ACTIVE-EXPIRE <0|1>: stops or resumes removing expired keys in the background.",
     "SET-DISABLE-DENY-SCRIPTS <0|1>: lets scripts call DEBUG.",
     "SLEEP <seconds>: stops the whole server for a time.",
@@ -48,6 +50,15 @@ fn debug(node: &mut Node, call: &mut Call) -> Result {
             for key in keys {
                 call.reply.simple(view.stored(key).map(Digest::of_value).unwrap_or_default().to_string());
             }
+        }
+        (b"change-repl-id", []) => {
+            node.member.refuse_if_managed("DEBUG CHANGE-REPL-ID")?;
+            node.forget_lineage(call.host);
+            call.reply.ok();
+        }
+        (b"replicate", [verb, args @ ..]) => {
+            node.journal.forward(node.sessions[call.client].db, &String::from_utf8_lossy(verb), args);
+            call.reply.ok();
         }
         (b"error", [text]) => return Err(Error::new(*text)),
         (b"loadaof", []) => crate::persistence::debug_loadaof(node, call)?,

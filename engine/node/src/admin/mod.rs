@@ -4,7 +4,7 @@ mod debug;
 mod shutdown;
 
 use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION, number::format_int};
-pub use shutdown::Signal;
+pub use shutdown::{Signal, Stopping};
 
 use crate::prelude::*;
 
@@ -31,10 +31,6 @@ pub fn rows() -> Vec<Row> {
                 "[VERSION version]",
                 "Draws a redoubt, and gives the versions.",
             ),
-            Row::new("role", 1, role)
-                .flags(NOSCRIPT | LOADING | STALE | FAST)
-                .acl(Categories::ADMIN | Categories::DANGEROUS)
-                .doc("2.8.12", "", "Says that this server is a master."),
             Row::container("module").doc("4.0.0", "", "Shows that no module is loaded."),
             Row::new("module|list", 2, module_list).flags(ADMIN | NOSCRIPT).tips("nondeterministic_output_order").doc(
                 "4.0.0",
@@ -50,11 +46,6 @@ pub fn rows() -> Vec<Row> {
             no_cluster("asking", 1).flags(FAST),
             no_cluster("readonly", 1).flags(LOADING | STALE | FAST),
             no_cluster("readwrite", 1).flags(LOADING | STALE | FAST),
-            Row::new("wait", 3, wait).tips("request_policy:all_shards response_policy:agg_min").doc(
-                "3.0.0",
-                "numreplicas timeout",
-                "Waits for replicas to have this client's writes, and counts those that do.",
-            ),
         ],
     ));
     rows
@@ -77,26 +68,7 @@ fn lolwut(_: &mut Node, call: &mut Call) -> Result {
     Ok(())
 }
 
-fn role(_: &mut Node, call: &mut Call) -> Result {
-    call.reply.array(3);
-    call.reply.bulk("master");
-    call.reply.int(0);
-    call.reply.array(0);
-    Ok(())
-}
-
 fn module_list(_: &mut Node, call: &mut Call) -> Result {
     call.reply.array(0);
-    Ok(())
-}
-
-/// There are no replicas, so a wait for any lasts its whole time.
-fn wait(node: &mut Node, call: &mut Call) -> Result {
-    let (replicas, deadline) = (call.args[1].int()?, call.args[2].timeout_in_millis(node.clock.now)?);
-    if replicas > 0 && call.origin.may_block() {
-        node.wait_until(call, deadline, |reply| reply.int(0));
-    } else {
-        call.reply.int(0);
-    }
     Ok(())
 }

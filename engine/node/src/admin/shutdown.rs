@@ -1,6 +1,8 @@
-//! Stopping, by command or by signal.
+//! Stopping, by command or by signal. A master first lets its replicas catch up, and a member hands over.
 
-use crate::{config::Shutdown, prelude::*};
+use redoubt_base::Millis;
+
+use crate::{config::Shutdown, pause::Holds, prelude::*};
 
 pub fn row() -> Row {
     Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY).doc(
@@ -14,6 +16,15 @@ pub fn row() -> Row {
 pub enum Signal {
     Interrupt,
     Terminate,
+}
+
+/// A stop that is waiting.
+pub struct Stopping {
+    how: Shutdown,
+    /// On the steady clock.
+    deadline: Millis,
+    /// There is nothing left to wait for but the turn in which held clients are answered.
+    is_due: bool,
 }
 
 impl Node {
@@ -32,13 +43,78 @@ impl Node {
         };
         tracing::warn!("Received {name}; shutting down");
         // A failure is logged, and the server goes on.
-        let _ = self.shut_down(host, how);
+        let _ = self.begin_shutdown(host, how);
+    }
+
+    fn begin_shutdown(&mut self, host: &mut dyn Host, how: Shutdown) -> Result<(), String> {
+        let (patience, is_master) = (Millis::from(self.config.shutdown_timeout) * 1000, self.replication.is_master());
+        let has_peers =
+            if is_master { self.replication.feeds.iter().any(|feed| feed.is_online()) } else { self.member.is_managed };
+        if how.contains(Shutdown::NOW) || patience == 0 || !has_peers || self.is_occupied() {
+            return self.shut_down(host, how);
+        }
+        if let Some(stopping) = &mut self.stopping {
+            stopping.how = how;
+            return Ok(());
+        }
+        self.stopping = Some(Stopping { how, deadline: self.clock.steady_millis() + patience, is_due: false });
+        if is_master {
+            tracing::info!("Waiting for replicas before shutting down");
+            self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, true);
+            self.replication.wants_acks = true;
+            // With no member to take over, it stops as any master does.
+            let _ = self.start_switch(None, Some(patience), None);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn tend_shutdown(&mut self, host: &mut dyn Host) {
+        let Some(Stopping { how, deadline, is_due }) = self.stopping else { return };
+        if is_due {
+            if let Err(cause) = self.shut_down(host, how) {
+                self.end_shutdown(host, &cause);
+            }
+            return;
+        }
+        if !self.replication.is_master() && !self.member.is_switching() {
+            self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, false);
+            self.leave_shard();
+        }
+        let offset = self.journal.replicas.offset();
+        let has_laggards = self.replication.is_master()
+            && self.replication.feeds.iter().any(|feed| feed.is_online() && feed.acknowledges() && feed.acked < offset);
+        let is_late = self.clock.steady_millis() >= deadline;
+        if has_laggards && is_late {
+            tracing::warn!("Shutting down although a replica lags");
+        }
+        let is_due = !self.member.is_switching() && (is_late || !(has_laggards || self.member.is_leaving()));
+        self.stopping = Some(Stopping { how, deadline, is_due });
+    }
+
+    /// On the steady clock.
+    pub(crate) fn shutdown_deadline(&self) -> Option<Millis> {
+        let stopping = self.stopping.as_ref().filter(|_| !self.member.is_switching())?;
+        Some(if stopping.is_due { 0 } else { stopping.deadline })
+    }
+
+    /// The server goes on, and those who asked it to stop are told why.
+    fn end_shutdown(&mut self, host: &mut dyn Host, cause: &str) {
+        self.stopping = None;
+        self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, false);
+        self.abort_switch();
+        self.rejoin_shard(host);
+        for slot in self.sessions.slots() {
+            if self.sessions[slot].wait.as_ref().is_some_and(|wait| wait.name() == "shutdown") {
+                self.end_wait(slot, Some(failure(cause)));
+            }
+        }
     }
 
     /// Unless forced, it fails rather than lose data.
-    fn shut_down(&mut self, host: &mut dyn Host, how: Shutdown) -> std::result::Result<(), String> {
+    fn shut_down(&mut self, host: &mut dyn Host, how: Shutdown) -> Result<(), String> {
         // Part of the data must never replace all of it.
-        if self.persistence.loading.is_none() {
+        if self.persistence.loading.is_none() && !self.persistence.is_hollow {
             let save =
                 how.contains(Shutdown::SAVE) || (!how.contains(Shutdown::NOSAVE) && !self.config.save.is_empty());
             match self.persist_for_shutdown(host, save) {
@@ -57,13 +133,23 @@ impl Node {
 fn shutdown(node: &mut Node, call: &mut Call) -> Result {
     let options = &call.args[1..];
     if !options.is_empty() && options.iter().all(|option| option.is("abort")) {
-        return Err(Error::fixed("ERR No shutdown in progress."));
+        node.stopping.as_ref().ok_or(Error::fixed("ERR No shutdown in progress."))?;
+        tracing::info!("Shutdown manually aborted");
+        node.end_shutdown(call.host, "It was aborted.");
+        return call.ok();
     }
     let how = Shutdown::parse(options).ok_or(Error::SYNTAX)?;
     if node.scripting.is_running() && !how.contains(Shutdown::NOSAVE) {
         return Err(node.scripting.busy_error());
     }
     tracing::warn!("A client asked for a shutdown");
-    node.shut_down(call.host, how)
-        .map_err(|cause| Error::new(format!("ERR Errors trying to SHUTDOWN. Check logs. {cause}")))
+    node.begin_shutdown(call.host, how).map_err(|cause| failure(&cause))?;
+    if !node.stopped {
+        node.wait_until(call, None, |_, _, reply| reply.null_array());
+    }
+    Ok(())
+}
+
+fn failure(cause: &str) -> Error {
+    Error::new(format!("ERR Errors trying to SHUTDOWN. Check logs. {cause}"))
 }

@@ -38,14 +38,17 @@ pub fn rows() -> Vec<Row> {
     ]
 }
 
-fn log_in(node: &mut Node, call: &Call, name: &[u8], password: &[u8]) -> Result {
+pub fn log_in(node: &mut Node, call: &Call, name: &[u8], password: &[u8]) -> Result {
     let Some(user) = node.acl.authenticate(name, password) else {
         let context = if call.origin == Origin::Transaction { Context::Multi } else { Context::TopLevel };
         node.log_denial(call.client, &Denial::login(name, call.args[0]), context);
         return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
     };
-    node.sessions[call.client].user = user;
-    node.sessions[call.client].state.insert(State::AUTHENTICATED);
+    let (session, is_internal) = (&mut node.sessions[call.client], node.config.is_internal(name));
+    session.user = user;
+    session.state.insert(State::AUTHENTICATED);
+    session.state.set(State::INTERNAL | State::ORIGINAL_NAMES, is_internal);
+    session.state.remove(State::SPARE);
     Ok(())
 }
 
@@ -88,6 +91,7 @@ fn hello(node: &mut Node, call: &mut Call) -> Result {
     if let Some((user, password)) = login {
         log_in(node, call, user, password)?;
     }
+    let role = node.role_name();
     let session = &mut node.sessions[call.client];
     if !session.is(State::AUTHENTICATED) && !node.acl.is_open() {
         return Err(Error::fixed(
@@ -105,15 +109,20 @@ fn hello(node: &mut Node, call: &mut Call) -> Result {
     reply.int(2 + i64::from(reply.is_resp3()));
     reply.bulk("id");
     reply.int(session.id as i64);
-    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|word| reply.bulk(word));
+    ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);
     Ok(())
 }
 
 fn reset(node: &mut Node, call: &mut Call) -> Result {
+    if node.sessions[call.client].is(State::REPLICA) {
+        return Err(Error::fixed("ERR can only reset normal client connections"));
+    }
     node.release(call.client);
     let session = &mut node.sessions[call.client];
-    session.state.remove(State::MUTED | State::CACHING | State::NO_EVICT | State::NO_TOUCH);
+    session.state.remove(
+        State::MUTED | State::CACHING | State::NO_EVICT | State::NO_TOUCH | State::INTERNAL | State::ORIGINAL_NAMES,
+    );
     session.state.set(State::AUTHENTICATED, node.acl.is_open());
     (session.db, session.user, session.name) = (0, node.acl.default_user(), String::new());
     (call.reply.protocol, session.output.protocol) = Default::default();

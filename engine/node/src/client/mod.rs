@@ -5,6 +5,7 @@ mod connection;
 mod modes;
 mod others;
 
+pub use connection::log_in;
 pub use modes::end_one_shot_modes;
 pub use others::describe;
 

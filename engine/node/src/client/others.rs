@@ -28,6 +28,8 @@ pub fn describe(session: &Session, now: Millis) -> String {
     let tracker = session.tracker.as_deref();
     let letters = [
         (session.is(State::MONITOR), 'O'),
+        (session.is(State::REPLICA), 'S'),
+        (session.is(State::MASTER), 'M'),
         (!session.subscriptions.is_empty(), 'P'),
         (session.transaction.is_some(), 'x'),
         (session.is(State::WAITING | State::POSTPONED), 'b'),
@@ -149,7 +151,8 @@ fn unblock(node: &mut Node, call: &mut Call) -> Result {
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
     let slot = node.sessions.by_id(call.args[2].int()? as u64);
-    call.reply.flag(slot.is_some_and(|slot| node.end_wait(slot, error)));
+    let is_ordinary = |slot: &Slot| node.sessions[*slot].wait.as_ref().is_some_and(|wait| !wait.is_administrative());
+    call.reply.flag(slot.filter(is_ordinary).is_some_and(|slot| node.end_wait(slot, error)));
     Ok(())
 }
 

@@ -87,9 +87,26 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
     if config.dir != node.config.dir && node.config.appendonly {
         return Err(failure(b"dir", "it cannot change while appendonly is on"));
     }
+    config.check_agreement().map_err(|(name, cause)| failure(name.as_bytes(), cause))?;
+    let name_of = |config: &Config| (config.replica_announce_ip.clone(), config.announced_port());
+    if (config.failover_managed || node.config.failover_managed) && name_of(&config) != name_of(&node.config) {
+        return Err(failure(
+            changes[0].1,
+            "a member's name cannot change while failover-managed is on or is being changed",
+        ));
+    }
+    if config.failover_managed != node.config.failover_managed && (call.origin != Origin::Client || changes.len() > 1) {
+        return Err(failure(b"failover-managed", "it must be set alone, and outside a transaction"));
+    }
     call.host.reconfigure(&node.config, &mut config).map_err(|(name, cause)| failure(name.as_bytes(), &cause))?;
 
     let earlier = std::mem::replace(&mut node.config, config);
+    if earlier.failover_managed != node.config.failover_managed
+        && let Err(cause) = node.follow_failover_managed(call.host)
+    {
+        node.config = earlier;
+        return Err(failure(b"failover-managed", &cause.to_string()));
+    }
     // Inside a transaction or a load it has to wait for the end of the turn.
     if call.origin == Origin::Client
         && !node.is_occupied()

@@ -32,16 +32,11 @@ const WITHOUT_EFFECT: &str = "
     stream-idmp-duration=100 stream-idmp-maxsize=100 syslog-enabled=no syslog-facility=local0
     syslog-ident=redis vset-force-single-threaded-execution=no
 
-    aof-load-corrupt-tail-max-size=0 rdb-del-sync-files=no rdb-version-check=strict shutdown-timeout=10
+    aof-load-corrupt-tail-max-size=0 rdb-del-sync-files=no rdb-version-check=strict
 
-    bind-source-addr= dual-channel-replication-enabled=no masterauth= masteruser= min-replicas-max-lag=10
-    min-slaves-max-lag=10 propagation-error-behavior=ignore repl-backlog-size=1048576 repl-backlog-ttl=3600
-    repl-disable-tcp-nodelay=no repl-diskless-load=disabled repl-diskless-sync=yes repl-diskless-sync-delay=5
-    repl-diskless-sync-max-replicas=0 repl-ping-replica-period=10 repl-ping-slave-period=10 repl-timeout=60
-    replica-announce-ip= replica-announce-port=0 replica-announced=yes replica-full-sync-buffer-limit=0
-    replica-ignore-disk-write-errors=no replica-ignore-maxmemory=yes replica-lazy-flush=no replica-priority=100
-    replica-read-only=yes replica-serve-stale-data=yes slave-announce-ip= slave-announce-port=0
-    slave-ignore-maxmemory=yes slave-lazy-flush=no slave-priority=100 slave-read-only=yes slave-serve-stale-data=yes
+    bind-source-addr= dual-channel-replication-enabled=no propagation-error-behavior=ignore repl-disable-tcp-nodelay=no
+    repl-diskless-load=disabled repl-diskless-sync=yes repl-diskless-sync-delay=5 repl-diskless-sync-max-replicas=0
+    replica-full-sync-buffer-limit=0 replica-lazy-flush=no slave-lazy-flush=no
 
     cluster-allow-pubsubshard-when-down=yes cluster-allow-reads-when-down=no cluster-allow-replica-migration=yes
     cluster-announce-bus-port=0 cluster-announce-hostname= cluster-announce-human-nodename= cluster-announce-ip=
@@ -59,15 +54,8 @@ const WITHOUT_EFFECT: &str = "
 ";
 
 /// The name, the only value accepted, and the feature that others need.
-const UNSUPPORTED: [(&str, &str, &str); 7] = [
-    ("cluster-enabled", "no", "cluster mode"),
-    ("loadmodule", "", "modules"),
-    ("min-replicas-to-write", "0", "replication"),
-    ("min-slaves-to-write", "0", "replication"),
-    ("replicaof", "", "replication"),
-    ("slaveof", "", "replication"),
-    ("tls-port", "0", "TLS"),
-];
+const UNSUPPORTED: [(&str, &str, &str); 3] =
+    [("cluster-enabled", "no", "cluster mode"), ("loadmodule", "", "modules"), ("tls-port", "0", "TLS")];
 
 pub static OTHERS: LazyLock<Vec<Other>> = LazyLock::new(|| {
     let harmless = WITHOUT_EFFECT.split_whitespace().filter_map(|pair| pair.split_once('='));
@@ -107,7 +95,7 @@ impl Known {
     pub fn access(self) -> Access {
         match self {
             Self::Effective(setting) => setting.access,
-            Self::Other(other) if other.name.ends_with("-pass") || other.name.starts_with("master") => Access::Secret,
+            Self::Other(other) if other.name.ends_with("-pass") => Access::Secret,
             Self::Other(_) => Access::Live,
         }
     }

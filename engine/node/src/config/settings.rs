@@ -6,6 +6,7 @@ use super::{
     codec::*,
     derived::{EVICTION_POLICIES, EvictionPolicy},
     durability::*,
+    replication::*,
 };
 use crate::{notify::Notifications, session::OutputLimit};
 
@@ -162,10 +163,53 @@ settings! {
     shutdown_on_sigint: Shutdown = "default", ShutdownOptions, Live;
     /// The same for SIGTERM.
     shutdown_on_sigterm: Shutdown = "default", ShutdownOptions, Live;
+    /// The most seconds that a stop waits for replicas to catch up or take over.
+    shutdown_timeout: u32 = "10", Int(0, INT), Live;
     /// For tests: about how many microseconds a background save or rewrite waits for each key.
     rdb_key_save_delay: u32 = "0", Int(0, INT), Live;
     /// For tests: the microseconds that a load waits for each key or command.
     key_load_delay: u32 = "0", Int(0, INT), Live;
+
+    /// The host and port of the master to replicate. REPLICAOF changes it.
+    replicaof or "slaveof": Option<(String, u16)> = "", Master, AtStart;
+    /// The user to log in to the master as, if not the default one.
+    masteruser: Vec<u8> = "", Text, Secret;
+    /// That user's password.
+    masterauth: Vec<u8> = "", Text, Secret;
+    /// Refuse clients' writes on a replica.
+    replica_read_only or "slave-read-only": bool = "yes", YesNo, Live;
+    /// Serve reads while the link with the master is down.
+    replica_serve_stale_data or "slave-serve-stale-data": bool = "yes", YesNo, Live;
+    /// Leave eviction to the master.
+    replica_ignore_maxmemory or "slave-ignore-maxmemory": bool = "yes", YesNo, Live;
+    /// Go on applying the master's writes while the AOF fails. Otherwise they wait.
+    replica_ignore_disk_write_errors: bool = "no", YesNo, Live;
+    /// Lower is promoted first, and 0 never.
+    replica_priority or "slave-priority": u32 = "100", Int(0, INT), Live;
+    /// Let sentinels tell clients of this replica.
+    replica_announced: bool = "yes", YesNo, Live;
+    /// The name or address at which others reach this server, if not the one that it connects from.
+    replica_announce_ip or "slave-announce-ip": String = "", HostName, Live;
+    /// The port at which others reach this server, or 0 for `port`.
+    replica_announce_port or "slave-announce-port": u16 = "0", Int(0, 65535), Live;
+    /// How much of the stream is kept, so that a replica that comes back needs no full sync.
+    repl_backlog_size: usize = "1mb", Bytes(1), Live;
+    /// The seconds without a replica after which a master frees that, or 0 for never. A member never does.
+    repl_backlog_ttl: i64 = "3600", Int(0, INT), Live;
+    /// The most disk that what waits for one replica may take on the master, or 0 for no limit. Not in Redis.
+    repl_spill_limit: usize = "2gb", Bytes(0), Live;
+    /// The seconds of silence after which either side ends a link.
+    repl_timeout: u32 = "60", Int(1, INT), Live;
+    /// The seconds between a master's pings.
+    repl_ping_replica_period or "repl-ping-slave-period": u32 = "10", Int(1, INT), Live;
+    /// Refuse writes with fewer good replicas than this.
+    min_replicas_to_write or "min-slaves-to-write": usize = "0", Int(0, INT), Live;
+    /// The most seconds since a good replica last acknowledged, or 0 to refuse nothing.
+    min_replicas_max_lag or "min-slaves-max-lag": i64 = "10", Int(0, INT), Live;
+    /// Be a member of a shard, whose role a failover authority decides. Not in Redis.
+    failover_managed: bool = "no", YesNo, Live;
+    /// The users that members, sentinels and the operator log in as. Not in Redis.
+    internal_users: Vec<Vec<u8>> = "", UserNames, AtStart;
 
     /// The most clients at once.
     maxclients: usize = "10000", Int(1, u32::MAX.into()), Live;

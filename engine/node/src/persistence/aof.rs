@@ -9,11 +9,13 @@ use redoubt_persist::{
     aof::{Manifest, Part},
 };
 
+use redoubt_replication::Position;
+
 use super::{
     about,
     aof_files::Files,
     appender::Appender,
-    dump::{Dump, Plan},
+    dump::{Destination, Dump, Plan},
 };
 use crate::{Lane, prelude::*};
 
@@ -57,6 +59,8 @@ pub struct Aof {
     pub(super) failures: u32,
     next_try: Millis,
     pub rewrites: u64,
+    /// The position that the file being appended to last noted.
+    pub(super) noted: Option<Position>,
 }
 
 impl Aof {
@@ -84,12 +88,13 @@ impl Node {
         file.sync().map_err(about(&path))?;
         files.remove_later(host, &manifest.history);
         self.persistence.aof.base_bytes = total_bytes;
-        self.set_appender(Some(Appender::new(file, total_bytes, self.journal.offset())));
+        self.set_appender(Some(Appender::new(file, total_bytes, self.journal.aof.offset())));
         Ok(())
     }
 
     fn set_appender(&mut self, appender: Option<Appender>) {
-        self.journal.restart(appender.is_some());
+        self.journal.aof.restart(appender.is_some());
+        self.persistence.aof.noted = None;
         (self.persistence.aof.appender, self.persistence.aof.syncs_when_asked) = (appender, None);
         self.refresh_listeners();
         self.refresh_refusal();
@@ -112,20 +117,21 @@ impl Node {
 
     /// Turns the AOF on or off, as the setting says. It must be called between units of the journal.
     pub(crate) fn follow_appendonly(&mut self, host: &mut dyn Host) -> Outcome {
-        if self.persistence.aof.appender.is_some() == self.config.appendonly {
+        if self.persistence.aof.appender.is_some() == self.config.appendonly || self.persistence.is_hollow {
             return Ok(());
         }
+        self.close_aof(host);
+        if self.config.appendonly { self.start_rewrite(host) } else { Ok(()) }
+    }
+
+    pub(super) fn close_aof(&mut self, host: &mut dyn Host) {
         self.commit(host);
         self.cancel_rewrite(host);
-        if self.config.appendonly {
-            return self.start_rewrite(host);
-        }
         if let Some(Err(cause)) = self.persistence.aof.appender.as_mut().map(|appender| appender.flush(host)) {
             tracing::warn!("The AOF is turned off without its last writes: {cause}");
         }
         self.persistence.aof.is_scheduled = false;
         self.set_appender(None);
-        Ok(())
     }
 
     /// Schedules a rewrite if the AOF has grown enough, or needs repair.
@@ -194,18 +200,18 @@ impl Node {
                 }
                 (replaced_bytes, repairs) = (appender.total_bytes, appender.sync_failure.is_some());
                 appender.switch_to(file);
-                self.journal.restart(true);
+                self.journal.aof.restart(true);
+                self.persistence.aof.noted = None;
             }
-            None if is_first => self.set_appender(Some(Appender::new(create()?, 0, self.journal.offset()))),
+            None if is_first => self.set_appender(Some(Appender::new(create()?, 0, self.journal.aof.offset()))),
             None => {}
         }
+        let (temporary, target, paced) =
+            (files.temporary_base(), files.path(&base), self.config.aof_rewrite_incremental_fsync);
+        let format = if is_rdb { self.config.rdb_format() } else { Format::Commands };
         let plan = Plan {
-            lane: Lane::Rewrite,
-            temporary: files.temporary_base(),
-            target: files.path(&base),
-            format: if is_rdb { self.config.rdb_format() } else { Format::Commands },
-            paced: self.config.aof_rewrite_incremental_fsync,
             is_aof_base: true,
+            ..Plan::whole(Lane::Rewrite, Destination::File { temporary, target, paced }, format)
         };
         let increment = self.persistence.aof.appender.is_some().then_some(increment);
         Ok(Rewrite {
@@ -302,6 +308,8 @@ impl Node {
     }
 
     pub(super) fn flush_aof_for_shutdown(&mut self, host: &mut dyn Host) -> Outcome {
+        // Pings may have moved the position since the last write.
+        self.persistence.aof.noted = None;
         // An AOF that is on but has no base yet gets one now, unless a script has left the data half changed.
         let turned_on = if self.scripting.is_running() { Ok(()) } else { self.follow_appendonly(host) };
         let flushed = turned_on.and_then(|()| self.flush_aof(host));

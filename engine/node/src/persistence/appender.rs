@@ -25,10 +25,13 @@ pub struct Appender {
     given: u64,
     written: u64,
     synced: u64,
+    /// The offsets in the replication stream up to which its writes are written, and synced.
+    stream_written: u64,
+    pub stream_synced: u64,
     /// How many syncs have ended.
     pub syncs: u64,
-    /// How far the sync under way goes, and where its result will be.
-    syncing: Option<(u64, Arc<OnceLock<io::Result<()>>>)>,
+    /// How far the sync under way goes in the journal and the stream, and where its result will be.
+    syncing: Option<([u64; 2], Arc<OnceLock<io::Result<()>>>)>,
     /// On the steady clock.
     next_sync: Millis,
     next_retry: Millis,
@@ -49,6 +52,8 @@ impl Appender {
             given: offset,
             written: offset,
             synced: offset,
+            stream_written: 0,
+            stream_synced: 0,
             syncs: 0,
             syncing: None,
             next_sync: 0,
@@ -68,6 +73,10 @@ impl Appender {
         self.unwritten.len()
     }
 
+    pub fn synced(&self) -> u64 {
+        self.synced
+    }
+
     pub fn is_syncing(&self) -> bool {
         self.syncing.is_some()
     }
@@ -82,7 +91,8 @@ impl Appender {
     pub fn start_sync(&mut self, host: &mut dyn Host, now: Millis) {
         if self.synced < self.written && self.syncing.is_none() && self.sync_failure.is_none() {
             let (file, result) = (self.file.clone(), Arc::new(OnceLock::new()));
-            (self.syncing, self.next_sync) = (Some((self.written, result.clone())), now + SYNC_MILLIS);
+            (self.syncing, self.next_sync) =
+                (Some(([self.written, self.stream_written], result.clone())), now + SYNC_MILLIS);
             host.submit(Lane::Sync, Box::new(move || _ = result.set(file.sync())));
         }
     }
@@ -97,15 +107,16 @@ impl Appender {
         self.given = offset;
     }
 
-    /// Retries, syncs as `fsync` says, and returns the offset up to which writes may be acknowledged.
+    /// Retries, syncs as `fsync` says, and returns the offset up to which writes may be acknowledged. It has been
+    /// given every write up to `stream_offset` in the replication stream.
     #[inline]
-    pub fn advance(&mut self, host: &mut dyn Host, fsync: Fsync, now: Millis) -> u64 {
+    pub fn advance(&mut self, host: &mut dyn Host, fsync: Fsync, stream_offset: u64, now: Millis) -> u64 {
         if !self.unwritten.is_empty() && now >= self.next_retry {
             self.next_retry = now + RETRY_MILLIS;
             self.retry();
         }
         if self.unwritten.is_empty() {
-            self.written = self.given;
+            (self.written, self.stream_written) = (self.given, stream_offset);
         }
         self.collect_sync();
         if fsync == Fsync::Always || (fsync == Fsync::EverySecond && now >= self.next_sync) {
@@ -124,7 +135,7 @@ impl Appender {
         host.wait_for(Lane::Sync);
         self.collect_sync();
         if self.synced < self.written {
-            self.note_sync(self.written, &self.file.sync());
+            self.note_sync([self.written, self.stream_written], &self.file.sync());
         }
         self.sync_failure.clone().map_or(Ok(()), Err)
     }
@@ -139,16 +150,19 @@ impl Appender {
     }
 
     #[inline]
-    fn collect_sync(&mut self) {
+    pub fn collect_sync(&mut self) {
         if let Some((offset, result)) = self.syncing.take_if(|(_, result)| result.get().is_some()) {
             result.get().into_iter().for_each(|result| self.note_sync(offset, result));
         }
+        if self.synced == self.written && self.sync_failure.is_none() {
+            self.stream_synced = self.stream_written;
+        }
     }
 
-    fn note_sync(&mut self, offset: u64, result: &io::Result<()>) {
+    fn note_sync(&mut self, [offset, stream_offset]: [u64; 2], result: &io::Result<()>) {
         self.syncs += 1;
         match result {
-            Ok(()) if self.sync_failure.is_none() => self.synced = offset,
+            Ok(()) if self.sync_failure.is_none() => (self.synced, self.stream_synced) = (offset, stream_offset),
             Ok(()) => {}
             Err(error) => {
                 tracing::warn!("Cannot sync the AOF, so writes are refused until it has been rewritten: {error}");

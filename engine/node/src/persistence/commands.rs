@@ -29,7 +29,13 @@ fn failure(cause: String) -> Error {
     Error::new(format!("ERR {cause}"))
 }
 
+fn refuse_if_hollow(node: &Node) -> Result {
+    let refusal = Error::fixed("ERR A full sync failed after the old data was dropped, and the files still have that");
+    if node.persistence.is_hollow { Err(refusal) } else { Ok(()) }
+}
+
 fn save(node: &mut Node, call: &mut Call) -> Result {
+    refuse_if_hollow(node)?;
     if node.persistence.saves.running.is_some() {
         return Err(SAVING);
     }
@@ -41,6 +47,7 @@ fn bgsave(node: &mut Node, call: &mut Call) -> Result {
     if !matches!(call.args[1..], [] | [_]) || call.args.get(1).is_some_and(|option| !option.is("schedule")) {
         return Err(Error::SYNTAX);
     }
+    refuse_if_hollow(node)?;
     if node.persistence.saves.running.is_some() {
         return Err(SAVING);
     }
@@ -55,6 +62,7 @@ fn bgsave(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn bgrewriteaof(node: &mut Node, call: &mut Call) -> Result {
+    refuse_if_hollow(node)?;
     if node.persistence.aof.is_rewriting() {
         return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
     }
@@ -75,7 +83,7 @@ fn lastsave(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn refuse_while_occupied(node: &Node) -> Result {
-    if node.is_occupied() {
+    if node.is_occupied() || node.persistence.is_hollow {
         Err(Error::fixed("ERR The data cannot be reloaded during a load or a script"))
     } else {
         Ok(())
@@ -103,7 +111,7 @@ pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
         empty(node);
     }
     let path = node.data_path(&node.config.dbfilename);
-    let loaded = node.while_loading(call.host, |node, host| node.load_rdb(host, &path, merge > 0));
+    let loaded = node.while_loading(call.host, |node, host| node.load_rdb(host, &path, merge > 0).map(drop));
     loaded.map_err(|cause| failure(format!("Error trying to load the RDB dump: {cause}")))?;
     node.persistence.saves.saved_changes = node.keyspace.changes();
     call.ok()

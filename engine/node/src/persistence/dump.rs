@@ -1,13 +1,13 @@
-//! Writing a snapshot to a file. The loop walks the keyspace a step at a time, and a worker encodes what it finds.
+//! Writing a snapshot to a file or a spool. The loop walks the keyspace a step at a time, and a worker encodes what it finds.
 //!
 //! A lane runs its jobs in order. So a dump that is cancelled has cleared its temporary file away before the next
 //! one makes it, and an older dump can never replace a newer one.
 
 use std::{
-    io,
+    io::{self, Write},
     path::PathBuf,
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc, Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
 };
@@ -17,7 +17,7 @@ use redoubt_keyspace::{Keyspace, Snapshot};
 use redoubt_persist::{Encoder, Format, Preface};
 
 use super::about;
-use crate::{Disk, Lane, disk::Output, prelude::*};
+use crate::{Disk, Lane, disk, host::lock, prelude::*, spool::Spool};
 
 /// How much one step of the walk hands over, and how much may wait for the worker before the walk rests, in bytes.
 const STEP_BYTES: usize = 256 * 1024;
@@ -28,14 +28,50 @@ const HURRY_BYTES: usize = 2 * WALK_AHEAD_BYTES;
 /// The file's size, or why there is no file.
 pub type Outcome = std::result::Result<u64, String>;
 
+pub enum Destination {
+    /// If `paced`, it is written back as it goes.
+    File { temporary: PathBuf, target: PathBuf, paced: bool },
+    /// If it `is_pulled`, the walk goes only as fast as the spool is emptied.
+    Spool { spool: Arc<Spool>, is_pulled: bool },
+}
+
 pub struct Plan {
     pub lane: Lane,
-    pub temporary: PathBuf,
-    pub target: PathBuf,
+    pub destination: Destination,
     pub format: Format,
-    /// Whether to write back as it goes.
-    pub paced: bool,
     pub is_aof_base: bool,
+    pub has_keys: bool,
+    pub has_functions: bool,
+}
+
+impl Plan {
+    /// For all the data.
+    pub fn whole(lane: Lane, destination: Destination, format: Format) -> Self {
+        Self { lane, destination, format, is_aof_base: false, has_keys: true, has_functions: true }
+    }
+}
+
+enum Output {
+    File(disk::Output),
+    /// With how much it has been given.
+    Spool(Arc<Spool>, u64),
+}
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::File(output) => output.write(bytes),
+            Self::Spool(spool, size) => {
+                spool.push(bytes);
+                *size += bytes.len() as u64;
+                Ok(bytes.len())
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// What the loop and the worker share.
@@ -47,10 +83,6 @@ struct Work {
     outcome: Mutex<Option<Outcome>>,
     queued_bytes: AtomicUsize,
     is_cancelled: AtomicBool,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Work {
@@ -68,15 +100,33 @@ impl Work {
     }
 
     fn fail(&self, error: &io::Error) {
-        let _ = self.disk.remove(&self.plan.temporary);
-        *lock(&self.outcome) = Some(Err(about(&self.plan.target)(error)));
+        *lock(&self.outcome) = Some(Err(match &self.plan.destination {
+            Destination::File { temporary, target, .. } => {
+                let _ = self.disk.remove(temporary);
+                about(target)(error)
+            }
+            Destination::Spool { .. } => error.to_string(),
+        }));
+    }
+
+    fn open(&self) -> io::Result<Output> {
+        Ok(match &self.plan.destination {
+            Destination::File { temporary, paced, .. } => {
+                Output::File(disk::Output::new(self.disk.create(temporary)?, *paced))
+            }
+            Destination::Spool { spool, .. } => Output::Spool(spool.clone(), 0),
+        })
     }
 
     fn publish(&self, encoder: Encoder<Output>) -> io::Result<Option<Encoder<Output>>> {
-        let output = encoder.finish()?;
-        output.file.sync()?;
-        self.disk.rename(&self.plan.temporary, &self.plan.target)?;
-        *lock(&self.outcome) = Some(Ok(output.size));
+        let size = match encoder.finish()? {
+            Output::File(output) => output.file.sync().map(|()| output.size)?,
+            Output::Spool(_, size) => size,
+        };
+        if let Destination::File { temporary, target, .. } = &self.plan.destination {
+            self.disk.rename(temporary, target)?;
+        }
+        *lock(&self.outcome) = Some(Ok(size));
         Ok(None)
     }
 }
@@ -94,21 +144,23 @@ pub struct Dump {
 
 impl Node {
     /// The dump holds the data as it is now.
-    pub(super) fn start_dump(&mut self, host: &mut dyn Host, plan: Plan) -> Dump {
-        let snapshot = loop {
-            match self.keyspace.start_snapshot() {
-                Ok(snapshot) => break snapshot,
-                // At most two are running, so the rest are abandoned ones that tidying will end.
-                Err(_) => _ = self.keyspace.tidy(),
+    pub(crate) fn start_dump(&mut self, host: &mut dyn Host, plan: Plan) -> Dump {
+        let snapshot = plan.has_keys.then(|| {
+            loop {
+                match self.keyspace.start_snapshot() {
+                    Ok(snapshot) => break snapshot,
+                    // Those who dump never run them all, so the rest are abandoned ones that tidying will end.
+                    Err(_) => _ = self.keyspace.tidy(),
+                }
             }
-        };
+        });
         let summaries = (0..self.keyspace.databases()).map(|db| (db, self.keyspace.summary(db, self.clock.now)));
         let sizes: Vec<_> = summaries
             .filter(|(_, summary)| summary.keys > 0)
             .map(|(db, summary)| (db, summary.keys, summary.expiring))
             .collect();
         let keys = sizes.iter().map(|(_, keys, _)| keys).sum();
-        let aux = vec![
+        let mut aux = vec![
             ("redis-ver", REDIS_VERSION.into()),
             ("redoubt-ver", REDOUBT_VERSION.into()),
             ("redis-bits", usize::BITS.to_string()),
@@ -116,23 +168,25 @@ impl Node {
             ("used-mem", self.used_memory(host).to_string()),
             ("aof-base", u8::from(plan.is_aof_base).to_string()),
         ];
+        aux.extend(self.position().iter().flat_map(|position| position.aux()));
         let preface = Preface {
             created: self.clock.now,
             aux,
-            libraries: self.scripting.library_sources(),
+            libraries: if plan.has_functions { self.scripting.library_sources() } else { Vec::new() },
             sizes,
             usage: self.config.saved_usage(),
         };
         let (encoder, outcome, queued_bytes, is_cancelled) = Default::default();
         let work = Arc::new(Work { plan, disk: host.disk(), encoder, outcome, queued_bytes, is_cancelled });
         let now = self.clock.steady_millis();
-        let dump = Dump { snapshot: Some(snapshot), work, started: now, next_step: now, keys, keys_walked: 0 };
-        dump.submit(host, |work| match work.disk.create(&work.plan.temporary) {
-            Ok(file) => {
-                *lock(&work.encoder) = Some(Encoder::new(Output::new(file, work.plan.paced), work.plan.format, preface))
-            }
+        let dump = Dump { snapshot, work, started: now, next_step: now, keys, keys_walked: 0 };
+        dump.submit(host, |work| match work.open() {
+            Ok(output) => *lock(&work.encoder) = Some(Encoder::new(output, work.plan.format, preface)),
             Err(error) => work.fail(&error),
         });
+        if dump.snapshot.is_none() {
+            dump.submit(host, |work| work.stage(|encoder| work.publish(encoder)));
+        }
         dump
     }
 }
@@ -145,7 +199,10 @@ impl Dump {
 
     /// When the walk can go on, unless it is over or waits for the worker.
     pub fn next_step(&self) -> Option<Millis> {
-        (self.snapshot.is_some() && self.work.queued_bytes.load(Relaxed) < WALK_AHEAD_BYTES).then_some(self.next_step)
+        let is_full =
+            matches!(&self.work.plan.destination, Destination::Spool { spool, is_pulled: true } if !spool.has_room());
+        (self.snapshot.is_some() && self.work.queued_bytes.load(Relaxed) < WALK_AHEAD_BYTES && !is_full)
+            .then_some(self.next_step)
     }
 
     pub fn backlog_bytes(&self, keyspace: &Keyspace) -> usize {

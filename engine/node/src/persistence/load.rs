@@ -4,11 +4,13 @@ use std::{io::BufRead, path::Path, time::Duration};
 
 use redoubt_base::Millis;
 use redoubt_persist::{
-    aof::{Manifest, Part},
+    aof::{Manifest, Part, Reader},
     rdb::{LoadOptions, Loader, Step},
 };
 
-use super::{about, aof_files::Files};
+use redoubt_replication::Position;
+
+use super::{about, aof_files::Files, position::Found};
 use crate::prelude::*;
 
 pub type Loaded<T = ()> = std::result::Result<T, String>;
@@ -37,15 +39,20 @@ impl Node {
         for leftover in [self.data_path(format!("temp-{}.rdb", host.process_id())), files.temporary_base()] {
             let _ = disk.remove(&leftover);
         }
+        self.read_record(host)?;
         self.while_loading(host, |node, host| {
             let manifest = if node.config.appendonly { node.find_aof(host)? } else { None };
             if let Some(manifest) = manifest {
-                let total_bytes = node.load_aof(host, &manifest)?;
-                return if node.stopped { Ok(()) } else { node.resume_aof(host, manifest, total_bytes) };
+                let (total_bytes, found) = node.load_aof(host, &manifest)?;
+                if !node.stopped {
+                    node.resume_aof(host, manifest, total_bytes)?;
+                    node.start_replication(host, found.position())?;
+                }
+                return Ok(());
             }
-            if disk.exists(&rdb_path).map_err(about(&rdb_path))? {
-                node.load_rdb(host, &rdb_path, false)?;
-            }
+            let has_rdb = disk.exists(&rdb_path).map_err(about(&rdb_path))?;
+            let stored = if has_rdb { node.load_rdb(host, &rdb_path, false)? } else { None };
+            node.start_replication(host, stored)?;
             if node.config.appendonly && !node.stopped {
                 node.follow_appendonly(host)?;
                 node.persistence.aof.rewrites = 0;
@@ -57,7 +64,7 @@ impl Node {
         })?;
         (self.persistence.saves.saved_changes, self.persistence.saves.last_success) =
             (self.keyspace.changes(), self.clock.now);
-        let keys: usize = (0..self.keyspace.databases()).map(|db| self.keyspace.summary(db, 0).keys).sum();
+        let keys = self.key_count();
         if keys > 0 && !self.stopped {
             tracing::info!(
                 "DB loaded from disk: {keys} keys in {:.3} seconds",
@@ -97,7 +104,7 @@ impl Node {
     }
 
     /// How many keys or commands to take next, having waited as `key-load-delay` says.
-    pub(super) fn pace_load(&self, host: &mut dyn Host) -> usize {
+    pub(crate) fn pace_load(&self, host: &mut dyn Host) -> usize {
         if self.config.key_load_delay == 0 {
             return STEP_KEYS;
         }
@@ -106,43 +113,55 @@ impl Node {
     }
 
     /// With `merge`, a key in the file replaces one in memory; otherwise that is an error.
-    pub(super) fn load_rdb(&mut self, host: &mut dyn Host, path: &Path, merge: bool) -> Loaded {
+    pub(super) fn load_rdb(&mut self, host: &mut dyn Host, path: &Path, merge: bool) -> Loaded<Option<Position>> {
         let (mut input, size) = host.disk().open(path).map_err(about(path))?;
         self.persistence.loading.iter_mut().for_each(|loading| loading.total_bytes = size);
-        self.read_rdb(host, &mut input, true, merge).map(drop).map_err(about(path))
+        // Removing a key is a master's write, which its replicas must hear of.
+        let drop_expired = self.config.replicaof.is_none() && !self.config.failover_managed;
+        self.read_rdb(host, &mut input, drop_expired, merge).map(|(_, stored)| stored).map_err(about(path))
     }
 
-    /// Returns how many bytes the RDB took.
+    pub(crate) fn load_options(&self) -> LoadOptions {
+        LoadOptions {
+            limits: self.settings.limits,
+            stream_nodes: self.settings.stream_nodes,
+            now: self.clock.now,
+            drop_expired: true,
+            verify_checksum: self.config.rdbchecksum,
+            allow_duplicates: false,
+        }
+    }
+
+    /// Returns how many bytes the RDB took, and the position that it has.
     fn read_rdb(
         &mut self,
         host: &mut dyn Host,
         input: &mut dyn BufRead,
         drop_expired: bool,
         merge: bool,
-    ) -> Loaded<u64> {
-        let options = LoadOptions {
-            limits: self.settings.limits,
-            stream_nodes: self.settings.stream_nodes,
-            now: self.clock.now,
-            drop_expired,
-            verify_checksum: self.config.rdbchecksum,
-            allow_duplicates: merge,
-        };
-        let mut loader = Loader::new(input, options);
+    ) -> Loaded<(u64, Option<Position>)> {
+        let options = LoadOptions { drop_expired, allow_duplicates: merge, ..self.load_options() };
+        let (mut loader, mut stored) = (Loader::new(input, options), Position::default());
         while !self.stopped {
             let keys = self.pace_load(host);
             match loader.step(&mut self.keyspace, keys).map_err(|error| error.to_string())? {
                 Step::Library(code) => {
                     self.load_library(host, &code, merge).map_err(|error| format!("a function library: {error}"))?
                 }
-                Step::Keys | Step::Aux(..) => {}
+                Step::Aux(name, value) => {
+                    stored.read_aux(&name, &value);
+                    if name == b"repl-id" {
+                        loader.keep_expired();
+                    }
+                }
+                Step::Keys => {}
                 Step::End => break,
             }
             self.persistence.last_load = [loader.loaded(), loader.expired()];
             self.report_progress(host, loader.offset());
         }
         self.persistence.last_load = [loader.loaded(), loader.expired()];
-        Ok(loader.offset())
+        Ok((loader.offset(), Some(stored).filter(|stored| *stored != Position::default())))
     }
 
     /// The manifest, after moving a single file from before Redis 7 into the folder if that is what there is.
@@ -168,15 +187,15 @@ impl Node {
         Ok(manifest)
     }
 
-    /// Returns the size of its files.
-    pub(super) fn load_aof(&mut self, host: &mut dyn Host, manifest: &Manifest) -> Loaded<u64> {
+    /// Returns the size of its files, and what they say of their position.
+    pub(super) fn load_aof(&mut self, host: &mut dyn Host, manifest: &Manifest) -> Loaded<(u64, Found)> {
         let (files, disk) = (Files::of(&self.config), host.disk());
         let paths: Vec<_> = manifest.live_parts().map(|part| files.path(part)).collect();
         let sizes = paths
             .iter()
             .map(|path| disk.open(path).map(|(_, size)| size).map_err(about(path)))
             .collect::<Loaded<Vec<_>>>()?;
-        let mut total_bytes = 0;
+        let (mut total_bytes, mut found) = (0, Found::default());
         for (index, path) in paths.iter().enumerate() {
             if let Some(loading) = &mut self.persistence.loading {
                 (loading.total_bytes, loading.earlier_bytes) = (sizes.iter().sum(), total_bytes);
@@ -185,9 +204,12 @@ impl Node {
             let start = input.fill_buf().map_err(about(path))?;
             let is_rdb = start.starts_with(b"REDIS") || start.starts_with(b"VALKEY");
             // A key that has expired by now may have been saved from that by a later command.
-            let offset = if is_rdb { self.read_rdb(host, &mut input, false, false).map_err(about(path))? } else { 0 };
-            total_bytes += self.replay(host, path, input, offset, index + 1 == paths.len())?;
+            let mut offset = 0;
+            if is_rdb {
+                (offset, found.noted) = self.read_rdb(host, &mut input, false, false).map_err(about(path))?;
+            }
+            total_bytes += self.replay(host, path, Reader::new(input, offset), index + 1 == paths.len(), &mut found)?;
         }
-        Ok(total_bytes)
+        Ok((total_bytes, found))
     }
 }

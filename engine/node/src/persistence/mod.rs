@@ -6,6 +6,7 @@ mod appender;
 mod commands;
 mod dump;
 mod load;
+mod position;
 mod rdb;
 mod replay;
 mod report;
@@ -13,11 +14,12 @@ mod report;
 use std::path::PathBuf;
 
 pub use commands::{debug_loadaof, debug_reload, rows};
+pub use dump::{Destination, Dump, Plan};
 use redoubt_base::Millis;
 pub use report::info;
 
-use self::{aof::Aof, dump::Dump, load::Loading, rdb::Saves};
-use crate::{config::Fsync, prelude::*};
+use self::{aof::Aof, load::Loading, rdb::Saves};
+use crate::{config::Fsync, prelude::*, session::Clearance};
 
 /// The bounds on what snapshots may hold that their encoders have not written, in bytes. Between them it is a
 /// sixteenth of the memory in use.
@@ -33,11 +35,18 @@ pub struct Persistence {
     last_load: [u64; 2],
     /// Why writes are refused, while the disk fails.
     pub refusal: Option<Error>,
+    /// A full sync has dropped the data that the files hold, and nothing may be written over them until it ends.
+    pub is_hollow: bool,
 }
 
 impl Persistence {
     fn dumps(&self) -> impl Iterator<Item = &Dump> {
         self.saves.running.iter().map(|save| &save.dump).chain(self.aof.rewrite.iter().map(|rewrite| &rewrite.dump))
+    }
+
+    #[inline]
+    pub fn is_aof_failing(&self) -> bool {
+        self.aof.appender.as_ref().is_some_and(|appender| appender.failure().is_some())
     }
 
     /// When there is next something to do that no worker will wake the loop for, on the steady clock.
@@ -50,22 +59,35 @@ impl Node {
     /// Gives the AOF the whole units of the journal, and lets out the replies that no longer wait for it.
     #[inline]
     pub(crate) fn commit(&mut self, host: &mut dyn Host) {
-        let Some(appender) = &mut self.persistence.aof.appender else {
-            return self.sessions.release_output(0, u64::MAX, false);
-        };
+        let leased_offset = self.leased_offset();
+        if self.persistence.aof.appender.is_none() {
+            return self.sessions.release_output(Clearance {
+                offset: 0,
+                safe_offset: u64::MAX,
+                is_failing: false,
+                leased_offset,
+            });
+        }
         // All that it may log was logged before it stopped. What is left is half a script.
         if self.stopped {
             return;
         }
+        self.note_position();
+        let Some(appender) = &mut self.persistence.aof.appender else { return };
         let is_dumping = self.persistence.saves.running.is_some() || self.persistence.aof.rewrite.is_some();
         let fsync =
             if is_dumping && self.config.no_appendfsync_on_rewrite { Fsync::Never } else { self.config.appendfsync };
         let (started, was_failing) = (self.clock.nanos(), appender.failure().is_some());
         let stamp = self.config.aof_timestamp_enabled.then_some(self.clock.now / 1000);
-        self.journal.drain_units(|units, offset| appender.append(units, offset, stamp));
-        let safe_offset = appender.advance(host, fsync, self.clock.steady_millis());
+        self.journal.aof.drain_units(|units, offset| appender.append(units, offset, stamp));
+        let safe_offset = appender.advance(host, fsync, self.journal.replicas.offset(), self.clock.steady_millis());
         let is_failing = appender.failure().is_some();
-        self.sessions.release_output(self.journal.offset(), safe_offset, is_failing);
+        self.sessions.release_output(Clearance {
+            offset: self.journal.aof.offset(),
+            safe_offset,
+            is_failing,
+            leased_offset,
+        });
         if is_failing != was_failing {
             self.refresh_refusal();
         }
@@ -82,29 +104,31 @@ impl Node {
             self.save_after_flush(host);
         }
         self.commit(host);
-        if !self.stopped {
+        if !self.stopped && !self.persistence.is_hollow {
             self.tend_aof(host);
             self.tend_saves(host);
-            self.bound_backlog(host);
         }
+        self.bound_backlog(host);
     }
 
-    /// The memory that is only on its way to the disk. `maxmemory` does not count it: evicting a key that a snapshot
+    /// The memory that is only on its way to the disk or a replica. `maxmemory` does not count it: evicting a key that a snapshot
     /// is owed only moves its bytes there, and must not lead to evicting another.
     pub(crate) fn transient_bytes(&self) -> usize {
         let unwritten = self.persistence.aof.appender.as_ref().map_or(0, |appender| appender.unwritten_bytes());
-        self.backlog_bytes() + unwritten + self.journal.allocated_bytes()
+        self.backlog_bytes() + unwritten + self.journal.allocated_bytes() + self.replication_bytes()[1]
     }
 
     #[inline]
     fn backlog_bytes(&self) -> usize {
-        self.persistence.dumps().map(|dump| dump.backlog_bytes(&self.keyspace)).sum()
+        let copies = self.replication.feeds.iter().filter_map(|feed| feed.dump());
+        self.persistence.dumps().chain(copies).map(|dump| dump.backlog_bytes(&self.keyspace)).sum()
     }
 
     /// When writers hand over old values faster than the disk takes them, they wait. Readers do not.
     #[inline]
     fn bound_backlog(&mut self, host: &dyn Host) {
-        let backlog = self.backlog_bytes();
+        let spools = self.replication.feeds.iter().flat_map(|feed| feed.spools());
+        let backlog = self.backlog_bytes() + spools.map(|spool| spool.queued_bytes()).sum::<usize>();
         let is_over = backlog > MIN_BACKLOG_BYTES && backlog > (host.allocated_bytes() / 16).min(MAX_BACKLOG_BYTES);
         self.pause.throttle(&mut self.sessions, is_over);
     }
@@ -137,6 +161,6 @@ impl Node {
 }
 
 /// Names the file in an error about it.
-fn about<E: std::fmt::Display>(path: &std::path::Path) -> impl Fn(E) -> String {
+pub fn about<E: std::fmt::Display>(path: &std::path::Path) -> impl Fn(E) -> String {
     move |cause| format!("{}: {cause}", path.display())
 }

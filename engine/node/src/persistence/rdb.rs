@@ -2,7 +2,7 @@
 
 use redoubt_base::Millis;
 
-use super::dump::{Dump, Plan};
+use super::dump::{Destination, Dump, Plan};
 use crate::{Lane, prelude::*};
 
 /// How long the rules wait before trying again after a failure, in milliseconds.
@@ -32,14 +32,12 @@ pub struct Saves {
 
 impl Node {
     pub(super) fn start_save(&mut self, host: &mut dyn Host) {
-        let plan = Plan {
-            lane: Lane::Save,
+        let destination = Destination::File {
             temporary: self.data_path(format!("temp-{}.rdb", host.process_id())),
             target: self.data_path(&self.config.dbfilename),
-            format: self.config.rdb_format(),
             paced: self.config.rdb_save_incremental_fsync,
-            is_aof_base: false,
         };
+        let plan = Plan::whole(Lane::Save, destination, self.config.rdb_format());
         let save = Save { dump: self.start_dump(host, plan), changes: self.keyspace.changes() };
         let saves = &mut self.persistence.saves;
         (saves.running, saves.is_scheduled, saves.is_flushed, saves.last_attempt) =
@@ -97,6 +95,7 @@ impl Node {
         let (saves, now) = (&mut self.persistence.saves, self.clock.now);
         let (changes, seconds) = (self.keyspace.changes() - saves.saved_changes, (now - saves.last_success) / 1000);
         saves.is_scheduled |= saves.running.is_none()
+            && !self.persistence.is_hollow
             && match saves.failure {
                 // Writes may be refused until one succeeds, so it cannot wait for more changes.
                 Some(_) => !self.config.save.is_empty() && (now - saves.last_attempt).abs() >= RETRY_MILLIS,

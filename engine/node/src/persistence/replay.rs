@@ -7,25 +7,26 @@ use std::{
 
 use redoubt_persist::aof::{Fault, Reader};
 
-use super::{about, load::Loaded};
-use crate::{Disk, disk::Output, prelude::*, table::Names};
+use redoubt_replication::Position;
+
+use super::{about, load::Loaded, position::Found};
+use crate::{Disk, disk::Output, prelude::*};
 
 /// Errors that mean a command is not understood, as opposed to one that it could have got when it first ran.
 const NOT_UNDERSTOOD: [&str; 3] = ["-ERR syntax error", "-ERR Bad data format", "-ERR DUMP payload"];
 
 impl Node {
-    /// `offset` is how much of the file has been read already. Returns the file's size, after any cut.
+    /// Returns the file's size, after any cut.
     pub(super) fn replay(
         &mut self,
         host: &mut dyn Host,
         path: &Path,
-        input: impl BufRead,
-        offset: u64,
+        mut reader: Reader<impl BufRead>,
         is_last: bool,
+        found: &mut Found,
     ) -> Loaded<u64> {
-        let (mut reader, slot) =
-            (Reader::new(input, offset), self.sessions.open_internal(crate::acl::unrestricted_user()));
-        let outcome = self.replay_units(host, slot, &mut reader);
+        let slot = self.sessions.open_internal(crate::acl::unrestricted_user());
+        let outcome = self.replay_units(host, slot, &mut reader, found);
         self.sessions.doom(slot);
         let repair = format!("`redoubt-server check-aof --fix {}` cuts it there", path.display());
         match outcome.map_err(about(path))? {
@@ -52,17 +53,24 @@ impl Node {
         host: &mut dyn Host,
         slot: Slot,
         reader: &mut Reader<impl BufRead>,
+        found: &mut Found,
     ) -> Loaded<Option<Fault>> {
-        let (original_names, mut reply) = (Names::new(&[])?, Reply::default());
+        let mut reply = Reply::default();
         while !self.stopped {
             for _ in 0..self.pace_load(host) {
-                match reader.advance() {
-                    Ok(true) => {}
+                let advanced = reader.advance();
+                for line in reader.annotations() {
+                    if let noted @ Some(_) = Position::of_annotation(line, found.noted.as_ref()) {
+                        *found = Found { noted, is_overrun: false };
+                    }
+                }
+                match advanced {
+                    Ok(true) => found.is_overrun = true,
                     end => return Ok(end.err()),
                 }
                 for (offset, args) in reader.commands() {
                     let args: Vec<&[u8]> = args.collect();
-                    let command = original_names.of_request(&args).or_else(|| self.names.of_request(&args));
+                    let command = self.original_names.of_request(&args).or_else(|| self.names.of_request(&args));
                     let outcome = self.replay_command(host, slot, command, &args, &mut reply);
                     outcome.map_err(|cause| {
                         format!(

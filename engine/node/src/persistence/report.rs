@@ -14,8 +14,9 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
         (saves.running.as_ref().map(|save| &save.dump), aof.rewrite.as_ref().map(|rewrite| &rewrite.dump));
     let (walked, keys) = save.or(rewrite).map_or((0, 0), |dump| (dump.keys_walked, dump.keys));
 
-    out.add("loading", u8::from(loading.is_some()));
-    out.zeros("async_loading current_cow_peak");
+    out.add("loading", u8::from(loading.is_some() || node.replication.is_loading()));
+    out.add("async_loading", u8::from(node.sync_load().is_some() && !node.replication.is_loading()));
+    out.zeros("current_cow_peak");
     out.add("current_cow_size", node.backlog_bytes());
     out.zeros("current_cow_size_age");
     out.decimal("current_fork_perc", 100.0 * walked as f64 / keys.max(1) as f64);
@@ -55,13 +56,15 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
         out.add("aof_pending_bio_fsync", u8::from(appender.is_syncing()));
         out.zeros("aof_delayed_fsync");
     }
-    if let Some(loading) = loading {
-        let (done, total) = (loading.loaded_bytes as f64, loading.total_bytes.max(1) as f64);
-        let elapsed = (node.clock.micros() / 1000 - loading.started) as f64 / 1000.0;
-        out.add("loading_start_time", loading.started / 1000);
-        out.add("loading_total_bytes", loading.total_bytes);
+    let from_disk = loading.as_ref().map(|load| (load.started, load.total_bytes, load.loaded_bytes));
+    let from_master = node.sync_load().map(|load| (load.load_started, load.received_bytes, load.loaded_bytes));
+    if let Some((started, total_bytes, loaded_bytes)) = from_disk.or(from_master) {
+        let (done, total) = (loaded_bytes as f64, total_bytes.max(1) as f64);
+        let elapsed = (node.clock.micros() / 1000 - started) as f64 / 1000.0;
+        out.add("loading_start_time", started / 1000);
+        out.add("loading_total_bytes", total_bytes);
         out.zeros("loading_rdb_used_mem");
-        out.add("loading_loaded_bytes", loading.loaded_bytes);
+        out.add("loading_loaded_bytes", loaded_bytes);
         out.decimal("loading_loaded_perc", 100.0 * done / total);
         out.add("loading_eta_seconds", (elapsed * (total - done) / done.max(1.0)).ceil() as u64);
     }

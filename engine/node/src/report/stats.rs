@@ -33,10 +33,16 @@ pub struct Stats {
     pub denials: [u64; 4],
     pub expiry_nanos: u64,
     pub expiry_slices_cut_short: u64,
+    pub full_syncs: u64,
+    pub partial_syncs: u64,
+    pub refused_partial_syncs: u64,
+    pub stream_input_bytes: u64,
+    pub stream_output_bytes: u64,
+    pub failed_stream_commands: u64,
     pub turns: u64,
     pub turn_nanos: u64,
-    /// The steady clock, with the totals of commands, input bytes, output bytes, turns and their nanoseconds.
-    samples: VecDeque<(Millis, [u64; 5])>,
+    /// The steady clock, with the totals that [`Stats::rates`] needs.
+    samples: VecDeque<(Millis, [u64; 7])>,
 }
 
 impl Default for Stats {
@@ -50,6 +56,12 @@ impl Default for Stats {
             denials: [0; 4],
             expiry_nanos: 0,
             expiry_slices_cut_short: 0,
+            full_syncs: 0,
+            partial_syncs: 0,
+            refused_partial_syncs: 0,
+            stream_input_bytes: 0,
+            stream_output_bytes: 0,
+            failed_stream_commands: 0,
             turns: 0,
             turn_nanos: 0,
             samples: VecDeque::new(),
@@ -94,13 +106,21 @@ impl Stats {
         self.samples.truncate(RATE_SAMPLES);
         self.samples.push_front((
             now,
-            [self.total_calls(), traffic.input_bytes, traffic.output_bytes, self.turns, self.turn_nanos],
+            [
+                self.total_calls(),
+                traffic.input_bytes,
+                traffic.output_bytes,
+                self.stream_input_bytes,
+                self.stream_output_bytes,
+                self.turns,
+                self.turn_nanos,
+            ],
         ));
     }
 
-    /// Lately, each second: commands, input bytes, output bytes, turns and the nanoseconds that they took.
-    pub fn rates(&self) -> [f64; 5] {
-        let Some(((end, new), (start, old))) = self.samples.front().zip(self.samples.back()) else { return [0.0; 5] };
+    /// Lately, each second: commands; bytes in and out; the same for replication; turns and their nanoseconds.
+    pub fn rates(&self) -> [f64; 7] {
+        let Some(((end, new), (start, old))) = self.samples.front().zip(self.samples.back()) else { return [0.0; 7] };
         std::array::from_fn(|which| (new[which] - old[which]) as f64 * 1000.0 / (end - start).max(1) as f64)
     }
 }

@@ -64,6 +64,17 @@ impl Node {
         self.scripting.recount_functions();
         Ok(())
     }
+
+    /// Replaces all the libraries, or on failure none.
+    pub(crate) fn replace_libraries(&mut self, host: &dyn Host, sources: &[Vec<u8>]) -> Result {
+        let old = self.scripting.libraries.take();
+        let outcome = sources.iter().try_for_each(|code| self.load_library(host, code, false));
+        if outcome.is_err() {
+            self.scripting.libraries = old;
+        }
+        self.scripting.recount_functions();
+        outcome
+    }
 }
 
 fn fcall(node: &mut Node, call: &mut Call) -> Result {

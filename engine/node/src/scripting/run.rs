@@ -44,7 +44,13 @@ pub fn run(
     if called_read_only && declares(Flags::NO_WRITES) == Some(false) {
         return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
     }
-    if node.memory.is_exhausted && declares(Flags::NO_WRITES | Flags::ALLOW_OOM) == Some(false) {
+    let is_from_master = node.sessions[call.client].is(State::MASTER);
+    if let Some(refusal) =
+        node.replication.stale_refusal.as_ref().filter(|_| declares(Flags::ALLOW_STALE) != Some(true))
+    {
+        return Err(refusal.clone());
+    }
+    if node.memory.is_exhausted && !is_from_master && declares(Flags::NO_WRITES | Flags::ALLOW_OOM) == Some(false) {
         return Err(Error::fixed(
             "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'",
         ));
@@ -59,7 +65,7 @@ pub fn run(
         is_killed: false,
     });
     let mut run = Run {
-        lacks_memory: node.memory.is_exhausted && flags.is_none(),
+        lacks_memory: node.memory.is_exhausted && flags.is_none() && !is_from_master,
         is_read_only: called_read_only || declares(Flags::NO_WRITES) == Some(true),
         node,
         host: call.host,
@@ -67,7 +73,7 @@ pub fn run(
         command: call.args,
     };
     let outcome = interpret(&mut run, call.reply);
-    (node.scripting.running, node.sessions[call.client].db, node.journal.is_muted) = (None, db, false);
+    (node.scripting.running, node.sessions[call.client].db, node.journal.targets) = (None, db, Propagation::all());
     if let [b'-', error @ ..] = &call.reply.bytes()[start..] {
         node.stats.commands[call.command.id].failed += 1;
         if outcome == Outcome::Answered {
@@ -107,8 +113,12 @@ impl Run<'_> {
         if self.is_read_only && command.has(WRITE | MAY_REPLICATE) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
-        if let Some(refusal) = self.node.persistence.refusal.as_ref().filter(|_| command.has(WRITE)) {
-            return Err(refusal.clone());
+        if self.node.replication.stale_refusal.is_some() && !command.has(STALE) {
+            return Err(Error::fixed("ERR Can not execute the command on a stale replica"));
+        }
+        if command.has(WRITE) && !self.node.sessions[self.client].is(State::MASTER) {
+            self.node.refuse_for_role(self.client, WRITE)?;
+            self.node.persistence.refusal.clone().map_or(Ok(()), Err)?;
         }
         // A script that has begun writing must be able to finish.
         if self.lacks_memory && command.has(DENYOOM) && !self.running().has_written {
@@ -171,6 +181,6 @@ impl redoubt_script::Host for Run<'_> {
     }
 
     fn set_propagation(&mut self, targets: Propagation) {
-        self.node.journal.is_muted = !targets.contains(Propagation::AOF);
+        self.node.journal.targets = targets;
     }
 }

@@ -57,6 +57,9 @@ impl Sessions {
     pub(crate) fn max_output_len(&self, slot: Slot) -> usize {
         // Wrapping makes zero, which means no limit, the largest.
         let session = &self[slot];
+        if session.is(State::TRUSTED) {
+            return usize::MAX;
+        }
         let own = self.limits.output.get(session.class() as usize).map_or(0, |limit| limit.hard_bytes).wrapping_sub(1);
         let shared = if session.is(State::NO_EVICT) { usize::MAX } else { self.limits.total_bytes.wrapping_sub(1) };
         own.min(shared).saturating_add(session.sent + 1)
@@ -73,7 +76,9 @@ impl Sessions {
 
     /// Dooms a client for which `unsent` bytes of output are too many, or have been for too long.
     pub(crate) fn enforce_output_limit(&mut self, slot: Slot, unsent: usize) {
-        let limit = self.limits.output.get(self[slot].class() as usize).copied().unwrap_or_default();
+        // Most of what a replica has yet to be sent is not in its session, so its feed does the checking.
+        let limit = self.limits.output.get(self[slot].class() as usize).filter(|_| !self[slot].is(State::REPLICA));
+        let limit = limit.copied().unwrap_or_default();
         let (now, session) = (self.now, &mut self[slot]);
         let passes = |bytes| bytes > 0 && unsent >= bytes;
         session.over_soft_limit_since = passes(limit.soft_bytes).then(|| session.over_soft_limit_since.unwrap_or(now));
@@ -94,7 +99,7 @@ impl Sessions {
         const MAX_UNAUTHENTICATED_BYTES: usize = 1 << 20;
         let session = &self[slot];
         let limit = if session.is(State::AUTHENTICATED) { self.limits.input_bytes } else { MAX_UNAUTHENTICATED_BYTES };
-        if session.input_bytes() + session.transaction_bytes() > limit {
+        if session.input_bytes() + session.transaction_bytes() > limit && !session.is(State::MASTER) {
             tracing::warn!(
                 "Closing client {} at {}: it passed client-query-buffer-limit",
                 session.id,
@@ -115,7 +120,8 @@ impl Sessions {
 
     pub(super) fn recount(&mut self, slot: Slot) {
         let session = &mut self[slot];
-        let bytes = if session.is(State::NO_EVICT | State::DOOMED) { 0 } else { session.memory_bytes() };
+        let bytes =
+            if session.is(State::NO_EVICT | State::TRUSTED | State::DOOMED) { 0 } else { session.memory_bytes() };
         let before = std::mem::replace(&mut session.accounted_bytes, bytes);
         self.accounted_bytes = self.accounted_bytes - before + bytes;
     }

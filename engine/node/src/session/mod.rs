@@ -1,9 +1,11 @@
 //! What the node knows of each connected client.
 
+mod dialing;
 mod gate;
 mod limits;
 mod sessions;
 
+pub use gate::Clearance;
 pub use limits::{ClientClass, Limits, OutputLimit};
 use redoubt_base::Millis;
 use redoubt_keyspace::KeyHint;
@@ -14,6 +16,7 @@ use crate::{
     acl::SharedUser,
     blocking::Wait,
     pubsub::Subscriptions,
+    replication::Offer,
     table::Command,
     tracking::Tracker,
     transaction::{Transaction, Watched},
@@ -32,6 +35,13 @@ pub struct Peer {
     /// It comes over loopback or a Unix socket.
     pub is_local: bool,
     pub is_unix: bool,
+}
+
+impl Peer {
+    /// The address without its port.
+    pub fn ip(&self) -> &str {
+        self.address.rsplit_once(':').map_or("", |(ip, _)| ip.trim_matches(['[', ']']))
+    }
 }
 
 bitflags::bitflags! {
@@ -64,12 +74,28 @@ bitflags::bitflags! {
         const QUEUED_TO_RUN = 1 << 15;
         /// It has output that the gate has not seen.
         const AT_GATE = 1 << 16;
+        /// The node opened it, and [`crate::links`] has it.
+        const LINK = 1 << 18;
+        /// What arrives on it is not requests.
+        const RAW = 1 << 19;
+        /// It is the link with this server's master, or with one of its replicas. Neither is sent replies.
+        const MASTER = 1 << 20;
+        const REPLICA = 1 << 21;
+        /// It has logged in as one of `internal-users`.
+        const INTERNAL = 1 << 22;
+        /// `rename-command` does not apply to it.
+        const ORIGINAL_NAMES = 1 << 23;
+        /// It came in beyond `maxclients`, and may only log in as an internal user.
+        const SPARE = 1 << 24;
     }
 }
 
 impl State {
     /// Any of these keeps the client's next request from running.
-    pub const HALTED: Self = Self::WAITING.union(Self::POSTPONED).union(Self::CLOSE_AFTER_REPLY).union(Self::DOOMED);
+    pub const HALTED: Self =
+        Self::WAITING.union(Self::POSTPONED).union(Self::CLOSE_AFTER_REPLY).union(Self::DOOMED).union(Self::RAW);
+    /// It is part of the service, so the limits that guard against clients do not apply.
+    pub const TRUSTED: Self = Self::LINK.union(Self::MASTER).union(Self::REPLICA).union(Self::INTERNAL);
     pub const MUTED: Self = Self::REPLY_OFF.union(Self::SKIP_THIS_REPLY).union(Self::SKIP_NEXT_REPLY);
 }
 
@@ -111,8 +137,9 @@ pub struct Session {
     /// Of all the output that it was ever given: how much has left the buffer, and how much the gate has let through.
     pub discarded: u64,
     pub cleared: u64,
-    /// The journal's offset after its last write.
+    /// The offsets of the AOF and of the replication stream after its last write.
     pub write_offset: u64,
+    pub stream_offset: u64,
     /// The most output held since the last look, which decides how much room to keep.
     pub output_peak: usize,
     pub over_soft_limit_since: Option<Millis>,
@@ -122,6 +149,10 @@ pub struct Session {
     /// On the steady clock.
     pub created: Millis,
     pub last_active: Millis,
+    pub last_heard: Millis,
+    pub offer: Option<Box<Offer>>,
+    /// Why a connection that the node opened has ended.
+    pub failure: Option<String>,
     pub transaction: Option<Transaction>,
     pub watched: Vec<Watched>,
     pub watched_bytes: usize,
@@ -141,7 +172,12 @@ impl Session {
     }
 
     pub fn class(&self) -> ClientClass {
-        if self.subscriptions.is_empty() { ClientClass::Normal } else { ClientClass::PubSub }
+        match self.subscriptions.is_empty() {
+            _ if self.is(State::MASTER) => ClientClass::Master,
+            _ if self.is(State::REPLICA) => ClientClass::Replica,
+            true => ClientClass::Normal,
+            false => ClientClass::PubSub,
+        }
     }
 
     /// Appends to the lent-out output whatever has been pushed meanwhile.

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
     ops::{Index, IndexMut},
 };
 
@@ -39,6 +40,7 @@ pub struct Sessions {
     pub(super) fresh: Vec<Slot>,
     pub(super) holds: Vec<Hold>,
     pub(super) to_write: VecDeque<Slot>,
+    pub(super) to_dial: VecDeque<(Slot, SocketAddr)>,
     doomed: Vec<Slot>,
     closed: Vec<Slot>,
     #[expect(clippy::vec_box, reason = "sessions take and give back the boxes")]
@@ -71,7 +73,8 @@ impl Sessions {
     pub fn received(&mut self, slot: Slot, count: usize) {
         self.traffic.reads += 1;
         self.traffic.input_bytes += count as u64;
-        let session = &mut self[slot];
+        let (now, session) = (self.now, &mut self[slot]);
+        session.last_heard = if count > 0 { now } else { session.last_heard };
         if let (false, Some(input)) = (session.is(State::CLOSE_AFTER_REPLY), &mut session.input) {
             input.inbox.commit(count);
             input.unparsed = true;
@@ -145,6 +148,7 @@ impl Sessions {
             self.fresh.retain(|other| *other != slot);
         }
         self.to_write.retain(|other| *other != slot);
+        self.to_dial.retain(|(other, _)| *other != slot);
         self.slots[slot.0] = None;
         self.vacant.push(slot);
         Some(slot)
@@ -173,12 +177,16 @@ impl Sessions {
             discarded: 0,
             cleared: 0,
             write_offset: 0,
+            stream_offset: 0,
             output_peak: 0,
             over_soft_limit_since: None,
             accounted_bytes: 0,
             last_command: None,
             created: now,
             last_active: now,
+            last_heard: now,
+            offer: None,
+            failure: None,
             transaction: None,
             watched: Vec::new(),
             watched_bytes: 0,
@@ -198,6 +206,13 @@ impl Sessions {
         let slot = self.open(Peer::default(), user, true, self.now);
         self.by_id.remove(&self.last_id);
         slot
+    }
+
+    /// Puts a session that was internal among the clients.
+    pub(crate) fn count_as_client(&mut self, slot: Slot) {
+        if !self[slot].is(State::DOOMED) {
+            self.by_id.insert(self[slot].id, slot);
+        }
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -25,6 +25,11 @@ impl Names {
             let [old, new] = rename.args.as_slice() else {
                 return Err(rename.error("it takes a command and its new name"));
             };
+            if old.is("member") {
+                return Err(
+                    rename.error("links log in with MEMBER, so it keeps its name; deny it with ACL rules instead")
+                );
+            }
             let position = names.iter().position(|(name, _)| name.eq_ignore_ascii_case(old));
             let (_, command) = names.remove(position.ok_or_else(|| rename.error("no such command"))?);
             if names.iter().any(|(name, _)| name.eq_ignore_ascii_case(new)) {

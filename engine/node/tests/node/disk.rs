@@ -60,6 +60,10 @@ impl Disk for FakeDisk {
         self.remove(path).and_then(|()| self.append(path))
     }
 
+    fn scratch(&self, _: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(FakeFile::default()))
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         let mut files = self.files.lock().unwrap();
         let file = files.remove(from).ok_or(io::ErrorKind::NotFound)?;
@@ -85,6 +89,11 @@ impl DiskFile for FakeFile {
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
         self.contents.lock().unwrap().0.extend(bytes);
         Ok(bytes.len())
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        buffer.copy_from_slice(&self.contents.lock().unwrap().0[offset as usize..][..buffer.len()]);
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {

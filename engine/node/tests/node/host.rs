@@ -7,7 +7,7 @@ use std::{
 };
 
 use redoubt_node::{
-    Disk, Host, Job, Lane, Node, Peer, Process, Slot,
+    Disk, Host, Job, Lane, Lookup, Node, Peer, Process, Slot,
     config::{Config, Startup},
 };
 use redoubt_resp::Frame;
@@ -59,6 +59,10 @@ impl Host for FakeHost {
 
     fn wait_for(&mut self, lane: Lane) {
         while self.run_job(lane) {}
+    }
+
+    fn resolve(&mut self, _: &str, answer: Lookup) {
+        answer(Err(io::ErrorKind::NotFound.into()));
     }
 
     fn disk(&self) -> Arc<dyn Disk> {
@@ -136,7 +140,7 @@ impl Bench {
     pub fn pass(&mut self, millis: u64) -> Vec<Slot> {
         for _ in 0..millis {
             self.host.sleep(Duration::from_millis(1));
-            [Lane::Free, Lane::Sync, Lane::Save, Lane::Rewrite].into_iter().for_each(|lane| self.host.wait_for(lane));
+            Lane::ALL.into_iter().for_each(|lane| self.host.wait_for(lane));
             self.node.run(&mut self.host);
         }
         std::iter::from_fn(|| self.node.sessions.poll_closed()).collect()

@@ -34,6 +34,8 @@ pub struct Reader<R> {
     args: Vec<Range<usize>>,
     /// Each command's offset in the file, and its range of `args`.
     commands: Vec<(u64, Range<usize>)>,
+    /// Ranges of `bytes`.
+    annotations: Vec<Range<usize>>,
     /// It is looking at the inside of a value, and so must not look inside that in turn.
     is_probe: bool,
 }
@@ -48,6 +50,7 @@ impl<R: BufRead> Reader<R> {
             bytes: Vec::new(),
             args: Vec::new(),
             commands: Vec::new(),
+            annotations: Vec::new(),
             is_probe: false,
         }
     }
@@ -61,6 +64,7 @@ impl<R: BufRead> Reader<R> {
         self.bytes.clear();
         self.args.clear();
         self.commands.clear();
+        self.annotations.clear();
         self.unit_offset = self.offset;
         let mut in_transaction = false;
         while let Some((offset, args)) = self.read_command()? {
@@ -88,11 +92,19 @@ impl<R: BufRead> Reader<R> {
             .map(|(offset, args)| (*offset, self.args[args.clone()].iter().map(|arg| &self.bytes[arg.clone()])))
     }
 
+    /// The lines starting with `#` that the last [`Reader::advance`] passed over, whatever it returned.
+    pub fn annotations(&self) -> impl Iterator<Item = &[u8]> {
+        self.annotations.iter().map(|line| &self.bytes[line.clone()])
+    }
+
     fn read_command(&mut self) -> Result<Option<(u64, Range<usize>)>, Fault> {
         loop {
             match self.input.fill_buf()?.first() {
                 None => return Ok(None),
-                Some(b'#') => _ = self.read_line(MAX_ANNOTATION_BYTES)?,
+                Some(b'#') => {
+                    let line = self.read_line(MAX_ANNOTATION_BYTES)?;
+                    self.annotations.push(line);
+                }
                 Some(_) => break,
             }
         }

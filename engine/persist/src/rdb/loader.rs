@@ -79,6 +79,11 @@ impl<R: BufRead> Loader<R> {
         event.and_then(|event| self.follow(event, keyspace)).map_err(|cause| self.records.locate(cause))
     }
 
+    /// Overrides [`LoadOptions::drop_expired`] for the keys still to come.
+    pub fn keep_expired(&mut self) {
+        self.options.drop_expired = false;
+    }
+
     /// How many bytes have been read.
     pub fn offset(&self) -> u64 {
         self.records.input.offset()

@@ -5,19 +5,24 @@ use crate::{acl::Reason, prelude::*, pubsub::Kind};
 
 pub fn stats(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let (stats, traffic, keys) = (&node.stats, &node.sessions.traffic, &node.keyspace.stats);
-    let [commands, input, output, turns, turn_nanos] = stats.rates();
+    let [commands, input, output, stream_input, stream_output, turns, turn_nanos] = stats.rates();
     let over_limit = node.memory.over_limit_since.map_or(0, |since| node.clock.steady_millis() - since);
     out.add("total_connections_received", stats.connections);
     out.add("total_commands_processed", stats.total_calls());
     out.add("instantaneous_ops_per_sec", commands as u64);
     out.add("total_net_input_bytes", traffic.input_bytes);
     out.add("total_net_output_bytes", traffic.output_bytes);
-    out.zeros("total_net_repl_input_bytes total_net_repl_output_bytes");
-    for (name, rate) in [("input", input), ("output", output), ("input_repl", 0.0), ("output_repl", 0.0)] {
+    out.add("total_net_repl_input_bytes", stats.stream_input_bytes);
+    out.add("total_net_repl_output_bytes", stats.stream_output_bytes);
+    for (name, rate) in
+        [("input", input), ("output", output), ("input_repl", stream_input), ("output_repl", stream_output)]
+    {
         out.decimal(format_args!("instantaneous_{name}_kbps"), rate / 1024.0);
     }
     out.add("rejected_connections", stats.rejected_connections);
-    out.zeros("sync_full sync_partial_ok sync_partial_err");
+    out.add("sync_full", stats.full_syncs);
+    out.add("sync_partial_ok", stats.partial_syncs);
+    out.add("sync_partial_err", stats.refused_partial_syncs);
     out.add("expired_keys", keys.expired);
     out.decimal("expired_stale_perc", 0.0);
     out.add("expired_time_cap_reached_count", stats.expiry_slices_cut_short);
@@ -31,7 +36,8 @@ pub fn stats(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     for (name, kind) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Kind::ALL) {
         out.add(name, node.pubsub.count(kind));
     }
-    out.zeros("latest_fork_usec total_forks migrate_cached_sockets slave_expires_tracked_keys");
+    out.zeros("latest_fork_usec total_forks migrate_cached_sockets");
+    out.add("slave_expires_tracked_keys", node.local_key_count());
     out.add("active_defrag_hits", keys.relocated);
     out.zeros("active_defrag_misses");
     out.add("active_defrag_key_hits", keys.relocated);
@@ -39,7 +45,7 @@ pub fn stats(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     for (name, count) in ["keys", "items", "prefixes"].into_iter().zip(node.tracking.counts()) {
         out.add(format_args!("tracking_total_{name}"), count);
     }
-    out.zeros("unexpected_error_replies");
+    out.add("unexpected_error_replies", stats.failed_stream_commands);
     out.add("total_error_replies", stats.error_replies);
     out.zeros("dump_payload_sanitizations");
     out.add("total_reads_processed", traffic.reads);

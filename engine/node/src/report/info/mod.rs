@@ -28,7 +28,7 @@ const SECTIONS: [(&str, bool, Section); 13] = [
     ("Memory", true, resources::memory),
     ("Persistence", true, crate::persistence::info),
     ("Stats", true, activity::stats),
-    ("Replication", true, replication),
+    ("Replication", true, crate::replication::info),
     ("CPU", true, resources::cpu),
     ("Modules", true, |_, _, _| {}),
     ("Commandstats", false, activity::commands),
@@ -117,15 +117,4 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     if !config.unixsocket.as_os_str().is_empty() {
         out.add("listener1", format_args!("name=unix,bind={}", config.unixsocket.display()));
     }
-}
-
-fn replication(node: &mut Node, _: &dyn Host, out: &mut Fields) {
-    out.add("role", "master");
-    out.zeros("connected_slaves");
-    out.add("master_failover_state", "no-failover");
-    out.add("master_replid", &node.run_id);
-    out.add("master_replid2", "0".repeat(40));
-    out.zeros("master_repl_offset");
-    out.add("second_repl_offset", -1);
-    out.zeros("repl_backlog_active repl_backlog_size repl_backlog_first_byte_offset repl_backlog_histlen");
 }

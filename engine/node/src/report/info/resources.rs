@@ -6,7 +6,7 @@ use crate::{prelude::*, report::memory::Breakdown};
 pub fn clients(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let [with_deadline, keys, keys_for_removal] = node.waiters.counts();
     let most = |bytes: fn(&Session) -> usize| node.sessions.iter().map(bytes).max().unwrap_or(0);
-    out.add("connected_clients", node.sessions.len());
+    out.add("connected_clients", node.sessions.iter().filter(|session| !session.is(State::REPLICA)).count());
     out.zeros("cluster_connections");
     out.add("maxclients", node.config.maxclients);
     out.add("client_recent_max_input_buffer", most(Session::input_bytes));
@@ -57,7 +57,10 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
         out.add(format_args!("{name}_bytes"), bytes);
     }
     out.add("mem_not_counted_for_evict", node.transient_bytes());
-    out.zeros("mem_replication_backlog mem_total_replication_buffers mem_clients_slaves");
+    let [backlog, replicas] = node.replication_bytes();
+    out.add("mem_replication_backlog", backlog);
+    out.add("mem_total_replication_buffers", backlog + replicas);
+    out.add("mem_clients_slaves", replicas);
     out.add("mem_clients_normal", memory.clients);
     out.zeros("mem_cluster_links mem_aof_buffer");
     out.add("mem_allocator", &memory.process.allocator);

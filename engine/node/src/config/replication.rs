@@ -1,0 +1,101 @@
+//! The kinds of value that the settings of replication have, and how those settings must agree.
+
+use redoubt_base::number::parse_i64;
+use redoubt_commands::args::Arg;
+use redoubt_replication::MAX_NAME_BYTES;
+
+use super::{
+    Config,
+    codec::{Codec, Parsed, split},
+};
+
+fn host_name(text: &[u8]) -> Parsed<String> {
+    let is_sound = text.len() + ":65535".len() <= MAX_NAME_BYTES
+        && text.iter().all(|byte| byte.is_ascii_graphic() && *byte != b',');
+    is_sound
+        .then(|| String::from_utf8_lossy(text).into_owned())
+        .ok_or_else(|| "it is not a host name or an IP address".into())
+}
+
+/// Nothing for NO ONE.
+pub fn master_address(host: &[u8], port: &[u8]) -> Parsed<Option<(String, u16)>> {
+    if host.is("no") && port.is("one") {
+        return Ok(None);
+    }
+    let port = parse_i64(port).and_then(|port| port.try_into().ok()).ok_or("Invalid master port")?;
+    Ok(Some((host_name(host).ok().filter(|host| !host.is_empty()).ok_or("Invalid master host")?, port)))
+}
+
+pub struct Master;
+
+impl Codec<Option<(String, u16)>> for Master {
+    const IS_LIST: bool = true;
+
+    fn parse(&self, text: &[u8], _: &Option<(String, u16)>) -> Parsed<Option<(String, u16)>> {
+        match split(text)?.as_slice() {
+            [] => Ok(None),
+            [host, port] => master_address(host, port),
+            _ => Err("it takes a host and a port, with a space between them".into()),
+        }
+    }
+
+    fn show(&self, value: &Option<(String, u16)>) -> Vec<u8> {
+        value.as_ref().map(|(host, port)| format!("{host} {port}").into()).unwrap_or_default()
+    }
+}
+
+pub struct HostName;
+
+impl Codec<String> for HostName {
+    fn parse(&self, text: &[u8], _: &String) -> Parsed<String> {
+        host_name(text)
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        value.clone().into()
+    }
+}
+
+pub struct UserNames;
+
+impl Codec<Vec<Vec<u8>>> for UserNames {
+    const IS_LIST: bool = true;
+
+    fn parse(&self, text: &[u8], _: &Vec<Vec<u8>>) -> Parsed<Vec<Vec<u8>>> {
+        split(text)
+    }
+
+    fn show(&self, value: &Vec<Vec<u8>>) -> Vec<u8> {
+        value.join(&b' ')
+    }
+}
+
+impl Config {
+    pub(crate) fn announced_port(&self) -> u16 {
+        if self.replica_announce_port == 0 { self.port } else { self.replica_announce_port }
+    }
+
+    pub(crate) fn is_internal(&self, user: &[u8]) -> bool {
+        self.internal_users.iter().any(|name| name == user)
+    }
+
+    /// Fails with the name of a setting that the others rule out, and the cause.
+    pub(crate) fn check_agreement(&self) -> Result<(), (&'static str, &'static str)> {
+        let conflicts = [
+            (
+                self.replica_announce_ip.is_empty(),
+                "failover-managed",
+                "it needs replica-announce-ip, which is the member's name",
+            ),
+            (self.replicaof.is_some(), "replicaof", "with failover-managed, the failover authority chooses the master"),
+            (!self.replica_read_only, "replica-read-only", "with failover-managed, a write to a replica would be lost"),
+            (
+                !self.replica_ignore_maxmemory,
+                "replica-ignore-maxmemory",
+                "with failover-managed, a replica must keep all its master's keys",
+            ),
+        ];
+        let found = conflicts.into_iter().find(|(is_so, ..)| *is_so && self.failover_managed);
+        found.map_or(Ok(()), |(_, name, cause)| Err((name, cause)))
+    }
+}

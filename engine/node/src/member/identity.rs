@@ -1,0 +1,41 @@
+//! Proving to a link who this server is, and logging it in as an internal user.
+
+use std::net::IpAddr;
+
+use crate::{client::log_in, links::proof, prelude::*};
+
+const NONCE_BYTES: std::ops::RangeInclusive<usize> = 16..=128;
+
+pub fn prove(node: &mut Node, call: &mut Call) -> Result {
+    let (name, nonce) = (call.args[2], call.args[3]);
+    if !NONCE_BYTES.contains(&nonce.len()) || nonce.contains(&b' ') {
+        return Err(Error::fixed("ERR the nonce must have from 16 to 128 bytes, and no space"));
+    }
+    // An application's password may be weak enough to guess from a proof.
+    let hashes =
+        node.acl.user(name).filter(|_| node.config.is_internal(name)).map(|user| user.borrow().password_digests());
+    call.reply.bulks(hashes.unwrap_or_default().iter().map(|hash| proof(hash, nonce, &node.member.name)));
+    Ok(())
+}
+
+pub fn login(node: &mut Node, call: &mut Call) -> Result {
+    call.secrets.push(2..4);
+    if !node.config.is_internal(call.args[2]) {
+        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
+    }
+    log_in(node, call, call.args[2], call.args[3])?;
+    call.ok()
+}
+
+pub fn locate(node: &mut Node, call: &mut Call) -> Result {
+    let (pairs, []) = call.args[2..].as_chunks::<2>() else { return Err(Error::SYNTAX) };
+    let read = |&[host, address]: &[&[u8]; 2]| {
+        let host = str::from_utf8(host).ok().filter(|host| host.len() <= redoubt_replication::MAX_NAME_BYTES);
+        Some((host?.to_owned(), str::from_utf8(address).ok()?.parse::<IpAddr>().ok()?))
+    };
+    let pairs: Option<Vec<_>> = pairs.iter().map(read).collect();
+    for (host, address) in pairs.ok_or(Error::fixed("ERR each pair must be a host name and an IP address"))? {
+        node.links.locate(&host, address);
+    }
+    call.ok()
+}

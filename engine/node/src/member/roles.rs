@@ -1,0 +1,207 @@
+//! The changes of a member's role, and its record of them on disk.
+
+use std::{collections::BTreeSet, io, path::PathBuf};
+
+use redoubt_replication::{Epoch, Lease, Position, Record, Role, split_name};
+
+use super::Writes;
+use crate::{persistence::about, prelude::*};
+
+const FILE_NAME: &str = "member.state";
+
+pub fn stale(term: u64) -> Error {
+    Error::new(format!("STALE {term} is the latest term here"))
+}
+
+impl Node {
+    fn record_path(&self) -> PathBuf {
+        self.config.dir.join(FILE_NAME)
+    }
+
+    /// Comes before the data is loaded, so that a member is never taken for a master meanwhile.
+    pub(crate) fn read_record(&mut self, host: &mut dyn Host) -> Result<(), String> {
+        let path = self.record_path();
+        match host.read_file(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            text => self.member.record = Record::parse(&text.map_err(about(&path))?).map_err(about(&path))?,
+        }
+        self.replication.is_fenced = self.config.failover_managed;
+        Ok(())
+    }
+
+    fn store(&mut self, host: &mut dyn Host, record: Record) -> Result {
+        if record != self.member.record {
+            let path = self.record_path();
+            host.replace_file(&path, record.to_string().as_bytes()).map_err(|error| {
+                tracing::warn!("Cannot write {}: {error}", path.display());
+                Error::new(format!("ERR cannot write {}: {error}", path.display()))
+            })?;
+            self.member.record = record;
+            self.clock.read(host);
+        }
+        Ok(())
+    }
+
+    fn store_epoch(&mut self, host: &mut dyn Host, epoch: Epoch, master: &str) -> Result {
+        let promised = self.member.record.promised.max(epoch.term);
+        self.store(host, Record { epoch, master: Some(master.into()), promised, is_alone: false })
+    }
+
+    /// Takes up the recorded role once the data is loaded. Says whether this server is a member.
+    pub(crate) fn start_member(&mut self, host: &mut dyn Host) -> Result<bool, String> {
+        let record = self.member.record.clone();
+        if !self.config.failover_managed {
+            if record != Record::default() && !record.is_alone {
+                self.store_alone(host).map_err(|error| error.to_string())?;
+            }
+            return Ok(false);
+        }
+        let stored = self.position().unwrap_or_default();
+        // What it wrote alone is newer than any other copy, whatever became of its position.
+        let is_unplaced = record.is_alone && self.key_count() > 0;
+        self.set_position(if is_unplaced { Position { epoch: record.epoch, ..Position::default() } } else { stored });
+        (self.member.is_managed, self.member.writes) = (true, Writes::Refused);
+        let master = record.master.as_deref().filter(|name| *name != self.member.name);
+        match master.filter(|_| record.promised <= record.epoch.term).and_then(split_name) {
+            Some((name, port)) => self.become_replica(host, name.into(), port),
+            None => {
+                tracing::info!("Fenced until the failover authority has compared the copies");
+                self.become_fenced(host);
+            }
+        }
+        self.follow_lease();
+        Ok(true)
+    }
+
+    fn store_alone(&mut self, host: &mut dyn Host) -> Result {
+        let record = &self.member.record;
+        let (epoch, master) = (record.epoch.max(Epoch::of_term(record.promised)).next_turn(), self.member.name.clone());
+        self.store(
+            host,
+            Record { epoch, master: split_name(&master).map(|_| master.clone()), is_alone: true, ..*record },
+        )
+    }
+
+    /// Starts or stops being a member, as the setting now says.
+    pub(crate) fn follow_failover_managed(&mut self, host: &mut dyn Host) -> Result {
+        if self.config.failover_managed == self.member.is_managed {
+            return Ok(());
+        }
+        if !self.replication.is_master() || self.is_occupied() || self.member.is_switching() {
+            return Err(Error::fixed("it can change only on a master that is serving"));
+        }
+        if self.member.is_managed {
+            self.store_alone(host)?;
+            self.member.is_managed = false;
+            self.end_election();
+            self.drop_feeds(host);
+            self.follow_lease();
+            return Ok(());
+        }
+        let record = &self.member.record;
+        let epoch = record.epoch.max(self.replication.history.epoch).max(Epoch::of_term(record.promised)).next_turn();
+        self.lead(host, epoch, Lease::inherited(Some(BTreeSet::new()), 0))
+    }
+
+    pub(crate) fn fence(&mut self, host: &mut dyn Host, term: u64) -> Result {
+        if term <= self.member.record.promised {
+            return Err(stale(self.member.record.promised));
+        }
+        self.store(host, Record { promised: term, ..self.member.record.clone() })?;
+        tracing::info!("Fenced for the election of term {term}");
+        self.cancel_switch("an election has begun");
+        self.step_aside(host);
+        Ok(())
+    }
+
+    /// Records that the next turn is another's, which cannot be taken back.
+    pub(super) fn yield_turn(&mut self, host: &mut dyn Host, successor: &str) -> Result {
+        self.store_epoch(host, self.member.record.epoch.next_turn(), successor)?;
+        self.step_aside(host);
+        Ok(())
+    }
+
+    pub(super) fn step_aside(&mut self, host: &mut dyn Host) {
+        self.leased_offset();
+        self.stop_beating();
+        self.become_fenced(host);
+        self.follow_lease();
+    }
+
+    /// For the winner of an election.
+    pub(crate) fn take_office(&mut self, host: &mut dyn Host, epoch: Epoch) -> Result {
+        let record = &self.member.record;
+        if self.replication.role() != Role::Fenced || epoch != Epoch::of_term(record.promised) || epoch <= record.epoch
+        {
+            return Err(stale(record.promised));
+        }
+        self.lead(host, epoch, Lease::default())
+    }
+
+    pub(super) fn lead(&mut self, host: &mut dyn Host, epoch: Epoch, lease: Lease) -> Result {
+        self.store_epoch(host, epoch, &self.member.name.clone())?;
+        tracing::info!("MASTER MODE enabled, for epoch {epoch}");
+        self.stop_beating();
+        if self.replication.backlog.is_none() {
+            self.start_backlog(host);
+        }
+        let member = &mut self.member;
+        (member.is_managed, member.is_warm, member.has_masters_clients) = (true, true, true);
+        (member.led, member.writes) = (Some((epoch, self.journal.replicas.offset())), Writes::Allowed);
+        self.replication.history.epoch = epoch;
+        self.become_master(host);
+        self.pause.hold(&mut self.sessions, crate::pause::Holds::LEASE, false);
+        self.renew_lease(|old, _| *old = lease);
+        Ok(())
+    }
+
+    pub(crate) fn follow(&mut self, host: &mut dyn Host, epoch: Epoch, master: &str) -> Result {
+        let record = &self.member.record;
+        let (name, port) = split_name(master)
+            .filter(|_| master != self.member.name)
+            .ok_or(Error::fixed("ERR the master must be another member, as host:port"))?;
+        let is_same = epoch == record.epoch && record.master.as_deref() == Some(master);
+        if epoch.term < record.promised
+            || epoch < record.epoch
+            || (epoch == record.epoch && record.master.is_some() && !is_same)
+        {
+            return Err(stale(record.promised));
+        }
+        if is_same && self.replication.role() == Role::Replica {
+            return Ok(());
+        }
+        self.store_epoch(host, epoch, master)?;
+        if !is_same {
+            self.cancel_switch("another master has taken over");
+        }
+        let leased_offset = self.leased_offset();
+        if std::mem::take(&mut self.member.has_masters_clients) {
+            self.dismiss_clients(leased_offset);
+        }
+        self.stop_beating();
+        self.drop_feeds(host);
+        self.become_replica(host, name.into(), port);
+        self.member.leased_offset = 0;
+        self.follow_lease();
+        Ok(())
+    }
+
+    /// Notes that the master which it follows has gone on to a later epoch.
+    pub(super) fn advance_epoch(&mut self, host: &mut dyn Host, epoch: Epoch) -> Result {
+        let master = self.member.record.master.clone().unwrap_or_default();
+        self.store_epoch(host, epoch, &master)
+    }
+
+    /// Each is answered what it has sent, unless that would acknowledge a write made without a lease.
+    fn dismiss_clients(&mut self, leased_offset: u64) {
+        for slot in self.sessions.slots() {
+            let session = &self.sessions[slot];
+            if session.stream_offset > leased_offset {
+                self.sessions.doom(slot);
+            } else if !session.is(State::INTERNAL) && session.wait.as_ref().is_none_or(|wait| !wait.is_administrative())
+            {
+                self.sessions.input_ended(slot);
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! WAIT and WAITAOF: holding a client until its writes are on enough replicas, or disks.
+
+use super::feed::Feed;
+use crate::{blocking::Answer, prelude::*};
+
+pub struct AckWait {
+    client: u64,
+    replicas: usize,
+    /// For WAITAOF: whether the server's own AOF must have the writes.
+    local: Option<bool>,
+}
+
+impl Node {
+    fn replicas_with(&self, slot: Slot, has: fn(&Feed) -> u64) -> usize {
+        let offset = self.sessions[slot].stream_offset;
+        self.replication.feeds.iter().filter(|feed| feed.is_online() && has(feed) >= offset).count()
+    }
+
+    fn has_applied(&self, slot: Slot) -> usize {
+        self.replicas_with(slot, |feed| feed.acked)
+    }
+
+    /// Whether this server's AOF has a client's writes, and how many replicas' do.
+    fn has_synced(&self, slot: Slot) -> (bool, usize) {
+        let is_local = self.synced_aof_offset().is_some_and(|synced| synced >= self.sessions[slot].write_offset);
+        let offset = self.sessions[slot].stream_offset.max(1);
+        (is_local, self.replication.feeds.iter().filter(|feed| feed.is_online() && feed.acked_synced >= offset).count())
+    }
+
+    fn is_met(&self, slot: Slot, wait: &AckWait) -> bool {
+        match (wait.local, self.has_synced(slot)) {
+            (None, _) => self.has_applied(slot) >= wait.replicas,
+            (Some(needs_local), (is_local, replicas)) => (is_local || !needs_local) && replicas >= wait.replicas,
+        }
+    }
+
+    pub(super) fn answer_ack_waits(&mut self) {
+        self.collect_aof_sync();
+        let mut waits = std::mem::take(&mut self.replication.ack_waits);
+        waits.retain(|wait| {
+            let Some(slot) = self.sessions.by_id(wait.client) else { return false };
+            let is_waiting = self.sessions[slot].wait.as_ref().is_some_and(|held| held.name().starts_with("wait"));
+            if is_waiting && wait.local == Some(true) && !self.config.appendonly {
+                self.end_wait(slot, Some(NO_AOF));
+            } else if is_waiting && self.is_met(slot, wait) {
+                self.end_wait(slot, None);
+            } else {
+                return is_waiting;
+            }
+            false
+        });
+        self.replication.ack_waits = waits;
+    }
+
+    fn wait_for_acks(&mut self, call: &mut Call, local: Option<bool>, args: [&[u8]; 2], answer: Answer) -> Result {
+        let (replicas, deadline) = (args[0].int()?.max(0) as usize, args[1].timeout_in_millis(self.clock.now)?);
+        let wait = AckWait { client: self.sessions[call.client].id, replicas, local };
+        if self.is_met(call.client, &wait) || !call.origin.may_block() {
+            answer(self, call.client, call.reply);
+        } else {
+            self.wait_until(call, deadline, answer);
+            self.replication.ack_waits.retain(|earlier| earlier.client != wait.client);
+            self.replication.ack_waits.push(wait);
+            self.replication.wants_acks |= !self.replication.feeds.is_empty();
+        }
+        Ok(())
+    }
+}
+
+const NO_AOF: Error = Error::fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+
+pub fn wait(node: &mut Node, call: &mut Call) -> Result {
+    if !node.replication.is_master() {
+        return Err(Error::fixed(
+            "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is \
+             configured to be writable (which is not the default) writes to replicas are just local and are not propagated.",
+        ));
+    }
+    let args = [call.args[1], call.args[2]];
+    node.wait_for_acks(call, None, args, |node, slot, reply| reply.count(node.has_applied(slot)))
+}
+
+pub fn waitaof(node: &mut Node, call: &mut Call) -> Result {
+    let needs_local = call.args[1].int_in(0..=1)? == 1;
+    call.args[2].count()?;
+    call.args[3].timeout_in_millis(node.clock.now)?;
+    if !node.replication.is_master() {
+        return Err(Error::fixed(
+            "ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local \
+             and are not propagated.",
+        ));
+    }
+    if needs_local && !node.config.appendonly {
+        return Err(NO_AOF);
+    }
+    let args = [call.args[2], call.args[3]];
+    node.wait_for_acks(call, Some(needs_local), args, |node, slot, reply| {
+        let (is_local, replicas) = node.has_synced(slot);
+        reply.array(2);
+        reply.flag(is_local);
+        reply.count(replicas);
+    })
+}

@@ -1,0 +1,116 @@
+//! Running a master's stream, and looking after the keys that a writable replica's clients add to it.
+
+use std::ops::Bound;
+
+use redoubt_keyspace::Expiry;
+
+use super::upstream::Upstream;
+use crate::{admission::Admission, prelude::*, transaction::Transaction};
+
+/// How many of the clients' keys one tick looks at.
+const LOCAL_KEYS_PER_TICK: usize = 2000;
+
+impl Node {
+    /// Nothing that a master sends is refused for the state that this server is in, though it may have to wait.
+    pub(crate) fn admit_from_master(
+        &mut self,
+        slot: Slot,
+        command: Option<&'static Command>,
+        args: &[&[u8]],
+    ) -> Admission {
+        if self.must_hold_stream() {
+            self.sessions[slot].state.insert(State::POSTPONED | State::THROTTLED);
+            return Admission::Postponed;
+        }
+        // A Redis master sends the names that its own clients used.
+        let command = command.or_else(|| self.names.of_request(args));
+        self.sessions[slot].last_command = command;
+        match (command, &mut self.sessions[slot].transaction) {
+            (None, _) => Admission::Refused(self.names.unknown(&args[..1])),
+            (Some(command), _) if !command.spec.accepts(args.len()) => {
+                Admission::Refused(Error::arity(command.spec.name))
+            }
+            (Some(command), _) if !belongs_in_stream(command) => {
+                Admission::Refused(Error::fixed("ERR it does not belong in a replication stream"))
+            }
+            (Some(command), Some(transaction)) if Transaction::queues(command) => {
+                transaction.push(command, command.spec.flags, args);
+                Admission::Queued
+            }
+            (Some(command), _) => Admission::Run(command),
+        }
+    }
+
+    #[inline]
+    fn must_hold_stream(&self) -> bool {
+        let is_disk_failing = self.persistence.is_aof_failing() && !self.config.replica_ignore_disk_write_errors;
+        self.is_occupied() || self.pause.holds_stream() || is_disk_failing
+    }
+
+    pub(super) fn resume_stream(&mut self) {
+        if let Some(Upstream { slot: Some(slot), .. }) = self.replication.upstream
+            && self.sessions[slot].is(State::POSTPONED)
+            && !self.must_hold_stream()
+        {
+            self.sessions[slot].state.remove(State::POSTPONED | State::THROTTLED);
+            self.sessions.wake(slot);
+        }
+    }
+
+    /// A master's request has run. It counts, and goes on to this server's replicas, once its transaction is over.
+    #[inline]
+    pub(crate) fn relay(&mut self, slot: Slot, wire: &[u8], name: &[u8], reply: &[u8]) {
+        let session = &self.sessions[slot];
+        self.journal.replicas.relay(wire, session.transaction.is_none().then_some(session.db));
+        self.stats.stream_input_bytes += wire.len() as u64;
+        if let [b'-', error @ ..] = reply {
+            self.stats.failed_stream_commands += 1;
+            if self.stats.failed_stream_commands.is_power_of_two() {
+                tracing::warn!(
+                    "This replica no longer has its master's data: the command {} failed here with '{}' ({} have so far)",
+                    name[..name.len().min(64)].escape_ascii(),
+                    String::from_utf8_lossy(error).trim_end(),
+                    self.stats.failed_stream_commands
+                );
+            }
+        }
+    }
+
+    pub(crate) fn note_local_key(&mut self, actor: Option<Slot>, db: usize, key: &[u8]) {
+        if actor.is_some_and(|slot| !self.sessions[slot].is(State::MASTER)) {
+            self.replication.local_keys.insert((db, key.to_vec()));
+        }
+    }
+
+    pub(super) fn expire_local_keys(&mut self) {
+        let replication = &mut self.replication;
+        let after = (Bound::Excluded(std::mem::take(&mut replication.local_cursor)), Bound::Unbounded);
+        let mut keys: Vec<_> = replication.local_keys.range(after).take(LOCAL_KEYS_PER_TICK).cloned().collect();
+        for local in &keys {
+            let mut view = self.keyspace.view(local.0, self.clock.now);
+            view.expiry = Expiry::Remove;
+            if view.inspect(&local.1).is_none_or(|entry| entry.deadline().is_none()) {
+                replication.local_keys.remove(local);
+            }
+        }
+        if keys.len() == LOCAL_KEYS_PER_TICK {
+            replication.local_cursor = keys.pop().unwrap_or_default();
+        }
+        self.deliver(None);
+        self.journal.end_unit(false);
+    }
+
+    pub(crate) fn local_key_count(&self) -> usize {
+        self.replication.local_keys.len()
+    }
+}
+
+/// A master may change the data, and nothing else of this server.
+#[inline]
+fn belongs_in_stream(command: &Command) -> bool {
+    command.has(WRITE | READONLY | MAY_REPLICATE)
+        || matches!(
+            command.spec.name,
+            "select" | "ping" | "multi" | "exec" | "discard" | "replconf" | "script|load" | "script|flush"
+        )
+}

@@ -1,0 +1,207 @@
+//! Taking in a full sync without risking the old data.
+//!
+//! The RDB is spooled whole before anything is touched. A worker then loads it beside the old data, which is served
+//! meanwhile, and dropped early only if both do not fit.
+
+use std::sync::{
+    Arc,
+    mpsc::{Receiver, channel},
+};
+
+use redoubt_base::Millis;
+use redoubt_keyspace::Keyspace;
+use redoubt_persist::rdb::{LoadOptions, Loader, Step};
+use redoubt_replication::Position;
+
+use super::upstream::{Stage, Upstream};
+use crate::{
+    Lane,
+    config::Config,
+    prelude::*,
+    spool::{Reader, Spool},
+};
+
+/// In bytes: what is gathered for one write to the spool, and what may wait for its worker before reading stops.
+const CHUNK_BYTES: usize = 256 * 1024;
+const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// One job loads this many steps of at most this many keys, between which memory is looked at.
+const JOB_STEPS: usize = 4;
+const STEP_KEYS: usize = 4096;
+
+struct Load {
+    loader: Loader<Reader>,
+    keyspace: Keyspace,
+    libraries: Vec<Vec<u8>>,
+    /// What the RDB says of the stream.
+    stored: Position,
+    outcome: Option<Result<(), String>>,
+}
+
+impl Load {
+    fn step(&mut self, keys: usize) {
+        match self.loader.step(&mut self.keyspace, keys) {
+            Ok(Step::Keys) => {}
+            Ok(Step::Library(source)) => self.libraries.push(source),
+            Ok(Step::Aux(name, value)) => self.stored.read_aux(&name, &value),
+            Ok(Step::End) => self.outcome = Some(Ok(())),
+            Err(error) => self.outcome = Some(Err(error.to_string())),
+        }
+    }
+}
+
+pub struct Intake {
+    position: Position,
+    spool: Arc<Spool>,
+    chunk: Vec<u8>,
+    pub received_bytes: u64,
+    pub loaded_bytes: u64,
+    /// On the wall clock.
+    pub load_started: Millis,
+    /// The load is with the worker, or else here.
+    away: Option<Receiver<Box<Load>>>,
+    here: Option<Box<Load>>,
+    /// The memory in use above which the old data is dropped, in bytes.
+    room: usize,
+    pub has_dropped_data: bool,
+    is_purged: bool,
+}
+
+impl Intake {
+    pub fn new(host: &dyn Host, config: &Config, position: Position) -> Self {
+        // With no limit set there may still be one that the server cannot see, so it is modest.
+        let room = if config.maxmemory > 0 { config.maxmemory } else { host.process().system_memory_bytes / 4 };
+        Self {
+            position,
+            spool: Spool::new(host, config.dir.clone(), Lane::Intake),
+            chunk: Vec::new(),
+            received_bytes: 0,
+            loaded_bytes: 0,
+            load_started: 0,
+            away: None,
+            here: None,
+            room,
+            has_dropped_data: false,
+            is_purged: false,
+        }
+    }
+
+    pub fn receive(&mut self, host: &mut dyn Host, bytes: &[u8]) {
+        self.received_bytes += bytes.len() as u64;
+        self.chunk.extend_from_slice(bytes);
+        if self.chunk.len() >= CHUNK_BYTES {
+            self.spool.submit(host, std::mem::take(&mut self.chunk));
+        }
+    }
+
+    /// Whether reading must wait for the disk. With no disk, the RDB may take a quarter of `maxmemory`.
+    pub fn is_behind(&self, config: &Config) -> Result<bool, String> {
+        self.spool.check(if config.maxmemory > 0 { config.maxmemory / 4 } else { usize::MAX })?;
+        Ok(self.spool.queued_bytes() > MAX_QUEUED_BYTES)
+    }
+
+    pub fn discard(self, host: &mut dyn Host) {
+        host.submit(Lane::Intake, Box::new(move || drop(self)));
+    }
+}
+
+fn loading(upstream: &mut Option<Upstream>) -> Option<&mut Intake> {
+    if let Some(Upstream { stage: Stage::Loading(intake), .. }) = upstream { Some(intake) } else { None }
+}
+
+impl Node {
+    pub(super) fn begin_load(&mut self, host: &mut dyn Host) {
+        let options = LoadOptions { drop_expired: false, ..self.load_options() };
+        let Some(intake) = loading(&mut self.replication.upstream) else { return };
+        tracing::info!("MASTER <-> REPLICA sync: loading {} bytes", intake.received_bytes);
+        intake.spool.submit(host, std::mem::take(&mut intake.chunk));
+        let (loader, keyspace) = (Loader::new(Reader::new(intake.spool.clone()), options), self.keyspace.sibling());
+        intake.here =
+            Some(Box::new(Load { loader, keyspace, libraries: vec![], stored: Position::default(), outcome: None }));
+        intake.load_started = self.clock.now;
+        self.submit_load(host);
+    }
+
+    pub(super) fn continue_load(&mut self, host: &mut dyn Host) -> Result<(), String> {
+        let Some(intake) = loading(&mut self.replication.upstream) else { return Ok(()) };
+        if let Some(load) = intake.away.as_ref().and_then(|away| away.try_recv().ok()) {
+            (intake.loaded_bytes, intake.away, intake.here) = (load.loader.offset(), None, Some(load));
+        }
+        let Some(mut load) = intake.here.take_if(|load| load.outcome.is_some()) else {
+            self.submit_load(host);
+            return Ok(());
+        };
+        let position = Position { db: load.stored.db, epoch: load.stored.epoch, ..intake.position };
+        let outcome = load.outcome.take().unwrap_or(Ok(())).and_then(|()| self.adopt_load(host, &mut load, position));
+        host.submit(Lane::Intake, Box::new(move || drop(load)));
+        outcome.map_err(|cause| {
+            self.delay_next_sync();
+            format!("cannot load the master's data: {cause}")
+        })
+    }
+
+    fn submit_load(&mut self, host: &mut dyn Host) {
+        let (used, is_empty) = (self.used_memory(host), self.key_count() == 0);
+        let Some(intake) = loading(&mut self.replication.upstream).filter(|intake| intake.here.is_some()) else {
+            return;
+        };
+        if (used > intake.room || is_empty) && !std::mem::replace(&mut intake.has_dropped_data, true) {
+            self.drop_old_data(host);
+        }
+        let Some(intake) = loading(&mut self.replication.upstream) else { return };
+        // The worker would take fresh pages while the old ones were still the process's.
+        if intake.has_dropped_data && !intake.is_purged {
+            if self.memory.pending_frees() > 0 {
+                return;
+            }
+            host.purge_memory();
+            intake.is_purged = true;
+        }
+        let (Some(mut load), (back, away)) = (intake.here.take(), channel()) else { return };
+        let (steps, keys) = if self.config.key_load_delay == 0 { (JOB_STEPS, STEP_KEYS) } else { (1, 1) };
+        intake.away = Some(away);
+        self.pace_load(host);
+        let work = move || {
+            for _ in 0..steps {
+                if load.outcome.is_none() {
+                    load.step(keys);
+                }
+            }
+            let _ = back.send(load);
+        };
+        host.submit(Lane::Intake, Box::new(work));
+    }
+
+    /// The files keep the old data, and its position, until new data replaces them.
+    fn drop_old_data(&mut self, host: &mut dyn Host) {
+        if self.key_count() > 0 {
+            tracing::warn!("Dropping the old data, since there is no room for the master's beside it");
+        }
+        self.drop_feeds(host);
+        self.leave_files(host);
+        self.keyspace.flush(None, true);
+        self.end_replacement(host);
+        self.set_position(Position::default());
+        self.member.is_warm = false;
+        self.refresh_role();
+    }
+
+    fn adopt_load(&mut self, host: &mut dyn Host, load: &mut Load, position: Position) -> Result<(), String> {
+        self.replace_libraries(host, &load.libraries).map_err(|error| format!("a function library: {error}"))?;
+        self.drop_feeds(host);
+        self.leave_files(host);
+        self.keyspace.adopt(&mut load.keyspace);
+        self.end_replacement(host);
+        self.set_position(position);
+        self.replication.local_keys.clear();
+        self.rewrite_files(host, load.loader.loaded());
+        tracing::info!("MASTER <-> REPLICA sync: Finished with success, with {} keys", load.loader.loaded());
+        self.begin_stream();
+        Ok(())
+    }
+
+    fn end_replacement(&mut self, host: &mut dyn Host) {
+        self.deliver(None);
+        self.persistence.saves.is_flushed = false;
+        self.settle(host);
+    }
+}
