@@ -5,6 +5,7 @@
 mod hit_rate;
 mod memory;
 mod persistence;
+mod replication;
 mod report;
 mod speed;
 
@@ -51,7 +52,7 @@ fn main() -> Result<(), String> {
     if let Some(missing) = servers.iter().find(|server| !server.is_file()) {
         return Err(format!("there is no server at {}", missing.display()));
     }
-    let mut scenarios: Vec<_> = [speed::SCENARIOS, memory::SCENARIOS, hit_rate::SCENARIOS, persistence::SCENARIOS]
+    let mut scenarios: Vec<_> = [speed::SCENARIOS, memory::SCENARIOS, hit_rate::SCENARIOS, persistence::SCENARIOS, replication::SCENARIOS]
         .into_iter()
         .flatten()
         .collect();

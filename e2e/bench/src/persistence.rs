@@ -14,20 +14,21 @@ use crate::{
 pub const SCENARIOS: &[Scenario] =
     &[Scenario { name: "bgsave", is_timed: true, run: bgsave }, Scenario { name: "aof", is_timed: true, run: aof }];
 
-const KEYS: usize = 4 * MILLION;
+pub const KEYS: usize = 4 * MILLION;
 const VALUE_BYTES: usize = 200;
 /// The writer sends this many commands at a time, and waits for their replies.
-const BATCH: usize = 32;
+pub const BATCH: usize = 32;
+const FILL_BATCH: usize = 1000;
 const STATUS_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Random letters to cut values from, so that none compresses.
-struct Writer {
+pub struct Writer {
     letters: Vec<u8>,
     rng: fastrand::Rng,
 }
 
 impl Writer {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let mut rng = fastrand::Rng::with_seed(1);
         Self { letters: (0..1 << 16).map(|_| rng.alphanumeric() as u8).collect(), rng }
     }
@@ -37,13 +38,25 @@ impl Writer {
         requests.bulks([b"SET", key(number).as_bytes(), value]);
     }
 
+    pub fn set_any(&mut self, requests: &mut Reply) {
+        let number = self.rng.usize(..KEYS);
+        self.set(requests, number);
+    }
+
+    /// Sets every key.
+    pub fn fill(&mut self, client: &mut Client) {
+        for first in (0..KEYS).step_by(FILL_BATCH) {
+            self.exchange(client, FILL_BATCH, |writer, requests, index| writer.set(requests, first + index));
+        }
+    }
+
     fn set_member(&mut self, requests: &mut Reply, in_hash: bool, number: usize) {
         let (member, score) = (key(number), self.rng.u32(..).to_string());
         requests.bulks(if in_hash { ["HSET", "hash", &member, &score] } else { ["ZADD", "zset", &score, &member] });
     }
 
     /// Sends `count` commands at once, and reads their replies.
-    fn exchange(&mut self, client: &mut Client, count: usize, mut write: impl FnMut(&mut Self, &mut Reply, usize)) {
+    pub fn exchange(&mut self, client: &mut Client, count: usize, mut write: impl FnMut(&mut Self, &mut Reply, usize)) {
         let mut requests = Reply::default();
         (0..count).for_each(|index| write(self, &mut requests, index));
         client.send_raw(requests.bytes());
@@ -51,17 +64,14 @@ impl Writer {
     }
 }
 
-fn lower(name: String, value: f64) -> Measurement {
+pub fn lower(name: String, value: f64) -> Measurement {
     Measurement { name, better: Better::Lower, value }
 }
 
 fn bgsave(launch: Launch) -> Vec<Measurement> {
-    const FILL_BATCH: usize = 1000;
     let (mut server, mut writer) = (launch.start(), Writer::new());
     let mut client = server.client();
-    for first in (0..KEYS).step_by(FILL_BATCH) {
-        writer.exchange(&mut client, FILL_BATCH, |writer, requests, index| writer.set(requests, first + index));
-    }
+    writer.fill(&mut client);
     let mut measurements = save_under_writes(&server, &mut writer, false);
 
     drop(server);

@@ -68,6 +68,10 @@ impl Launch {
         self
     }
 
+    pub fn program(&self) -> &Path {
+        self.command[self.first_arg - 1].as_ref()
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }

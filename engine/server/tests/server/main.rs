@@ -12,6 +12,7 @@ mod memory;
 mod messaging;
 mod persistence;
 mod protocol;
+mod replication;
 mod scripts;
 
 use redoubt_harness::{Launch, Server};

@@ -9,7 +9,6 @@ use super::{field, fields, servers, text};
 
 /// The commands of Redis 7.2 that this server lacks, by what they are for. A parent stands for its subcommands.
 const ABSENT: &[(&str, &str)] = &[
-    ("replication", "failover psync replconf replicaof slaveof sync waitaof"),
     ("cluster mode", "cluster migrate restore-asking"),
     ("modules", "module|load module|loadex module|unload"),
 ];

@@ -1,7 +1,7 @@
 //! Files and payloads pass between Redoubt and the real Redis and Valkey.
 
 mod checkers;
-mod data;
+pub mod data;
 mod fixtures;
 mod payloads;
 
@@ -10,16 +10,16 @@ use std::{fs, path::Path};
 use data::{fill, summary};
 use redoubt_harness::{Launch, Server, peer, wait_until};
 
-const OLDEST_PEER: &str = "redis7-server";
+pub const OLDEST_PEER: &str = "redis7-server";
 /// Those that read RDB 11.
-const PEERS: [&str; 3] = ["redis82-server", "redis86-server", "valkey-server"];
+pub const PEERS: [&str; 3] = ["redis82-server", "redis86-server", "valkey-server"];
 const MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
 
-fn ours() -> Launch {
+pub fn ours() -> Launch {
     debuggable(crate::launch())
 }
 
-fn theirs(name: &str) -> Launch {
+pub fn theirs(name: &str) -> Launch {
     debuggable(Launch::new(peer(name)))
 }
 
@@ -27,7 +27,7 @@ fn debuggable(launch: Launch) -> Launch {
     launch.args(["--enable-debug-command", "yes", "--save", ""])
 }
 
-fn filled(launch: Launch) -> Server {
+pub fn filled(launch: Launch) -> Server {
     let server = launch.start();
     fill(&mut server.client(), 3000);
     server
