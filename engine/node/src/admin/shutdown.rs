@@ -22,7 +22,7 @@ pub enum Signal {
 pub struct Stopping {
     how: Shutdown,
     /// On the steady clock.
-    deadline: Millis,
+    pub deadline: Millis,
     /// There is nothing left to wait for but the turn in which held clients are answered.
     is_due: bool,
 }

@@ -110,6 +110,9 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("executable", process.executable);
     out.add("config_file", config.file.clone().unwrap_or_default().display());
     out.zeros("io_threads_active");
+    if let Some(stopping) = &node.stopping {
+        out.add("shutdown_in_milliseconds", (stopping.deadline - node.clock.steady_millis()).max(0));
+    }
     if config.port != 0 {
         let addresses: String = config.bind.iter().map(|address| format!("bind={address},")).collect();
         out.add("listener0", format_args!("name=tcp,{addresses}port={}", config.port));

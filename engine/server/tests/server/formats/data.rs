@@ -85,6 +85,8 @@ fn items(frame: Frame) -> Vec<Frame> {
 /// The digest, and what it leaves out: deadlines, collections' encodings, functions, and streams' counters and groups.
 pub fn summary(server: &Server) -> Vec<String> {
     let mut client = server.client();
+    // A function that does not say otherwise counts as a write.
+    client.run("config set replica-read-only no");
     let mut lines = vec![client.text("debug digest"), client.run("fcall answer 0").to_string()];
     for key in keys(&mut client) {
         let kind = client.text(&format!("type {key}"));

@@ -22,7 +22,7 @@ fn a_master_that_returns_empty_wipes_nobody() {
             std::fs::remove_file(shard.master().launch.path("member.state")).unwrap();
         }
         shard.restart(old);
-        shard.master().client().check("set a 1 => -READONLY ... \n get kept => -MASTERDOWN ...");
+        shard.master().client().check("get kept => -MASTERDOWN ... \n set a 1 => -READONLY ...");
         let replica = &shard.members[shard.replica(0)];
         wait_until("the replica is turned away", || replica.log().contains("NOTMASTER"));
         replica.client().check("get kept => '1'");
@@ -114,12 +114,12 @@ fn a_frozen_master_acknowledges_nothing_once_it_is_replaced() {
 
 #[test]
 fn a_cold_start_waits_for_the_newest_copy() {
-    let mut shard = Shard::start(3, LONG_LEASE, DURABLE);
+    let mut shard = Shard::start(3, 300, DURABLE);
     let (newest, stale, other) = (shard.master, shard.replica(0), shard.replica(1));
     shard.master().client().check("set count 1 \n waitaof 1 2 0 => [1 2]");
     shard.stop(stale, SIGKILL);
     shard.stop(other, SIGKILL);
-    shard.master().client().run("incr count");
+    shard.write("incr count");
     shard.stop(newest, SIGKILL);
     shard.restart(stale);
     shard.restart(other);
@@ -176,7 +176,8 @@ fn a_lone_server_becomes_a_member_and_leaves_again_with_its_data() {
     );
     server.signal(SIGKILL);
     server.wait();
-    let members = vec![member("internal", "").start(), server.launch.clone().args(["--failover-managed", "yes"]).start()];
+    let members =
+        vec![member("internal", "").start(), server.launch.clone().args(["--failover-managed", "yes"]).start()];
     let names = members.iter().map(|member| member.launch.address.to_string()).collect::<Vec<_>>().join(" ");
     let elected = members[0].client().run(&format!("member elect 5 300 0 PROMOTABLE 0 MEMBERS 2 {names}"));
     assert_eq!(elected.to_string(), format!("['{}' '5.0']", server.launch.address));

@@ -79,7 +79,8 @@ impl Shard {
             _ => format!("MASTER {} PROMOTABLE {count} {names}", self.name(self.master)),
         };
         let mut client = self.members[through].client();
-        client.send(&format!("member elect {} {down_after} 0 {options} {known} MEMBERS {count} {names}", self.term + 1));
+        client
+            .send(&format!("member elect {} {down_after} 0 {options} {known} MEMBERS {count} {names}", self.term + 1));
         self.record(client.read())?;
         self.term += 1;
         self.grant();
@@ -94,7 +95,8 @@ impl Shard {
 
     fn record(&mut self, outcome: Frame) -> Result<(), String> {
         let [master, epoch] = outcome.items() else { return Err(outcome.to_string()) };
-        self.master = (0..self.members.len()).find(|index| master.text() == Some(self.name(*index).as_bytes())).unwrap();
+        self.master =
+            (0..self.members.len()).find(|index| master.text() == Some(self.name(*index).as_bytes())).unwrap();
         self.epoch = String::from_utf8_lossy(epoch.text().unwrap()).into_owned();
         Ok(())
     }
@@ -107,8 +109,9 @@ impl Shard {
 
     pub fn grant(&self) {
         let mut client = self.master().client();
-        let mut lease =
-            |token| client.run(&format!("member lease test 1 {} {token} {} {}", self.epoch, self.down_after, self.names()));
+        let mut lease = |token| {
+            client.run(&format!("member lease test 1 {} {token} {} {}", self.epoch, self.down_after, self.names()))
+        };
         let token = lease(Frame::Int(0));
         lease(token);
     }
@@ -116,13 +119,23 @@ impl Shard {
     /// Points every member at the master, and waits until all are in sync.
     pub fn settle(&self) {
         for member in (1..self.members.len()).map(|nth| &self.members[self.replica(nth - 1)]) {
-            member.client().run(&format!("member follow {} {}", self.epoch, self.name(self.master)));
-            wait_until("the member is in sync", || status(member, "synced") == "1");
+            wait_until("the member is in sync", || {
+                member.client().call(&["member", "follow", &self.epoch, &self.name(self.master)]);
+                status(member, "synced") == "1" && status(member, "epoch") == self.epoch
+            });
         }
         wait_until("the master has its lease", || {
             self.grant();
             status(self.master(), "writable") == "1"
         });
+    }
+
+    /// Runs a write under a lease that is long enough for it.
+    pub fn write(&mut self, command: &str) {
+        let usual = std::mem::replace(&mut self.down_after, LONG_LEASE);
+        self.grant();
+        self.master().client().run(command);
+        self.down_after = usual;
     }
 
     pub fn stop(&mut self, index: usize, signal: Signal) {

@@ -23,15 +23,17 @@ fn a_replica_gets_every_type_and_what_is_written_during_its_sync() {
     let http = Launch::unused_address();
     let replica = server(&format!("--http-port {} --replicaof {}", http.port(), address(&master)));
     wait_until("the sync has begun", || client.info_number("sync_full") == 1);
-    client.load((0..1000).flat_map(|n| {
-        [format!("HDEL hash:long field:{n}"), "SPOP set:long".into(), format!("INCRBYFLOAT f 0.{n}")]
-    }));
+    client.load(
+        (0..1000).flat_map(|n| {
+            [format!("HDEL hash:long field:{n}"), "SPOP set:long".into(), format!("INCRBYFLOAT f 0.{n}")]
+        }),
+    );
     assert_eq!(probe(http, "/readyz"), Some(503));
     client.check("select 3 \n set late 1 \n config set rdb-key-save-delay 0");
     wait_for_sync(&master, &replica);
-    assert_eq!(summary(&replica), summary(&master));
     wait_until("the replica is ready", || probe(http, "/readyz") == Some(200));
     replica.client().check("set a 1 => -READONLY ... \n role => ['slave' ... 'connected' ...");
+    assert_eq!(summary(&replica), summary(&master));
     assert_eq!(syncs(&master), [1, 0]);
 }
 
