@@ -15,7 +15,8 @@ const EXCLUDED: &[(&str, &str)] = &[
     ("acl|genpass", "it is random"),
     ("auth monitor quit reset shutdown debug script|debug", "they take over the connection or the server"),
     ("acl|load acl|save", "they need files"),
-    ("asking cluster readonly readwrite wait", "they need other servers"),
+    ("asking cluster readonly readwrite wait waitaof", "they need other servers"),
+    ("failover member psync replconf replicaof slaveof sync", "they change the server's role"),
     ("script|kill function|kill", "they need a script that is running"),
     ("function|dump function|restore", "a payload has its release's version"),
     ("object|freq object|idletime object|refcount", "they depend on the clock, or on Redis's shared integers"),
@@ -49,6 +50,10 @@ impl Grammar {
             let count = commands.len();
             commands.retain(|(name, _)| name != excluded && !name.starts_with(&format!("{excluded}|")));
             assert!(commands.len() < count, "there is no {excluded} to exclude because {reason}");
+        }
+        for (name, doc) in &commands {
+            let arguments = field(doc, "arguments").to_string();
+            assert!(!arguments.contains("'port'"), "exclude {name}, which would make servers dial a random host");
         }
         let command = |(name, doc)| Command {
             name,
