@@ -29,6 +29,7 @@ mod pubsub;
 mod replication;
 mod report;
 mod scripting;
+mod sentinel;
 mod session;
 mod spool;
 mod table;

@@ -237,6 +237,9 @@ fn unsubscribe(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
 }
 
 fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
+    if node.sentinel.is_some() {
+        return crate::sentinel::hello(node, call);
+    }
     call.reply.count(node.pubsub.publish(&mut node.sessions, kind, call.args[1], call.args[2]));
     node.journal.forward(node.sessions[call.client].db, &call.command.verb, &call.args[1..]);
     Ok(())

@@ -30,6 +30,7 @@ impl Node {
         self.obey_signal(host);
         self.links.flush(&mut self.sessions, host);
         self.tend_member(host);
+        self.run_sentinel(host);
         self.replicate(host);
         self.tend_shutdown(host);
         self.links.flush(&mut self.sessions, host);
@@ -44,7 +45,12 @@ impl Node {
         if self.sessions.has_doomed() || !self.sessions.to_run.is_empty() || self.links.has_work() {
             return Duration::ZERO;
         }
-        let others = [self.persistence.next_deadline(), self.replication_deadline(), self.shutdown_deadline()];
+        let others = [
+            self.persistence.next_deadline(),
+            self.replication_deadline(),
+            self.shutdown_deadline(),
+            self.sentinel_deadline(),
+        ];
         let deadline = others.into_iter().flatten().fold(self.next_timer(), i64::min);
         Duration::from_millis(deadline.saturating_sub(self.clock.steady_millis()).max(0) as u64)
     }

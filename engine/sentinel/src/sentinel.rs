@@ -114,6 +114,11 @@ impl Sentinel {
         self.watches.iter_mut().for_each(|watch| watch.due = LONG_AGO);
     }
 
+    /// The `host:port` that it announces.
+    pub fn name(&self) -> String {
+        self.local.name().to_string()
+    }
+
     /// Whether it plays its full part for every master.
     pub fn is_ready(&self) -> bool {
         self.watches.iter().all(|watch| !matches!(&watch.way, Way::Managed(managed) if !managed.is_ready))

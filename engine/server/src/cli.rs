@@ -14,6 +14,7 @@ use crate::files;
 
 const USAGE: &str = "\
 Usage: redoubt-server [FILE] [--SETTING VALUE...]... [-]
+       redoubt-server [FILE] --sentinel [--SETTING VALUE...]... [--sentinel DIRECTIVE VALUE...]...
        redoubt-server --check-config [FILE] [--SETTING VALUE...]... [-]
        redoubt-server check-rdb FILE
        redoubt-server check-aof [--fix] FILE-OR-MANIFEST
@@ -54,7 +55,10 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
     let reads_input = args.pop_if(|last| last == b"-").is_some()
         || args.extract_if(..args.len().min(1), |first| first == b"-").count() > 0;
 
-    let (mut startup, mut args) = (Startup::default(), args.into_iter().peekable());
+    // With a value after it the flag is a directive too, and without one it has nothing more to say.
+    let mut startup =
+        if args.iter().any(|arg| arg == b"--sentinel") { Startup::for_sentinel() } else { Startup::default() };
+    let mut args = args.into_iter().peekable();
     if let Some(path) = args.next_if(|arg| !is_flag(arg)).map(OsString::from_vec) {
         let (path, name) = (Path::new(&path), path.display().to_string());
         let contents =
@@ -76,7 +80,10 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
             .ok_or_else(|| format!("'{}' is not a --setting; see --help", arg.escape_ascii()))?;
         // The name and the value may come as one argument, with a space or an equals sign between them.
         let mut words: Vec<Vec<u8>> = flag.splitn(2, |byte| b" =".contains(byte)).map(<[u8]>::to_vec).collect();
-        if words == [b"save"] && args.peek().is_none_or(|next| is_flag(next)) {
+        let is_bare = args.peek().is_none_or(|next| is_flag(next));
+        if words == [b"sentinel"] && is_bare {
+            continue;
+        } else if words == [b"save"] && is_bare {
             words.push(Vec::new());
         }
         // The first value may look like a flag, as a password can.

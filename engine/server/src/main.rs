@@ -82,8 +82,12 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     }
     let health = Health::serve(probes).map_err(|error| format!("cannot serve http-port: {error}"))?;
 
-    node.load(&mut machine)
-        .map_err(|cause| logging::note_fatal(node.config(), format!("cannot load the data: {cause}")))?;
+    node.load(&mut machine).map_err(|cause| {
+        logging::note_fatal(
+            node.config(),
+            if node.config().is_sentinel { cause } else { format!("cannot load the data: {cause}") },
+        )
+    })?;
     if !node.stopped {
         machine.network.announce();
         supervisor.inspect(process::Supervisor::announce_ready);

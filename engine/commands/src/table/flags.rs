@@ -121,6 +121,7 @@ pub enum Group {
     Scripting,
     Connection,
     Server,
+    Sentinel,
 }
 
 impl Group {
@@ -152,6 +153,7 @@ impl Group {
             Self::Scripting => ("scripting", Categories::SCRIPTING),
             Self::Connection => ("connection", Categories::CONNECTION),
             Self::Server => ("server", Categories::empty()),
+            Self::Sentinel => ("sentinel", Categories::empty()),
         }
     }
 }

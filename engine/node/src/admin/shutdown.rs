@@ -114,7 +114,7 @@ impl Node {
     /// Unless forced, it fails rather than lose data.
     fn shut_down(&mut self, host: &mut dyn Host, how: Shutdown) -> Result<(), String> {
         // Part of the data must never replace all of it.
-        if self.persistence.loading.is_none() && !self.persistence.is_hollow {
+        if self.persistence.loading.is_none() && !self.persistence.is_hollow && self.sentinel.is_none() {
             let save =
                 how.contains(Shutdown::SAVE) || (!how.contains(Shutdown::NOSAVE) && !self.config.save.is_empty());
             match self.persist_for_shutdown(host, save) {

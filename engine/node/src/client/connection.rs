@@ -91,7 +91,7 @@ fn hello(node: &mut Node, call: &mut Call) -> Result {
     if let Some((user, password)) = login {
         log_in(node, call, user, password)?;
     }
-    let role = node.role_name();
+    let (mode, role) = (node.mode(), node.sentinel.is_none().then(|| node.role_name()));
     let session = &mut node.sessions[call.client];
     if !session.is(State::AUTHENTICATED) && !node.acl.is_open() {
         return Err(Error::fixed(
@@ -104,13 +104,14 @@ fn hello(node: &mut Node, call: &mut Call) -> Result {
     }
     let reply = &mut *call.reply;
     (reply.protocol, session.output.protocol) = (protocol, protocol);
-    reply.map(7);
+    reply.map(6 + usize::from(role.is_some()));
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
     reply.int(2 + i64::from(reply.is_resp3()));
     reply.bulk("id");
     reply.int(session.id as i64);
-    ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
-    reply.array(0);
+    reply.field("mode").bulk(mode);
+    role.inspect(|role| reply.field("role").bulk(role));
+    reply.field("modules").array(0);
     Ok(())
 }
 

@@ -7,14 +7,14 @@ mod durability;
 pub(crate) mod lines;
 mod others;
 mod replication;
-mod rewrite;
+pub(crate) mod rewrite;
 mod settings;
 mod startup;
 
 pub use codec::{Exposure, LogLevel};
 pub(crate) use commands::rows;
 pub use durability::{Fsync, Shutdown};
-pub(crate) use others::OTHERS;
+pub(crate) use others::{Known, OTHERS};
 pub(crate) use replication::master_address;
 pub use settings::Config;
 pub(crate) use settings::{Access, SETTINGS, Setting};

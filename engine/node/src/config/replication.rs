@@ -81,6 +81,14 @@ impl Config {
 
     /// Fails with the name of a setting that the others rule out, and the cause.
     pub(crate) fn check_agreement(&self) -> Result<(), (&'static str, &'static str)> {
+        let of_data = [
+            ("appendonly", self.appendonly),
+            ("replicaof", self.replicaof.is_some()),
+            ("failover-managed", self.failover_managed),
+        ];
+        if let Some((name, _)) = of_data.into_iter().find(|(_, is_on)| *is_on && self.is_sentinel) {
+            return Err((name, "a sentinel holds no data"));
+        }
         let conflicts = [
             (
                 self.replica_announce_ip.is_empty(),

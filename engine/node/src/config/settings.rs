@@ -45,13 +45,14 @@ macro_rules! settings {
             $($(#[doc = $doc])+ pub $field: $type,)*
             /// The absolute path of the file that the server started with.
             pub file: Option<PathBuf>,
+            pub is_sentinel: bool,
             /// The values given to the settings of [`super::OTHERS`].
             pub(super) others: BTreeMap<&'static str, Vec<u8>>,
         }
 
         impl Default for Config {
             fn default() -> Self {
-                let mut config = Self { $($field: Default::default(),)* file: None, others: BTreeMap::new() };
+                let mut config = Self { $($field: Default::default(),)* file: None, is_sentinel: false, others: BTreeMap::new() };
                 for setting in SETTINGS.iter() {
                     (setting.set)(&mut config, setting.default.as_bytes()).expect("every default is valid");
                 }

@@ -14,6 +14,7 @@ use redoubt_base::words;
 use super::{Access, Config, lines, others::Known};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
+const SENTINEL_PORT: u16 = 26379;
 
 /// Gives the files that a path names, which are several or none if it has wildcards, each with its contents.
 pub type ReadFiles<'a> = &'a mut dyn FnMut(&Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>>;
@@ -46,6 +47,7 @@ pub struct Startup {
     pub config: Config,
     pub(crate) users: Vec<Directive>,
     pub(crate) renames: Vec<Directive>,
+    pub(crate) sentinel: Vec<Directive>,
     /// The settings that were given and do nothing here.
     pub without_effect: BTreeSet<&'static str>,
     /// The first `save` replaces the default rules, and later ones add to it.
@@ -54,6 +56,12 @@ pub struct Startup {
 }
 
 impl Startup {
+    pub fn for_sentinel() -> Self {
+        let mut startup = Self::default();
+        (startup.config.is_sentinel, startup.config.port) = (true, SENTINEL_PORT);
+        startup
+    }
+
     /// Applies the lines of a file. An error names the line.
     pub fn read(&mut self, name: &str, contents: &[u8], read_files: ReadFiles) -> Result<(), String> {
         for (number, line) in lines::meaningful(contents).map_err(|cause| format!("{name}: {cause}"))? {
@@ -68,6 +76,7 @@ impl Startup {
         match (directive.name.as_str(), directive.args.as_slice()) {
             ("user", _) => self.users.push(directive),
             ("rename-command", _) => self.renames.push(directive),
+            ("sentinel", _) => self.sentinel.push(directive),
             ("include", [path]) => self.include(&directive, Path::new(OsStr::from_bytes(path)), read_files)?,
             ("include", _) => return Err(directive.error("it takes one path")),
             _ => self.set(&directive)?,

@@ -25,6 +25,7 @@ pub enum Owner {
     Beat,
     Election,
     Switch,
+    Sentinel,
 }
 
 /// Never reused.
@@ -106,7 +107,6 @@ impl Links {
     }
 
     /// The two ends of an open link.
-    #[expect(dead_code, reason = "for sentinels")]
     pub fn peer<'a>(&self, sessions: &'a Sessions, id: LinkId) -> Option<&'a crate::Peer> {
         Some(&sessions[self.links.get(&id)?.slot?.0].peer)
     }

@@ -88,6 +88,9 @@ fn require_managed(node: &Node) -> Result {
 }
 
 fn status(node: &mut Node, call: &mut Call) -> Result {
+    if node.sentinel.is_some() {
+        return Err(Error::fixed("ERR a sentinel is not a member"));
+    }
     let fields = node.member_status().fields();
     call.reply.map(fields.len());
     fields.into_iter().for_each(|(field, value)| call.reply.field(field).bulk(value));

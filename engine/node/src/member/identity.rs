@@ -14,7 +14,8 @@ pub fn prove(node: &mut Node, call: &mut Call) -> Result {
     // An application's password may be weak enough to guess from a proof.
     let hashes =
         node.acl.user(name).filter(|_| node.config.is_internal(name)).map(|user| user.borrow().password_digests());
-    call.reply.bulks(hashes.unwrap_or_default().iter().map(|hash| proof(hash, nonce, &node.member.name)));
+    let own_name = node.sentinel.as_ref().map_or_else(|| node.member.name.clone(), |watcher| watcher.machine.name());
+    call.reply.bulks(hashes.unwrap_or_default().iter().map(|hash| proof(hash, nonce, &own_name)));
     Ok(())
 }
 

@@ -32,6 +32,9 @@ pub struct Loading {
 impl Node {
     /// Loads what is on disk, and opens the AOF. On failure the node must not serve: it has only part of the data.
     pub fn load(&mut self, host: &mut dyn Host) -> Loaded {
+        if self.sentinel.is_some() {
+            return self.save_sentinel(host);
+        }
         let started = self.clock.read(host);
         let (files, rdb_path) = (Files::of(&self.config), self.data_path(&self.config.dbfilename));
         let disk = host.disk();

@@ -93,6 +93,9 @@ pub fn random_replid(host: &mut dyn Host) -> ReplId {
 impl Node {
     /// Whether it has its data, and should be sent clients.
     pub fn is_ready(&self) -> bool {
+        if let Some(watcher) = &self.sentinel {
+            return watcher.machine.is_ready();
+        }
         self.persistence.loading.is_none() && (self.replication.is_master() || self.replication.has_synced)
     }
 

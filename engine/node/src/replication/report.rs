@@ -25,6 +25,9 @@ impl Node {
 }
 
 pub fn role(node: &mut Node, call: &mut Call) -> Result {
+    if node.sentinel.is_some() {
+        return crate::sentinel::role(node, call);
+    }
     let (reply, offset, idle) = (&mut *call.reply, node.journal.replicas.offset() as i64, Upstream::default());
     if node.replication.is_master() {
         let online: Vec<_> = node.replication.feeds.iter().filter(|feed| feed.is_online()).collect();

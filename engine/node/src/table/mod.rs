@@ -53,6 +53,7 @@ fn node_rows() -> impl Iterator<Item = Row> {
         crate::pubsub::rows(),
         crate::report::rows(),
         crate::scripting::rows(),
+        crate::sentinel::rows(),
         crate::transaction::rows(),
     ];
     families.into_iter().flatten()

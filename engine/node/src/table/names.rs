@@ -19,8 +19,9 @@ fn first_slot(name: &[u8]) -> usize {
 }
 
 impl Names {
-    pub fn new(renames: &[Directive]) -> std::result::Result<Self, String> {
-        let mut names: Vec<Named> = top_level().map(|command| (command.spec.name.as_bytes().into(), command)).collect();
+    pub fn new(renames: &[Directive], is_sentinel: bool) -> std::result::Result<Self, String> {
+        let served = top_level().filter(|command| crate::sentinel::serves(command, is_sentinel));
+        let mut names: Vec<Named> = served.map(|command| (command.spec.name.as_bytes().into(), command)).collect();
         for rename in renames {
             let [old, new] = rename.args.as_slice() else {
                 return Err(rename.error("it takes a command and its new name"));

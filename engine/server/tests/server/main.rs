@@ -14,6 +14,7 @@ mod persistence;
 mod protocol;
 mod replication;
 mod scripts;
+mod sentinel;
 
 use redoubt_harness::{Launch, Server};
 

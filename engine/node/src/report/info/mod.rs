@@ -38,6 +38,9 @@ const SECTIONS: [(&str, bool, Section); 13] = [
     ("Keyspace", true, resources::keyspace),
 ];
 
+const SENTINEL_SECTIONS: [(&str, bool, Section); 5] =
+    [SECTIONS[0], SECTIONS[1], SECTIONS[4], SECTIONS[6], ("Sentinel", true, crate::sentinel::info)];
+
 #[derive(Default)]
 pub struct Fields(String);
 
@@ -73,9 +76,8 @@ fn info(node: &mut Node, call: &mut Call) -> Result {
     let names = |name| call.args[1..].iter().any(|arg| arg.is(name));
     let (all, usual) = (names("all") || names("everything"), names("default") || call.args.len() == 1);
     let mut out = Fields::default();
-    for (name, _, write) in
-        SECTIONS.into_iter().filter(|(name, is_usual, _)| all || (usual && *is_usual) || names(name))
-    {
+    let sections = if node.sentinel.is_some() { &SENTINEL_SECTIONS[..] } else { &SECTIONS };
+    for (name, _, write) in sections.iter().filter(|(name, is_usual, _)| all || (usual && *is_usual) || names(name)) {
         let gap = if out.0.is_empty() { "" } else { "\r\n" };
         let _ = write!(out.0, "{gap}# {name}\r\n");
         write(node, call.host, &mut out);
@@ -90,7 +92,7 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("redoubt_version", REDOUBT_VERSION);
     out.add("redis_git_sha1", "00000000");
     out.zeros("redis_git_dirty redis_build_id");
-    out.add("redis_mode", "standalone");
+    out.add("redis_mode", node.mode());
     out.add("os", process.os);
     out.add("arch_bits", usize::BITS);
     out.add("monotonic_clock", "POSIX clock_gettime");
