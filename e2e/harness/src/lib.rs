@@ -1,6 +1,7 @@
 //! Starts real servers, ours or a peer, and talks to them. Anything unexpected panics with the cause.
 
 mod client;
+pub mod cluster;
 mod server;
 
 use std::{

@@ -17,6 +17,8 @@ pub struct Settings {
     pub hll_sparse_max_bytes: usize,
     /// `rdbcompression`, which DUMP obeys.
     pub compress_payloads: bool,
+    /// `cluster-enabled`
+    pub is_cluster: bool,
 }
 
 impl Default for Settings {
@@ -29,6 +31,7 @@ impl Default for Settings {
             stream_nodes: NodeLimits::default(),
             hll_sparse_max_bytes: 3000,
             compress_payloads: true,
+            is_cluster: false,
         }
     }
 }

@@ -54,8 +54,11 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(mut args: &[&'a [u8]], may_store: bool, may_read_any_key: bool) -> Result<Self> {
-        let permit = |option| match may_read_any_key {
+    fn parse(mut args: &[&'a [u8]], may_store: bool, cx: &Context) -> Result<Self> {
+        let permit = |option| match cx.may_read_any_key {
+            _ if cx.settings.is_cluster => {
+                Err(Error::new(format!("ERR {option} option of SORT denied in Cluster mode.")))
+            }
             true => Ok(()),
             false => {
                 Err(Error::new(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.")))
@@ -170,7 +173,7 @@ fn sorted(db: &mut View, elements: Vec<Vec<u8>>, options: &Options) -> Result<Ve
 }
 
 fn sort(cx: &mut Context, may_store: bool) -> Result {
-    let mut options = Options::parse(&cx.args[2..], may_store, cx.may_read_any_key)?;
+    let mut options = Options::parse(&cx.args[2..], may_store, cx)?;
     let elements = arrange(cx, &mut options)?;
     let patterns = if options.gets.is_empty() { &[&b"#"[..]] } else { &options.gets[..] };
     let values = elements.iter().flat_map(|element| patterns.iter().map(move |pattern| (pattern, element)));

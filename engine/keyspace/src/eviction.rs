@@ -43,7 +43,7 @@ impl Keyspace {
     }
 
     fn eligible(&self, db: usize, policy: Policy) -> usize {
-        if policy.volatile_only { self.dbs[db].store.timed } else { self.dbs[db].table.len() }
+        if policy.volatile_only { self.dbs[db].store.timed } else { self.dbs[db].index.len() }
     }
 
     fn pick_any(&mut self, policy: Policy) -> Option<(usize, Handle)> {
@@ -52,7 +52,14 @@ impl Keyspace {
         let db = (0..self.dbs.len())
             .find(|db| skip.checked_sub(self.eligible(*db, policy)).map(|left| skip = left).is_none())?;
         let (data, rng) = (&self.dbs[db], &mut self.rng);
-        Some((db, if policy.volatile_only { data.store.slab.random_timed(rng) } else { data.table.random(rng) }?))
+        Some((
+            db,
+            if policy.volatile_only {
+                data.store.slab.random_timed(rng)
+            } else {
+                data.index.any_table(rng).random(rng)
+            }?,
+        ))
     }
 
     fn pick_best(&mut self, policy: Policy, now: Millis) -> Option<(usize, Handle)> {
@@ -93,7 +100,7 @@ impl Keyspace {
             if policy.volatile_only {
                 data.store.slab.random_timed(&mut self.rng).into_iter().for_each(|handle| kept = keep(handle));
             } else {
-                data.table.sample(&mut self.rng).for_each(|handle| kept = keep(handle));
+                data.index.any_table(&mut self.rng).sample(&mut self.rng).for_each(|handle| kept = keep(handle));
             }
         }
         for &handle in &handles[..kept] {

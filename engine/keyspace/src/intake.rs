@@ -45,12 +45,12 @@ impl Keyspace {
     /// Sizes a database's table for `keys` more. It takes time in proportion to them and to the keys that are there.
     pub fn reserve(&mut self, db: usize, keys: usize) {
         let db = &mut self.dbs[db];
-        db.table.reserve(db.table.len().saturating_add(keys), &db.store);
+        db.index.reserve(db.index.len().saturating_add(keys), &db.store);
     }
 
     /// Gives back the room that was reserved for keys that never came.
     pub fn release_reserved(&mut self) {
-        self.dbs.iter_mut().for_each(|db| db.table.shrink());
+        self.dbs.iter_mut().flat_map(|db| &mut db.index.tables).for_each(|table| table.shrink());
     }
 }
 
@@ -67,7 +67,7 @@ impl Intake<'_> {
     ) -> Vec<u8> {
         let hash = self.keyspace.hasher.hash(key);
         let db = &mut self.keyspace.dbs[self.db];
-        db.table.prefetch(hash);
+        db.index.of(hash).prefetch(hash);
         let meta = Meta { deadline, usage: usage.unwrap_or(self.initial_usage), marks: db.marks, edited: false };
         let (handle, buffer) = match value {
             Value::Flat(kind, bytes) if Store::fits_inline(key, kind, &bytes, false) => {
@@ -108,7 +108,7 @@ impl Intake<'_> {
                 }
             }
             let db = &mut self.keyspace.dbs[self.db];
-            db.table.insert(hash, handle, &db.store);
+            db.index.insert(hash, handle, &db.store);
         }
     }
 }

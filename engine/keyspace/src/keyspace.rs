@@ -1,13 +1,14 @@
 //! All the databases, and the operations on whole ones.
 
-use redoubt_base::{Burst, Millis};
+use redoubt_base::{Burst, Millis, slots::SlotSet};
 use redoubt_values::{Value, ValueRef, table::Probed};
 use siphasher::sip::SipHasher13;
 
 use crate::{
-    Effect, Effects, Event, Usage,
+    Effect, Effects, Event, SlotCursor, Usage,
     db::{Db, Found},
     eviction::Candidate,
+    index::Hasher,
     snapshot::Snapshots,
 };
 
@@ -72,7 +73,7 @@ pub struct Keyspace {
     pub garbage: Vec<Garbage>,
     pub(crate) dbs: Vec<Db>,
     pub(crate) snapshots: Snapshots,
-    pub(crate) hasher: SipHasher13,
+    pub(crate) hasher: Hasher,
     pub(crate) rng: fastrand::Rng,
     pub(crate) changes: u64,
     /// A buffer for values on their way out of a cell and back.
@@ -80,12 +81,23 @@ pub struct Keyspace {
     pub(crate) eviction_pool: Vec<Candidate>,
     /// The database that the next round of active expiry starts with.
     pub(crate) expiry_db: usize,
+    pub(crate) hidden: Option<SlotSet>,
+    /// Where the last listing of a slot's keys ended.
+    pub(crate) listing: SlotCursor,
 }
 
 impl Keyspace {
     /// `hash_key` must be secret, so that clients cannot choose colliding keys. `seed` need not be.
     pub fn new(databases: usize, hash_key: [u8; 16], seed: u64) -> Self {
-        let hasher = SipHasher13::new_with_key(&hash_key);
+        Self::with_hasher(databases, Hasher { sip: SipHasher13::new_with_key(&hash_key), has_slots: false }, seed)
+    }
+
+    /// For cluster mode: one database, whose keys can be found by slot.
+    pub fn with_slots(hash_key: [u8; 16], seed: u64) -> Self {
+        Self::with_hasher(1, Hasher { sip: SipHasher13::new_with_key(&hash_key), has_slots: true }, seed)
+    }
+
+    fn with_hasher(databases: usize, hasher: Hasher, seed: u64) -> Self {
         Self {
             options: Options::default(),
             stats: Stats::default(),
@@ -100,6 +112,8 @@ impl Keyspace {
             scratch: Vec::new(),
             eviction_pool: Vec::new(),
             expiry_db: 0,
+            hidden: None,
+            listing: SlotCursor::default(),
         }
     }
 
@@ -119,13 +133,13 @@ impl Keyspace {
     }
 
     pub fn summary(&self, db: usize, now: Millis) -> DbSummary {
-        let Db { table, store, .. } = &self.dbs[db];
+        let Db { index, store, .. } = &self.dbs[db];
         let mean_deadline = store.deadline_sum.checked_div(store.timed as i128).unwrap_or(0) as Millis;
         DbSummary {
-            keys: table.len(),
+            keys: index.len(),
             expiring: store.timed,
             mean_ttl: mean_deadline.saturating_sub(now).max(0),
-            table_bytes: table.allocated_bytes(),
+            table_bytes: index.allocated_bytes(),
         }
     }
 
@@ -145,8 +159,8 @@ impl Keyspace {
         const MAX_KEYS: usize = 64;
         let (mut probes, mut count, mut burst) = ([None; MAX_KEYS], 0, Burst::default());
         keys.for_each(|(db, hint)| {
-            let Db { table, store, .. } = &self.dbs[db];
-            if let (Some(place), Some(probe)) = (probes.get_mut(count), table.probe(hint.0)) {
+            let Db { index, store, .. } = &self.dbs[db];
+            if let (Some(place), Some(probe)) = (probes.get_mut(count), index.of(hint.0).probe(hint.0)) {
                 burst.add(probe.line());
                 (*place, count) = (Some((probe, &store.slab)), count + 1);
             }
@@ -171,15 +185,15 @@ impl Keyspace {
     /// The value that a hinted key most likely has, for [`redoubt_values::look_ahead`]. It may be another key's.
     #[inline]
     pub fn guess_value(&self, db: usize, hint: KeyHint) -> Option<ValueRef<'_>> {
-        let Db { table, store, .. } = &self.dbs[db];
-        Some(store.entry(table.guess(hint.0)?).value())
+        let Db { index, store, .. } = &self.dbs[db];
+        Some(store.entry(index.of(hint.0).guess(hint.0)?).value())
     }
 
     /// Empties one database, or all. `lazy` leaves the contents as [`Garbage`].
     pub fn flush(&mut self, which: Option<usize>, lazy: bool) {
         for index in which.map_or(0..self.dbs.len(), |index| index..index + 1) {
             let db = std::mem::replace(&mut self.dbs[index], Db::new(self.hasher));
-            self.changes += db.table.len() as u64;
+            self.changes += db.index.len() as u64;
             if let Some(db) = self.snapshots.retire(db)
                 && lazy
             {
@@ -191,14 +205,14 @@ impl Keyspace {
 
     /// An empty keyspace, to be filled on any thread and then given to [`Keyspace::adopt`].
     pub fn sibling(&mut self) -> Self {
-        Self { options: self.options, ..Self::new(self.dbs.len(), self.hasher.key(), self.rng.u64(..)) }
+        Self { options: self.options, ..Self::with_hasher(self.dbs.len(), self.hasher, self.rng.u64(..)) }
     }
 
     /// Takes a sibling's contents in place of its own, which become [`Garbage`].
     pub fn adopt(&mut self, sibling: &mut Self) {
         self.flush(None, true);
         std::mem::swap(&mut self.dbs, &mut sibling.dbs);
-        self.changes += self.dbs.iter().map(|db| db.table.len() as u64).sum::<u64>();
+        self.changes += self.dbs.iter().map(|db| db.index.len() as u64).sum::<u64>();
     }
 
     pub fn swap(&mut self, first: usize, second: usize) {
@@ -249,8 +263,8 @@ impl Keyspace {
     }
 
     pub(crate) fn discard_db(&mut self, db: Db) {
-        if !db.table.is_empty() {
-            self.garbage.push(Garbage::new(db.table.len(), db));
+        if !db.index.is_empty() {
+            self.garbage.push(Garbage::new(db.index.len(), db));
         }
     }
 }

@@ -111,7 +111,7 @@ impl Batch {
         Ok(())
     }
 
-    fn push(&mut self, db: usize, entry: Entry) {
+    pub fn push(&mut self, db: usize, entry: Entry) {
         let before = self.bytes.len();
         self.bytes.extend_from_slice(entry.key());
         let flat = if let Payload::Inline(kind, bytes) = entry.payload() {
@@ -181,7 +181,7 @@ impl Keyspace {
         let snapshot =
             self.snapshots.slots.iter().position(|slot| matches!(slot, Slot::Free)).ok_or(TooManySnapshots)?;
         self.snapshots.slots[snapshot] = Slot::Running(Batch::default());
-        for (number, db) in self.dbs.iter_mut().enumerate().filter(|(_, db)| !db.table.is_empty()) {
+        for (number, db) in self.dbs.iter_mut().enumerate().filter(|(_, db)| !db.index.is_empty()) {
             db.marks ^= 1 << snapshot;
             db.walks.push(Walk { snapshot, db: number, page: 0, place: 0, page_limit: db.store.slab.page_limit() });
         }

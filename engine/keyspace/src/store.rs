@@ -2,11 +2,11 @@
 
 use redoubt_base::Millis;
 use redoubt_values::{ChunkVec, DataType, Frozen, Kind, Value, ValueRef, table::Rehash};
-use siphasher::sip::SipHasher13;
 
 use crate::{
     WrongType,
     cell::{self, Header, LONG_KEY, Meta, Payload},
+    index::Hasher,
     slab::{Handle, MAX_CELL_BYTES, Slab},
 };
 
@@ -141,7 +141,7 @@ pub struct Store {
     pub slab: Slab,
     objects: ChunkVec<Value, 1024>,
     vacant_objects: Vec<u32>,
-    hasher: SipHasher13,
+    hasher: Hasher,
     /// How many entries have a deadline, and the sum of those deadlines.
     pub timed: usize,
     pub deadline_sum: i128,
@@ -150,7 +150,7 @@ pub struct Store {
 const NOTHING: Value = Value::Flat(Kind::String, Vec::new());
 
 impl Store {
-    pub fn new(hasher: SipHasher13) -> Self {
+    pub fn new(hasher: Hasher) -> Self {
         let (slab, objects) = Default::default();
         Self { slab, objects, vacant_objects: Vec::new(), hasher, timed: 0, deadline_sum: 0 }
     }
@@ -159,6 +159,12 @@ impl Store {
     pub fn entry(&self, handle: Handle) -> Entry<'_> {
         let cell = self.slab.get(handle);
         Entry { header: Header::read(cell), handle, cell, store: self }
+    }
+
+    /// With the key's slot in it, which a table's own rehashing has no need of.
+    #[inline]
+    pub fn full_hash(&self, handle: Handle) -> u64 {
+        self.hasher.hash(self.entry(handle).key())
     }
 
     #[inline]
@@ -279,7 +285,7 @@ impl Store {
 impl Rehash for Store {
     #[inline]
     fn hash(&self, handle: Handle) -> u64 {
-        self.hasher.hash(self.entry(handle).key())
+        self.hasher.sip.hash(self.entry(handle).key())
     }
 
     #[inline]

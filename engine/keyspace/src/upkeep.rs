@@ -1,7 +1,6 @@
 //! Background work in short steps: removing expired keys, and giving sparse pages back.
 
 use redoubt_base::Millis;
-use redoubt_values::table::Rehash;
 
 use crate::Keyspace;
 
@@ -48,7 +47,8 @@ impl Keyspace {
             let entry = db.store.entry(handle);
             seen += 1;
             if entry.is_due(now) {
-                db.table.prefetch(db.store.hash(handle));
+                let hash = db.store.full_hash(handle);
+                db.index.of(hash).prefetch(hash);
                 due.push(handle);
             } else {
                 earliest = earliest.min(entry.deadline().unwrap_or(Millis::MAX));

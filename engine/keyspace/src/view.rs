@@ -96,7 +96,7 @@ impl<'a> View<'a> {
 
     /// How many keys there are, counting those that are due but not removed yet.
     pub fn count(&self) -> usize {
-        self.data().table.len()
+        self.data().index.len() - self.keyspace.hidden_count()
     }
 
     /// Looks a key up in order to read its value. It counts as a hit or a miss, and as use.
@@ -175,14 +175,16 @@ impl<'a> View<'a> {
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
         let store = &self.data().store;
         let handles = (0..store.slab.page_limit()).flat_map(|page| store.slab.cells(page, 0));
-        handles.map(|(_, handle)| store.entry(handle)).filter(|entry| !self.has_expired(*entry))
+        handles
+            .map(|(_, handle)| store.entry(handle))
+            .filter(|entry| !self.has_expired(*entry) && !self.keyspace.is_hidden(*entry))
     }
 
     /// One step of SCAN: looks at about `count` keys, and returns the next cursor and the live ones that are wanted.
     pub fn scan(&mut self, mut cursor: u64, count: usize, is_wanted: impl Fn(&[u8]) -> bool) -> (u64, Vec<Entry<'_>>) {
         let mut handles = Vec::new();
         for _ in 0..count.saturating_mul(10) {
-            cursor = self.data().table.scan(cursor, |handle| {
+            cursor = self.data().index.scan(cursor, |handle| {
                 self.data().store.slab.prefetch(handle);
                 handles.push(handle);
             });
@@ -199,8 +201,15 @@ impl<'a> View<'a> {
         // Hidden keys stay in the table, so a search among only those must give up and settle for one.
         const MAX_HIDDEN_PICKS: usize = 100;
         for pick in 0.. {
-            let handle = self.keyspace.dbs[self.db].table.random(&mut self.keyspace.rng)?;
-            if self.survives(handle) || (self.expiry == Expiry::Hide && pick == MAX_HIDDEN_PICKS) {
+            let Keyspace { dbs, rng, .. } = &mut *self.keyspace;
+            let handle = dbs[self.db].index.any_table(rng).random(rng)?;
+            if self.keyspace.is_hidden(self.data().store.entry(handle)) {
+                if pick >= MAX_HIDDEN_PICKS {
+                    return self.entries().next();
+                }
+                continue;
+            }
+            if self.survives(handle) || (self.expiry == Expiry::Hide && pick >= MAX_HIDDEN_PICKS) {
                 return Some(self.data().store.entry(handle));
             }
         }
@@ -232,6 +241,9 @@ impl<'a> View<'a> {
 
     /// Whether an entry is live. If not, and that is allowed, it is removed.
     fn survives(&mut self, handle: u64) -> bool {
+        if self.keyspace.is_hidden(self.data().store.entry(handle)) {
+            return false;
+        }
         let expired = self.has_expired(self.data().store.entry(handle));
         if expired && self.expiry == Expiry::Remove {
             self.keyspace.remove_expired(self.db, self.data().find_handle(handle));

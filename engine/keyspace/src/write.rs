@@ -73,10 +73,15 @@ impl View<'_> {
 
     /// Deletes a key, and says whether it existed. `lazy` leaves a large value as [`crate::Garbage`].
     pub fn unlink(&mut self, key: &[u8], lazy: bool) -> bool {
+        self.unlink_as(key, lazy, Event::DEL)
+    }
+
+    #[inline]
+    pub fn unlink_as(&mut self, key: &[u8], lazy: bool, event: Event) -> bool {
         let Some(found) = self.find_to_write(key).1 else { return false };
         let value = self.keyspace.remove(self.db, found);
         self.keyspace.discard(value, lazy);
-        self.record(key, Event::DEL, 1);
+        self.record(key, event, 1);
         true
     }
 

@@ -1,6 +1,7 @@
 //! Whether a client's request may run now. The checks come in Redis's order, which decides the error that it gets.
 
 use redoubt_commands::table::Flags;
+use redoubt_keyspace::KeyHint;
 
 use crate::{acl::Context, config::Exposure, prelude::*, transaction::Transaction};
 
@@ -23,6 +24,7 @@ impl Node {
         slot: Slot,
         command: Option<&'static Command>,
         args: &[&[u8]],
+        hint: Option<KeyHint>,
     ) -> Admission {
         if self.sessions[slot].is(State::MASTER | State::SPARE) {
             if self.sessions[slot].is(State::MASTER) {
@@ -36,7 +38,7 @@ impl Node {
         }
         self.sessions[slot].last_command = command;
         let Some(command) = command else { return self.refuse_unknown(slot, args) };
-        let flags = match self.check(host, slot, command, args) {
+        let flags = match self.check(host, slot, command, args, hint) {
             Ok(flags) => flags,
             Err(error) => return Admission::Refused(error),
         };
@@ -58,7 +60,7 @@ impl Node {
     #[cold]
     fn may_postpone(&self, slot: Slot, command: &Command, flags: Flags) -> bool {
         let is_trusted = self.sessions[slot].is(State::TRUSTED) && !flags.contains(WRITE);
-        !is_trusted && command.parent_name() != Some("member")
+        !is_trusted && command.parent_name() != Some("member") && command.spec.name != "cluster|bus"
     }
 
     /// Returns the flags of all that the request would run.
@@ -69,6 +71,7 @@ impl Node {
         slot: Slot,
         command: &'static Command,
         args: &[&[u8]],
+        hint: Option<KeyHint>,
     ) -> Result<Flags> {
         let (session, name) = (&self.sessions[slot], command.spec.name);
         if !command.spec.accepts(args.len()) {
@@ -107,6 +110,9 @@ impl Node {
         }
         if self.scripting.is_running() {
             return if command.has(ALLOW_BUSY) { Ok(flags) } else { Err(self.scripting.busy_error()) };
+        }
+        if self.config.cluster_enabled {
+            self.route(slot, command, args, flags, hint)?;
         }
         if self.config.maxmemory > 0 {
             self.memory.is_exhausted = !self.make_room(host);
@@ -176,6 +182,9 @@ impl Node {
             if command.spec.name == "exec" {
                 session.transaction = None;
                 self.watches.forget(session);
+                if crate::cluster::is_redirection(error) {
+                    return self.stats.fail(reply, error);
+                }
                 let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
                 return self
                     .stats

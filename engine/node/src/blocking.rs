@@ -43,6 +43,11 @@ impl Wait {
         self.command.spec.name
     }
 
+    /// With the command that waits for it.
+    pub fn first_key(&self) -> Option<(&'static Command, &[u8])> {
+        Some((self.command, self.keys().first()?))
+    }
+
     /// It awaits something that the server is doing, which a change of role does not end.
     pub fn is_administrative(&self) -> bool {
         self.command.has(ADMIN)
@@ -147,6 +152,13 @@ impl Node {
         self.refresh_listeners();
     }
 
+    /// The client of this id, if it is still waiting in the command of this name.
+    pub(crate) fn waiting_in(&self, client: u64, name: &str) -> Option<Slot> {
+        self.sessions
+            .by_id(client)
+            .filter(|slot| self.sessions[*slot].wait.as_ref().is_some_and(|wait| wait.name() == name))
+    }
+
     /// Holds a client until a time on the wall clock, or for ever.
     pub(crate) fn wait_until(&mut self, call: &Call, deadline: Option<Millis>, timeout_reply: Answer) {
         let wait = self.new_wait(call, deadline, timeout_reply);
@@ -221,7 +233,7 @@ impl Node {
         let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return };
         self.waiters.resumed_deadline = wait.deadline;
         let args: Vec<&[u8]> = wait.args.iter().map(Vec::as_slice).collect();
-        self.resume(slot, |node, reply| match node.check(host, slot, wait.command, &args) {
+        self.resume(slot, |node, reply| match node.check(host, slot, wait.command, &args, None) {
             Ok(_) => {
                 _ = node.execute(&mut Call::new(host, slot, wait.command, &args, reply, Origin::Woken(wait.nanos)))
             }

@@ -15,7 +15,7 @@ pub enum Origin {
     Transaction,
     Script,
     Master,
-    /// It comes from the AOF.
+    /// It comes from the AOF, or with slots that are moving here.
     Replay,
 }
 
@@ -100,8 +100,10 @@ impl Node {
 
     #[inline]
     fn run_on_keyspace(&mut self, handler: redoubt_commands::Handler, call: &mut Call, db: usize) -> Result {
+        let export = if self.cluster.migrations.is_exporting() { self.prepare_export(call) } else { None };
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
-        let expiry = if session.is(State::MASTER) { Expiry::Ignore } else { self.expiry() };
+        let expiry =
+            if session.is(State::MASTER) || call.origin == Origin::Replay { Expiry::Ignore } else { self.expiry() };
         let mut view = self.keyspace.view(db, self.clock.now);
         view.expiry = expiry;
         view.touches = !session.is(State::NO_TOUCH);
@@ -121,6 +123,9 @@ impl Node {
         let block = cx.block;
         self.deliver(Some(call.client));
         if self.keyspace.listening {
+            if let Some(export) = export {
+                self.export_command(export, call, self.keyspace.changes() != changes);
+            }
             self.journal.record_command(db, &mut self.log, (self.keyspace.changes() != changes).then_some(call));
             if call.command.has(READONLY) {
                 self.tracking.remember(&self.sessions[call.client], call.command, call.args);

@@ -74,7 +74,9 @@ impl Node {
     /// Says whether nothing is left to do.
     fn work_a_slice(&mut self, host: &mut dyn Host) -> bool {
         let within_limit = self.config.maxmemory == 0 || !self.make_room(host) || !self.memory.is_evicting();
-        let (started, mut expired) = (self.clock.nanos(), self.cron.expiry_disabled || self.is_still());
+        // The source of an import may yet extend a deadline that has passed here.
+        let is_held = self.is_still() || self.cluster.migrations.is_importing();
+        let (started, mut expired) = (self.clock.nanos(), self.cron.expiry_disabled || is_held);
         while !expired && self.clock.nanos() - started < SLICE_NANOS {
             expired = self.keyspace.expire_step(self.clock.now);
             self.deliver(None);

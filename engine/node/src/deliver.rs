@@ -8,8 +8,9 @@ impl Node {
     /// Tells the keyspace whether to record effects. Call it after anything that may have added a listener.
     pub(crate) fn refresh_listeners(&mut self) {
         self.journal.is_suspended = self.persistence.loading.is_some();
-        self.log.enabled = self.journal.is_enabled();
-        let has_listeners = self.journal.is_enabled()
+        self.log.enabled = self.journal.is_enabled() || self.cluster.migrations.is_exporting();
+        let has_listeners = self.log.enabled
+            || self.cluster.migrations.is_importing()
             || self.config.notify_keyspace_events.is_on()
             || !self.watches.is_empty()
             || self.waiters.has_keys()
@@ -37,6 +38,7 @@ impl Node {
                     let lazy = self.keyspace.options.lazy_free;
                     let lazy = if event.class == Class::EXPIRED { lazy.expire } else { lazy.eviction };
                     self.journal.record(db, if lazy { "UNLINK" } else { "DEL" }, &[key]);
+                    self.note_removal(key);
                 }
                 if event.modifies {
                     if self.replication.tracks_local_keys {
@@ -46,10 +48,13 @@ impl Node {
                     self.tracking.key_changed(&mut self.sessions, key, actor.filter(|_| !unasked));
                 }
                 self.waiters.key_changed(db, key, event);
-                self.config.notify_keyspace_events.publish(&self.pubsub, &mut self.sessions, db, key, event);
+                if !self.cluster.migrations.is_applying {
+                    self.config.notify_keyspace_events.publish(&self.pubsub, &mut self.sessions, db, key, event);
+                }
             }
             Effect::Flushed(which) => {
                 self.databases_replaced(|db| which.is_none_or(|which| which == db));
+                self.cluster.migrations.spoil_all("the keys were flushed");
                 self.tracking.everything_changed(&mut self.sessions);
                 self.persistence.saves.is_flushed |= which.is_none();
             }

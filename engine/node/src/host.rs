@@ -32,10 +32,13 @@ pub enum Lane {
     /// For replicas, and from a master.
     Feed,
     Intake,
+    /// For slots that move to another node.
+    Export,
 }
 
 impl Lane {
-    pub const ALL: [Self; 6] = [Self::Free, Self::Sync, Self::Save, Self::Rewrite, Self::Feed, Self::Intake];
+    pub const ALL: [Self; 7] =
+        [Self::Free, Self::Sync, Self::Save, Self::Rewrite, Self::Feed, Self::Intake, Self::Export];
 }
 
 pub trait Host {

@@ -12,6 +12,12 @@ bitflags::bitflags! {
         const SWITCH = 1;
         const LEASE = 1 << 1;
         const SHUTDOWN = 1 << 2;
+        /// For CLUSTER FAILOVER, for MIGRATE, and for the end of a move of slots.
+        const YIELD = 1 << 4;
+        const MIGRATE = 1 << 5;
+        const EXPORT = 1 << 6;
+        /// Slots are changing hands, and reads wait too.
+        const HANDOVER = 1 << 7;
     }
 }
 
@@ -76,9 +82,13 @@ impl Pause {
         self.current.is_some() || !self.own.is_empty()
     }
 
+    pub fn has(&self, reason: Holds) -> bool {
+        self.own.contains(reason)
+    }
+
     #[inline]
     pub fn holds(&self, flags: Flags) -> bool {
-        let writes = flags.intersects(WRITE | MAY_REPLICATE);
+        let writes = flags.intersects(WRITE | MAY_REPLICATE) || (self.has(Holds::HANDOVER) && flags.contains(READONLY));
         let is_held = self.is_throttling || !self.own.is_empty();
         self.current.map_or(is_held && writes, |(_, holds_reads)| holds_reads || writes)
     }

@@ -9,9 +9,12 @@ use redoubt_persist::rdb::{
     payload::{self, Body},
 };
 
-use crate::prelude::{ACCESS, Arg, Categories, DENYOOM, Error, Group, OW, READONLY, RO, Result, UPDATE, WRITE, family};
+use crate::prelude::{
+    ACCESS, ASKING, Arg, Categories, DENYOOM, Error, Group, OW, READONLY, RO, Result, UPDATE, WRITE, family,
+};
 
 pub fn rows() -> Vec<Row> {
+    const SYNTAX: &str = "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]";
     let rows = [
         Row::new("dump", 2, dump).flags(READONLY).key(1, RO | ACCESS).tips("nondeterministic_output").doc(
             "2.6.0",
@@ -20,9 +23,14 @@ pub fn rows() -> Vec<Row> {
         ),
         Row::new("restore", -4, restore).flags(WRITE | DENYOOM).acl(Categories::DANGEROUS).key(1, OW | UPDATE).doc(
             "2.6.0",
-            "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
+            SYNTAX,
             "Makes a key from what DUMP returned.",
         ),
+        Row::new("restore-asking", -4, restore)
+            .flags(WRITE | DENYOOM | ASKING)
+            .acl(Categories::DANGEROUS)
+            .key(1, OW | UPDATE)
+            .doc("3.0.0", SYNTAX, "Does as RESTORE after ASKING, for MIGRATE."),
     ];
     family(Group::Generic, rows)
 }

@@ -181,6 +181,18 @@ impl PubSub {
         deliveries
     }
 
+    /// Unsubscribes everyone from the shard channels that `has_left` picks, and tells them so.
+    pub fn end_shard_channels(&mut self, sessions: &mut Sessions, has_left: impl Fn(&[u8]) -> bool) {
+        let ended: Vec<_> = self.0[Kind::Shard as usize].extract_if(.., |name, _| has_left(name)).collect();
+        for (name, slot) in ended.iter().flat_map(|(name, slots)| slots.iter().map(move |slot| (name, *slot))) {
+            let session = &mut sessions[slot];
+            let mut news = Reply::new(session.output.protocol);
+            self.leave(session, Kind::Shard, name);
+            session.subscriptions.confirm(&mut news, "unsubscribe", Kind::Shard, Some(name));
+            sessions.push(slot, |output| output.raw(news.bytes()));
+        }
+    }
+
     pub fn forget(&mut self, session: &mut Session) {
         for kind in Kind::ALL {
             while let Some(name) = session.subscriptions.of(kind).first().cloned() {
@@ -241,7 +253,11 @@ fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
         return crate::sentinel::hello(node, call);
     }
     call.reply.count(node.pubsub.publish(&mut node.sessions, kind, call.args[1], call.args[2]));
-    node.journal.forward(node.sessions[call.client].db, &call.command.verb, &call.args[1..]);
+    if node.config.cluster_enabled {
+        node.publish_on_bus(kind, call.args[1], call.args[2]);
+    } else {
+        node.journal.forward(node.sessions[call.client].db, &call.command.verb, &call.args[1..]);
+    }
     Ok(())
 }
 

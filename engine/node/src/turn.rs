@@ -30,6 +30,8 @@ impl Node {
         self.obey_signal(host);
         self.links.flush(&mut self.sessions, host);
         self.tend_member(host);
+        self.tend_migrate(host);
+        self.tend_cluster(host);
         self.run_sentinel(host);
         self.replicate(host);
         self.tend_shutdown(host);
@@ -50,6 +52,8 @@ impl Node {
             self.replication_deadline(),
             self.shutdown_deadline(),
             self.sentinel_deadline(),
+            self.cluster_deadline(),
+            self.migrator.deadline(),
         ];
         let deadline = others.into_iter().flatten().fold(self.next_timer(), i64::min);
         Duration::from_millis(deadline.saturating_sub(self.clock.steady_millis()).max(0) as u64)
@@ -214,7 +218,7 @@ impl Node {
                 &many
             };
             self.clock.tick();
-            let admission = self.admit(host, slot, command, args);
+            let admission = self.admit(host, slot, command, args, hint);
             // Making room may have evicted keys, which the client must hear of before it gets its reply.
             self.sessions[slot].move_pushes(reply);
             let start = reply.len();
@@ -244,7 +248,7 @@ impl Node {
     #[inline]
     pub(crate) fn finish_request(&mut self, slot: Slot, reply: &mut Reply, start: usize) {
         let session = &mut self.sessions[slot];
-        if session.is(State::MUTED | State::CACHING) {
+        if session.is(State::MUTED | State::CACHING | State::ASKING) {
             crate::client::end_one_shot_modes(session, reply, start);
         }
         let is_cut_short = reply.is_full();

@@ -49,6 +49,9 @@ fn flush(cx: &mut Context, which: Option<usize>) -> Result {
 }
 
 fn swapdb(cx: &mut Context) -> Result {
+    if cx.settings.is_cluster {
+        return Err(Error::fixed("ERR SWAPDB is not allowed in cluster mode"));
+    }
     let any = i32::MIN.into()..=i32::MAX.into();
     cx.args[1].int_or(any.clone(), "ERR invalid first DB index")?;
     cx.args[2].int_or(any, "ERR invalid second DB index")?;

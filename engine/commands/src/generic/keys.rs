@@ -110,6 +110,9 @@ fn renamenx(cx: &mut Context) -> Result {
 
 fn move_key(cx: &mut Context) -> Result {
     const EVENTS: [Event; 2] = [Event::new(Class::GENERIC, "move_from"), Event::new(Class::GENERIC, "move_to")];
+    if cx.settings.is_cluster {
+        return Err(Error::fixed("ERR MOVE is not allowed in cluster mode"));
+    }
     let (key, target) = (cx.args[1], cx.args[2].db(cx.db.keyspace().databases())?);
     if target == cx.db.index() {
         return Err(SAME_OBJECT);

@@ -121,6 +121,7 @@ pub enum Group {
     Scripting,
     Connection,
     Server,
+    Cluster,
     Sentinel,
 }
 
@@ -153,6 +154,7 @@ impl Group {
             Self::Scripting => ("scripting", Categories::SCRIPTING),
             Self::Connection => ("connection", Categories::CONNECTION),
             Self::Server => ("server", Categories::empty()),
+            Self::Cluster => ("cluster", Categories::empty()),
             Self::Sentinel => ("sentinel", Categories::empty()),
         }
     }

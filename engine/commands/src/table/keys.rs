@@ -109,7 +109,9 @@ impl Spec {
     /// gives none at all for arguments that leave one of them without.
     pub fn declared_keys(&self, args: &[&[u8]]) -> Vec<(usize, KeyFlags)> {
         let find = |spec: &KeySpec| {
-            let positions = spec.positions(args).filter(|_| !spec.flags.contains(KeyFlags::VARIABLE_FLAGS))?;
+            let positions = spec
+                .positions(args)
+                .filter(|_| !spec.flags.intersects(KeyFlags::VARIABLE_FLAGS | KeyFlags::INCOMPLETE))?;
             let keys: Vec<_> = positions.map(|at| (at, spec.flags)).collect();
             (!keys.is_empty() || matches!(spec.begin, Begin::Keyword(..))).then_some(keys)
         };
@@ -122,6 +124,13 @@ impl Spec {
 
     pub fn has_keys(&self) -> bool {
         self.keys.iter().any(|keys| !keys.flags.contains(KeyFlags::NOT_KEY))
+    }
+
+    /// Whether it always has exactly one key, which is then at [`Spec::likely_key`].
+    pub fn has_one_key(&self) -> bool {
+        let is_one =
+            matches!(self.keys[..], [KeySpec { begin: Begin::Index(_), find: Find::Range { last: 0, .. }, .. }]);
+        is_one && self.has_keys()
     }
 
     /// Where the first key usually is, for prefetching.

@@ -9,14 +9,7 @@ pub use shutdown::{Signal, Stopping};
 use crate::prelude::*;
 
 pub fn rows() -> Vec<Row> {
-    let no_cluster = |name, arity| {
-        Row::new(name, arity, |_, _| Err(Error::fixed("ERR This instance has cluster support disabled"))).doc(
-            "3.0.0",
-            "",
-            "Answers that this server is not in a cluster.",
-        )
-    };
-    let mut rows = family(
+    family(
         Group::Server,
         [
             debug::row(),
@@ -37,18 +30,8 @@ pub fn rows() -> Vec<Row> {
                 "",
                 "Lists no modules, since none can be loaded.",
             ),
-            no_cluster("cluster", -2),
         ],
-    );
-    rows.extend(family(
-        Group::Connection,
-        [
-            no_cluster("asking", 1).flags(FAST),
-            no_cluster("readonly", 1).flags(LOADING | STALE | FAST),
-            no_cluster("readwrite", 1).flags(LOADING | STALE | FAST),
-        ],
-    ));
-    rows
+    )
 }
 
 fn time(node: &mut Node, call: &mut Call) -> Result {

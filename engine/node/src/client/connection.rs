@@ -124,6 +124,7 @@ fn reset(node: &mut Node, call: &mut Call) -> Result {
     session.state.remove(
         State::MUTED | State::CACHING | State::NO_EVICT | State::NO_TOUCH | State::INTERNAL | State::ORIGINAL_NAMES,
     );
+    session.state.remove(State::ASKING | State::READS_REPLICA | State::BUS);
     session.state.set(State::AUTHENTICATED, node.acl.is_open());
     (session.db, session.user, session.name) = (0, node.acl.default_user(), String::new());
     (call.reply.protocol, session.output.protocol) = Default::default();
@@ -154,6 +155,9 @@ fn echo(_: &mut Node, call: &mut Call) -> Result {
 }
 
 fn select(node: &mut Node, call: &mut Call) -> Result {
+    if node.config.cluster_enabled && call.args[1].int().is_ok_and(|db| db != 0) {
+        return Err(Error::fixed("ERR SELECT is not allowed in cluster mode"));
+    }
     node.sessions[call.client].db = call.args[1].db(node.keyspace.databases())?;
     call.ok()
 }

@@ -44,6 +44,9 @@ pub fn end_one_shot_modes(session: &mut Session, reply: &mut Reply, start: usize
     }
     session.state.set(State::SKIP_THIS_REPLY, session.is(State::SKIP_NEXT_REPLY));
     session.state.remove(State::SKIP_NEXT_REPLY);
+    if session.transaction.is_none() && session.last_command.is_none_or(|command| command.spec.name != "asking") {
+        session.state.remove(State::ASKING);
+    }
     if session.transaction.is_none()
         && session.last_command.is_none_or(|command| command.parent_name() != Some("client"))
     {

@@ -39,6 +39,7 @@ pub fn describe(session: &Session, now: Millis) -> String {
         (session.is(State::WATCH_TRIPPED), 'd'),
         (session.is(State::CLOSE_AFTER_REPLY), 'c'),
         (peer.is_unix, 'U'),
+        (session.is(State::READS_REPLICA), 'r'),
         (session.is(State::NO_EVICT), 'e'),
         (session.is(State::NO_TOUCH), 'T'),
     ];

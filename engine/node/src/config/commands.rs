@@ -98,6 +98,9 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
     if config.failover_managed != node.config.failover_managed && (call.origin != Origin::Client || changes.len() > 1) {
         return Err(failure(b"failover-managed", "it must be set alone, and outside a transaction"));
     }
+    if config.failover_managed != node.config.failover_managed && config.cluster_enabled {
+        return Err(failure(b"failover-managed", "it cannot change in cluster mode"));
+    }
     call.host.reconfigure(&node.config, &mut config).map_err(|(name, cause)| failure(name.as_bytes(), &cause))?;
 
     let earlier = std::mem::replace(&mut node.config, config);
@@ -118,6 +121,7 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
         return Err(failure(b"appendonly", &format!("Unable to turn on AOF: {cause}")));
     }
     node.apply_config();
+    node.configure_cluster();
     node.sessions.account_all();
     for (known, ..) in changes {
         if known.name() == "requirepass" {

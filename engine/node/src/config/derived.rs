@@ -55,6 +55,7 @@ impl Config {
             stream_nodes: NodeLimits { entries: self.stream_node_max_entries, bytes: self.stream_node_max_bytes },
             hll_sparse_max_bytes: self.hll_sparse_max_bytes,
             compress_payloads: self.rdbcompression,
+            is_cluster: self.cluster_enabled,
         }
     }
 

@@ -1,5 +1,6 @@
 //! Settings: what they are, how they are read at start, and CONFIG.
 
+mod cluster;
 mod codec;
 mod commands;
 mod derived;
@@ -11,6 +12,7 @@ pub(crate) mod rewrite;
 mod settings;
 mod startup;
 
+pub use cluster::Endpoint;
 pub use codec::{Exposure, LogLevel};
 pub(crate) use commands::rows;
 pub use durability::{Fsync, Shutdown};

@@ -38,12 +38,7 @@ const WITHOUT_EFFECT: &str = "
     repl-diskless-load=disabled repl-diskless-sync=yes repl-diskless-sync-delay=5 repl-diskless-sync-max-replicas=0
     replica-full-sync-buffer-limit=0 replica-lazy-flush=no slave-lazy-flush=no
 
-    cluster-allow-pubsubshard-when-down=yes cluster-allow-reads-when-down=no cluster-allow-replica-migration=yes
-    cluster-announce-bus-port=0 cluster-announce-hostname= cluster-announce-human-nodename= cluster-announce-ip=
-    cluster-announce-port=0 cluster-announce-tls-port=0 cluster-compatibility-sample-ratio=0
-    cluster-config-file=nodes.conf cluster-link-sendbuf-limit=0 cluster-migration-barrier=1 cluster-node-timeout=15000
-    cluster-port=0 cluster-preferred-endpoint-type=ip cluster-replica-no-failover=no cluster-replica-validity-factor=10
-    cluster-require-full-coverage=yes cluster-slave-no-failover=no cluster-slave-validity-factor=10
+    cluster-announce-bus-port=0 cluster-announce-tls-port=0 cluster-compatibility-sample-ratio=0 cluster-port=0
     cluster-slot-migration-handoff-max-lag-bytes=1048576 cluster-slot-migration-write-pause-timeout=10000
     cluster-slot-stats-enabled=no
 
@@ -54,8 +49,7 @@ const WITHOUT_EFFECT: &str = "
 ";
 
 /// The name, the only value accepted, and the feature that others need.
-const UNSUPPORTED: [(&str, &str, &str); 3] =
-    [("cluster-enabled", "no", "cluster mode"), ("loadmodule", "", "modules"), ("tls-port", "0", "TLS")];
+const UNSUPPORTED: [(&str, &str, &str); 2] = [("loadmodule", "", "modules"), ("tls-port", "0", "TLS")];
 
 pub static OTHERS: LazyLock<Vec<Other>> = LazyLock::new(|| {
     let harmless = WITHOUT_EFFECT.split_whitespace().filter_map(|pair| pair.split_once('='));

@@ -85,10 +85,12 @@ impl Config {
             ("appendonly", self.appendonly),
             ("replicaof", self.replicaof.is_some()),
             ("failover-managed", self.failover_managed),
+            ("cluster-enabled", self.cluster_enabled),
         ];
         if let Some((name, _)) = of_data.into_iter().find(|(_, is_on)| *is_on && self.is_sentinel) {
             return Err((name, "a sentinel holds no data"));
         }
+        self.check_cluster()?;
         let conflicts = [
             (
                 self.replica_announce_ip.is_empty(),

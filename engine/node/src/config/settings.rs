@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, path::PathBuf, sync::LazyLock};
 
 use super::{
+    cluster::{ENDPOINTS, Endpoint},
     codec::*,
     derived::{EVICTION_POLICIES, EvictionPolicy},
     durability::*,
@@ -211,6 +212,39 @@ settings! {
     failover_managed: bool = "no", YesNo, Live;
     /// The users that members, sentinels and the operator log in as. Not in Redis.
     internal_users: Vec<Vec<u8>> = "", UserNames, AtStart;
+
+    /// Be a node of a cluster, with one database.
+    cluster_enabled: bool = "no", YesNo, AtStart;
+    /// The file, in `dir`, where the node keeps what it knows of its cluster.
+    cluster_config_file: PathBuf = "nodes.conf", Text, AtStart;
+    /// The milliseconds of silence after which a node is suspected. In a managed cluster it is also the lease.
+    cluster_node_timeout: i64 = "15000", Int(1, 24 * 3600 * 1000), Live;
+    /// Refuse all keys while any slot has no working master.
+    cluster_require_full_coverage: bool = "yes", YesNo, Live;
+    /// Serve reads of this shard's keys while the cluster is down.
+    cluster_allow_reads_when_down: bool = "no", YesNo, Live;
+    /// Serve this shard's channels while the cluster is down.
+    cluster_allow_pubsubshard_when_down: bool = "yes", YesNo, Live;
+    /// The address that clients and nodes are given for this one, if not the one that it is reached at.
+    cluster_announce_ip: String = "", HostName, Live;
+    /// The port that they are given, or 0 for `port`.
+    cluster_announce_port: u16 = "0", Int(0, 65535), Live;
+    /// The host name that clients are given for this node.
+    cluster_announce_hostname: String = "", HostName, Live;
+    /// A name for this node in the others' logs.
+    cluster_announce_human_nodename: String = "", HostName, Live;
+    /// What redirections and CLUSTER SLOTS name a node by: `ip`, `hostname` or `unknown-endpoint`.
+    cluster_preferred_endpoint_type: Endpoint = "ip", ENDPOINTS, Live;
+    /// Never take a failed master's place unasked. A managed cluster goes by `replica-priority`.
+    cluster_replica_no_failover or "cluster-slave-no-failover": bool = "no", YesNo, Live;
+    /// For how many timeouts a replica may have been without its master and still take its place, or 0 for any. Not if managed.
+    cluster_replica_validity_factor or "cluster-slave-validity-factor": i64 = "10", Int(0, INT), Live;
+    /// Move to a master that has lost its replicas, and follow the shard that takes this one's last slot. Not if managed.
+    cluster_allow_replica_migration: bool = "yes", YesNo, Live;
+    /// How many working replicas a master keeps when one moves.
+    cluster_migration_barrier: usize = "1", Int(0, INT), Live;
+    /// The most bytes that may await another node's answer before its link is replaced, or 0 for no limit.
+    cluster_link_sendbuf_limit: usize = "0", Bytes(0), Live;
 
     /// The most clients at once.
     maxclients: usize = "10000", Int(1, u32::MAX.into()), Live;

@@ -26,6 +26,9 @@ pub enum Owner {
     Election,
     Switch,
     Sentinel,
+    Bus,
+    Export,
+    Migrate,
 }
 
 /// Never reused.

@@ -1,6 +1,7 @@
 //! Running an election from this member: its calls go over links, or straight to this member itself.
 
 use redoubt_base::Millis;
+use redoubt_cluster::Outcome;
 use redoubt_replication::{Ballot, Call as Request, Election, Epoch, Failure, Status};
 
 use super::status_of;
@@ -72,7 +73,10 @@ impl Node {
     }
 
     pub(super) fn end_election(&mut self) {
-        if let Some(Running { links, caller, .. }) = self.member.election.take() {
+        if let Some(Running { links, caller, term, is_decided, .. }) = self.member.election.take() {
+            if !is_decided {
+                self.cluster.state.handle_outcome(term, Outcome::Over);
+            }
             links.into_iter().flatten().for_each(|link| self.links.close(link));
             self.answer_with_master(caller, Err(Error::fixed("INTERRUPTED the election was called off")));
         }
@@ -89,6 +93,13 @@ impl Node {
     }
 
     fn report_election(&mut self, term: u64, caller: Option<u64>, outcome: Result<(String, Epoch), Failure>) {
+        self.cluster.state.handle_outcome(
+            term,
+            match &outcome {
+                Err(Failure::Waiting(names)) => Outcome::Waiting(names.clone()),
+                _ => Outcome::Over,
+            },
+        );
         let outcome = outcome.map_err(|failure| match failure {
             Failure::Waiting(names) => Error::new(format!("WAITING {}", names.join(" "))),
             Failure::Stale(term) => super::roles::stale(term),

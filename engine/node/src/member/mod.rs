@@ -75,6 +75,15 @@ impl Member {
         Err(Error::new(format!("ERR {what} is not allowed while failover-managed is on; use FAILOVER to swap roles")))
     }
 
+    /// Has those who watch it told to look again.
+    pub fn announce_again(&mut self) {
+        self.announced = None;
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.is_managed && self.announced.is_none()
+    }
+
     pub fn is_switching(&self) -> bool {
         self.switch.is_some()
     }
@@ -112,7 +121,7 @@ impl Node {
         }
     }
 
-    fn is_writable(&self) -> bool {
+    pub(crate) fn is_writable(&self) -> bool {
         self.replication.is_master()
             && (!self.member.is_managed || self.clock.steady_millis() < self.member.lease_until)
     }

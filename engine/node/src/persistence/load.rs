@@ -43,6 +43,7 @@ impl Node {
             let _ = disk.remove(&leftover);
         }
         self.read_record(host)?;
+        self.start_cluster(host)?;
         self.while_loading(host, |node, host| {
             let manifest = if node.config.appendonly { node.find_aof(host)? } else { None };
             if let Some(manifest) = manifest {

@@ -115,7 +115,11 @@ impl Node {
     /// is owed only moves its bytes there, and must not lead to evicting another.
     pub(crate) fn transient_bytes(&self) -> usize {
         let unwritten = self.persistence.aof.appender.as_ref().map_or(0, |appender| appender.unwritten_bytes());
-        self.backlog_bytes() + unwritten + self.journal.allocated_bytes() + self.replication_bytes()[1]
+        self.backlog_bytes()
+            + self.cluster.migrations.queued_bytes()
+            + unwritten
+            + self.journal.allocated_bytes()
+            + self.replication_bytes()[1]
     }
 
     #[inline]

@@ -111,6 +111,14 @@ fn belongs_in_stream(command: &Command) -> bool {
     command.has(WRITE | READONLY | MAY_REPLICATE)
         || matches!(
             command.spec.name,
-            "select" | "ping" | "multi" | "exec" | "discard" | "replconf" | "script|load" | "script|flush"
+            "select"
+                | "ping"
+                | "multi"
+                | "exec"
+                | "discard"
+                | "replconf"
+                | "script|load"
+                | "script|flush"
+                | "cluster|import"
         )
 }

@@ -45,6 +45,9 @@ pub fn rows() -> Vec<Row> {
 }
 
 fn replicaof(node: &mut Node, call: &mut Call) -> Result {
+    if node.config.cluster_enabled {
+        return Err(Error::fixed("ERR REPLICAOF not allowed in cluster mode."));
+    }
     node.member.refuse_if_managed("REPLICAOF")?;
     if node.replication.failover.is_some() {
         return Err(Error::fixed("ERR REPLICAOF not allowed while failing over."));

@@ -24,6 +24,9 @@ impl Failover {
 }
 
 pub fn failover(node: &mut Node, call: &mut Call) -> Result {
+    if node.config.cluster_enabled {
+        return Err(Error::fixed("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead."));
+    }
     if matches!(call.args[1..], [word] if word.is("abort")) {
         if node.replication.failover.is_none() && !node.abort_switch() {
             return Err(Error::fixed("ERR No failover in progress."));

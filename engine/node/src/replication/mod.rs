@@ -96,6 +96,9 @@ impl Node {
         if let Some(watcher) = &self.sentinel {
             return watcher.machine.is_ready();
         }
+        if self.config.cluster_enabled && !self.cluster.state.is_ready() {
+            return false;
+        }
         self.persistence.loading.is_none() && (self.replication.is_master() || self.replication.has_synced)
     }
 
@@ -123,7 +126,7 @@ impl Node {
         if self.start_member(host)? {
             return Ok(());
         }
-        match self.config.replicaof.clone() {
+        match self.config.replicaof.clone().or(self.cluster.upstream()) {
             Some((name, port)) => self.become_replica(host, name, port),
             None if stored.is_some() => self.become_master(host),
             None => self.refresh_role(),
@@ -154,7 +157,9 @@ impl Node {
         self.replication.is_fenced = false;
         self.sessions.forget_stream_offsets();
         for slot in self.sessions.slots() {
-            if self.sessions[slot].wait.as_ref().is_some_and(|wait| !wait.is_administrative()) {
+            let is_redirected =
+                |wait: &crate::blocking::Wait| self.config.cluster_enabled && wait.first_key().is_some();
+            if self.sessions[slot].wait.as_ref().is_some_and(|wait| !wait.is_administrative() && !is_redirected(wait)) {
                 let cause =
                     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)";
                 self.end_wait(slot, Some(Error::fixed(cause)));

@@ -3,7 +3,7 @@
 use redoubt_script::{Flags, Input, LogLevel, Outcome, Permission, Propagation, Verdict};
 
 use super::{Running, Source};
-use crate::{acl::Context, admission::OUT_OF_MEMORY, prelude::*};
+use crate::{acl::Context, admission::OUT_OF_MEMORY, cluster::ScriptKeys, prelude::*};
 
 /// The keys and the other arguments. `not_a_number` is the error for a count of keys that is none.
 pub fn input<'a>(args: &'a [&'a [u8]], not_a_number: Error) -> Result<Input<'a>> {
@@ -44,6 +44,9 @@ pub fn run(
     if called_read_only && declares(Flags::NO_WRITES) == Some(false) {
         return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
     }
+    if node.config.cluster_enabled && declares(Flags::NO_CLUSTER) == Some(true) {
+        return Err(Error::fixed("ERR Can not run script on cluster, 'no-cluster' flag is set."));
+    }
     let is_from_master = node.sessions[call.client].is(State::MASTER);
     if let Some(refusal) =
         node.replication.stale_refusal.as_ref().filter(|_| declares(Flags::ALLOW_STALE) != Some(true))
@@ -64,7 +67,10 @@ pub fn run(
         has_written: false,
         is_killed: false,
     });
+    let may_cross = declares(Flags::ALLOW_CROSS_SLOT_KEYS) != Some(false);
     let mut run = Run {
+        keys: (node.config.cluster_enabled && !is_from_master)
+            .then(|| ScriptKeys::new(call.command, call.args, may_cross)),
         lacks_memory: node.memory.is_exhausted && flags.is_none() && !is_from_master,
         is_read_only: called_read_only || declares(Flags::NO_WRITES) == Some(true),
         node,
@@ -89,6 +95,8 @@ struct Run<'a> {
     client: Slot,
     command: &'a [&'a [u8]],
     is_read_only: bool,
+    /// In cluster mode.
+    keys: Option<ScriptKeys>,
     /// Memory was over the limit at the start, and the script has no flags to say what that means for it.
     lacks_memory: bool,
 }
@@ -112,6 +120,9 @@ impl Run<'_> {
         }
         if self.is_read_only && command.has(WRITE | MAY_REPLICATE) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
+        if let Some(keys) = &mut self.keys {
+            self.node.route_in_script(self.client, command, args, keys)?;
         }
         if self.node.replication.stale_refusal.is_some() && !command.has(STALE) {
             return Err(Error::fixed("ERR Can not execute the command on a stale replica"));

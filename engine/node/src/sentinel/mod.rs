@@ -75,7 +75,13 @@ impl Node {
 
     /// As INFO and HELLO give it.
     pub(crate) fn mode(&self) -> &'static str {
-        if self.sentinel.is_some() { "sentinel" } else { "standalone" }
+        if self.sentinel.is_some() {
+            "sentinel"
+        } else if self.config.cluster_enabled {
+            "cluster"
+        } else {
+            "standalone"
+        }
     }
 
     #[inline]

@@ -87,6 +87,11 @@ bitflags::bitflags! {
         const ORIGINAL_NAMES = 1 << 23;
         /// It came in beyond `maxclients`, and may only log in as an internal user.
         const SPARE = 1 << 24;
+        /// ASKING applies to its next command; READONLY applies to all.
+        const ASKING = 1 << 27;
+        const READS_REPLICA = 1 << 28;
+        /// It is another node of the cluster.
+        const BUS = 1 << 29;
     }
 }
 
@@ -95,7 +100,8 @@ impl State {
     pub const HALTED: Self =
         Self::WAITING.union(Self::POSTPONED).union(Self::CLOSE_AFTER_REPLY).union(Self::DOOMED).union(Self::RAW);
     /// It is part of the service, so the limits that guard against clients do not apply.
-    pub const TRUSTED: Self = Self::LINK.union(Self::MASTER).union(Self::REPLICA).union(Self::INTERNAL);
+    pub const TRUSTED: Self =
+        Self::LINK.union(Self::MASTER).union(Self::REPLICA).union(Self::INTERNAL).union(Self::BUS);
     pub const MUTED: Self = Self::REPLY_OFF.union(Self::SKIP_THIS_REPLY).union(Self::SKIP_NEXT_REPLY);
 }
 

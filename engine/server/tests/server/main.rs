@@ -1,6 +1,7 @@
 //! The server as its users meet it: a real process, over real sockets.
 
 mod access;
+mod cluster;
 mod config;
 mod crashes;
 mod differential;

@@ -36,7 +36,8 @@ pub fn stats(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     for (name, kind) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Kind::ALL) {
         out.add(name, node.pubsub.count(kind));
     }
-    out.zeros("latest_fork_usec total_forks migrate_cached_sockets");
+    out.zeros("latest_fork_usec total_forks");
+    out.add("migrate_cached_sockets", node.migrator.kept_links());
     out.add("slave_expires_tracked_keys", node.local_key_count());
     out.add("active_defrag_hits", keys.relocated);
     out.zeros("active_defrag_misses");

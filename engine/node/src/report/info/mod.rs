@@ -34,7 +34,7 @@ const SECTIONS: [(&str, bool, Section); 13] = [
     ("Commandstats", false, activity::commands),
     ("Errorstats", true, activity::errors),
     ("Latencystats", false, activity::latencies),
-    ("Cluster", true, |_, _, out| out.zeros("cluster_enabled")),
+    ("Cluster", true, |node, _, out| out.add("cluster_enabled", u8::from(node.config.cluster_enabled))),
     ("Keyspace", true, resources::keyspace),
 ];
 

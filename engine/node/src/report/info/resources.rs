@@ -6,8 +6,11 @@ use crate::{prelude::*, report::memory::Breakdown};
 pub fn clients(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let [with_deadline, keys, keys_for_removal] = node.waiters.counts();
     let most = |bytes: fn(&Session) -> usize| node.sessions.iter().map(bytes).max().unwrap_or(0);
-    out.add("connected_clients", node.sessions.iter().filter(|session| !session.is(State::REPLICA)).count());
-    out.zeros("cluster_connections");
+    out.add(
+        "connected_clients",
+        node.sessions.iter().filter(|session| !session.is(State::REPLICA | State::BUS)).count(),
+    );
+    out.add("cluster_connections", node.cluster_connections());
     out.add("maxclients", node.config.maxclients);
     out.add("client_recent_max_input_buffer", most(Session::input_bytes));
     out.add("client_recent_max_output_buffer", most(|session| session.output_peak.max(session.unsent_bytes())));

@@ -58,7 +58,7 @@ pub fn steady(request: &mut Request, days: i64) {
     let [seconds, millis] = [86_400, 86_400_000].map(|unit| (days * unit).to_string().into_bytes());
     let (second_spans, milli_spans) = match &request[0][..] {
         b"expire" | b"setex" => (vec![2], vec![]),
-        b"pexpire" | b"psetex" | b"restore" => (vec![], vec![2]),
+        b"pexpire" | b"psetex" | b"restore" | b"restore-asking" => (vec![], vec![2]),
         b"set" | b"getex" => (after(request, "ex"), after(request, "px")),
         b"xclaim" | b"xautoclaim" => (vec![], [vec![4], after(request, "idle")].concat()),
         b"xpending" => (vec![], after(request, "idle")),

@@ -8,8 +8,7 @@ use redoubt_resp::Frame;
 use super::{field, fields, servers, text};
 
 /// The commands of Redis 7.2 that this server lacks, by what they are for. A parent stands for its subcommands.
-const ABSENT: &[(&str, &str)] =
-    &[("cluster mode", "cluster migrate restore-asking"), ("modules", "module|load module|loadex module|unload")];
+const ABSENT: &[(&str, &str)] = &[("modules", "module|load module|loadex module|unload")];
 
 /// Asks each server, ours first, in RESP3.
 fn ask<T>(servers: &[Server], question: impl Fn(&mut Client) -> T) -> Vec<T> {

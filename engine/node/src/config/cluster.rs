@@ -1,0 +1,57 @@
+//! The settings of cluster mode, in the form that its state machine takes, and how they must agree with the others.
+
+use std::net::IpAddr;
+
+use redoubt_base::Millis;
+use redoubt_cluster::{Settings, is_word};
+
+use super::{Config, codec::OneOf};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Endpoint {
+    #[default]
+    Ip,
+    Hostname,
+    Unknown,
+}
+
+pub const ENDPOINTS: OneOf<Endpoint> =
+    OneOf(&[("ip", Endpoint::Ip), ("hostname", Endpoint::Hostname), ("unknown-endpoint", Endpoint::Unknown)]);
+
+impl Config {
+    pub(crate) fn cluster_settings(&self) -> Settings {
+        let (timeout, factor) = (self.cluster_node_timeout, self.cluster_replica_validity_factor);
+        // The first timeout passes before the master is known to have failed.
+        let data_age = Millis::from(self.repl_ping_replica_period) * 1000 + timeout * (factor + 1);
+        Settings {
+            name: self.failover_managed.then(|| format!("{}:{}", self.replica_announce_ip, self.announced_port())),
+            timeout,
+            requires_full_coverage: self.cluster_require_full_coverage,
+            allows_reads_when_down: self.cluster_allow_reads_when_down,
+            allows_channels_when_down: self.cluster_allow_pubsubshard_when_down,
+            migration_barrier: self.cluster_allow_replica_migration.then_some(self.cluster_migration_barrier),
+            max_data_age: (factor > 0).then_some(data_age),
+            max_link_bytes: self.cluster_link_sendbuf_limit,
+        }
+    }
+
+    /// The address that it listens on, if that is just one.
+    pub(crate) fn only_address(&self) -> Option<IpAddr> {
+        let [only] = self.bind.as_slice() else { return None };
+        only.trim_start_matches('-').parse().ok().filter(|address: &IpAddr| !address.is_unspecified())
+    }
+
+    /// Fails with the name of a setting, and the cause.
+    pub(super) fn check_cluster(&self) -> Result<(), (&'static str, &'static str)> {
+        const NOT_A_WORD: &str = "it may have no space, comma or equals sign";
+        let conflicts = [
+            (self.replicaof.is_some(), "replicaof", "replicaof directive not allowed in cluster mode"),
+            (self.port == 0, "port", "the nodes of a cluster talk to each other on it"),
+            (!is_word(&self.cluster_announce_ip), "cluster-announce-ip", NOT_A_WORD),
+            (!is_word(&self.cluster_announce_hostname), "cluster-announce-hostname", NOT_A_WORD),
+            (!is_word(&self.cluster_announce_human_nodename), "cluster-announce-human-nodename", NOT_A_WORD),
+        ];
+        let found = conflicts.into_iter().find(|(is_so, ..)| *is_so && self.cluster_enabled);
+        found.map_or(Ok(()), |(_, name, cause)| Err((name, cause)))
+    }
+}
