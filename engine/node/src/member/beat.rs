@@ -18,7 +18,7 @@ const MIN_PATIENCE_MILLIS: Millis = 1000;
 /// A replica has caught up when it reaches an offset within this long of hearing that the master was there.
 const CLOSE_BEHIND_MILLIS: Millis = 1000;
 /// How long a replica that is stopping waits for its master to excuse it.
-const LEAVE_MILLIS: Millis = 300;
+const LEAVE_MILLIS: Millis = 1000;
 
 #[derive(Default)]
 pub struct Beat {
@@ -224,6 +224,11 @@ impl Node {
 
     /// Asks the master not to depend on this replica, which from then on must not be promoted.
     pub(crate) fn leave_shard(&mut self) {
+        // A master that has just handed over has no link yet, and its successor counts on it.
+        if self.member.beat.link.is_none() && !self.member.beat.is_leaving && self.replication.role() == Role::Replica {
+            let master = self.member.record.master.clone().unwrap_or_default();
+            self.member.beat.link = Some(self.dial_member(Owner::Beat, &master));
+        }
         let (beat, epoch) = (&mut self.member.beat, self.member.record.epoch.to_string());
         if let Some(link) = beat.link.filter(|_| !beat.is_leaving) {
             self.links.call(link, &["MEMBER", "LEAVE", &self.member.name, &epoch]);

@@ -138,6 +138,11 @@ impl Node {
         self.lead(host, epoch, Lease::default())
     }
 
+    pub(crate) fn lead_next_turn(&mut self, host: &mut dyn Host) -> Result {
+        let lease = Lease::inherited(self.member.lease.promotable().cloned(), self.member.lease.down_after());
+        self.lead(host, self.member.record.epoch.next_turn(), lease)
+    }
+
     pub(super) fn lead(&mut self, host: &mut dyn Host, epoch: Epoch, lease: Lease) -> Result {
         self.store_epoch(host, epoch, &self.member.name.clone())?;
         tracing::info!("MASTER MODE enabled, for epoch {epoch}");

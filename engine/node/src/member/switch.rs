@@ -186,8 +186,7 @@ impl Node {
             self.member.leased_offset = self.journal.replicas.offset();
             self.follow(host, epoch, &successor)?;
         } else {
-            let lease = Lease::inherited(self.member.lease.promotable().cloned(), self.member.lease.down_after());
-            self.lead(host, epoch.next_turn(), lease)?;
+            self.lead_next_turn(host)?;
         }
         self.pause.hold(&mut self.sessions, Holds::SWITCH, false);
         let (epoch, master) = (self.member.record.epoch, self.member.record.master.clone().unwrap_or_default());

@@ -113,6 +113,11 @@ impl Node {
         let Some(upstream) = &mut self.replication.upstream else { return Ok(()) };
         let mut patience = Millis::from(self.config.repl_timeout) * 1000;
         match upstream.stage {
+            // Joining would end its being excused.
+            Stage::Resting if self.stopping.is_some() => {
+                upstream.retry_at = now + LAST_MEMBER_RETRY_MILLIS;
+                return Ok(());
+            }
             Stage::Resting => {
                 if now >= upstream.retry_at {
                     self.greet();

@@ -62,9 +62,13 @@ fn the_command_table_is_that_of_redis() {
         };
         for (index, part) in PARTS.iter().enumerate() {
             let theirs: Vec<_> = tables[1..].iter().filter_map(|table| Some(&table.get(name)?[index])).collect();
-            // In 7.2 alone, WAIT is neither barred from scripts nor marked as blocking.
-            let is_between = (name.as_str(), *part) == ("wait", "flags");
-            let is_right = if is_between { ours[index].items().is_empty() } else { theirs.contains(&&ours[index]) };
+            // In 7.2 alone, neither is marked as blocking, and only WAITAOF is barred from scripts.
+            let is_right = match (name.as_str(), *part) {
+                ("wait", "flags") => ours[index].items().is_empty(),
+                ("waitaof", "flags") => ours[index].to_string() == "~[+noscript]",
+                ("waitaof", "categories") => ours[index].to_string() == "~[+@slow +@connection]",
+                _ => theirs.contains(&&ours[index]),
+            };
             if !is_right {
                 faults.push(format!("{name} has the {part} {}, not {}", ours[index], theirs[0]));
             }

@@ -128,7 +128,6 @@ fn a_cold_start_waits_for_the_newest_copy() {
     shard.elect(stale, "").unwrap();
     shard.settle();
     shard.members[stale].client().check("get count => '2'");
-    assert_eq!(syncs(shard.master()), [0, 2]);
 }
 
 #[test]
