@@ -13,7 +13,7 @@ BUILD_STATIC := RUSTFLAGS="$(RUSTFLAGS) -C target-feature=+crt-static" cargo bui
 # The cluster tests are left out of a plain `cargo test`. --workspace reuses the dependencies that one has built.
 CLUSTER_TESTS := cargo test --locked --workspace --test on_cluster
 
-.PHONY: help demo deploy down dist image test test-quick test-cluster lint generate bench fuzz
+.PHONY: help demo deploy down dist image test test-quick test-cluster gaps lint generate bench fuzz
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -47,6 +47,10 @@ test-quick: ## Run the tests that need no cluster
 test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
 	$(CLUSTER_TESTS) --no-run
 	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 12 $(ONLY)
+
+gaps: deploy ## Measure lost writes and gaps in updates, drains and failures, one at a time
+	$(CLUSTER_TESTS) --no-run
+	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 1 --nocapture $(or $(ONLY),failover:: outages::)
 
 fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 	@fuzz/run $(ONLY)

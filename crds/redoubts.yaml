@@ -26,6 +26,10 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.shardStatuses[0].master
+      name: Master
+      priority: 1
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].message
       name: Message
       priority: 1
@@ -33,7 +37,9 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A Redis-compatible server, with its Services and its connection Secret.
+        description: >-
+          A Redis-compatible server, with its replicas, its Services and its connection
+          Secret.
         properties:
           spec:
             description: The desired state. An empty spec is a working, password-protected server.
@@ -46,6 +52,20 @@ spec:
                   directive. Settings that the operator owns, such as `port` and `requirepass`, are refused.
                 maxProperties: 256
                 type: object
+              failover:
+                description: When a master is replaced. `Standalone` ignores it.
+                nullable: true
+                properties:
+                  downAfter:
+                    description: "How long a master may be silent before it is replaced, such as `1500ms`, `10s` or `1m`. Omitted: `3s`."
+                    maxLength: 8
+                    nullable: true
+                    pattern: ^[0-9]{1,6}(ms|s|m)$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: "downAfter is out of range: give from 1s to 5m"
+                  rule: "!has(self.downAfter) || !self.downAfter.matches('^[0-9]{1,6}(ms|s|m)$') || (duration(self.downAfter) >= duration('1s') && duration(self.downAfter) <= duration('5m'))"
               image:
                 description: "The engine's image. Empty or omitted: the operator's own."
                 maxLength: 512
@@ -53,9 +73,13 @@ spec:
                 type: string
               mode:
                 default: Standalone
-                description: How the pods are arranged. `Standalone` is one pod.
+                description: |-
+                  How the pods are arranged. `Standalone` is one pod. `Replication` is a master and its replicas, which the
+                  operator fails over. In `Sentinel`, sentinels do. It can change in place.
                 enum:
                 - Standalone
+                - Replication
+                - Sentinel
                 type: string
               podTemplate:
                 description: |-
@@ -63,6 +87,13 @@ spec:
                   secrets, more containers. The engine's container is named `redoubt`.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              replicasPerMaster:
+                description: "How many replicas the master has, from 0 to 9. Omitted: 1. `Standalone` ignores it."
+                format: int32
+                maximum: 9.0
+                minimum: 0.0
+                nullable: true
+                type: integer
               resources:
                 description: |-
                   CPU and memory for the engine's container. Unless `config` sets `maxmemory`, that is 75% of the memory limit,
@@ -86,6 +117,49 @@ spec:
                     maxProperties: 16
                     type: object
                 type: object
+              sentinel:
+                description: The sentinels. Other modes than `Sentinel` ignore it.
+                nullable: true
+                properties:
+                  quorum:
+                    description: "How many sentinels must find the master down. Omitted: more than half."
+                    format: int32
+                    maximum: 9.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  replicas:
+                    description: "How many sentinels run, from 1 to 9. Omitted: 3. A failover needs more than half of them."
+                    format: int32
+                    maximum: 9.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  resources:
+                    description: "CPU and memory for each sentinel. Omitted: requests of 10m and 32Mi, and no limit."
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          maxLength: 32
+                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          x-kubernetes-int-or-string: true
+                        description: "The most that the container may use, such as `memory: 1Gi`."
+                        maxProperties: 16
+                        type: object
+                      requests:
+                        additionalProperties:
+                          maxLength: 32
+                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          x-kubernetes-int-or-string: true
+                        description: "What the scheduler reserves, such as `cpu: 500m`. An omitted request equals its limit."
+                        maxProperties: 16
+                        type: object
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: "quorum is more than the number of sentinels: lower it, or raise sentinel.replicas"
+                  rule: "!has(self.quorum) || self.quorum <= (has(self.replicas) ? self.replicas : 3)"
               storage:
                 description: "A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed."
                 nullable: true
@@ -183,6 +257,48 @@ spec:
                   seen the resource it is -1.
                 format: int64
                 type: integer
+              shardStatuses:
+                description: >-
+                  Who leads each shard. The operator keeps its record of failovers here.
+                  `Standalone` has none.
+                items:
+                  properties:
+                    epoch:
+                      description: >-
+                        The master's `TERM.TURN`. An election starts a term, and a switchover adds a
+                        turn.
+                      type: string
+                    inSync:
+                      description: The replicas that are in sync with it.
+                      items:
+                        type: string
+                      type: array
+                    leaseMillis:
+                      description: The longest lease that the master may hold, which an election waits out.
+                      format: int64
+                      type: integer
+                    master:
+                      description: The pod that is the master, or was last.
+                      type: string
+                    members:
+                      description: How many pods the shard has now.
+                      format: int32
+                      type: integer
+                    promotable:
+                      description: The replicas that the operator may promote without hearing from the master.
+                      items:
+                        type: string
+                      type: array
+                    sentinels:
+                      description: How many sentinels decide its failover. Absent while the operator does.
+                      format: int32
+                      type: integer
+                    term:
+                      description: The highest term that an election was begun for.
+                      format: int64
+                      type: integer
+                  type: object
+                type: array
             type: object
         required:
         - spec

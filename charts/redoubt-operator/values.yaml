@@ -16,7 +16,7 @@ rbac:
   # Lets holders of the built-in admin and edit roles manage Redoubts, and holders of view read them.
   aggregateToDefaultRoles: true
 
-# The cluster's DNS domain, for the host in connection Secrets.
+# The cluster's DNS domain, for the names of Services and pods.
 clusterDomain: cluster.local
 
 # One of error, warn, info and debug.

@@ -9,10 +9,14 @@ pub mod controller;
 pub mod decide;
 #[cfg(test)]
 mod fixtures;
+pub mod layout;
+pub mod member;
 pub mod names;
 pub mod observed;
 pub mod password;
 mod quantity;
+pub mod record;
+pub mod slots;
 pub mod validate;
 
 /// What the operator was started with, the same for every instance.
@@ -21,7 +25,7 @@ pub struct Settings {
     /// The image for instances that set no spec.image
     #[arg(long, value_name = "IMAGE")]
     pub default_image: String,
-    /// The cluster's DNS domain, for the host in connection Secrets
+    /// The cluster's DNS domain, for the names of Services and pods
     #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
     pub cluster_domain: String,
 }

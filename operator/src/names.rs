@@ -7,6 +7,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference}
 use kube::Resource;
 
 use crate::api::{Redoubt, WhenDeleted};
+use crate::layout::{MAX_PODS, MAX_SHARDS};
 
 pub const OPERATOR: &str = "redoubt-operator";
 /// Every label and annotation under this prefix is the operator's.
@@ -26,12 +27,29 @@ pub const REVISION: &str = "redoubt.dev/revision";
 pub const SPEC_DIGEST: &str = "redoubt.dev/spec-digest";
 /// On a pod: a digest of the parts of the spec that decide where it fits.
 pub const PLACEMENT_DIGEST: &str = "redoubt.dev/placement-digest";
+/// On a pod: `yes` if its server starts as a member that an authority fails over. It is no part of the revision.
+pub const MANAGED: &str = "redoubt.dev/managed";
+/// On a pod: the bytes of its volume that a syncing replica may take. It is no part of the revision.
+pub const SPILL_LIMIT: &str = "redoubt.dev/spill-limit";
+/// On a cluster's pod: `downAfter` in milliseconds. It is no part of the revision.
+pub const NODE_TIMEOUT: &str = "redoubt.dev/node-timeout";
+/// On a sentinel's pod: the part of sentinel.conf that lists members and sentinels. It is no part of the revision.
+pub const ROSTER: &str = "redoubt.dev/roster";
+/// On a Redoubt, from its user: the epoch whose missing copies an election may leave behind.
+pub const FORCE_ELECTION: &str = "redoubt.dev/force-election";
+/// On the connection Secret: the mode, on which its keys depend.
+pub const MODE: &str = "redoubt.dev/mode";
 /// On a Secret: a digest of the password that the operator put in it.
 pub const PASSWORD_DIGEST: &str = "redoubt.dev/password-digest";
 /// On a claim: the name of the instance that may use it.
 pub const VOLUME_OF: &str = "redoubt.dev/volume-of";
 
+pub const PORT: u16 = 6379;
+pub const SENTINEL_PORT: u16 = 26379;
+
 pub const CONTAINER: &str = "redoubt";
+/// Every environment variable of that container under this prefix is the operator's.
+pub const ENV_PREFIX: &str = "REDOUBT_";
 pub const CONFIG_VOLUME: &str = "redoubt-config";
 pub const DATA_VOLUME: &str = "data";
 pub const DATA_FOLDER: &str = "/data";
@@ -55,17 +73,36 @@ pub struct Identity {
     pub namespace: String,
     pub name: String,
     pub uid: String,
+    pub cluster_domain: String,
 }
 
 impl Identity {
     /// `None` for a resource that did not come from an API server.
-    pub fn of(redoubt: &Redoubt) -> Option<Self> {
+    pub fn of(redoubt: &Redoubt, cluster_domain: &str) -> Option<Self> {
         let meta = &redoubt.metadata;
-        Some(Self { namespace: meta.namespace.clone()?, name: meta.name.clone()?, uid: meta.uid.clone()? })
+        Some(Self {
+            namespace: meta.namespace.clone()?,
+            name: meta.name.clone()?,
+            uid: meta.uid.clone()?,
+            cluster_domain: cluster_domain.into(),
+        })
     }
 
     pub fn service(&self) -> String {
         self.name.clone()
+    }
+
+    pub fn read_service(&self) -> String {
+        format!("{}-ro", self.name)
+    }
+
+    pub fn sentinel_service(&self) -> String {
+        format!("{}-sentinel", self.name)
+    }
+
+    /// A Service's fully qualified name.
+    pub fn host(&self, service: &str) -> String {
+        format!("{service}.{}.svc.{}", self.namespace, self.cluster_domain)
     }
 
     pub fn headless_service(&self) -> String {
@@ -80,17 +117,22 @@ impl Identity {
         format!("{}-auth", self.name)
     }
 
-    pub fn stateful_set(&self) -> String {
-        format!("{}-shard-0", self.name)
+    pub fn shard(&self, index: usize) -> Set {
+        let selector = labels([(INSTANCE, &self.name), (SHARD, &index.to_string())]);
+        let domain = self.host(&self.headless_service());
+        Set { name: format!("{}-shard-{index}", self.name), selector, domain, port: PORT }
     }
 
-    pub fn pod(&self) -> String {
-        format!("{}-0", self.stateful_set())
+    /// The shard that a StatefulSet, a budget, a pod or a claim is named for.
+    pub fn shard_named_in(&self, name: &str) -> Option<usize> {
+        let prefixes = [format!("{}-shard-", self.name), format!("{DATA_VOLUME}-{}-shard-", self.name)];
+        let rest = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix))?;
+        rest.split('-').next()?.parse().ok().filter(|index| *index < MAX_SHARDS)
     }
 
-    /// As the StatefulSet would name it.
-    pub fn claim(&self) -> String {
-        format!("{DATA_VOLUME}-{}", self.pod())
+    pub fn sentinels(&self) -> Set {
+        let domain = self.host(&self.headless_service());
+        Set { name: self.sentinel_service(), selector: self.role_selector("sentinel"), domain, port: SENTINEL_PORT }
     }
 
     pub fn preflight_pod(&self) -> String {
@@ -108,17 +150,8 @@ impl Identity {
         labels([(INSTANCE, &self.name), (MANAGED_BY, OPERATOR), (APP_NAME, "redoubt"), (APP_INSTANCE, &self.name)])
     }
 
-    pub fn shard_selector(&self) -> Labels {
-        labels([(INSTANCE, &self.name), (SHARD, "0")])
-    }
-
-    pub fn master_selector(&self) -> Labels {
-        labels([(INSTANCE, &self.name), (ROLE, "master")])
-    }
-
-    /// The labels of the pod that serves. A lone pod is born a master, and so serves with the operator down.
-    pub fn pod_labels(&self) -> Labels {
-        self.labels().into_iter().chain(self.shard_selector()).chain(self.master_selector()).collect()
+    pub fn role_selector(&self, role: &str) -> Labels {
+        labels([(INSTANCE, &self.name), (ROLE, role)])
     }
 
     /// The metadata of a child named `name`, which Kubernetes deletes together with the instance.
@@ -143,5 +176,47 @@ impl Identity {
     pub fn keepsake(&self, name: String, fate: WhenDeleted) -> ObjectMeta {
         let child = self.child(name);
         ObjectMeta { owner_references: child.owner_references.filter(|_| fate == WhenDeleted::Delete), ..child }
+    }
+}
+
+/// The names of one StatefulSet, a shard's or the sentinels', and of what its pods have.
+#[derive(Clone, Debug)]
+pub struct Set {
+    /// Its disruption budget has the same name.
+    pub name: String,
+    pub selector: Labels,
+    pub domain: String,
+    pub port: u16,
+}
+
+impl Set {
+    pub fn pod(&self, ordinal: usize) -> String {
+        format!("{}-{ordinal}", self.name)
+    }
+
+    /// As the StatefulSet would name it.
+    pub fn claim(&self, ordinal: usize) -> String {
+        format!("{DATA_VOLUME}-{}", self.pod(ordinal))
+    }
+
+    pub fn host(&self, ordinal: usize) -> String {
+        format!("{}.{}", self.pod(ordinal), self.domain)
+    }
+
+    /// The name by which members and sentinels know the pod.
+    pub fn address(&self, ordinal: usize) -> String {
+        format!("{}:{}", self.host(ordinal), self.port)
+    }
+
+    pub fn addresses(&self, ordinals: impl IntoIterator<Item = usize>) -> Vec<String> {
+        ordinals.into_iter().map(|ordinal| self.address(ordinal)).collect()
+    }
+
+    pub fn ordinal_of_pod(&self, pod: &str) -> Option<usize> {
+        (0..MAX_PODS).find(|&ordinal| self.pod(ordinal) == pod)
+    }
+
+    pub fn ordinal_of_address(&self, address: &str) -> Option<usize> {
+        (0..MAX_PODS).find(|&ordinal| self.address(ordinal) == address)
     }
 }

@@ -2,30 +2,119 @@
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::Resource;
 
 use crate::api::Redoubt;
-use crate::names::{Identity, VOLUME_OF, annotation, controller_of};
+use crate::layout::MAX_PODS;
+use crate::member::{Attempt, Contact, Grant, Weights};
+use crate::names::{Identity, Set, VOLUME_OF, annotation, controller_of};
 use crate::password::Password;
 
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
     pub service: Slot<Service>,
+    pub read_service: Slot<Service>,
+    pub sentinel_service: Slot<Service>,
     pub headless_service: Slot<Service>,
     pub app_secret: Slot<Secret>,
     pub auth_secret: Slot<Secret>,
-    pub stateful_set: Slot<StatefulSet>,
-    pub claim: Slot<PersistentVolumeClaim>,
-    pub pod: Slot<Pod>,
+    /// Every shard that the spec asks for, that is on record, or that has an object. So there is at least one.
+    pub shards: Vec<Group>,
+    pub sentinels: Group,
     pub preflight: Slot<Pod>,
-    /// Why the API server refuses the StatefulSet's pod, while that is absent.
-    pub pod_refusal: Option<String>,
-    /// The latest warning Event of each pod that is not ready.
-    pub pod_warning: Option<String>,
+    /// Its latest warning Event, while it is not ready.
     pub preflight_warning: Option<String>,
     /// The password that this process last saw in the instance's Secrets.
     pub remembered_password: Option<Password>,
+}
+
+impl Observed {
+    pub fn known_password(&self) -> Option<Password> {
+        let stored = [&self.auth_secret, &self.app_secret].into_iter().find_map(|it| Password::stored_in(it.ours()?));
+        stored.or_else(|| self.remembered_password.clone())
+    }
+}
+
+/// One StatefulSet, with all that belongs to it.
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub set: Slot<StatefulSet>,
+    pub budget: Slot<PodDisruptionBudget>,
+    /// One for each ordinal below `MAX_PODS`. A foreign object is seen only where the instance may need the name.
+    pub seats: Vec<Seat>,
+    /// Why the API server refuses the StatefulSet's pods, while one is absent.
+    pub refusal: Option<String>,
+    /// The lease that the operator renews, once the master has accepted it as it stands.
+    pub told: Option<Grant>,
+    pub election: Attempt,
+    pub switchover: Attempt,
+    pub weighing: Attempt,
+    pub weights: Weights,
+}
+
+impl Default for Group {
+    fn default() -> Self {
+        Self {
+            set: Slot::Absent,
+            budget: Slot::Absent,
+            seats: vec![Seat::default(); MAX_PODS],
+            refusal: None,
+            told: None,
+            election: Attempt::default(),
+            switchover: Attempt::default(),
+            weighing: Attempt::default(),
+            weights: Weights::default(),
+        }
+    }
+}
+
+impl Group {
+    /// What the StatefulSet asks for, or 0 without one.
+    pub fn replicas(&self) -> usize {
+        let replicas = self.set.ours().and_then(|set| set.spec.replicas);
+        usize::try_from(replicas.unwrap_or(0)).unwrap_or(0).min(MAX_PODS)
+    }
+
+    /// Whether it has an object that stays unless the operator deletes it.
+    pub fn is_occupied(&self) -> bool {
+        let has_objects = self.set.ours().is_some() || self.budget.ours().is_some();
+        has_objects || self.seats.iter().any(|seat| seat.pod.ours().is_some() || seat.claim.ours().is_some())
+    }
+
+    /// Whether it has an object that is being deleted.
+    pub fn is_leaving(&self) -> bool {
+        self.set == Slot::Leaving
+            || self.seats.iter().any(|seat| seat.pod == Slot::Leaving || seat.claim == Slot::Leaving)
+    }
+
+    /// The pods that are not being deleted.
+    pub fn pods(&self) -> impl Iterator<Item = (usize, &Pod)> {
+        self.seats.iter().enumerate().filter_map(|(ordinal, seat)| Some((ordinal, seat.pod.ours()?)))
+    }
+}
+
+/// One ordinal of a StatefulSet.
+#[derive(Clone, Debug, Default)]
+pub struct Seat {
+    pub pod: Slot<Pod>,
+    /// The pod, while its slot is `Leaving`. Its server may still run, and even lead.
+    pub leaving: Option<Pod>,
+    pub claim: Slot<PersistentVolumeClaim>,
+    /// The pod's latest warning Event, while it is not ready.
+    pub warning: Option<String>,
+    pub contact: Contact,
+}
+
+impl Seat {
+    pub fn any_pod(&self) -> Option<&Pod> {
+        self.pod.ours().or(self.leaving.as_ref())
+    }
+
+    pub fn ip(&self) -> Option<&str> {
+        self.any_pod()?.status.as_ref()?.pod_ip.as_deref()
+    }
 }
 
 /// What holds one of the names that the instance needs.
@@ -74,15 +163,15 @@ impl<K: Resource> Slot<K> {
     }
 
     /// Places a pod that the StatefulSet makes. One with no controller is ours if the StatefulSet would take it.
-    pub fn of_pod(id: &Identity, stateful_set: Option<&ObjectMeta>, pod: Option<K>) -> Self {
+    pub fn of_pod(names: &Set, stateful_set: Option<&ObjectMeta>, pod: Option<K>) -> Self {
         let Some(pod) = pod else { return Self::Absent };
         let labels = pod.meta().labels.clone().unwrap_or_default();
-        let selected = id.shard_selector().iter().all(|(name, value)| labels.get(name) == Some(value));
+        let selected = names.selector.iter().all(|(name, value)| labels.get(name) == Some(value));
         match controller_of(pod.meta()) {
             Some(owner) if stateful_set.is_some_and(|set| set.uid.as_ref() == Some(&owner.uid)) => {
                 Self::unless_deleted(pod)
             }
-            Some(owner) if selected && owner.name == id.stateful_set() => Self::Leaving,
+            Some(owner) if selected && owner.name == names.name => Self::Leaving,
             None if selected => Self::unless_deleted(pod),
             _ => Self::Foreign,
         }
@@ -145,7 +234,7 @@ mod tests {
             (json!({"annotations": mark("other")}), "foreign"),
             (json!({"annotations": mark("cache"), "ownerReferences": owned_by("Other", "cache", "other")}), "foreign"),
             (json!({"annotations": mark("cache"), "ownerReferences": owned_by("Redoubt", "cache", "old")}), "leaving"),
-            (json!({"labels": id.pod_labels()}), "foreign"),
+            (json!({"labels": id.shard(0).selector}), "foreign"),
         ] {
             assert_eq!(word(Slot::of_claim(&id, pod(metadata.clone()))), expected, "{metadata}");
         }
@@ -158,12 +247,12 @@ mod tests {
         let of = |uid| owned_by("StatefulSet", "cache-shard-0", uid);
         for (metadata, expected) in [
             (json!({"ownerReferences": of("set")}), "ours"),
-            (json!({"labels": id.pod_labels()}), "ours"),
-            (json!({"ownerReferences": of("earlier"), "labels": id.pod_labels()}), "leaving"),
+            (json!({"labels": id.shard(0).selector}), "ours"),
+            (json!({"ownerReferences": of("earlier"), "labels": id.shard(0).selector}), "leaving"),
             (json!({"ownerReferences": of("other")}), "foreign"),
             (json!({}), "foreign"),
         ] {
-            assert_eq!(word(Slot::of_pod(&id, Some(&set), pod(metadata.clone()))), expected, "{metadata}");
+            assert_eq!(word(Slot::of_pod(&id.shard(0), Some(&set), pod(metadata.clone()))), expected, "{metadata}");
         }
     }
 }

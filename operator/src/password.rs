@@ -1,13 +1,19 @@
-//! The generated password, in a type that cannot be printed by accident.
+//! The generated password and those of the internal users, in a type that cannot be printed by accident.
 
 use std::fmt;
 
 use k8s_openapi::api::core::v1::Secret;
+use ring::hmac;
 use ring::rand::{SecureRandom, SystemRandom};
 
-use crate::names::{PASSWORD_DIGEST, annotation};
+use crate::names::{Identity, PASSWORD_DIGEST, annotation};
 
 const RANDOM_BYTES: usize = 24;
+
+/// The users that the instance's own parts log in as.
+pub const OPERATOR_USER: &str = "redoubt-operator";
+pub const REPLICATION_USER: &str = "redoubt-replication";
+pub const SENTINEL_USER: &str = "redoubt-sentinel";
 
 /// Letters and digits only, so it needs no escaping in a URI, a shell or redis.conf.
 #[derive(Clone, PartialEq)]
@@ -27,6 +33,21 @@ impl Password {
         let password = Self(text.into());
         let plain = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric());
         (plain && annotation(&secret.metadata, PASSWORD_DIGEST)? == password.digest()).then_some(password)
+    }
+
+    /// An internal user's password. Being derived, it is lost and restored with this one, and it differs between two
+    /// instances even if their Secrets were copied from one to the other.
+    pub fn of_user(&self, id: &Identity, user: &str) -> Self {
+        let key = hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes());
+        let tag = hmac::sign(&key, format!("{}/{}/{user}", id.namespace, id.name).as_bytes());
+        Self(crate::hex(&tag.as_ref()[..RANDOM_BYTES]))
+    }
+
+    /// What the server called `name` answers to `MEMBER PROVE` if it has this password.
+    pub fn proof(&self, nonce: &str, name: &str) -> String {
+        let secret = ring::digest::digest(&ring::digest::SHA256, self.0.as_bytes());
+        let key = hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref());
+        crate::hex(hmac::sign(&key, format!("{nonce} {name}").as_bytes()).as_ref())
     }
 
     /// Safe to publish: 192 random bits cannot be searched for.

@@ -22,13 +22,16 @@ rules:
   - apiGroups: [redoubt.dev]
     resources: [redoubts/finalizers]
     verbs: [update]
-  # The operator deletes only pods. The same clusters ask for delete before it may change an object's owner, as it does
+  # The operator deletes no Secret. The same clusters ask for delete before it may change an object's owner, as it does
   # to take back an orphan and to follow storage.whenDeleted.
   - apiGroups: [""]
     resources: [persistentvolumeclaims, pods, secrets, services]
     verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [apps]
     resources: [statefulsets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
     verbs: [get, list, watch, create, patch, delete]
   # To say why a pod does not start.
   - apiGroups: [""]

@@ -61,7 +61,7 @@ impl Pause {
     fn wake_postponed(&mut self, sessions: &mut Sessions) {
         for id in self.postponed.drain(..) {
             if let Some(slot) = sessions.by_id(id) {
-                sessions[slot].state.remove(State::POSTPONED | State::THROTTLED);
+                sessions[slot].state.remove(State::POSTPONED);
                 sessions.wake(slot);
             }
         }

@@ -162,6 +162,10 @@ impl Node {
             }
             return;
         }
+        // Not before now, or each pause would end with a read, and the requests that wait would pile up.
+        if !session.is(State::POSTPONED) {
+            session.state.remove(State::THROTTLED);
+        }
         let mut input = session.input.take().unwrap_or_default();
         session.lent_input_bytes = input.inbox.received_bytes();
         let mut reply = self.sessions.begin_run(slot);

@@ -1,13 +1,15 @@
 //! The `redoubt.dev/v1alpha1` API. Doc comments on these types become the descriptions in the CRD and in
 //! `docs/reference.md`; `make generate` rewrites both.
 
+mod replication;
 mod schema;
 mod spec;
 mod status;
 mod storage;
 
-pub use spec::{Mode, Redoubt, RedoubtSpec, Resources};
-pub use status::{Condition, RedoubtStatus, Truth};
+pub use replication::{Failover, Mode, Sentinel};
+pub use spec::{Redoubt, RedoubtSpec, Resources};
+pub use status::{Authority, ClusterStatus, Condition, RedoubtStatus, ShardStatus, Truth};
 pub use storage::{Storage, WhenDeleted};
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{RedoubtStatus, Storage, schema};
+use super::{Failover, Mode, RedoubtStatus, Sentinel, Storage, schema};
 
 /// The desired state. An empty spec is a working, password-protected server.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
@@ -19,20 +19,31 @@ use super::{RedoubtStatus, Storage, schema};
     kind = "Redoubt",
     namespaced,
     status = "RedoubtStatus",
-    doc = "A Redis-compatible server, with its Services and its connection Secret.",
+    scale(spec_replicas_path = ".spec.shards", status_replicas_path = ".status.shards"),
+    doc = "A Redis-compatible server, with its replicas, its Services and its connection Secret.",
     annotation("helm.sh/resource-policy", "keep"),
     validation = Rule::new("size(self.metadata.name) <= 40")
         .message("the name is part of pod and Service names: choose one of at most 40 characters"),
     validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')")
         .message("the name becomes a Service's: start it with a letter, and use only a-z, 0-9 and '-'"),
     printcolumn(name = "Mode", type_ = "string", json_path = ".spec.mode"),
+    printcolumn(name = "Shards", type_ = "integer", json_path = ".status.shards"),
+    printcolumn(name = "To move", type_ = "integer", json_path = ".status.cluster.slotsToMove"),
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
     printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn = r#"{"name": "Master", "type": "string", "priority": 1,
+        "jsonPath": ".status.shardStatuses[0].master"}"#,
     printcolumn = r#"{"name": "Message", "type": "string", "priority": 1,
         "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#
 )]
 #[x_kube(
+    validation = Rule::new("self.mode != 'Cluster' || has(self.shards)")
+        .message("mode Cluster needs shards: say how many, such as 3"),
+    validation = Rule::new("self.mode == 'Cluster' || !has(self.shards)")
+        .message("only mode Cluster has shards: remove them, or make a new instance in that mode"),
+    validation = Rule::new("(self.mode == 'Cluster') == (oldSelf.mode == 'Cluster')")
+        .message("mode cannot change to or from Cluster: copy the data to a new instance"),
     validation = Rule::new("has(oldSelf.storage) || !has(self.storage)")
         .message("storage cannot be added: copy the data to a new instance, or delete this one to start empty"),
     validation = Rule::new("has(self.storage) || !has(oldSelf.storage)")
@@ -40,9 +51,30 @@ use super::{RedoubtStatus, Storage, schema};
 )]
 #[serde(rename_all = "camelCase")]
 pub struct RedoubtSpec {
-    /// How the pods are arranged. `Standalone` is one pod.
+    /// How the pods are arranged. `Standalone` is one pod. `Replication` is a master and its replicas, which the
+    /// operator fails over. In `Sentinel`, sentinels do. Those three can change into one another. `Cluster` spreads the
+    /// keys over `shards` masters, each with its replicas.
     #[serde(default)]
     pub mode: Mode,
+
+    /// How many masters share the slots, from 1 to 100. Required in `Cluster`, and refused in other modes.
+    /// `kubectl scale` sets it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 100))]
+    pub shards: Option<i32>,
+
+    /// How many replicas each master has, from 0 to 9. Omitted: 1. `Standalone` ignores it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 9))]
+    pub replicas_per_master: Option<i32>,
+
+    /// The sentinels. Other modes than `Sentinel` ignore it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sentinel: Option<Sentinel>,
+
+    /// When a master is replaced. `Standalone` ignores it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failover: Option<Failover>,
 
     /// The engine's image. Empty or omitted: the operator's own.
     #[serde(default, skip_serializing_if = "String::is_empty")]
@@ -69,12 +101,6 @@ pub struct RedoubtSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_object")]
     pub pod_template: Option<Value>,
-}
-
-#[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, Default)]
-pub enum Mode {
-    #[default]
-    Standalone,
 }
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]

@@ -16,6 +16,78 @@ pub struct RedoubtStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+
+    /// Who leads each shard. The operator keeps its record of failovers here. `Standalone` has none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shard_statuses: Vec<ShardStatus>,
+
+    /// How many shards a `Cluster` has now, with those that are still being filled or drained.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub shards: i32,
+
+    /// Only in `Cluster`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<ClusterStatus>,
+}
+
+#[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct ClusterStatus {
+    /// Who decides failover. While it is `Returning`, the nodes are being told that the operator does.
+    pub authority: Authority,
+    /// The version of the list of members that the nodes are given.
+    pub generation: i64,
+    /// How many slots must still move before the shards have even shares.
+    pub slots_to_move: i32,
+}
+
+#[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]
+pub enum Authority {
+    Operator,
+    Cluster,
+    Returning,
+}
+
+#[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct ShardStatus {
+    /// The pod that is the master, or was last.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub master: String,
+    /// The replicas that are in sync with it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub in_sync: Vec<String>,
+    /// How many pods the shard has now.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub members: i32,
+    /// How many sentinels decide its failover. Absent while the operator does.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub sentinels: i32,
+    /// The master's `TERM.TURN`. An election starts a term, and a switchover adds a turn.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub epoch: String,
+    /// The highest term that an election was begun for.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub term: i64,
+    /// The replicas that the operator may promote without hearing from the master.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub promotable: Vec<String>,
+    /// The longest lease that the master may hold, which an election waits out.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub lease_millis: i64,
+    /// How many slots it owns, in `Cluster`.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub slots: i32,
+    /// How many of its pods have joined the cluster.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub enrolled: i32,
+    /// Its pods that have no vote until they answer again, so that the rest of the cluster has a majority.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub absent: Vec<String>,
+}
+
+fn is_zero<T: Default + PartialEq>(number: &T) -> bool {
+    *number == T::default()
 }
 
 fn unseen() -> i64 {

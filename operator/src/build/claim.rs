@@ -6,10 +6,9 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use crate::api::Storage;
 use crate::names::{DATA_VOLUME, Identity, VOLUME_OF, labels};
 
-pub fn claim(id: &Identity, storage: &Storage) -> PersistentVolumeClaim {
+pub fn claim(id: &Identity, name: String, storage: &Storage) -> PersistentVolumeClaim {
     let template = claim_template(id, storage);
-    let metadata =
-        ObjectMeta { annotations: template.metadata.annotations, ..id.keepsake(id.claim(), storage.when_deleted) };
+    let metadata = ObjectMeta { annotations: template.metadata.annotations, ..id.keepsake(name, storage.when_deleted) };
     PersistentVolumeClaim { metadata, ..template }
 }
 

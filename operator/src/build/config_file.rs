@@ -1,24 +1,30 @@
 //! The pod's redis.conf: the operator's defaults, the user's settings, and what the operator owns.
 
-use super::{AUTH_FILE, CONFIG_FOLDER, HTTP_PORT, PORT};
-use crate::names::DATA_FOLDER;
+use super::{AUTH_FILE, CONFIG_FOLDER, HTTP_PORT};
+use crate::names::{DATA_FOLDER, PORT};
 use crate::validate::ValidSpec;
 
 /// The program, its threads and buffers, and the least that snapshots and part-filled pages take.
 const FIXED_OVERHEAD_BYTES: i64 = 16 << 20;
+/// The engine's default, which a small limit does not lower.
+const MIN_BACKLOG_BYTES: i64 = 1 << 20;
 
 /// The operator's own lines come last, where they win.
 pub fn config_file(spec: &ValidSpec) -> String {
     let defaults = [
         ("maxmemory", spec.memory_limit().map(|limit| maxmemory(limit).to_string())),
+        ("repl-backlog-size", spec.memory_limit().map(|limit| MIN_BACKLOG_BYTES.max(limit / 32).to_string())),
         // Beside an AOF, an RDB costs a slow save at every stop and a second copy. On an emptyDir it goes with the pod.
         ("save", Some("\"\"".into())),
         ("appendonly", spec.has_storage.then(|| "yes".into())),
+        // The loss of one shard should not stop the others.
+        ("cluster-require-full-coverage", spec.is_cluster.then(|| "no".into())),
     ];
     let defaults = defaults.into_iter().filter(|(name, _)| !spec.sets(name));
     let defaults: String = defaults.filter_map(|(name, value)| Some(format!("{name} {}\n", value?))).collect();
     let owned = format!("dir {DATA_FOLDER}\nport {PORT}\nhttp-port {HTTP_PORT}\ninclude {CONFIG_FOLDER}/{AUTH_FILE}\n");
-    format!("{defaults}{}{owned}", spec.config)
+    let cluster = if spec.is_cluster { "cluster-enabled yes\n" } else { "" };
+    format!("{defaults}{}{cluster}{owned}", spec.config)
 }
 
 /// Three quarters of the limit from 256 MiB up. Below that the fixed overhead comes off first, and a fifth of the rest
@@ -54,6 +60,13 @@ mod tests {
             check(json!({"resources": {"limits": {"memory": limit}}}), "maxmemory", expected);
         }
         check(json!({"resources": {"requests": {"memory": "1Gi"}}}), "maxmemory", &[]);
+    }
+
+    #[test]
+    fn so_does_the_backlog() {
+        for (limit, expected) in [("1Gi", "33554432"), ("24Mi", "1048576")] {
+            check(json!({"resources": {"limits": {"memory": limit}}}), "repl-backlog-size", &[expected]);
+        }
     }
 
     #[test]

@@ -1,83 +1,78 @@
 //! Pure functions from an instance's identity and validated spec to Kubernetes objects, a file for each kind.
 
+mod budget;
 mod claim;
 mod config_file;
 mod pod;
+mod pod_spec;
 mod secret;
+mod sentinel;
 mod service;
 mod stateful_set;
 mod template;
 
+pub use budget::budget;
 pub use claim::{claim, claim_template};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Secret, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 pub use pod::{admission_probe, light_preflight_pod, preflight_pod};
+pub use pod_spec::has_our_readiness_probe;
 pub use secret::{app_secret, auth_secret};
-pub use service::{headless_service, service};
+pub use sentinel::Roster;
+pub use service::{cluster_service, headless_service, read_service, sentinel_service, service};
 pub use stateful_set::stateful_set;
-pub use template::{Template, has_our_readiness_probe};
+pub use template::{Template, annotated, as_member};
 
-const PORT: i32 = 6379;
-const PORT_NAME: &str = "redis";
 const HTTP_PORT: i32 = 9379;
 const CONFIG_FOLDER: &str = "/etc/redoubt";
-/// The key of the auth Secret that is mounted in the pod, and the file's name there.
+/// The keys of the auth Secret that are mounted in members and in sentinels, and the files' names there.
 const AUTH_FILE: &str = "auth.conf";
+const SENTINEL_AUTH_FILE: &str = "sentinel-auth.conf";
 
-/// An object that is kept in place by server-side apply.
+/// The kinds of object that are kept in place by server-side apply.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Service,
+    Secret,
+    StatefulSet,
+    PersistentVolumeClaim,
+    PodDisruptionBudget,
+}
+
 #[derive(Clone, Debug)]
-pub enum Child {
-    Service(Box<Service>),
-    Secret(Box<Secret>),
-    StatefulSet(Box<StatefulSet>),
-    Claim(Box<PersistentVolumeClaim>),
+pub struct Child {
+    pub kind: Kind,
+    pub name: String,
+    pub object: serde_json::Value,
 }
 
-impl Child {
-    pub fn kind(&self) -> &'static str {
-        match self {
-            Self::Service(_) => "Service",
-            Self::Secret(_) => "Secret",
-            Self::StatefulSet(_) => "StatefulSet",
-            Self::Claim(_) => "PersistentVolumeClaim",
-        }
-    }
+pub trait ChildKind: kube::Resource<DynamicType = ()> + serde::Serialize {
+    const OF: Kind;
 
-    pub fn metadata(&self) -> &ObjectMeta {
-        match self {
-            Self::Service(object) => &object.metadata,
-            Self::Secret(object) => &object.metadata,
-            Self::StatefulSet(object) => &object.metadata,
-            Self::Claim(object) => &object.metadata,
-        }
-    }
-
-    pub fn name(&self) -> &str {
-        self.metadata().name.as_deref().unwrap_or_default()
+    fn to_child(&self) -> Child {
+        let ObjectMeta { name, .. } = self.meta();
+        Child { kind: Self::OF, name: name.clone().unwrap_or_default(), object: serde_json::json!(self) }
     }
 }
 
-impl From<Service> for Child {
-    fn from(object: Service) -> Self {
-        Self::Service(Box::new(object))
-    }
+impl ChildKind for Service {
+    const OF: Kind = Kind::Service;
 }
 
-impl From<Secret> for Child {
-    fn from(object: Secret) -> Self {
-        Self::Secret(Box::new(object))
-    }
+impl ChildKind for Secret {
+    const OF: Kind = Kind::Secret;
 }
 
-impl From<PersistentVolumeClaim> for Child {
-    fn from(object: PersistentVolumeClaim) -> Self {
-        Self::Claim(Box::new(object))
-    }
+impl ChildKind for StatefulSet {
+    const OF: Kind = Kind::StatefulSet;
 }
 
-impl From<StatefulSet> for Child {
-    fn from(object: StatefulSet) -> Self {
-        Self::StatefulSet(Box::new(object))
-    }
+impl ChildKind for PersistentVolumeClaim {
+    const OF: Kind = Kind::PersistentVolumeClaim;
+}
+
+impl ChildKind for PodDisruptionBudget {
+    const OF: Kind = Kind::PodDisruptionBudget;
 }

@@ -3,13 +3,14 @@
 use k8s_openapi::api::core::v1::{Pod, PodReadinessGate, PodTemplateSpec, ResourceRequirements};
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
-use super::template::empty_dir;
+use super::as_member;
+use super::pod_spec::empty_dir;
 use crate::names::{APP_INSTANCE, APP_NAME, CONTAINER, DATA_VOLUME, INSTANCE, Identity, ROLE, SHARD};
 
 /// A pod that starts exactly as the instance's next pod would, and that no client can reach: it lacks the labels
-/// that our Services select, and a gate that nobody opens keeps it out of anyone else's.
+/// that our Services select, and a gate that nobody opens keeps it out of anyone else's. It is no member of a shard.
 pub fn preflight_pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
-    let mut pod = pod(id, template);
+    let mut pod = pod(id, &as_member(template, false, None));
     pod.metadata.name = Some(id.preflight_pod());
     let labels = pod.metadata.labels.get_or_insert_default();
     labels.retain(|name, _| ![INSTANCE, SHARD].contains(&name.as_str()));
@@ -39,9 +40,9 @@ pub fn light_preflight_pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
 }
 
 /// For a dry run, which tells why a StatefulSet is not getting its pod.
-pub fn admission_probe(id: &Identity, template: &PodTemplateSpec) -> Pod {
+pub fn admission_probe(id: &Identity, name: String, template: &PodTemplateSpec) -> Pod {
     let mut pod = pod(id, template);
-    pod.metadata.name = Some(id.pod());
+    pod.metadata.name = Some(name);
     pod
 }
 
@@ -52,8 +53,9 @@ fn pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
     metadata.owner_references = id.child(String::new()).owner_references;
     let mut spec = template.spec.clone().unwrap_or_default();
     let volumes = spec.volumes.get_or_insert_default();
+    let ours = format!("{DATA_VOLUME}-{}-shard-", id.name);
     for volume in volumes.iter_mut() {
-        if volume.persistent_volume_claim.as_ref().is_some_and(|source| source.claim_name == id.claim()) {
+        if volume.persistent_volume_claim.as_ref().is_some_and(|source| source.claim_name.starts_with(&ours)) {
             *volume = empty_dir(&volume.name);
         }
     }
@@ -74,9 +76,9 @@ mod tests {
     #[test]
     fn a_preflight_pod_never_mounts_the_data() {
         let id = identity();
-        let again = json!({"name": "again", "persistentVolumeClaim": {"claimName": id.claim()}});
+        let again = json!({"name": "again", "persistentVolumeClaim": {"claimName": id.shard(0).claim(1)}});
         let spec = valid(json!({"storage": {"size": "1Gi"}, "podTemplate": {"spec": {"volumes": [again]}}}));
-        let pod = json!(preflight_pod(&id, &Template::new(&id, &spec, "localhost/one").pod));
+        let pod = json!(preflight_pod(&id, &Template::member(&id, &id.shard(0), &spec, "localhost/one").pod));
         let expected = ["again", "data"].map(|name| json!({"name": name, "emptyDir": {}}));
         assert_eq!(pod["spec"]["volumes"].as_array().unwrap()[1..], expected);
     }
@@ -84,14 +86,16 @@ mod tests {
     #[test]
     fn nothing_of_ours_selects_a_preflight_pod() {
         let id = identity();
-        let template = Template::new(&id, &valid(json!({})), "localhost/one").pod;
-        let services = [service(&id), headless_service(&id)].map(|service| service.spec.unwrap().selector.unwrap());
-        for selector in services.into_iter().chain([id.shard_selector()]) {
+        let template =
+            as_member(&Template::member(&id, &id.shard(0), &valid(json!({})), "localhost/one").pod, false, None);
+        let services =
+            [service(&id, false), headless_service(&id)].map(|service| service.spec.unwrap().selector.unwrap());
+        for selector in services.into_iter().chain([id.shard(0).selector]) {
             let selects = |pod: Pod| {
                 let labels = pod.metadata.labels.unwrap();
                 selector.iter().all(|(name, value)| labels.get(name) == Some(value))
             };
-            assert!(selects(admission_probe(&id, &template)));
+            assert!(selects(admission_probe(&id, String::new(), &template)));
             assert!(!selects(preflight_pod(&id, &template)));
         }
     }

@@ -1,14 +1,27 @@
-//! The Service that clients connect to, and the headless one that gives pods their DNS names.
+//! The Services that clients connect to, and the headless one that gives pods their DNS names.
 
 use k8s_openapi::api::core::v1::{Service, ServicePort, ServiceSpec};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
-use super::{PORT, PORT_NAME};
-use crate::names::{INSTANCE, Identity, labels};
+use crate::names::{INSTANCE, Identity, Labels, PORT, SENTINEL_PORT, labels};
 
-pub fn service(id: &Identity) -> Service {
-    let spec = ServiceSpec { type_: Some("ClusterIP".into()), selector: Some(id.master_selector()), ..with_port() };
-    Service { metadata: id.child(id.service()), spec: Some(spec), status: None }
+/// Where the operator moves the label, that alone decides, so that a failover waits for no probe.
+pub fn service(id: &Identity, managed: bool) -> Service {
+    let spec = ServiceSpec { publish_not_ready_addresses: Some(managed), ..spec(id.role_selector("master"), PORT) };
+    named(id, id.service(), spec)
+}
+
+/// Any ready node tells a client where the slots are.
+pub fn cluster_service(id: &Identity) -> Service {
+    named(id, id.service(), spec(labels([(INSTANCE, &id.name)]), PORT))
+}
+
+pub fn read_service(id: &Identity) -> Service {
+    named(id, id.read_service(), spec(id.role_selector("replica"), PORT))
+}
+
+pub fn sentinel_service(id: &Identity) -> Service {
+    named(id, id.sentinel_service(), spec(id.sentinels().selector, SENTINEL_PORT))
 }
 
 pub fn headless_service(id: &Identity) -> Service {
@@ -16,19 +29,31 @@ pub fn headless_service(id: &Identity) -> Service {
         cluster_ip: Some("None".into()),
         // A pod's name must resolve before it is ready.
         publish_not_ready_addresses: Some(true),
-        selector: Some(labels([(INSTANCE, &id.name)])),
-        ..with_port()
+        ..spec(labels([(INSTANCE, &id.name)]), PORT)
     };
-    Service { metadata: id.child(id.headless_service()), spec: Some(spec), status: None }
+    named(id, id.headless_service(), spec)
 }
 
-fn with_port() -> ServiceSpec {
+pub fn port_name(port: u16) -> &'static str {
+    if port == SENTINEL_PORT { "sentinel" } else { "redis" }
+}
+
+fn named(id: &Identity, name: String, spec: ServiceSpec) -> Service {
+    Service { metadata: id.child(name), spec: Some(spec), status: None }
+}
+
+fn spec(selector: Labels, port: u16) -> ServiceSpec {
     let port = ServicePort {
-        name: Some(PORT_NAME.into()),
-        port: PORT,
+        name: Some(port_name(port).into()),
+        port: port.into(),
         protocol: Some("TCP".into()),
-        target_port: Some(IntOrString::Int(PORT)),
+        target_port: Some(IntOrString::Int(port.into())),
         ..ServicePort::default()
     };
-    ServiceSpec { ports: Some(vec![port]), ..ServiceSpec::default() }
+    ServiceSpec {
+        type_: Some("ClusterIP".into()),
+        selector: Some(selector),
+        ports: Some(vec![port]),
+        ..ServiceSpec::default()
+    }
 }

@@ -1,33 +1,24 @@
-//! The engine's pod template.
+//! Pod templates, and the one of a shard's members.
 //!
 //! redis.conf is an annotation of the pod, which the kubelet projects into a file. A container that restarts
 //! therefore reads the settings that its pod was made with, whatever the spec has come to say.
 
 use k8s_openapi::DeepMerge;
-use k8s_openapi::api::core::v1::{
-    Capabilities, Container, ContainerPort, DownwardAPIProjection, DownwardAPIVolumeFile, HTTPGetAction, KeyToPath,
-    ObjectFieldSelector, PodSecurityContext, PodSpec, PodTemplateSpec, Probe, ProjectedVolumeSource, SeccompProfile,
-    SecretProjection, SecurityContext, Volume, VolumeMount, VolumeProjection,
-};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use k8s_openapi::api::core::v1::PodTemplateSpec;
 use serde_json::json;
 
+use super::AUTH_FILE;
 use super::config_file::config_file;
-use super::{AUTH_FILE, CONFIG_FOLDER, HTTP_PORT, PORT, PORT_NAME};
-use crate::digest;
+use super::pod_spec::{Server, spread};
+use crate::api::Storage;
 use crate::names::{
-    CONFIG, CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, Identity, PLACEMENT_DIGEST, REVISION, SPEC_DIGEST,
-    labels,
+    Identity, MANAGED, NODE_TIMEOUT, PLACEMENT_DIGEST, REVISION, ROLE, SPEC_DIGEST, SPILL_LIMIT, Set, labels,
 };
 use crate::validate::ValidSpec;
+use crate::{digest, quantity};
 
-const CONFIG_FILE: &str = "redoubt.conf";
-const READY_PATH: &str = "/readyz";
-/// The image's group. A new volume belongs to root until the kubelet gives it to the pod's `fsGroup`.
-const GROUP: i64 = 65532;
-/// A stop takes one sync of the AOF. This leaves time for a slow disk, or for the save that `config` may ask for.
-const GRACE_SECONDS_WITH_STORAGE: i64 = 300;
+/// The engine's own default.
+const MAX_SPILL_BYTES: i64 = 2 << 30;
 
 #[derive(Clone, Debug)]
 pub struct Template {
@@ -41,136 +32,69 @@ pub struct Template {
 }
 
 impl Template {
-    pub fn new(id: &Identity, spec: &ValidSpec, default_image: &str) -> Self {
-        let metadata = ObjectMeta {
-            labels: Some(id.pod_labels()),
-            annotations: Some(labels([
-                (CONFIG, &config_file(spec)),
-                ("kubectl.kubernetes.io/default-container", CONTAINER),
-            ])),
-            ..ObjectMeta::default()
+    /// The same in every mode but Cluster, so that a change of mode restarts nothing. `as_member` adds what differs.
+    pub fn member(id: &Identity, names: &Set, spec: &ValidSpec, default_image: &str) -> Self {
+        let mut server = Server {
+            names,
+            labels: id.labels(),
+            image: spec.image.as_deref().unwrap_or(default_image),
+            resources: spec.resources.clone(),
+            has_storage: spec.has_storage,
+            config: config_file(spec),
+            annotation_files: &[],
+            auth_file: AUTH_FILE,
+            flags: Vec::new(),
+            variables: Vec::new(),
         };
-        let mut pod = PodTemplateSpec { metadata: Some(metadata), spec: Some(pod_spec(id, spec, default_image)) };
+        let host = server.own_host();
+        server.flag(["--replica-announce-ip", &host]);
+        // The kubelet reads a variable at each start of the container, where a projected file may be a minute old.
+        let managed = server.variable("MANAGED", &format!("metadata.annotations['{MANAGED}']"));
+        server.flag(["--failover-managed", &managed]);
+        if !spec.sets("repl-spill-limit") {
+            let limit = server.variable("SPILL_LIMIT", &format!("metadata.annotations['{SPILL_LIMIT}']"));
+            server.flag(["--repl-spill-limit", &limit]);
+        }
+        if spec.is_cluster {
+            let ip = server.variable("POD_IP", "status.podIP");
+            let timeout = server.variable("NODE_TIMEOUT", &format!("metadata.annotations['{NODE_TIMEOUT}']"));
+            server.flag(["--cluster-announce-ip", &ip, "--cluster-announce-hostname", &host]);
+            server.flag(["--cluster-node-timeout", &timeout]);
+        }
+        let mut pod = server.template(id);
+        if spec.is_cluster {
+            spread(&mut pod, id);
+        }
         pod.merge_from(spec.pod_template.clone());
+        let placement = json!([spec.resources, spec.pod_template.spec]);
+        Self::sealed(&pod, digest(json!(spec).to_string().as_bytes()), digest(placement.to_string().as_bytes()))
+    }
 
+    pub(super) fn sealed(pod: &PodTemplateSpec, spec_digest: String, placement_digest: String) -> Self {
         let revision = digest(json!(pod).to_string().as_bytes());
-        let spec_digest = digest(json!(spec).to_string().as_bytes());
-        let placement_digest = digest(json!([spec.resources, spec.pod_template.spec]).to_string().as_bytes());
-        let annotations = pod.metadata.get_or_insert_default().annotations.get_or_insert_default();
-        annotations.extend(labels([
-            (REVISION, &revision),
-            (SPEC_DIGEST, &spec_digest),
-            (PLACEMENT_DIGEST, &placement_digest),
-        ]));
-        Self { pod, revision, spec_digest, placement_digest }
+        let digests = [(REVISION, &*revision), (SPEC_DIGEST, &spec_digest), (PLACEMENT_DIGEST, &placement_digest)];
+        Self { pod: annotated(pod, digests), revision, spec_digest, placement_digest }
     }
 }
 
-/// Whether the engine's readiness is still what the server itself says, which `podTemplate` may have changed.
-pub fn has_our_readiness_probe(spec: &PodSpec) -> bool {
-    let engine = spec.containers.iter().find(|container| container.name == CONTAINER);
-    let get = engine.and_then(|engine| engine.readiness_probe.as_ref()?.http_get.as_ref());
-    get.is_some_and(|get| get.path.as_deref() == Some(READY_PATH) && get.port == IntOrString::Int(HTTP_PORT))
-}
-
-pub(super) fn empty_dir(name: &str) -> Volume {
-    Volume { name: name.into(), empty_dir: Some(Default::default()), ..Volume::default() }
-}
-
-fn pod_spec(id: &Identity, spec: &ValidSpec, default_image: &str) -> PodSpec {
-    // With storage, the StatefulSet adds the volume.
-    let data = (!spec.has_storage).then(|| empty_dir(DATA_VOLUME));
-    PodSpec {
-        automount_service_account_token: Some(false),
-        enable_service_links: Some(false),
-        // The user id is left to the image, or to a platform that assigns one.
-        security_context: Some(PodSecurityContext {
-            run_as_non_root: Some(true),
-            fs_group: spec.has_storage.then_some(GROUP),
-            fs_group_change_policy: spec.has_storage.then(|| "OnRootMismatch".into()),
-            seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), localhost_profile: None }),
-            ..PodSecurityContext::default()
-        }),
-        containers: vec![container(spec, default_image)],
-        volumes: Some([config_volume(id)].into_iter().chain(data).collect()),
-        termination_grace_period_seconds: spec.has_storage.then_some(GRACE_SECONDS_WITH_STORAGE),
-        ..PodSpec::default()
-    }
-}
-
-fn container(spec: &ValidSpec, default_image: &str) -> Container {
-    let port = |name: &str, container_port| ContainerPort {
-        name: Some(name.into()),
-        container_port,
-        protocol: Some("TCP".into()),
-        ..ContainerPort::default()
+/// Adds what may change without a restart. A pod that nobody fails over is born a master, and so serves with the
+/// operator down.
+pub fn as_member(template: &PodTemplateSpec, managed: bool, storage: Option<&Storage>) -> PodTemplateSpec {
+    let spill = storage.map_or(MAX_SPILL_BYTES, |storage| MAX_SPILL_BYTES.min(quantity::bytes(&storage.size) / 4));
+    let mut pod =
+        annotated(template, [(MANAGED, if managed { "yes" } else { "no" }), (SPILL_LIMIT, &spill.to_string())]);
+    let labels = pod.metadata.get_or_insert_default().labels.get_or_insert_default();
+    match managed {
+        true => labels.remove(ROLE),
+        false => labels.insert(ROLE.into(), "master".into()),
     };
-    Container {
-        name: CONTAINER.into(),
-        image: Some(spec.image.as_deref().unwrap_or(default_image).into()),
-        command: Some(vec!["redoubt-server".into(), format!("{CONFIG_FOLDER}/{CONFIG_FILE}")]),
-        ports: Some(vec![port(PORT_NAME, PORT), port("http", HTTP_PORT)]),
-        resources: Some(spec.resources.clone()),
-        // /livez answers during a load, so no window here bounds how long that may take.
-        startup_probe: Some(probe("/livez", 1, 60)),
-        readiness_probe: Some(probe(READY_PATH, 2, 3)),
-        // A restart costs the data or a load, so only a full minute of silence causes one.
-        liveness_probe: Some(probe("/livez", 10, 6)),
-        // This is how the server's last words reach the status without access to pod logs.
-        termination_message_policy: Some("FallbackToLogsOnError".into()),
-        security_context: Some(SecurityContext {
-            allow_privilege_escalation: Some(false),
-            read_only_root_filesystem: Some(true),
-            capabilities: Some(Capabilities { add: None, drop: Some(vec!["ALL".into()]) }),
-            ..SecurityContext::default()
-        }),
-        volume_mounts: Some(vec![
-            VolumeMount {
-                name: CONFIG_VOLUME.into(),
-                mount_path: CONFIG_FOLDER.into(),
-                read_only: Some(true),
-                ..VolumeMount::default()
-            },
-            VolumeMount { name: DATA_VOLUME.into(), mount_path: DATA_FOLDER.into(), ..VolumeMount::default() },
-        ]),
-        ..Container::default()
-    }
+    pod
 }
 
-fn probe(path: &str, period_seconds: i32, failure_threshold: i32) -> Probe {
-    let get = HTTPGetAction { path: Some(path.into()), port: IntOrString::Int(HTTP_PORT), ..HTTPGetAction::default() };
-    Probe {
-        http_get: Some(get),
-        period_seconds: Some(period_seconds),
-        timeout_seconds: Some(5),
-        failure_threshold: Some(failure_threshold),
-        ..Probe::default()
-    }
-}
-
-fn config_volume(id: &Identity) -> Volume {
-    let settings = DownwardAPIVolumeFile {
-        path: CONFIG_FILE.into(),
-        field_ref: Some(ObjectFieldSelector {
-            api_version: Some("v1".into()),
-            field_path: format!("metadata.annotations['{CONFIG}']"),
-        }),
-        ..DownwardAPIVolumeFile::default()
-    };
-    let auth = SecretProjection {
-        name: id.auth_secret(),
-        items: Some(vec![KeyToPath { key: AUTH_FILE.into(), path: AUTH_FILE.into(), ..KeyToPath::default() }]),
-        optional: None,
-    };
-    let sources = vec![
-        VolumeProjection {
-            downward_api: Some(DownwardAPIProjection { items: Some(vec![settings]) }),
-            ..VolumeProjection::default()
-        },
-        VolumeProjection { secret: Some(auth), ..VolumeProjection::default() },
-    ];
-    let projected = ProjectedVolumeSource { sources: Some(sources), ..ProjectedVolumeSource::default() };
-    Volume { name: CONFIG_VOLUME.into(), projected: Some(projected), ..Volume::default() }
+pub fn annotated<const N: usize>(template: &PodTemplateSpec, annotations: [(&str, &str); N]) -> PodTemplateSpec {
+    let mut pod = template.clone();
+    pod.metadata.get_or_insert_default().annotations.get_or_insert_default().extend(labels(annotations));
+    pod
 }
 
 #[cfg(test)]
@@ -181,7 +105,7 @@ mod tests {
     use crate::fixtures::{identity, valid};
 
     fn template(spec: Value, default_image: &str) -> Template {
-        Template::new(&identity(), &valid(spec), default_image)
+        Template::member(&identity(), &identity().shard(0), &valid(spec), default_image)
     }
 
     #[test]
@@ -193,7 +117,7 @@ mod tests {
         let written = json!({"metadata": {"labels": {"team": "a"}}, "spec": {"containers": containers}});
         let pod = json!(template(json!({"podTemplate": written}), "localhost/one").pod);
         assert_eq!(pod["metadata"]["labels"]["team"], "a");
-        assert_eq!(pod["metadata"]["labels"]["redoubt.dev/role"], "master");
+        assert_eq!(pod["metadata"]["labels"]["redoubt.dev/shard"], "0");
         let engine = &pod["spec"]["containers"][0];
         assert_eq!(engine["image"], "localhost/one");
         assert_eq!(engine["livenessProbe"]["periodSeconds"], 30);
@@ -209,6 +133,26 @@ mod tests {
 
         let pinned = json!({"image": "localhost/mine"});
         assert_eq!(template(pinned.clone(), "localhost/one").revision, template(pinned, "localhost/two").revision);
+    }
+
+    #[test]
+    fn mode_counts_and_volume_size_are_no_part_of_a_revision() {
+        let lone = json!({"storage": {"size": "1Gi"}});
+        let sentinel = json!({"replicas": 5, "resources": {"limits": {"cpu": "1"}}});
+        let watched =
+            json!({"storage": {"size": "2Gi"}, "mode": "Sentinel", "replicasPerMaster": 3, "sentinel": sentinel});
+        let [lone, watched] = [lone, watched].map(|spec| template(spec, "localhost/one"));
+        assert_eq!((lone.revision, lone.spec_digest), (watched.revision, watched.spec_digest));
+    }
+
+    #[test]
+    fn a_syncing_replica_gets_a_quarter_of_the_volume_at_most() {
+        let limit = |size| {
+            let storage = serde_json::from_value(json!({"size": size})).unwrap();
+            json!(as_member(&PodTemplateSpec::default(), true, Some(&storage)))["metadata"]["annotations"][SPILL_LIMIT]
+                .take()
+        };
+        assert_eq!(["1Gi", "1Ti"].map(limit), ["268435456", "2147483648"]);
     }
 
     /// If this fails, upgrading to this operator restarts every pod, and a pod with no storage loses its data.

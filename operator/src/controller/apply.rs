@@ -1,106 +1,158 @@
 //! Carries out a plan. Every write names the object that was observed, so that it cannot land on another.
 
-use std::fmt::Debug;
-
-use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
-use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
-use kube::{Api, Client, Resource, ResourceExt};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use serde_json::json;
+use futures::future::join_all;
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::api::{ApiResource, DeleteParams, DynamicObject, Patch, PatchParams, PostParams, Preconditions};
+use kube::{Api, Client};
+use serde_json::{Value, json};
 
 use super::events::Events;
+use super::links::Links;
 use super::{explain, is_refusal};
-use crate::build::Child;
-use crate::decide::{Action, Cause, Progress};
-use crate::names::Identity;
+use crate::build::{Child, Kind};
+use crate::decide::{Action, Object, Progress};
+use crate::names::{Identity, ROLE};
 
-/// Returns the worst failure, as the standing that it leaves the instance in.
-pub async fn all(client: &Client, id: &Identity, events: &Events<'_>, actions: &[Action]) -> Option<Progress> {
-    let (mut setback, mut refused_growth) = (None, None);
-    for action in actions {
-        // The next pod may need what could not be written.
-        if setback.is_some() && matches!(action, Action::RestartPod { .. }) {
-            continue;
-        }
-        match one(client, id, action).await {
-            Ok(()) => events.record(action).await,
-            Err(error) if is_refusal(&error) && matches!(action, Action::GrowClaim { .. }) => {
-                let message = format!("claim {} keeps its size: {}", id.claim(), explain(&error));
-                refused_growth = Some(Progress::Stalled(Cause::new("GrowthRefused", message)));
-            }
-            Err(_) if matches!(setback, Some(Progress::Stalled(_))) => {}
-            Err(error) if is_refusal(&error) => {
-                setback = Some(Progress::Stalled(Cause::new("Rejected", explain(&error))));
-            }
-            Err(error) => {
-                let error = explain(&error);
-                tracing::warn!(namespace = id.namespace, instance = id.name, error, "a write failed");
-                setback = Some(Progress::Waiting(Cause::new("Retrying", error)));
-            }
-        }
-    }
-    setback.or(refused_growth)
+pub struct Applier<'a> {
+    pub client: &'a Client,
+    pub id: &'a Identity,
+    pub links: Option<&'a Links>,
 }
 
-async fn one(client: &Client, id: &Identity, action: &Action) -> kube::Result<()> {
-    let pods = Api::<Pod>::namespaced(client.clone(), &id.namespace);
-    match action {
-        Action::Create(child) => write_child(client, id, child, None).await,
-        Action::Update { child, uid } => write_child(client, id, child, Some(uid)).await,
-        Action::GrowClaim { uid, size } => {
-            let patch = json!({"metadata": {"uid": uid}, "spec": {"resources": {"requests": {"storage": size}}}});
-            let claims = Api::<PersistentVolumeClaim>::namespaced(client.clone(), &id.namespace);
-            claims.patch(&id.claim(), &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)
-        }
-        Action::MarkPod { uid, labels, annotations } => {
-            let patch = json!({"metadata": {"uid": uid, "labels": labels, "annotations": annotations}});
-            pods.patch(&id.pod(), &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)
-        }
-        Action::StartPreflight(candidates) => {
-            let params = PostParams { dry_run: false, field_manager: Some(id.field_manager()) };
-            let mut result = Ok(());
-            for pod in candidates {
-                result = pods.create(&params, pod).await.map(drop);
-                if !result.as_ref().is_err_and(is_refusal) {
-                    break;
+enum Failure {
+    Api(kube::Error),
+    Server(String),
+}
+
+impl Applier<'_> {
+    /// Returns the worst failure, as the standing that it leaves the instance in.
+    pub async fn all(&self, events: &Events<'_>, actions: &[Action]) -> Option<Progress> {
+        // Clients wait for these, and labels that change together reach kube-proxy in one update.
+        let (roles, rest) =
+            actions.split_at(actions.iter().take_while(|it| matches!(it, Action::SetRole { .. })).count());
+        let mut early = join_all(roles.iter().map(|action| self.one(action))).await.into_iter();
+
+        let (mut setback, mut refused_growth, mut done) = (None, None, Vec::new());
+        for action in roles.iter().chain(rest) {
+            let result = match early.next() {
+                Some(result) => result,
+                None if setback.is_some() && action.risky() => continue,
+                None => self.one(action).await,
+            };
+            let failure = match (result, action) {
+                (Ok(()), _) => {
+                    done.push(action);
+                    continue;
                 }
-            }
-            result
+                (Err(Failure::Api(error)), Action::GrowClaim { claim, .. }) if is_refusal(&error) => {
+                    let message = format!("claim {} keeps its size: {}", claim.name, explain(&error));
+                    refused_growth = Some(Progress::stalled("GrowthRefused", message));
+                    continue;
+                }
+                (Err(Failure::Api(error)), _) if is_refusal(&error) => Progress::stalled("Rejected", explain(&error)),
+                (Err(Failure::Api(error)), _) => self.retrying(explain(&error)),
+                (Err(Failure::Server(error)), _) => self.retrying(error),
+            };
+            setback = Progress::worst([setback, Some(failure)]);
         }
-        // It holds nothing, and with no grace period a dead node cannot keep its name.
-        Action::EndPreflight { uid } => delete(&pods, &id.preflight_pod(), uid, Some(0)).await,
-        Action::RestartPod { uid, .. } => delete(&pods, &id.pod(), uid, None).await,
+        join_all(done.into_iter().map(|action| events.record(action))).await;
+        setback.or(refused_growth)
+    }
+
+    fn retrying(&self, error: String) -> Progress {
+        tracing::warn!(namespace = self.id.namespace, instance = self.id.name, error, "a step failed");
+        Progress::waiting("Retrying", error)
+    }
+
+    async fn one(&self, action: &Action) -> Result<(), Failure> {
+        let pods = || self.api(ApiResource::erase::<Pod>(&()));
+        let link = |pod: &str| {
+            self.links.and_then(|links| links.to(pod)).ok_or_else(|| Failure::Server(format!("no link to pod {pod}")))
+        };
+        let result = match action {
+            Action::Create(child) => self.write(child, None).await,
+            Action::Update { child, uid } => self.write(child, Some(uid)).await,
+            Action::Delete(kind, object) => delete(self.api_of(*kind), object, None).await,
+            Action::GrowClaim { claim, size } => {
+                let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
+                merge(self.api_of(Kind::PersistentVolumeClaim), claim, patch).await
+            }
+            Action::SetRole { pod, role } => merge(pods(), pod, json!({"metadata": {"labels": {ROLE: role}}})).await,
+            Action::MarkPod { pod, labels, annotations } => {
+                merge(pods(), pod, json!({"metadata": {"labels": labels, "annotations": annotations}})).await
+            }
+            Action::StartPreflight(candidates) => self.create_first(candidates).await,
+            // It holds nothing, and with no grace period a dead node cannot keep its name.
+            Action::EndPreflight(pod) => delete(pods(), pod, Some(0)).await,
+            Action::RestartPod { pod, .. } | Action::DeletePod(pod) => delete(pods(), pod, None).await,
+            Action::Tell { pod, command } => {
+                let (warden, ordinal) = link(pod)?;
+                let failed = |error| Failure::Server(format!("{} failed on pod {pod}: {error}", command.join(" ")));
+                return warden.tell(ordinal, command).await.map_err(failed);
+            }
+            Action::Send { pod, errand } => {
+                return link(pod).map(|(warden, ordinal)| warden.send(ordinal, errand.clone()));
+            }
+        };
+        result.map_err(Failure::Api)
+    }
+
+    fn api(&self, resource: ApiResource) -> Api<DynamicObject> {
+        Api::namespaced_with(self.client.clone(), &self.id.namespace, &resource)
+    }
+
+    fn api_of(&self, kind: Kind) -> Api<DynamicObject> {
+        self.api(match kind {
+            Kind::Service => ApiResource::erase::<Service>(&()),
+            Kind::Secret => ApiResource::erase::<Secret>(&()),
+            Kind::StatefulSet => ApiResource::erase::<StatefulSet>(&()),
+            Kind::PersistentVolumeClaim => ApiResource::erase::<PersistentVolumeClaim>(&()),
+            Kind::PodDisruptionBudget => ApiResource::erase::<PodDisruptionBudget>(&()),
+        })
+    }
+
+    /// Only an object known to be ours is applied by force. Without force, one that has appeared under the name since
+    /// it was observed makes the apply conflict.
+    async fn write(&self, child: &Child, uid: Option<&String>) -> kube::Result<()> {
+        let mut object = child.object.clone();
+        if let Some(uid) = uid {
+            object["metadata"]["uid"] = json!(uid);
+        }
+        let params = PatchParams { force: uid.is_some(), ..PatchParams::apply(&self.id.field_manager()) };
+        self.api_of(child.kind).patch(&child.name, &params, &Patch::Apply(object)).await.map(drop)
+    }
+
+    async fn create_first(&self, candidates: &[Pod]) -> kube::Result<()> {
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.id.namespace);
+        let params = PostParams { dry_run: false, field_manager: Some(self.id.field_manager()) };
+        let mut result = Ok(());
+        for pod in candidates {
+            result = pods.create(&params, pod).await.map(drop);
+            if !result.as_ref().is_err_and(is_refusal) {
+                break;
+            }
+        }
+        result
     }
 }
 
-async fn write_child(client: &Client, id: &Identity, child: &Child, uid: Option<&String>) -> kube::Result<()> {
-    match child {
-        Child::Service(object) => write(client, id, &**object, uid).await,
-        Child::Secret(object) => write(client, id, &**object, uid).await,
-        Child::StatefulSet(object) => write(client, id, &**object, uid).await,
-        Child::Claim(object) => write(client, id, &**object, uid).await,
-    }
+async fn merge(api: Api<DynamicObject>, object: &Object, mut patch: Value) -> kube::Result<()> {
+    patch["metadata"]["uid"] = json!(object.uid);
+    unless_gone(api.patch(&object.name, &PatchParams::default(), &Patch::Merge(patch)).await)
 }
 
-/// Only an object known to be ours is applied by force. Without force, one that has appeared under the name since
-/// it was observed makes the apply conflict.
-async fn write<K>(client: &Client, id: &Identity, object: &K, uid: Option<&String>) -> kube::Result<()>
-where
-    K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Serialize,
-{
-    let mut object = object.clone();
-    object.meta_mut().uid = uid.cloned();
-    let params = PatchParams { force: uid.is_some(), ..PatchParams::apply(&id.field_manager()) };
-    let api = Api::<K>::namespaced(client.clone(), &id.namespace);
-    api.patch(&object.name_any(), &params, &Patch::Apply(&object)).await.map(drop)
+async fn delete(api: Api<DynamicObject>, object: &Object, grace_period_seconds: Option<u32>) -> kube::Result<()> {
+    let preconditions = Some(Preconditions { uid: Some(object.uid.clone()), resource_version: None });
+    let params = DeleteParams { preconditions, grace_period_seconds, ..DeleteParams::default() };
+    unless_gone(api.delete(&object.name, &params).await)
 }
 
-async fn delete(pods: &Api<Pod>, name: &str, uid: &str, grace_period_seconds: Option<u32>) -> kube::Result<()> {
-    let preconditions = Some(Preconditions { uid: Some(uid.into()), resource_version: None });
-    match pods.delete(name, &DeleteParams { preconditions, grace_period_seconds, ..DeleteParams::default() }).await {
-        Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
+/// A write to an object that has gone, or has been replaced, has nothing left to do.
+fn unless_gone<T>(result: kube::Result<T>) -> kube::Result<()> {
+    match result {
+        Err(kube::Error::Api(status)) if status.is_not_found() || status.message.contains("metadata.uid") => Ok(()),
         result => result.map(drop),
     }
 }

@@ -8,8 +8,9 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
 use kube::{Api, Client, Resource};
 
-use crate::api::{Redoubt, RedoubtStatus};
+use crate::api::{Redoubt, RedoubtStatus, ShardStatus};
 use crate::decide::{Action, Progress};
+use crate::member::{Election, Errand};
 use crate::names::{Identity, OPERATOR};
 
 pub struct Events<'a> {
@@ -23,18 +24,42 @@ impl<'a> Events<'a> {
     }
 
     pub async fn record(&self, action: &Action) {
-        let (pod, preflight) = (self.id.pod(), self.id.preflight_pod());
         let (reason, note) = match action {
-            Action::Create(child) => ("Created", format!("created {} {}", child.kind(), child.name())),
-            Action::Update { child, .. } => ("Updated", format!("updated {} {}", child.kind(), child.name())),
-            Action::GrowClaim { size, .. } => ("Growing", format!("growing claim {} to {}", self.id.claim(), size.0)),
-            Action::MarkPod { .. } => ("Updated", format!("updated the labels and annotations of pod {pod}")),
-            Action::StartPreflight(_) => ("Preflight", format!("trying the new template on pod {preflight}")),
-            Action::EndPreflight { .. } => return,
-            Action::RestartPod { keeps_data: true, .. } => ("Restarting", format!("restarting pod {pod}")),
-            Action::RestartPod { .. } => ("Restarting", format!("restarting pod {pod}; it comes back empty")),
+            Action::Create(child) => ("Created", format!("created {:?} {}", child.kind, child.name)),
+            Action::Update { child, .. } => ("Updated", format!("updated {:?} {}", child.kind, child.name)),
+            Action::Delete(kind, object) => ("Deleted", format!("deleted {kind:?} {}", object.name)),
+            Action::DeletePod(pod) => ("Deleted", format!("deleted Pod {}", pod.name)),
+            Action::GrowClaim { claim, size } => ("Growing", format!("growing claim {} to {}", claim.name, size.0)),
+            Action::MarkPod { pod, .. } => {
+                ("Updated", format!("updated the labels and annotations of pod {}", pod.name))
+            }
+            Action::StartPreflight(_) => {
+                ("Preflight", format!("trying the new template on pod {}", self.id.preflight_pod()))
+            }
+            Action::RestartPod { pod, keeps_data: true } => ("Restarting", format!("restarting pod {}", pod.name)),
+            Action::RestartPod { pod, .. } => {
+                ("Restarting", format!("restarting pod {}; it comes back empty", pod.name))
+            }
+            Action::Send { pod, errand: Errand::Switch { .. } } => {
+                ("SwitchingOver", format!("asked pod {pod} to hand over"))
+            }
+            Action::Send { errand: Errand::ForceFailover | Errand::Elect(Election { force: true, .. }), .. } => {
+                let note = "electing a master without the copies that are missing".into();
+                return self.publish("Warning", "ForcedElection", note).await;
+            }
+            Action::EndPreflight(_) | Action::SetRole { .. } | Action::Tell { .. } | Action::Send { .. } => return,
         };
         self.publish("Normal", reason, note).await;
+    }
+
+    /// Reports each new master, whoever chose it.
+    pub async fn follow(&self, before: &[ShardStatus], after: &[ShardStatus]) {
+        for (index, shard) in after.iter().enumerate().filter(|(_, shard)| !shard.master.is_empty()) {
+            if before.get(index).is_none_or(|old| old.epoch != shard.epoch) {
+                let note = format!("pod {} is the master, in epoch {}", shard.master, shard.epoch);
+                self.publish("Normal", "NewMaster", note).await;
+            }
+        }
     }
 
     /// Reports reaching Ready or Stalled, once for each reason and generation.

@@ -6,6 +6,7 @@
 mod apply;
 mod events;
 mod http;
+mod links;
 mod observe;
 mod pass;
 mod passwords;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::reflector::{ObjectRef, Store};
@@ -28,11 +30,11 @@ use crate::Settings;
 use crate::api::Redoubt;
 use crate::names::{INSTANCE, MANAGED_BY, OPERATOR, controller_of};
 
-const CONCURRENT_PASSES: u16 = 8;
+const CONCURRENT_PASSES: u16 = 16;
 /// Gathers the burst of changes that one step causes into one pass.
-const DEBOUNCE: Duration = Duration::from_millis(50);
+const DEBOUNCE: Duration = Duration::from_millis(20);
 const PASS_TIMEOUT: Duration = Duration::from_secs(30);
-const RETRY_AFTER_ERROR: Duration = Duration::from_secs(5);
+const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
 
 type Watched = PartialObjectMeta<Redoubt>;
 
@@ -40,6 +42,7 @@ struct Context {
     client: Client,
     settings: Settings,
     passwords: passwords::Passwords,
+    links: links::Registry,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -50,6 +53,8 @@ enum Error {
     Timeout,
     #[error("the system gave no random bytes for a password")]
     NoRandomness,
+    #[error("the resource changed during the pass")]
+    Overtaken,
 }
 
 /// Runs until SIGTERM or SIGINT, and then finishes the passes that have begun.
@@ -61,11 +66,17 @@ pub async fn run(client: Client, settings: Settings, listener: Option<TcpListene
     let controller = watch::<Service>(controller, &client);
     let controller = watch::<Secret>(controller, &client);
     let controller = watch::<PersistentVolumeClaim>(controller, &client);
+    let controller = watch::<PodDisruptionBudget>(controller, &client);
+    let (wake, woken) = futures::channel::mpsc::unbounded();
+    let controller = controller.reconcile_on(woken);
     let instances: Store<Watched> = controller.store();
     if let Some(listener) = listener {
         tokio::spawn(http::serve(listener, instances.clone()));
     }
-    let context = Arc::new(Context { client, settings, passwords: passwords::Passwords::new(instances) });
+    let (passwords, links) = (passwords::Passwords::new(instances.clone()), links::Registry::new(wake));
+    let context = Arc::new(Context { client, settings, passwords, links });
+    let swept = context.clone();
+    tokio::spawn(async move { swept.links.sweep(&instances).await });
     let results = controller.with_config(config).shutdown_on_signal().run(reconcile, retry, context);
     results
         .for_each(async |result| {
@@ -94,6 +105,9 @@ async fn reconcile(watched: Arc<Watched>, context: Arc<Context>) -> Result<Actio
 }
 
 fn retry(watched: Arc<Watched>, error: &Error, _: Arc<Context>) -> Action {
+    if matches!(error, Error::Overtaken) {
+        return Action::requeue(Duration::ZERO);
+    }
     let (namespace, instance) = (watched.namespace(), watched.name_any());
     tracing::warn!(namespace, instance, %error, "a pass failed, and will be retried");
     Action::requeue(RETRY_AFTER_ERROR)

@@ -1,71 +1,157 @@
-//! Reads an instance's objects by name from the API server, which also shows foreign holders of those names.
+//! Reads an instance's objects from the API server. Each name that it needs is read, which also shows foreign holders.
 
 use std::fmt::Debug;
 
+use futures::future::try_join_all;
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{Event, Pod};
+use k8s_openapi::api::core::v1::{Event, PersistentVolumeClaim, Pod};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{ListParams, PostParams};
-use kube::{Api, Client, Resource};
+use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
 use super::{explain, is_refusal};
 use crate::build;
 use crate::decide::{containers_ready, is_ready};
-use crate::names::Identity;
-use crate::observed::{Observed, Slot};
+use crate::layout::{Layout, MAX_PODS};
+use crate::names::{INSTANCE, Identity, Set};
+use crate::observed::{Group, Observed, Seat, Slot};
+use crate::record::Record;
 
-pub async fn instance(client: &Client, id: &Identity) -> kube::Result<Observed> {
-    let (service, headless_service, app_secret, auth_secret, stateful_set, claim, preflight) = tokio::try_join!(
-        get(client, id, id.service()),
-        get(client, id, id.headless_service()),
-        get(client, id, id.app_secret()),
-        get(client, id, id.auth_secret()),
-        get::<StatefulSet>(client, id, id.stateful_set()),
-        get(client, id, id.claim()),
-        get(client, id, id.preflight_pod()),
+trait Readable: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned {}
+impl<K> Readable for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned
+{
+}
+
+struct Reader<'a> {
+    client: &'a Client,
+    id: &'a Identity,
+}
+
+/// What carries the instance's label. That finds the shards, pods and claims beyond those that the spec asks for.
+struct Labelled {
+    sets: Vec<StatefulSet>,
+    budgets: Vec<PodDisruptionBudget>,
+    pods: Vec<Pod>,
+    claims: Vec<PersistentVolumeClaim>,
+}
+
+impl Labelled {
+    fn shards(&self, id: &Identity) -> usize {
+        let sets = self.sets.iter().map(Resource::meta).chain(self.budgets.iter().map(Resource::meta));
+        let all = sets.chain(self.pods.iter().map(Resource::meta)).chain(self.claims.iter().map(Resource::meta));
+        all.filter_map(|meta| id.shard_named_in(meta.name.as_ref()?)).max().map_or(0, |last| last + 1)
+    }
+}
+
+pub async fn instance(client: &Client, id: &Identity, layout: &Layout, records: &[Record]) -> kube::Result<Observed> {
+    let reader = Reader { client, id };
+    let groups = async {
+        let (sets, budgets, pods, claims) =
+            tokio::try_join!(reader.labelled(), reader.labelled(), reader.labelled(), reader.labelled())?;
+        let labelled = Labelled { sets, budgets, pods, claims };
+        let needed = layout.shards.max(records.len());
+        let count = if layout.is_cluster() { needed.max(labelled.shards(id)) } else { 1 };
+        let shards = (0..count).map(|index| {
+            let members = records.get(index).map_or(0, |record| record.members).max(layout.members);
+            reader.group(id.shard(index), &labelled, if index < needed { members } else { 0 }, true)
+        });
+        tokio::try_join!(try_join_all(shards), reader.group(id.sentinels(), &labelled, layout.sentinels, false))
+    };
+    let (service, read_service, sentinel_service, headless_service, app_secret, auth_secret, preflight, groups) = tokio::try_join!(
+        reader.child(id.service()),
+        reader.child(id.read_service()),
+        reader.child(id.sentinel_service()),
+        reader.child(id.headless_service()),
+        reader.child(id.app_secret()),
+        reader.child(id.auth_secret()),
+        reader.child(id.preflight_pod()),
+        groups,
     )?;
-    let stateful_set = Slot::of_child(id, stateful_set);
-    let pod = Slot::of_pod(id, stateful_set.ours().map(|set| &set.metadata), get(client, id, id.pod()).await?);
-    let preflight = Slot::of_child(id, preflight);
     Ok(Observed {
-        pod_refusal: refusal(client, id, stateful_set.ours().filter(|_| pod == Slot::Absent)).await,
-        pod_warning: warning(client, id, pod.ours().filter(|pod| !is_ready(pod))).await?,
-        preflight_warning: warning(client, id, preflight.ours().filter(|pod| !containers_ready(pod))).await?,
-        service: Slot::of_child(id, service),
-        headless_service: Slot::of_child(id, headless_service),
-        app_secret: Slot::of_child(id, app_secret),
-        auth_secret: Slot::of_child(id, auth_secret),
-        claim: Slot::of_claim(id, claim),
-        stateful_set,
-        pod,
+        preflight_warning: reader.warning(preflight.ours().filter(|pod| !containers_ready(pod))).await?,
+        service,
+        read_service,
+        sentinel_service,
+        headless_service,
+        app_secret,
+        auth_secret,
+        shards: groups.0,
+        sentinels: groups.1,
         preflight,
         remembered_password: None,
     })
 }
 
-async fn get<K>(client: &Client, id: &Identity, name: String) -> kube::Result<Option<K>>
-where
-    K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
-{
-    Api::namespaced(client.clone(), &id.namespace).get_opt(&name).await
-}
+impl Reader<'_> {
+    fn api<K: Readable>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.id.namespace)
+    }
 
-/// A StatefulSet whose pod is refused says so only in Events, which outlast the refusal. A dry run is current.
-async fn refusal(client: &Client, id: &Identity, set: Option<&StatefulSet>) -> Option<String> {
-    let probe = build::admission_probe(id, &set?.spec.template);
-    let pods = Api::<Pod>::namespaced(client.clone(), &id.namespace);
-    let error = pods.create(&PostParams { dry_run: true, field_manager: None }, &probe).await.err()?;
-    // The quota counts the real pod as soon as it is admitted, and may then refuse the probe.
-    (is_refusal(&error) && pods.get_opt(&id.pod()).await.ok()?.is_none()).then(|| explain(&error))
-}
+    async fn child<K: Readable>(&self, name: String) -> kube::Result<Slot<K>> {
+        Ok(Slot::of_child(self.id, self.api().get_opt(&name).await?))
+    }
 
-/// Some causes, a volume that cannot be mounted among them, never appear in a pod's status.
-async fn warning(client: &Client, id: &Identity, pod: Option<&Pod>) -> kube::Result<Option<String>> {
-    let Some(uid) = pod.and_then(|pod| pod.metadata.uid.as_ref()) else { return Ok(None) };
-    let warnings = ListParams::default().fields(&format!("involvedObject.uid={uid},type=Warning"));
-    let events = Api::<Event>::namespaced(client.clone(), &id.namespace).list(&warnings).await?;
-    let time =
-        |event: &Event| event.last_timestamp.as_ref().map(|at| at.0).or(event.event_time.as_ref().map(|at| at.0));
-    Ok(events.into_iter().max_by_key(time).and_then(|event| event.message))
+    async fn labelled<K: Readable>(&self) -> kube::Result<Vec<K>> {
+        Ok(self.api().list(&ListParams::default().labels(&format!("{INSTANCE}={}", self.id.name))).await?.items)
+    }
+
+    async fn find<K: Readable>(&self, labelled: &[K], name: String, needed: bool) -> kube::Result<Option<K>> {
+        match labelled.iter().find(|object| object.name_any() == name) {
+            None if needed => self.api().get_opt(&name).await,
+            found => Ok(found.cloned()),
+        }
+    }
+
+    /// `needed` is how many pods it is to have.
+    async fn group(&self, names: Set, labelled: &Labelled, needed: usize, has_claims: bool) -> kube::Result<Group> {
+        let names = &names;
+        let (set, budget) = tokio::try_join!(
+            self.find(&labelled.sets, names.name.clone(), needed > 0),
+            self.find(&labelled.budgets, names.name.clone(), needed > 1),
+        )?;
+        let (set, budget) = (Slot::of_child(self.id, set), Slot::of_child(self.id, budget));
+        let mut group = Group { set, budget, ..Group::default() };
+        let (set, needed) = (group.set.ours(), needed.max(group.replicas()));
+        let seats = (0..MAX_PODS).map(|ordinal| async move {
+            let (pod, claim) = tokio::try_join!(
+                self.find(&labelled.pods, names.pod(ordinal), ordinal < needed),
+                self.find(&labelled.claims, names.claim(ordinal), has_claims && ordinal < needed),
+            )?;
+            let slot = Slot::of_pod(names, set.map(|set| &set.metadata), pod.clone());
+            Ok::<_, kube::Error>(Seat {
+                warning: self.warning(slot.ours().filter(|pod| !is_ready(pod))).await?,
+                leaving: pod.filter(|_| slot == Slot::Leaving),
+                pod: slot,
+                claim: Slot::of_claim(self.id, claim),
+                ..Seat::default()
+            })
+        });
+        group.seats = try_join_all(seats).await?;
+        let absent = group.seats[..group.replicas()].iter().position(|seat| seat.pod == Slot::Absent);
+        if let Some((set, ordinal)) = group.set.ours().zip(absent) {
+            group.refusal = self.refusal(set, names.pod(ordinal)).await;
+        }
+        Ok(group)
+    }
+
+    /// A StatefulSet whose pod is refused says so only in Events, which outlast the refusal. A dry run is current.
+    async fn refusal(&self, set: &StatefulSet, pod: String) -> Option<String> {
+        let (pods, probe) = (self.api::<Pod>(), build::admission_probe(self.id, pod.clone(), &set.spec.template));
+        let error = pods.create(&PostParams { dry_run: true, field_manager: None }, &probe).await.err()?;
+        // The quota counts the real pod as soon as it is admitted, and may then refuse the probe.
+        (is_refusal(&error) && pods.get_opt(&pod).await.ok()?.is_none()).then(|| explain(&error))
+    }
+
+    /// Some causes, a volume that cannot be mounted among them, never appear in a pod's status.
+    async fn warning(&self, pod: Option<&Pod>) -> kube::Result<Option<String>> {
+        let Some(uid) = pod.and_then(|pod| pod.metadata.uid.as_ref()) else { return Ok(None) };
+        let warnings = ListParams::default().fields(&format!("involvedObject.uid={uid},type=Warning"));
+        let events = self.api::<Event>().list(&warnings).await?;
+        let time =
+            |event: &Event| event.last_timestamp.as_ref().map(|at| at.0).or(event.event_time.as_ref().map(|at| at.0));
+        Ok(events.into_iter().max_by_key(time).and_then(|event| event.message))
+    }
 }

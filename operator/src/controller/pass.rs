@@ -5,16 +5,18 @@ use std::time::Duration;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::{Patch, PatchParams};
 use kube::runtime::controller::Action as Next;
-use kube::{Api, Resource};
+use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
 
+use super::apply::Applier;
 use super::events::Events;
-use super::{Context, Error, apply, observe};
+use super::{Context, Error, observe};
 use crate::api::{Redoubt, RedoubtStatus};
-use crate::build::Template;
-use crate::decide::{Pass, Progress, decide, status};
-use crate::names::{Identity, OPERATOR};
+use crate::decide::{Pass, Progress, Templates, decide, status};
+use crate::layout::{Layout, MAX_SHARDS};
+use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
 use crate::password::Password;
+use crate::record::Record;
 use crate::validate::validate;
 
 /// Deadlines pass, and foreign objects go, without an event on our watches.
@@ -25,19 +27,33 @@ const POLL_STEADY: Duration = Duration::from_secs(300);
 pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next, Error> {
     let api = Api::<Redoubt>::namespaced(context.client.clone(), namespace);
     let redoubt = api.get_opt(name).await?.filter(|redoubt| redoubt.metadata.deletion_timestamp.is_none());
-    let Some((id, redoubt)) = redoubt.and_then(|redoubt| Some((Identity::of(&redoubt)?, redoubt))) else {
-        return Ok(Next::await_change());
-    };
-    let mut seen = observe::instance(&context.client, &id).await?;
-    seen.remembered_password = context.passwords.recall(&id);
+    let id = redoubt.as_ref().and_then(|redoubt| Identity::of(redoubt, &context.settings.cluster_domain));
+    let Some((id, redoubt)) = id.zip(redoubt) else { return Ok(Next::await_change()) };
+    let (layout, previous) = (Layout::of(&redoubt.spec), redoubt.status.clone().unwrap_or_default());
+    let records = previous.shard_statuses.iter().take(MAX_SHARDS).enumerate();
+    let records: Vec<_> = records.map(|(index, status)| Record::read(&id.shard(index), status)).collect();
 
-    let template = validate(&redoubt.spec).map(|spec| Template::new(&id, &spec, &context.settings.default_image));
+    let mut seen = observe::instance(&context.client, &id, &layout, &records).await?;
+    seen.remembered_password = context.passwords.recall(&id);
+    let lease = records.iter().map(|record| record.lease).max();
+    let links = (layout.is_replicated() || lease.is_some())
+        .then(|| context.links.open(&id, &layout, seen.shards.len(), lease.unwrap_or_default()));
+    match &links {
+        Some(links) => links.observe(&id, &layout, &mut seen).await,
+        None => context.links.close(&id),
+    }
+
+    let templates = validate(&redoubt.spec)
+        .map(|spec| Templates::new(&id, &spec, seen.shards.len(), &context.settings.default_image));
     let now = Timestamp::now();
     let plan = decide(&Pass {
         id: &id,
-        template: template.as_ref(),
+        templates: templates.as_ref(),
         storage: redoubt.spec.storage.as_ref(),
-        cluster_domain: &context.settings.cluster_domain,
+        layout: &layout,
+        records: &previous.shard_statuses,
+        cluster: previous.cluster.as_ref(),
+        force_election: annotation(&redoubt.metadata, FORCE_ELECTION),
         seen: &seen,
         fresh_password: &Password::generate().ok_or(Error::NoRandomness)?,
         now,
@@ -46,18 +62,26 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
         context.passwords.remember(&id, password);
     }
 
+    let mut writer = StatusWriter { api, id: &id, version: redoubt.resource_version(), current: previous.clone() };
+    let shards = if layout.is_cluster() { plan.records.len() as i32 } else { 0 };
+    writer
+        .write(RedoubtStatus { shard_statuses: plan.records, shards, cluster: plan.cluster, ..previous.clone() })
+        .await?;
+    if let Some(links) = &links {
+        links.shards.iter().zip(plan.shard_orders).for_each(|(warden, orders)| warden.give(orders));
+        links.sentinels.give(plan.sentinel_orders);
+    }
     let events = Events::new(&context.client, &id);
-    let setback = apply::all(&context.client, &id, &events, &plan.actions).await;
+    let setback = Applier { client: &context.client, id: &id, links: links.as_ref() }.all(&events, &plan.actions).await;
+    events.follow(&previous.shard_statuses, &writer.current.shard_statuses).await;
     let progress = match (plan.progress, setback) {
         (stalled @ Progress::Stalled(_), _) => stalled,
         (planned, setback) => setback.unwrap_or(planned),
     };
 
-    let previous = redoubt.status.unwrap_or_default();
     let generation = redoubt.metadata.generation.unwrap_or_default();
-    let status = status::describe(&progress, plan.serving, &plan.durability, generation, &previous, now);
-    if status != previous {
-        write_status(&api, &id, &status).await?;
+    let status = status::describe(&progress, &plan.service, &plan.durability, generation, &writer.current, now);
+    if writer.write(status).await? {
         events.announce(&progress, generation, &previous).await;
     }
     Ok(Next::requeue(match progress {
@@ -67,12 +91,32 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     }))
 }
 
-async fn write_status(api: &Api<Redoubt>, id: &Identity, status: &RedoubtStatus) -> kube::Result<()> {
-    let patch = json!({
-        "apiVersion": Redoubt::api_version(&()),
-        "kind": Redoubt::kind(&()),
-        "metadata": {"uid": id.uid},
-        "status": status,
-    });
-    api.patch_status(&id.name, &PatchParams::apply(OPERATOR).force(), &Patch::Apply(patch)).await.map(drop)
+/// Each write holds only if the resource is as this pass last saw it. So no record is replaced by an older one, even
+/// by a request that was thought lost, or by a second operator.
+struct StatusWriter<'a> {
+    api: Api<Redoubt>,
+    id: &'a Identity,
+    version: Option<String>,
+    current: RedoubtStatus,
+}
+
+impl StatusWriter<'_> {
+    /// Returns whether there was anything to write.
+    async fn write(&mut self, status: RedoubtStatus) -> Result<bool, Error> {
+        if status == self.current {
+            return Ok(false);
+        }
+        let patch = json!({
+            "apiVersion": Redoubt::api_version(&()),
+            "kind": Redoubt::kind(&()),
+            "metadata": {"uid": self.id.uid, "resourceVersion": self.version},
+            "status": status,
+        });
+        match self.api.patch_status(&self.id.name, &PatchParams::apply(OPERATOR).force(), &Patch::Apply(patch)).await {
+            Ok(written) => (self.version, self.current) = (written.resource_version(), status),
+            Err(kube::Error::Api(refusal)) if refusal.code == 409 => return Err(Error::Overtaken),
+            Err(error) => return Err(error.into()),
+        }
+        Ok(true)
+    }
 }

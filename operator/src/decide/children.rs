@@ -1,86 +1,107 @@
 //! Keeps the Services and Secrets in place, and finds what stands in the instance's way.
 
 use kube::{Resource, ResourceExt};
-use serde::Serialize;
 use serde_json::json;
 
-use super::{Action, Cause, Pass, Progress, drift, health, volume};
-use crate::build::{self, Child};
-use crate::names::controller_of;
-use crate::observed::Slot;
+use super::plan::Object;
+use super::{Action, Pass, Progress, Shard, drift, health, volume};
+use crate::build::{self, ChildKind};
+use crate::names::{INSTANCE, Set, controller_of};
+use crate::observed::{Group, Slot};
 use crate::password::Password;
 
-/// The instance's password, or `None` if its pod has one that nobody knows any more.
+/// The instance's password, or `None` if its pods have one that nobody knows any more.
 pub fn password(pass: &Pass) -> Option<Password> {
     let seen = pass.seen;
-    let stored = [&seen.auth_secret, &seen.app_secret].into_iter().find_map(|slot| Password::stored_in(slot.ours()?));
-    let in_use = seen.pod.ours().is_some_and(health::engine_has_started);
-    stored.or_else(|| seen.remembered_password.clone()).or_else(|| (!in_use).then(|| pass.fresh_password.clone()))
+    let in_use = seen
+        .shards
+        .iter()
+        .chain([&seen.sentinels])
+        .flat_map(Group::pods)
+        .any(|(_, pod)| health::engine_has_started(pod));
+    seen.known_password().or_else(|| (!in_use).then(|| pass.fresh_password.clone()))
 }
 
-pub fn obstacle(pass: &Pass, password_is_known: bool) -> Option<Progress> {
-    let (id, seen) = (pass.id, pass.seen);
-    let mut obstacles: Vec<_> = [
+pub fn obstacle(pass: &Pass, shards: &[Shard], password_is_known: bool) -> Option<Progress> {
+    let (id, seen, layout) = (pass.id, pass.seen, pass.layout);
+    let staying = || shards.iter().take(layout.shards);
+    Progress::worst([
         name_is_taken(&seen.service, id.service()),
         name_is_taken(&seen.headless_service, id.headless_service()),
+        name_is_taken(&seen.read_service, id.read_service()).filter(|_| layout.has_read_service()),
+        name_is_taken(&seen.sentinel_service, id.sentinel_service()).filter(|_| layout.sentinels > 0),
         name_is_taken(&seen.app_secret, id.app_secret()),
         name_is_taken(&seen.auth_secret, id.auth_secret()),
-        name_is_taken(&seen.stateful_set, id.stateful_set()),
-        // A pod that leaves is an ordinary part of a rollout.
-        name_is_taken(&seen.pod, id.pod()).filter(|_| seen.pod == Slot::Foreign),
-        volume::obstacle(pass),
+        Progress::worst(staying().map(|shard| names_are_taken(&shard.names, shard.seen, layout.members))),
+        names_are_taken(&id.sentinels(), &seen.sentinels, layout.sentinels).filter(|_| layout.sentinels > 0),
+        Progress::worst(staying().map(volume::obstacle)),
         (!password_is_known).then(|| password_lost(pass)),
-    ]
-    .into_iter()
-    .flatten()
-    .collect();
-    obstacles.sort_by_key(|obstacle| !matches!(obstacle, Progress::Stalled(_)));
-    obstacles.into_iter().next()
+    ])
+}
+
+fn names_are_taken(names: &Set, group: &Group, pods: usize) -> Option<Progress> {
+    let set = name_is_taken(&group.set, names.name.clone());
+    let budget = name_is_taken(&group.budget, names.name.clone()).filter(|_| pods > 1);
+    // A pod that leaves is an ordinary part of a rollout.
+    let pods = (0..pods).map(|it| name_is_taken(&group.seats[it].pod, names.pod(it)).filter(Progress::is_stalled));
+    Progress::worst([set, budget].into_iter().chain(pods))
 }
 
 pub fn name_is_taken<K: Resource<DynamicType = ()>>(slot: &Slot<K>, name: String) -> Option<Progress> {
     let kind = K::kind(&());
     match slot {
         Slot::Absent | Slot::Ours(_) => None,
-        Slot::Leaving => Some(Progress::Waiting(Cause::new("Deleting", format!("waiting for {kind} {name} to go")))),
-        Slot::Foreign => Some(Progress::Stalled(Cause::new(
+        Slot::Leaving => Some(Progress::waiting("Deleting", format!("waiting for {kind} {name} to go"))),
+        Slot::Foreign => Some(Progress::stalled(
             "NameConflict",
             format!("{kind} {name} exists and does not belong to this instance; delete it, or use another name"),
-        ))),
+        )),
     }
 }
 
 /// A new password would need a restart, and a repair never erases data.
 fn password_lost(pass: &Pass) -> Progress {
-    let (app, auth, pod) = (pass.id.app_secret(), pass.id.auth_secret(), pass.id.pod());
-    let how = if pass.storage.is_some() { "from its volume" } else { "empty" };
+    let (app, auth, name) = (pass.id.app_secret(), pass.id.auth_secret(), &pass.id.name);
+    let how = if pass.storage.is_some() { "from their volumes" } else { "empty" };
     let message = format!(
-        "Secrets {app} and {auth} no longer hold the password that pod {pod} runs with; restore one from a backup, \
-         or delete the pod to start {how} with a new password"
+        "Secrets {app} and {auth} no longer hold the password that the pods run with; restore one from a backup, or \
+         delete all pods labelled {INSTANCE}={name} to start {how} with a new password"
     );
-    Progress::Stalled(Cause::new("PasswordLost", message))
+    Progress::stalled("PasswordLost", message)
 }
 
-pub fn heal(pass: &Pass, password: Option<&Password>, actions: &mut Vec<Action>) {
-    let (id, seen) = (pass.id, pass.seen);
+/// `shard` is the first.
+pub fn heal(shard: &Shard, password: Option<&Password>, actions: &mut Vec<Action>) {
+    let (id, seen, layout) = (shard.pass.id, shard.pass.seen, shard.pass.layout);
     if let Some(password) = password {
-        let fate = volume::fate_of_secrets(pass);
+        let fate = volume::fate_of_secrets(shard);
         actions.extend(keep(&seen.auth_secret, build::auth_secret(id, password, fate)));
-        actions.extend(keep(&seen.app_secret, build::app_secret(id, pass.cluster_domain, password, fate)));
+        actions.extend(keep(&seen.app_secret, build::app_secret(id, layout.mode, password, fate)));
     }
-    actions.extend(keep(&seen.service, build::service(id)));
+    let service = if layout.is_cluster() { build::cluster_service(id) } else { build::service(id, shard.managed) };
+    actions.extend(keep(&seen.service, service));
     actions.extend(keep(&seen.headless_service, build::headless_service(id)));
+    actions.extend(keep_if(layout.has_read_service(), &seen.read_service, build::read_service(id)));
+    actions.extend(keep_if(layout.sentinels > 0, &seen.sentinel_service, build::sentinel_service(id)));
 }
 
 /// The write, if any, that makes `slot` hold `desired`.
-pub fn keep<K: Resource + Serialize + Into<Child>>(slot: &Slot<K>, desired: K) -> Option<Action> {
+pub fn keep<K: ChildKind>(slot: &Slot<K>, desired: K) -> Option<Action> {
     // `covers` would not notice an owner that has to go.
     let has_owner = |object: &K| controller_of(object.meta()).is_some();
     match slot {
-        Slot::Absent => Some(Action::Create(desired.into())),
+        Slot::Absent => Some(Action::Create(desired.to_child())),
         Slot::Ours(live) if has_owner(live) != has_owner(&desired) || !drift::covers(&json!(live), &json!(desired)) => {
-            Some(Action::Update { child: desired.into(), uid: live.uid().unwrap_or_default() })
+            Some(Action::Update { child: desired.to_child(), uid: live.uid().unwrap_or_default() })
         }
         Slot::Ours(_) | Slot::Leaving | Slot::Foreign => None,
     }
+}
+
+pub fn keep_if<K: ChildKind>(wanted: bool, slot: &Slot<K>, desired: K) -> Option<Action> {
+    if wanted { keep(slot, desired) } else { remove(slot) }
+}
+
+pub fn remove<K: ChildKind>(slot: &Slot<K>) -> Option<Action> {
+    Some(Action::Delete(K::OF, Object::of(slot.ours()?)))
 }

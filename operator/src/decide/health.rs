@@ -31,6 +31,11 @@ pub fn engine_is_running(pod: &Pod) -> bool {
     engine(pod).and_then(|status| status.state.as_ref()).is_some_and(|state| state.running.is_some())
 }
 
+/// Whether Kubernetes knows that no server runs: the pod has no node, or its container has ended or has yet to start.
+pub fn engine_is_down(pod: &Pod) -> bool {
+    pod.spec.as_ref().is_some_and(|spec| spec.node_name.is_none()) || (engine(pod).is_some() && !engine_is_running(pod))
+}
+
 pub fn engine_has_started(pod: &Pod) -> bool {
     engine_is_running(pod) || engine(pod).and_then(last_end).is_some()
 }

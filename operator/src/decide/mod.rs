@@ -3,142 +3,168 @@
 //! It keeps no state of its own: every step is safe to repeat, and what a step did is read back from the cluster, so
 //! the operator may die after any write.
 
+mod authority;
+mod budget;
 mod children;
+mod cluster;
 mod drift;
+mod election;
 mod health;
+mod lease;
+mod plan;
 mod preflight;
+mod rebalance;
+mod restart;
+mod roles;
 mod rollout;
+mod roster;
+mod scale;
+mod sentinels;
+mod shard;
+mod standing;
 pub mod status;
 #[cfg(test)]
 mod tests;
 mod volume;
 
-use k8s_openapi::api::core::v1::Pod;
-use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use k8s_openapi::jiff::Timestamp;
 
+use authority::Lead;
 pub use health::{containers_ready, is_ready};
+pub use plan::{Action, Cause, Object, Plan, Progress};
+use shard::{Run, Shard, Turn};
 
-use crate::api::Storage;
-use crate::build::{Child, Template};
-use crate::names::{Identity, Labels};
+use crate::api::{Authority, ClusterStatus, ShardStatus, Storage};
+use crate::build::Template;
+use crate::layout::Layout;
+use crate::member::Orders;
+use crate::names::Identity;
 use crate::observed::Observed;
 use crate::password::Password;
-use crate::validate::Invalid;
+use crate::validate::{Invalid, ValidSpec};
 
 pub struct Pass<'a> {
     pub id: &'a Identity,
-    pub template: Result<&'a Template, &'a Invalid>,
-    /// The API server has checked it, so it holds even when the rest of the spec is invalid.
+    pub templates: Result<&'a Templates, &'a Invalid>,
+    /// The API server has checked these two, so they hold even when the rest of the spec is invalid.
     pub storage: Option<&'a Storage>,
-    pub cluster_domain: &'a str,
+    pub layout: &'a Layout,
+    pub records: &'a [ShardStatus],
+    pub cluster: Option<&'a ClusterStatus>,
+    /// The annotation `FORCE_ELECTION`.
+    pub force_election: Option<&'a str>,
     pub seen: &'a Observed,
     /// Used only if the instance has no password, and nothing runs on an earlier one.
     pub fresh_password: &'a Password,
     pub now: Timestamp,
 }
 
-#[derive(Debug)]
-pub struct Plan {
-    /// In order. The failure of one does not stop the others, except `RestartPod`.
-    pub actions: Vec<Action>,
-    pub progress: Progress,
-    /// Whether a pod answers clients, on this spec or an earlier one.
-    pub serving: bool,
-    /// Why the data would outlive the pod, or why not.
-    pub durability: Result<Cause, Cause>,
-    /// To be remembered for the next pass.
-    pub password: Option<Password>,
+pub struct Templates {
+    /// One for each shard that was observed.
+    pub members: Vec<Template>,
+    pub sentinel: Template,
 }
 
-#[derive(Debug)]
-pub enum Action {
-    Create(Child),
-    Update {
-        child: Child,
-        uid: String,
-    },
-    /// Its refusal holds back nothing, not even `RestartPod`: the spec cannot take the size back.
-    GrowClaim {
-        uid: String,
-        size: Quantity,
-    },
-    /// Sets labels and annotations on the running pod.
-    MarkPod {
-        uid: String,
-        labels: Labels,
-        annotations: Labels,
-    },
-    /// Creates the first of these pods that the API server admits.
-    StartPreflight(Vec<Pod>),
-    EndPreflight {
-        uid: String,
-    },
-    /// Deletes the pod, for the StatefulSet to replace.
-    RestartPod {
-        uid: String,
-        keeps_data: bool,
-    },
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Progress {
-    /// The spec is live.
-    Steady(Cause),
-    /// The spec is on its way, with nobody's help.
-    Waiting(Cause),
-    /// Something must change first: the spec, or the cluster. The operator keeps looking.
-    Stalled(Cause),
-}
-
-impl Progress {
-    pub fn cause(&self) -> &Cause {
-        let (Self::Steady(cause) | Self::Waiting(cause) | Self::Stalled(cause)) = self;
-        cause
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Cause {
-    pub reason: &'static str,
-    pub message: String,
-}
-
-impl Cause {
-    /// With what status adds, a message still fits the 1,024 bytes of an Event's note.
-    const MAX_MESSAGE_BYTES: usize = 900;
-
-    pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
-        let mut message = message.into();
-        if message.len() > Self::MAX_MESSAGE_BYTES {
-            message.truncate(message.floor_char_boundary(Self::MAX_MESSAGE_BYTES));
-            message += "...";
+impl Templates {
+    pub fn new(id: &Identity, spec: &ValidSpec, shards: usize, default_image: &str) -> Self {
+        Self {
+            members: (0..shards).map(|index| Template::member(id, &id.shard(index), spec, default_image)).collect(),
+            sentinel: Template::sentinel(id, spec, default_image),
         }
-        Self { reason, message }
     }
 }
 
 pub fn decide(pass: &Pass) -> Plan {
-    let mut actions = Vec::new();
-    let password = children::password(pass);
-    let obstacle = children::obstacle(pass, password.is_some());
+    let count = if pass.layout.is_cluster() { cluster::count(pass) } else { 1 };
+    let mut shards: Vec<_> = (0..count).map(|index| Shard::new(pass, index)).collect();
+    let authority = pass.layout.is_cluster().then(|| roster::authority(pass, &shards));
+    shards.iter_mut().for_each(|shard| shard.by_cluster = authority.is_some_and(|it| it != Authority::Operator));
+    let (first, password) = (&shards[0], children::password(pass));
+    let templates = match (pass.templates, children::obstacle(pass, &shards, password.is_some())) {
+        (Ok(templates), None) => Ok(templates),
+        (Ok(_), Some(obstacle)) => Err(obstacle),
+        (Err(invalid), _) => Err(Progress::stalled("InvalidSpec", invalid.to_string())),
+    };
 
     // A new instance takes none of its names until it can have them all; one that exists is healed regardless.
-    let established = pass.seen.stateful_set.ours().is_some() || pass.seen.pod.ours().is_some();
-    if established || (obstacle.is_none() && pass.template.is_ok()) {
-        children::heal(pass, password.as_ref(), &mut actions);
-        volume::heal(pass, &mut actions);
+    let established = shards.iter().any(|shard| shard.seen.set.ours().is_some() || shard.seen.pods().next().is_some());
+    let mut actions = Vec::new();
+    if !established && let Err(progress) = templates {
+        preflight::end(pass, &mut actions);
+        return Plan {
+            records: pass.records.into(),
+            cluster: pass.cluster.copied(),
+            shard_orders: Vec::new(),
+            sentinel_orders: Orders::default(),
+            actions,
+            progress,
+            service: Err(standing::not_serving()),
+            durability: volume::durability(first, 0),
+            password,
+        };
     }
-    let progress = match (pass.template, obstacle) {
-        (Ok(template), None) => match rollout::advance(pass, template, &mut actions) {
-            steady @ Progress::Steady(_) => volume::growth(pass).unwrap_or(steady),
-            unsettled => unsettled,
-        },
-        (Ok(_), Some(obstacle)) => rollout::hold(pass, obstacle, &mut actions),
-        (Err(invalid), _) => {
-            rollout::hold(pass, Progress::Stalled(Cause::new("InvalidSpec", invalid.to_string())), &mut actions)
-        }
+
+    let leads: Vec<_> = shards.iter().map(|shard| authority::steer(shard, &mut actions)).collect();
+    children::heal(first, password.as_ref(), &mut actions);
+    let mut runs = advance_in_turn(pass, &shards, leads, &templates, &mut actions);
+    let sentinel = templates.ok().map(|it| &it.sentinel);
+    let watch = sentinels::advance(first, &runs[0].lead, &runs[0].course, sentinel, &mut actions);
+    let are_settled = runs.iter().take(pass.layout.shards).all(|run| run.course.is_settled());
+    let cluster = authority.map(|authority| cluster::advance(pass, &mut runs, authority, are_settled, &mut actions));
+
+    let progress = progress(pass, &runs, watch.trouble, cluster.as_ref().and_then(|it| it.trouble.clone()));
+    let service = standing::service(pass, &runs);
+    let durabilities = runs.iter().map(|run| volume::durability(run.shard, run.lead.master.unwrap_or(0)));
+    let durability = durabilities.min_by_key(Result::is_ok).unwrap_or_else(|| volume::durability(first, 0));
+    runs.iter_mut().for_each(|run| run.lead.resize(run.course.size, watch.count));
+
+    let groups: Vec<_> = runs.iter().map(|run| (&run.shard.names, run.shard.seen)).collect();
+    let briefing: Vec<_> =
+        lease::locate(&groups).into_iter().chain(cluster.iter().flat_map(|it| it.briefing.clone())).collect();
+    let orders = |index| match runs.get(index) {
+        Some(Run { shard, lead, .. }) => lease::orders(shard, lead, briefing.clone()),
+        None => Orders { briefing: briefing.clone(), ..Orders::default() },
     };
-    let serving = pass.seen.pod.ours().is_some_and(is_ready);
-    Plan { actions, progress, serving, durability: volume::durability(pass), password }
+    Plan {
+        records: runs.iter().filter_map(|run| Some(run.lead.record.as_ref()?.write(&run.shard.names))).collect(),
+        cluster: cluster.map(|cluster| cluster.record),
+        shard_orders: (0..pass.seen.shards.len()).map(orders).collect(),
+        sentinel_orders: watch.orders,
+        actions,
+        progress,
+        service,
+        durability,
+        password,
+    }
+}
+
+/// A shard restarts its pods once those before it are settled, and never if it is to be removed.
+fn advance_in_turn<'a>(
+    pass: &Pass,
+    shards: &'a [Shard<'a>],
+    leads: Vec<Lead>,
+    templates: &Result<&Templates, Progress>,
+    actions: &mut Vec<Action>,
+) -> Vec<Run<'a>> {
+    let mut turn = Turn { is_proven: false, may_restart: !rebalance::is_moving(pass) };
+    let advance = |(shard, lead): (&'a Shard<'a>, Lead)| {
+        turn.may_restart &= shard.index < pass.layout.shards;
+        let course = shard.advance(&lead, templates.clone().map(|it| &it.members[shard.index]), turn, actions);
+        turn.is_proven |= shard.index == 0 && course.accepted;
+        turn.may_restart &= course.is_settled();
+        Run { shard, lead, course }
+    };
+    shards.iter().zip(leads).map(advance).collect()
+}
+
+/// The shards that stay speak in their order, so a change is reported where it has got to.
+fn progress(pass: &Pass, runs: &[Run], sentinels: Option<Progress>, cluster: Option<Progress>) -> Progress {
+    let staying = || runs.iter().take(pass.layout.shards);
+    let shards = staying().map(|run| {
+        run.course.rollout.clone().or_else(|| Progress::worst([run.course.trouble.clone(), sentinels.clone()]))
+    });
+    let (steady, unsettled): (Vec<_>, Vec<_>) = shards.chain([cluster]).flatten().partition(Progress::is_steady);
+    let unsettled = Progress::worst(unsettled.into_iter().map(Some));
+    let found = unsettled.or_else(|| Progress::worst(staying().map(|run| volume::growth(run.shard))));
+    found.or(steady.into_iter().next()).unwrap_or_else(|| standing::steady(runs[0].shard, &runs[0].lead))
 }

@@ -5,7 +5,8 @@
 
 use kube::ResourceExt;
 
-use super::{Action, Cause, Pass, Progress, children, health};
+use super::plan::Object;
+use super::{Action, Cause, Pass, Progress, Shard, children, health};
 use crate::build::{self, Template};
 use crate::names::{PLACEMENT_DIGEST, REVISION, annotation};
 use crate::observed::Slot;
@@ -14,17 +15,20 @@ use crate::observed::Slot;
 const RETRY_SECONDS: i64 = 120;
 
 /// `Ok` once a pod made from `template` has come up.
-pub fn prove(pass: &Pass, template: &Template, actions: &mut Vec<Action>) -> Result<(), Progress> {
+pub fn prove(shard: &Shard, template: &Template, actions: &mut Vec<Action>) -> Result<(), Progress> {
+    let pass = shard.pass;
     let name = pass.id.preflight_pod();
     let waiting = Progress::Waiting(Cause::new("Preflight", format!("trying the new template on pod {name}")));
     match &pass.seen.preflight {
         Slot::Absent => {
-            let placed = pass.seen.pod.ours().filter(|pod| health::engine_is_running(pod));
+            let placed = shard.seen.seats[0].pod.ours().filter(|pod| health::engine_is_running(pod));
             let placement = placed.and_then(|pod| annotation(&pod.metadata, PLACEMENT_DIGEST));
-            let fits = placement == Some(&template.placement_digest);
+            // With replicas, the first of them tries the size and the place, at no cost to the data.
+            let fits = shard.size > 1 || placement == Some(&template.placement_digest);
+            let pod = shard.with_live_settings(&template.pod);
             // The full pod follows the light one, which a LimitRange may find too small.
-            let light = fits.then(|| build::light_preflight_pod(pass.id, &template.pod));
-            let full = build::preflight_pod(pass.id, &template.pod);
+            let light = fits.then(|| build::light_preflight_pod(pass.id, &pod));
+            let full = build::preflight_pod(pass.id, &pod);
             actions.push(Action::StartPreflight(light.into_iter().chain([full]).collect()));
             Err(waiting)
         }
@@ -49,5 +53,5 @@ pub fn prove(pass: &Pass, template: &Template, actions: &mut Vec<Action>) -> Res
 }
 
 pub fn end(pass: &Pass, actions: &mut Vec<Action>) {
-    actions.extend(pass.seen.preflight.ours().and_then(|pod| pod.uid()).map(|uid| Action::EndPreflight { uid }));
+    actions.extend(pass.seen.preflight.ours().map(|pod| Action::EndPreflight(Object::of(pod))));
 }

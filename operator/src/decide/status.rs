@@ -8,7 +8,7 @@ use crate::api::{Condition, RedoubtStatus, Truth};
 
 pub fn describe(
     progress: &Progress,
-    serving: bool,
+    service: &Result<Cause, Cause>,
     durability: &Result<Cause, Cause>,
     generation: i64,
     previous: &RedoubtStatus,
@@ -29,19 +29,16 @@ pub fn describe(
     let cause = progress.cause();
     let quiet = Cause::new(cause.reason, "");
     let alarm = |type_, holds| condition(type_, holds, if holds { cause } else { &quiet });
-    let service = match serving {
-        true => Cause::new("Serving", "the pod answers clients"),
-        false => Cause::new("NotServing", "no pod answers clients"),
-    };
+    let (Ok(pods) | Err(pods)) = service;
     let (Ok(storage) | Err(storage)) = durability;
     let conditions = vec![
         condition("Ready", matches!(progress, Progress::Steady(_)), cause),
         alarm("Reconciling", matches!(progress, Progress::Waiting(_))),
         alarm("Stalled", matches!(progress, Progress::Stalled(_))),
-        condition("Degraded", !serving, &service),
+        condition("Degraded", service.is_err(), pods),
         condition("Durable", durability.is_ok(), storage),
     ];
-    RedoubtStatus { observed_generation: generation, conditions }
+    RedoubtStatus { observed_generation: generation, conditions, ..previous.clone() }
 }
 
 #[cfg(test)]
@@ -59,7 +56,8 @@ mod tests {
         old: &RedoubtStatus,
         now: Timestamp,
     ) -> RedoubtStatus {
-        super::describe(progress, serving, &Err(Cause::new("NoStorage", "")), generation, old, now)
+        let service = if serving { Ok(Cause::new("Serving", "")) } else { Err(Cause::new("NotServing", "")) };
+        super::describe(progress, &service, &Err(Cause::new("NoStorage", "")), generation, old, now)
     }
 
     fn holding(status: &RedoubtStatus) -> Vec<&str> {

@@ -1,4 +1,4 @@
-//! Turns `spec.config` into redis.conf text in which each value is exactly one argument of its own directive.
+//! Turns `spec.config` into redis.conf text in which each value stays within its own directive.
 
 use std::collections::BTreeMap;
 
@@ -26,7 +26,9 @@ const OWNED: &[(&[&str], &str)] = &[
         &["replicaof", "slaveof", "masterauth", "masteruser", "replica-announce*", "slave-announce*"],
         "replication follows from spec.mode",
     ),
+    (&["failover-managed", "internal-users", "sentinel"], "failover follows from spec.mode"),
     (&["cluster-enabled", "cluster-config-file", "cluster-port", "cluster-announce*"], "it follows from spec.mode"),
+    (&["cluster-node-timeout"], "it follows from spec.failover.downAfter"),
 ];
 
 pub fn render(config: &BTreeMap<String, Value>) -> Result<String, Invalid> {
@@ -43,8 +45,12 @@ pub fn render(config: &BTreeMap<String, Value>) -> Result<String, Invalid> {
             return Err(invalid("an empty list sets nothing; remove it, or give \"\" for an empty value"));
         }
         for value in values {
+            let argument = match value {
+                Value::String(text) if name == "rename-command" => Some(two_arguments(text)),
+                _ => argument(value),
+            };
             let argument =
-                argument(value).ok_or_else(|| invalid("must be a string, a number, a boolean or a list of those"))?;
+                argument.ok_or_else(|| invalid("must be a string, a number, a boolean or a list of those"))?;
             text += &format!("{name} {argument}\n");
             if text.len() > MAX_BYTES {
                 return Err(Invalid::new("spec.config", format!("takes more than {MAX_BYTES} bytes as redis.conf")));
@@ -89,6 +95,12 @@ fn argument(value: &Value) -> Option<String> {
         Value::String(text) => Some(quote(text)),
         Value::Null | Value::Array(_) | Value::Object(_) => None,
     }
+}
+
+/// `OLD NEW`. With no new name, or `""`, the command is taken away.
+fn two_arguments(text: &str) -> String {
+    let (old, new) = text.split_once(' ').unwrap_or((text, ""));
+    format!("{} {}", quote(old), quote(if new == "\"\"" { "" } else { new }))
 }
 
 /// The result is printable ASCII on one line, whatever `text` holds.
@@ -140,6 +152,12 @@ mod tests {
     #[test]
     fn a_list_repeats_the_directive() {
         check(json!({"save": ["900 1", "60 100"]}), "save \"900 1\"\nsave \"60 100\"\n");
+    }
+
+    #[test]
+    fn a_rename_has_two_arguments() {
+        let renames = json!({"rename-command": ["KEYS a\nb", "DEBUG \"\"", "SYNC"]});
+        check(renames, "rename-command \"KEYS\" \"a\\nb\"\nrename-command \"DEBUG\" \"\"\nrename-command \"SYNC\" \"\"\n");
     }
 
     #[test]

@@ -8,7 +8,7 @@ mod pod_template;
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
 use serde::Serialize;
 
-use crate::api::RedoubtSpec;
+use crate::api::{Mode, RedoubtSpec, Resources};
 use crate::quantity;
 
 /// Below this, the server's fixed overhead leaves no `maxmemory` worth having.
@@ -39,6 +39,12 @@ pub struct ValidSpec {
     /// It never changes, and the rest of `storage` is no part of a pod.
     #[serde(skip)]
     pub has_storage: bool,
+    /// It never changes.
+    #[serde(skip)]
+    pub is_cluster: bool,
+    /// It is no part of a member's pod.
+    #[serde(skip)]
+    pub sentinel_resources: Option<ResourceRequirements>,
 }
 
 impl ValidSpec {
@@ -55,17 +61,14 @@ impl ValidSpec {
 }
 
 pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
-    let resources = spec.resources.clone().unwrap_or_default();
     let valid = ValidSpec {
         image: Some(spec.image.clone()).filter(|image| !image.is_empty()),
-        resources: ResourceRequirements {
-            limits: Some(resources.limits).filter(|limits| !limits.is_empty()),
-            requests: Some(resources.requests).filter(|requests| !requests.is_empty()),
-            claims: None,
-        },
+        resources: requirements(spec.resources.clone().unwrap_or_default()),
         config: config::render(&spec.config)?,
         pod_template: spec.pod_template.as_ref().map(pod_template::parse).transpose()?.unwrap_or_default(),
         has_storage: spec.storage.is_some(),
+        is_cluster: spec.mode == Mode::Cluster,
+        sentinel_resources: spec.sentinel.as_ref().and_then(|it| it.resources.clone()).map(requirements),
     };
     if valid.has_storage {
         config::check_keeps_aof(&valid.config)?;
@@ -75,6 +78,14 @@ pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
         return Err(Invalid::new("spec.resources.limits.memory", problem));
     }
     Ok(valid)
+}
+
+fn requirements(resources: Resources) -> ResourceRequirements {
+    ResourceRequirements {
+        limits: Some(resources.limits).filter(|limits| !limits.is_empty()),
+        requests: Some(resources.requests).filter(|requests| !requests.is_empty()),
+        claims: None,
+    }
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::Value;
 
 use super::Invalid;
-use crate::names::{CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, MANAGED_BY, PREFIX};
+use crate::names::{CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, ENV_PREFIX, MANAGED_BY, PREFIX};
 
 const PATH: &str = "spec.podTemplate";
 const MAX_BYTES: usize = 64 * 1024;
@@ -71,7 +71,9 @@ fn check_spec(spec: &PodSpec) -> Result<(), Invalid> {
         }
         let mut mounts = container.volume_mounts.iter().flatten();
         let hides_data = mounts.any(|mount| Path::new("/").join(&mount.mount_path).starts_with(DATA_FOLDER));
+        let takes_variable = container.env.iter().flatten().any(|variable| variable.name.starts_with(ENV_PREFIX));
         let owned = [
+            ("env", takes_variable, "the operator owns the variables that start with REDOUBT_"),
             ("volumeMounts", hides_data, "the operator mounts the data folder; use spec.storage"),
             ("image", container.image.is_some(), "use spec.image"),
             ("resources", container.resources.is_some(), "use spec.resources"),
@@ -118,6 +120,8 @@ mod tests {
         check_refused(json!({"spec": {"volumes": [{"name": "data"}]}}), ".spec.volumes: the operator owns data");
         let engine = json!({"name": "redoubt", "volumeMounts": [{"name": "x", "mountPath": "/data/appendonlydir"}]});
         check_refused(json!({"spec": {"containers": [engine]}}), ".spec.containers[0].volumeMounts: the operator");
+        let engine = json!({"name": "redoubt", "env": [{"name": "REDOUBT_MANAGED", "value": "no"}]});
+        check_refused(json!({"spec": {"containers": [engine]}}), ".spec.containers[0].env: the operator");
         check_refused(json!({"spec": {"hostname": "a"}}), ".spec.hostname: ");
         check_refused(json!({"spec": {"containers": [{"env": []}]}}), ".spec.containers[0].name: is required");
         check_refused(

@@ -56,12 +56,12 @@ impl Writer {
 }
 
 #[track_caller]
-fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usize) {
+fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usize, then_mode: &str) {
     let ns = Namespace::new();
     let resources = json!({"limits": {"memory": format!("{limit_mib}Mi")}});
     let config = json!({"maxmemory-policy": "allkeys-lru"});
-    let cache =
-        Instance::create(&ns, "cache", json!({"resources": resources, "storage": {"size": "2Gi"}, "config": config}));
+    let spec = |mode| json!({"mode": mode, "resources": resources, "storage": {"size": "2Gi"}, "config": config});
+    let cache = Instance::create(&ns, "cache", spec("Standalone"));
     cache.wait_ready();
     let uid = cache.pod_uid();
     assert_eq!(cache.setting("maxmemory"), maxmemory.to_string());
@@ -78,10 +78,16 @@ fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usi
     writer.run(&["BGSAVE"]);
     writer.run(&["BGREWRITEAOF"]);
     eventually("both snapshots", || (writer.snapshots_running() == 2).then_some(()).ok_or("not yet"));
+    let is_syncing = || cache.condition("Ready")["message"].as_str().is_some_and(|it| it.contains("is copying"));
+    if then_mode != "Standalone" {
+        cache.set_spec(spec(then_mode));
+        eventually("a full sync", || is_syncing().then_some(()).ok_or_else(|| cache.condition("Ready")));
+    }
     while writer.written < 2 * keys {
         writer.write(5 * BATCH_KEYS, keys);
         assert_eq!(writer.snapshots_running(), 2);
     }
+    assert_eq!(is_syncing(), then_mode != "Standalone");
     writer.run(&["CONFIG", "SET", "rdb-key-save-delay", "0"]);
     eventually("the snapshots to end", || {
         writer.write(10 * BATCH_KEYS, keys);
@@ -93,7 +99,11 @@ fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usi
     }
     assert!(info.get::<u64>("used_memory").unwrap() > maxmemory / 10 * 9);
     println!("limit {limit_mib} MiB, {keys} keys: peak RSS {:.1} MiB", writer.peak_rss as f64 / f64::from(1 << 20));
+    cache.wait_ready();
     cache.assert_never_restarted(&uid);
+    for replica in cache.replicas() {
+        assert_eq!(replica.pod()["status"]["containerStatuses"][0]["restartCount"], 0);
+    }
 
     // What fitted in the pod must also load into it.
     let size: u64 = cache.query(&["DBSIZE"]);
@@ -105,12 +115,17 @@ fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usi
 
 #[test]
 fn a_full_pod_survives_snapshots_while_every_key_is_overwritten() {
-    check_snapshots_at_the_limit(256, 192 << 20, 500);
+    check_snapshots_at_the_limit(256, 192 << 20, 500, "Standalone");
 }
 
 #[test]
 fn so_does_the_smallest_pod() {
-    check_snapshots_at_the_limit(24, 6_710_884, 100);
+    check_snapshots_at_the_limit(24, 6_710_884, 100, "Standalone");
+}
+
+#[test]
+fn so_does_one_that_feeds_a_new_replica_meanwhile() {
+    check_snapshots_at_the_limit(96, 64 << 20, 500, "Replication");
 }
 
 /// A little longer than the kubelet lets either of the probes that restart a container fail.

@@ -139,7 +139,15 @@ fn the_api_server_refuses_what_it_can_see_is_wrong() {
         (&*"n".repeat(41), json!({}), "at most 40 characters"),
         ("1st", json!({}), "start it with a letter"),
         ("a.b", json!({}), "use only a-z"),
-        ("a", json!({"mode": "Cluster"}), "supported values"),
+        ("a", json!({"mode": "Sharded"}), "supported values"),
+        ("a", json!({"mode": "Cluster"}), "needs shards"),
+        ("a", json!({"mode": "Cluster", "shards": 0}), "spec.shards"),
+        ("a", json!({"shards": 3}), "only mode Cluster has shards"),
+        ("a", json!({"replicasPerMaster": 10}), "spec.replicasPerMaster"),
+        ("a", json!({"sentinel": {"replicas": 0}}), "spec.sentinel.replicas"),
+        ("a", json!({"sentinel": {"quorum": 4}}), "more than the number of sentinels"),
+        ("a", json!({"failover": {"downAfter": "3"}}), "spec.failover.downAfter"),
+        ("a", json!({"failover": {"downAfter": "999ms"}}), "give from 1s to 5m"),
         ("a", json!({"image": "two words"}), "spec.image"),
         ("a", json!({"resources": {"limits": {"memory": "1gb"}}}), "spec.resources.limits.memory"),
         ("a", json!({"storage": {}}), "spec.storage.size: Required"),
@@ -151,4 +159,7 @@ fn the_api_server_refuses_what_it_can_see_is_wrong() {
         let error = ns.apply("Redoubt", name, json!({"spec": spec})).unwrap_err();
         assert!(error.contains(complaint), "{error}");
     }
+    Instance::create(&ns, "a", json!({}));
+    let error = ns.apply("Redoubt", "a", json!({"spec": {"mode": "Cluster", "shards": 1}})).unwrap_err();
+    assert!(error.contains("cannot change to or from Cluster"), "{error}");
 }

@@ -2,9 +2,15 @@
 
 mod clashes;
 mod endurance;
+mod failover;
 mod harness;
 mod healing;
 mod invalid_specs;
+mod modes;
+mod outages;
+mod safety;
+mod sharding;
+mod sharding_outages;
 mod standalone;
 mod storage;
 mod upgrades;

@@ -52,7 +52,7 @@ impl Node {
             && self.sessions[slot].is(State::POSTPONED)
             && !self.must_hold_stream()
         {
-            self.sessions[slot].state.remove(State::POSTPONED | State::THROTTLED);
+            self.sessions[slot].state.remove(State::POSTPONED);
             self.sessions.wake(slot);
         }
     }

@@ -6,18 +6,19 @@ const CLAIM: &str = "data-cache-shard-0-0";
 
 fn stored() -> Scene {
     let mut scene = Scene::settled_on(json!({"storage": {"size": "1Gi", "storageClassName": "fast"}}));
-    let mut claim = build::claim(&identity(), &scene.storage().unwrap());
+    let mut claim = build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap());
     claim.metadata.uid = Some("claim".into());
     claim.status = serde_json::from_value(json!({"phase": "Bound", "capacity": {"storage": "1Gi"}})).unwrap();
-    scene.seen.claim = Slot::Ours(claim);
+    scene.seen.shards[0].seats[0].claim = Slot::Ours(claim);
     scene
 }
 
 /// What deleting the resource leaves.
 fn retained() -> Scene {
     let mut scene = stored();
-    let Observed { claim, app_secret, auth_secret, .. } = scene.seen;
-    scene.seen = Observed { claim, app_secret, auth_secret, ..Observed::default() };
+    let Observed { shards, app_secret, auth_secret, .. } = scene.seen;
+    scene.seen = Observed { app_secret, auth_secret, ..Scene::empty().seen };
+    scene.seen.shards[0].seats[0].claim = shards[0].seats[0].claim.clone();
     scene
 }
 
@@ -28,24 +29,29 @@ fn durable(plan: Plan) -> Result<(), &'static str> {
 #[test]
 fn the_claim_comes_before_the_stateful_set() {
     let mut scene = stored();
-    (scene.seen.claim, scene.seen.stateful_set, scene.seen.pod) = (Slot::Absent, Slot::Absent, Slot::Absent);
+    (scene.seen.shards[0].seats[0].claim, scene.seen.shards[0].set, scene.seen.shards[0].seats[0].pod) =
+        (Slot::Absent, Slot::Absent, Slot::Absent);
     assert_eq!(durable(scene.check("waiting Creating", &[&format!("create {CLAIM}")])), Err("NoVolume"));
-    scene.seen.claim = Slot::Foreign;
+    scene.seen.shards[0].seats[0].claim = Slot::Foreign;
     scene.check("stalled NameConflict", &[]);
     assert_eq!(durable(stored().check("steady Serving", &[])), Ok(()));
 }
 
 #[test]
-fn growth_touches_only_the_claim() {
+fn growth_restarts_nothing() {
     let mut scene = stored();
     scene.spec["storage"]["size"] = json!("1024Mi");
     scene.check("steady Serving", &[]);
     scene.spec["storage"]["size"] = json!("2Gi");
-    scene.check("waiting Growing", &["grow to 2Gi"]);
-    edit(&mut scene.seen.claim).spec = build::claim(&identity(), &scene.storage().unwrap()).spec;
+    scene.check("waiting Growing", &["grow to 2Gi", "mark 0", "update cache-shard-0"]);
+    scene.accept_template(true);
+    scene.start_pod(0);
+    edit(&mut scene.seen.shards[0].seats[0].claim).spec =
+        build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap()).spec;
     scene.check("waiting Growing", &[]);
     let verdict = [("storage".into(), "ControllerResizeInfeasible".into())];
-    edit(&mut scene.seen.claim).status.as_mut().unwrap().allocated_resource_statuses = Some(verdict.into());
+    edit(&mut scene.seen.shards[0].seats[0].claim).status.as_mut().unwrap().allocated_resource_statuses =
+        Some(verdict.into());
     scene.check("stalled GrowthRefused", &[]);
 }
 
@@ -53,6 +59,8 @@ fn growth_touches_only_the_claim() {
 fn a_larger_claim_is_used_as_it_is() {
     let mut scene = stored();
     scene.spec["storage"]["size"] = json!("500Mi");
+    scene.accept_template(true);
+    scene.start_pod(0);
     scene.check("steady Serving", &[]);
 }
 
@@ -64,7 +72,8 @@ fn when_deleted_is_followed_both_ways_even_under_an_invalid_spec() {
     scene.check("steady Serving", &steps);
 
     let mut scene = Scene::settled_on(scene.spec);
-    scene.seen.claim = Slot::Ours(build::claim(&identity(), &scene.storage().unwrap()));
+    scene.seen.shards[0].seats[0].claim =
+        Slot::Ours(build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap()));
     scene.spec["storage"]["whenDeleted"] = json!("Retain");
     scene.spec["config"] = json!({"port": 1});
     scene.check("stalled InvalidSpec", &steps);
@@ -87,8 +96,8 @@ fn an_instance_without_storage_leaves_a_retained_claim_its_password() {
 #[test]
 fn an_orphan_that_was_made_without_storage_is_not_restarted() {
     let mut scene = stored();
-    scene.seen.stateful_set = Scene::settled().seen.stateful_set;
-    assert_eq!(durable(scene.check("stalled StorageMismatch", &[])), Err("StorageMismatch"));
+    scene.seen.shards[0].set = Scene::settled().seen.shards[0].set.clone();
+    assert_eq!(durable(scene.check("stalled StorageMismatch", &["update cache-shard-0"])), Err("StorageMismatch"));
 }
 
 #[test]
@@ -97,22 +106,22 @@ fn an_operator_upgrade_rolls_the_pod_unless_its_claim_is_doomed() {
     scene.default_image = "localhost/two";
     scene.check("waiting Preflight", &["start light preflight"]);
     scene.accept_template(true);
-    scene.check("waiting Restarting", &["restart pod"]);
-    scene.seen.claim = Slot::Leaving;
+    scene.check("waiting Restarting", &["restart 0"]);
+    scene.seen.shards[0].seats[0].claim = Slot::Leaving;
     assert_eq!(durable(scene.check("stalled VolumeDeleted", &[])), Err("VolumeDeleted"));
 }
 
 #[test]
 fn a_load_has_no_deadline_and_its_failure_is_told_however_late() {
     let mut scene = stored();
-    scene.seen.pod_warning = Some("Readiness probe failed".into());
-    let pod = edit(&mut scene.seen.pod);
+    scene.seen.shards[0].seats[0].warning = Some("Readiness probe failed".into());
+    let pod = edit(&mut scene.seen.shards[0].seats[0].pod);
     pod.metadata.creation_timestamp = Some(Time(Timestamp::from_second(-86400).unwrap()));
     pod.status = status("False", json!({"running": {}}));
     scene.check("stalled PodNotReady", &[]);
 
     let set_engine = |scene: &mut Scene, engine: Value| {
-        let status = edit(&mut scene.seen.pod).status.as_mut().unwrap();
+        let status = edit(&mut scene.seen.shards[0].seats[0].pod).status.as_mut().unwrap();
         status.container_statuses = serde_json::from_value(json!([engine])).unwrap();
     };
     let mut engine = json!({"name": "redoubt", "started": true, "state": {"running": {}}});

@@ -2,7 +2,10 @@
 
 mod audit;
 mod instance;
+mod load;
+mod member;
 mod namespace;
+mod shards;
 
 use std::fmt::Debug;
 use std::process::Command;
@@ -10,7 +13,10 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use instance::Instance;
+pub use load::Load;
+pub use member::Member;
 pub use namespace::Namespace;
+pub use shards::ClusterLoad;
 
 pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
@@ -28,6 +34,35 @@ pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T
             Err(last) => assert!(start.elapsed() < DEADLINE, "gave up waiting for {what}; last seen: {last:?}"),
         }
         sleep(POLL);
+    }
+}
+
+/// Makes a module of two tests from a function that takes a mode.
+macro_rules! in_both_modes {
+    ($check:ident) => {
+        mod $check {
+            #[test]
+            fn replication() {
+                super::$check("Replication");
+            }
+
+            #[test]
+            fn sentinel() {
+                super::$check("Sentinel");
+            }
+        }
+    };
+}
+pub(crate) use in_both_modes;
+
+/// Runs a command when it is dropped, to undo what a test did to the cluster even if it fails.
+pub struct Undo(pub String);
+
+impl Drop for Undo {
+    fn drop(&mut self) {
+        if let Err(error) = run(&self.0) {
+            eprintln!("cannot undo: {error}");
+        }
     }
 }
 

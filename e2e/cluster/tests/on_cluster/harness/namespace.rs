@@ -5,8 +5,11 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::{env, fs, process, thread};
 
-use kube::api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams};
-use kube::{Api, Client};
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::{
+    ApiResource, DeleteParams, DynamicObject, EvictParams, GroupVersionKind, ListParams, Patch, PatchParams,
+};
+use kube::{Api, Client, Config};
 use serde_json::{Value, json};
 use tokio::runtime::{Builder, Runtime};
 
@@ -51,6 +54,8 @@ impl Namespace {
         let (group, version) = match kind {
             "Redoubt" => ("redoubt.dev", "v1alpha1"),
             "StatefulSet" => ("apps", "v1"),
+            "PodDisruptionBudget" => ("policy", "v1"),
+            "EndpointSlice" => ("discovery.k8s.io", "v1"),
             "StorageClass" => ("storage.k8s.io", "v1"),
             _ => ("", "v1"),
         };
@@ -92,6 +97,17 @@ impl Namespace {
         self.runtime.block_on(self.api(kind).0.delete(name, &DeleteParams::background())).unwrap();
     }
 
+    /// Does what a drain does to each pod.
+    pub fn evict(&self, pod: &str) -> Result<(), String> {
+        let eviction = async {
+            // A refusal has the status 429, which the usual client would try again for minutes.
+            let mut config = Config::infer().await.unwrap();
+            config.default_retry = false;
+            Api::<Pod>::namespaced(Client::try_from(config)?, &self.name).evict(pod, &EvictParams::default()).await
+        };
+        self.runtime.block_on(eviction).map(drop).map_err(|error| error.to_string())
+    }
+
     pub fn uid(&self) -> Value {
         self.get("Namespace", &self.name).unwrap()["metadata"]["uid"].take()
     }
@@ -110,9 +126,9 @@ impl Namespace {
         println!("--- the operator's log\n{}", lines.join("\n"));
         for arguments in [
             "get redoubts --output yaml",
-            "get statefulsets,pods,services,secrets,persistentvolumeclaims --output wide",
+            "get statefulsets,pods,services,secrets,persistentvolumeclaims,poddisruptionbudgets --output wide",
             "events",
-            "logs --selector app.kubernetes.io/managed-by=redoubt-operator --prefix --tail 20",
+            "logs --selector app.kubernetes.io/managed-by=redoubt-operator --prefix --tail 40 --max-log-requests 20",
         ] {
             println!("--- {arguments}\n{}", self.kubectl(arguments).unwrap_or_else(|error| error));
         }

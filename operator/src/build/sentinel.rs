@@ -1,0 +1,133 @@
+//! The sentinels' pod template and sentinel.conf.
+
+use k8s_openapi::DeepMerge;
+use k8s_openapi::api::core::v1::{Affinity, PodSpec, PodTemplateSpec, ResourceRequirements};
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+
+use super::pod_spec::Server;
+use super::{CONFIG_FOLDER, HTTP_PORT, SENTINEL_AUTH_FILE, Template};
+use crate::layout::Layout;
+use crate::member::{Command, command, push_list};
+use crate::names::{APP_INSTANCE, APP_NAME, DATA_FOLDER, Identity, PORT, ROSTER, SENTINEL_PORT, Set, labels};
+use crate::validate::ValidSpec;
+
+const ROSTER_FILE: &str = "roster.conf";
+
+impl Template {
+    /// It lacks the annotation `ROSTER`, which changes without a restart.
+    pub fn sentinel(id: &Identity, spec: &ValidSpec, default_image: &str) -> Self {
+        let names = id.sentinels();
+        let small = [("cpu", "10m"), ("memory", "32Mi")].map(|(name, amount)| (name.into(), Quantity(amount.into())));
+        let small = ResourceRequirements { requests: Some(small.into()), ..ResourceRequirements::default() };
+        // Or an anti-affinity of the members, written in these labels, would keep them off the sentinels' nodes.
+        let own_labels = labels([(APP_NAME, "redoubt-sentinel"), (APP_INSTANCE, &names.name)]);
+        let mut server = Server {
+            names: &names,
+            labels: id.labels().into_iter().chain(own_labels).collect(),
+            image: spec.image.as_deref().unwrap_or(default_image),
+            resources: spec.sentinel_resources.clone().unwrap_or(small),
+            has_storage: false,
+            config: config_file(),
+            annotation_files: &[(ROSTER, ROSTER_FILE)],
+            auth_file: SENTINEL_AUTH_FILE,
+            flags: vec!["--sentinel".into()],
+            variables: Vec::new(),
+        };
+        let host = server.own_host();
+        server.flag(["--sentinel", "announce-ip", &host]);
+        let ordinal = server.variable("POD_INDEX", "metadata.labels['apps.kubernetes.io/pod-index']");
+        server.flag(["--sentinel", "myid", &run_id(id, &ordinal)]);
+        let mut pod = server.template(id);
+        pod.merge_from(shared_part(&spec.pod_template));
+        Self::sealed(&pod, String::new(), String::new())
+    }
+}
+
+fn config_file() -> String {
+    format!(
+        "dir {DATA_FOLDER}\nport {SENTINEL_PORT}\nhttp-port {HTTP_PORT}\n\
+         sentinel state-file {DATA_FOLDER}/sentinel.state\n\
+         sentinel resolve-hostnames yes\nsentinel announce-hostnames yes\n\
+         include {CONFIG_FOLDER}/{ROSTER_FILE}\ninclude {CONFIG_FOLDER}/{SENTINEL_AUTH_FILE}\n"
+    )
+}
+
+/// 39 digits for the instance and one for the ordinal, so that a replaced pod is the same sentinel.
+fn run_id(id: &Identity, ordinal: &str) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, format!("{}/{}", id.namespace, id.name).as_bytes());
+    format!("{}{ordinal}", &crate::hex(digest.as_ref())[..39])
+}
+
+/// What `podTemplate` says of where a pod may run and as whom. The rest is about the members.
+fn shared_part(template: &PodTemplateSpec) -> PodTemplateSpec {
+    let spec = template.spec.clone().map(|spec| PodSpec {
+        affinity: spec.affinity.map(|it| Affinity { node_affinity: it.node_affinity, ..Affinity::default() }),
+        dns_config: spec.dns_config,
+        dns_policy: spec.dns_policy,
+        image_pull_secrets: spec.image_pull_secrets,
+        node_selector: spec.node_selector,
+        priority_class_name: spec.priority_class_name,
+        runtime_class_name: spec.runtime_class_name,
+        scheduler_name: spec.scheduler_name,
+        security_context: spec.security_context,
+        service_account_name: spec.service_account_name,
+        tolerations: spec.tolerations,
+        ..PodSpec::default()
+    });
+    PodTemplateSpec { metadata: template.metadata.clone(), spec }
+}
+
+/// Who the sentinels watch, and who they are. A new pod reads it from a file, and a running one is sent it.
+pub struct Roster<'a> {
+    pub id: &'a Identity,
+    pub layout: &'a Layout,
+    pub shard: &'a Set,
+    pub members: usize,
+    pub sentinels: usize,
+}
+
+impl Roster<'_> {
+    pub fn file(&self) -> String {
+        let (name, sentinels) = (&self.id.name, self.id.sentinels());
+        let mut lines = vec![
+            format!("monitor {name} {} {PORT} {}", self.shard.host(0), self.layout.quorum(self.sentinels)),
+            format!("managed {name} yes"),
+            format!("down-after-milliseconds {name} {}", self.layout.down_after.as_millis()),
+        ];
+        lines.extend((1..self.members).map(|it| format!("known-replica {name} {} {PORT}", self.shard.host(it))));
+        lines.extend((0..self.sentinels).map(|ordinal| {
+            let run_id = run_id(self.id, &ordinal.to_string());
+            format!("known-sentinel {name} {} {SENTINEL_PORT} {run_id}", sentinels.host(ordinal))
+        }));
+        lines.iter().map(|line| format!("sentinel {line}\n")).collect()
+    }
+
+    pub fn commands(&self) -> [Command; 2] {
+        let mut roster = command(["SENTINEL", "ROSTER", &self.id.name]);
+        push_list(&mut roster, "MEMBERS", self.shard.addresses(0..self.members));
+        push_list(&mut roster, "SENTINELS", self.id.sentinels().addresses(0..self.sentinels));
+        let quorum = self.layout.quorum(self.sentinels).to_string();
+        let down_after = self.layout.down_after.as_millis().to_string();
+        [roster, command(["SENTINEL", "SET", &self.id.name, "quorum", &quorum, "down-after-milliseconds", &down_after])]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::fixtures::{identity, valid};
+
+    #[test]
+    fn sentinels_take_placement_from_the_spec_and_nothing_that_is_about_the_data() {
+        let template = |spec| Template::sentinel(&identity(), &valid(spec), "localhost/one");
+        let sidecar = json!({"containers": [{"name": "sidecar", "image": "localhost/sidecar"}]});
+        let about_data =
+            json!({"config": {"hz": 20}, "resources": {"limits": {"cpu": "1"}}, "podTemplate": {"spec": sidecar}});
+        assert_eq!(template(about_data).revision, template(json!({})).revision);
+
+        let placed = template(json!({"podTemplate": {"spec": {"nodeSelector": {"pool": "a"}}}}));
+        assert_eq!(json!(placed.pod)["spec"]["nodeSelector"]["pool"], "a");
+    }
+}

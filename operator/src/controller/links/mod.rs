@@ -1,0 +1,96 @@
+//! The operator's connections to the servers. They outlive a pass and never call the API server, so leases are renewed
+//! whatever that does. Each pod has a task of its own, and every call a deadline, so a hung pod delays no other.
+
+mod board;
+mod connection;
+mod errand;
+mod peer;
+mod warden;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures::channel::mpsc::UnboundedSender;
+use futures::future::join_all;
+use kube::ResourceExt;
+use kube::runtime::reflector::{ObjectRef, Store};
+use tokio::time::Instant;
+
+use self::board::Board;
+use self::warden::{Peers, Warden};
+use super::Watched;
+use crate::layout::Layout;
+use crate::names::{Identity, Set};
+use crate::observed::Observed;
+use crate::password::OPERATOR_USER;
+
+/// No pass follows the deletion of a resource, so its links are found by looking.
+const SWEEP_PAUSE: Duration = Duration::from_secs(5);
+
+/// The links of every instance that has a shard to fail over.
+pub struct Registry {
+    by_uid: Mutex<HashMap<String, Links>>,
+    wake: UnboundedSender<ObjectRef<Watched>>,
+}
+
+#[derive(Clone)]
+pub struct Links {
+    pub shards: Vec<Arc<Warden>>,
+    pub sentinels: Arc<Warden>,
+}
+
+impl Registry {
+    /// An instance is sent to `wake` whenever its servers have news.
+    pub fn new(wake: UnboundedSender<ObjectRef<Watched>>) -> Self {
+        Self { by_uid: Mutex::default(), wake }
+    }
+
+    /// `lease` is the longest that an earlier operator may have granted.
+    pub fn open(&self, id: &Identity, layout: &Layout, shards: usize, lease: Duration) -> Links {
+        let warden = |names: Set, peers| {
+            let (sender, instance) = (self.wake.clone(), ObjectRef::new(&id.name).within(&id.namespace));
+            let board = Board::new(layout.down_after, lease, Instant::now());
+            Arc::new(Warden::new(names, peers, board, move || _ = sender.unbounded_send(instance.clone())))
+        };
+        let new = || Links { shards: Vec::new(), sentinels: warden(id.sentinels(), Peers::Sentinels(id.name.clone())) };
+        let mut by_uid = self.lock();
+        let links = by_uid.entry(id.uid.clone()).or_insert_with(new);
+        let peers = if layout.is_cluster() { Peers::Nodes } else { Peers::Members };
+        links.shards.truncate(shards);
+        links.shards.extend((links.shards.len()..shards).map(|index| warden(id.shard(index), peers.clone())));
+        links.clone()
+    }
+
+    pub fn close(&self, id: &Identity) {
+        self.lock().remove(&id.uid);
+    }
+
+    pub async fn sweep(&self, instances: &Store<Watched>) {
+        loop {
+            tokio::time::sleep(SWEEP_PAUSE).await;
+            let alive: HashSet<_> = instances.state().iter().filter_map(|instance| instance.uid()).collect();
+            self.lock().retain(|uid, _| alive.contains(uid));
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Links>> {
+        self.by_uid.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Links {
+    /// Adds what the servers say to what Kubernetes said.
+    pub async fn observe(&self, id: &Identity, layout: &Layout, seen: &mut Observed) {
+        let Some(password) = seen.known_password().map(|it| it.of_user(id, OPERATOR_USER)) else { return };
+        let groups = self.shards.iter().zip(&mut seen.shards).chain([(&self.sentinels, &mut seen.sentinels)]);
+        let asking: Vec<_> =
+            groups.map(|(warden, group)| warden.observe(group, &password, layout.down_after)).collect();
+        join_all(asking).await;
+    }
+
+    /// The warden of a pod, and its ordinal there.
+    pub fn to(&self, pod: &str) -> Option<(&Warden, usize)> {
+        self.shards.iter().chain([&self.sentinels]).find_map(|warden| Some((&**warden, warden.ordinal_of(pod)?)))
+    }
+}

@@ -1,0 +1,166 @@
+//! The links to the pods of one StatefulSet. Its tasks end when it is dropped.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use kube::ResourceExt;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout_at};
+
+use super::board::Board;
+use super::connection::{Connection, Error, Target, broken};
+use super::errand;
+use super::peer::Link;
+use crate::layout::MAX_PODS;
+use crate::member::{Errand, Orders};
+use crate::names::Set;
+use crate::observed::Group;
+use crate::password::Password;
+
+/// The longest that a pass waits for a pod's status. It does not wait for a pod that has been silent that long.
+const PATIENCE: Duration = Duration::from_millis(400);
+const TELL_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, PartialEq)]
+pub enum Peers {
+    Members,
+    /// The members of a cluster's shard.
+    Nodes,
+    /// With the name of the master that they watch.
+    Sentinels(String),
+}
+
+pub struct Shared {
+    pub names: Set,
+    pub peers: Peers,
+    pub board: watch::Sender<Board>,
+}
+
+impl Shared {
+    /// A connection for one command. The pod is briefed first, since that may name a pod that has only just appeared.
+    pub async fn open(&self, target: &Target) -> Result<Connection, Error> {
+        let mut connection = Connection::open(target).await?;
+        let briefing = self.board.borrow().orders.briefing.clone();
+        for command in &briefing {
+            match connection.call::<()>(command, TELL_TIMEOUT).await {
+                Err(Error::Refused(_)) => {}
+                other => other?,
+            }
+        }
+        Ok(connection)
+    }
+}
+
+pub struct Warden {
+    shared: Arc<Shared>,
+    peers: Mutex<Vec<Option<Task>>>,
+    _clock: Task,
+}
+
+struct Task(JoinHandle<()>);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+impl Warden {
+    /// `wake` is called whenever a pass would see something new.
+    pub fn new(names: Set, peers: Peers, board: Board, wake: impl Fn() + Send + 'static) -> Self {
+        let (board, changes) = watch::channel(board);
+        let shared = Arc::new(Shared { names, peers, board });
+        let peers = Mutex::new((0..MAX_PODS).map(|_| None).collect());
+        Self { shared, peers, _clock: Task(tokio::spawn(keep_time(changes, wake))) }
+    }
+
+    pub fn ordinal_of(&self, pod: &str) -> Option<usize> {
+        self.shared.names.ordinal_of_pod(pod)
+    }
+
+    /// Links to the group's pods as they are now, asks each for its status, and adds what is known to the group.
+    pub async fn observe(&self, group: &mut Group, password: &Password, down_after: Duration) {
+        let start = Instant::now();
+        self.aim(group, password);
+        self.shared.board.send_modify(|board| board.down_after = down_after);
+        let mut changes = self.shared.board.subscribe();
+        self.shared.board.borrow().peers.iter().for_each(|peer| peer.poke.notify_one());
+        for ordinal in 0..MAX_PODS {
+            let deadline = self.shared.board.borrow().peers[ordinal].overdue.unwrap_or(start).min(start) + PATIENCE;
+            let answered = changes.wait_for(|board| {
+                let peer = &board.peers[ordinal];
+                peer.target.is_none() || peer.asked >= Some(start) || (!peer.has_answered() && peer.problem.is_some())
+            });
+            _ = timeout_at(deadline, answered).await.map(drop);
+        }
+        let (board, now) = (self.shared.board.borrow(), Instant::now());
+        for (ordinal, seat) in group.seats.iter_mut().enumerate() {
+            seat.contact = board.contact(ordinal, start, now);
+        }
+        group.told = board.told();
+        (group.election, group.switchover) = (board.election.attempt(now), board.switchover.attempt(now));
+        (group.weighing, group.weights) = (board.weighing.attempt(now), board.weights(now));
+    }
+
+    fn aim(&self, group: &Group, password: &Password) {
+        let (names, mut tasks) = (&self.shared.names, self.peers.lock().unwrap_or_else(PoisonError::into_inner));
+        for (ordinal, (seat, task)) in group.seats.iter().zip(tasks.iter_mut()).enumerate() {
+            let target = seat.any_pod().zip(seat.ip().and_then(|ip| ip.parse().ok())).map(|(pod, ip)| Target {
+                pod_uid: pod.uid().unwrap_or_default(),
+                socket: SocketAddr::new(ip, names.port),
+                name: names.address(ordinal),
+                password: password.clone(),
+            });
+            if self.shared.board.borrow().peers[ordinal].target != target {
+                self.shared.board.send_modify(|board| board.aim(ordinal, target.clone(), Instant::now()));
+                let (shared, poke) = (self.shared.clone(), self.shared.board.borrow().peers[ordinal].poke.clone());
+                *task = target.map(|target| Task(tokio::spawn(Link { shared, ordinal, target, poke }.run())));
+            }
+        }
+    }
+
+    pub fn give(&self, orders: Orders) {
+        self.shared.board.send_modify(|board| board.give(orders, Instant::now()));
+    }
+
+    pub async fn tell(&self, ordinal: usize, command: &[String]) -> Result<(), Error> {
+        let target = self.shared.board.borrow().peers[ordinal].target.clone();
+        let mut connection = self.shared.open(&target.ok_or_else(|| broken("it has no address"))?).await?;
+        match connection.call(command, TELL_TIMEOUT).await {
+            // The end of the load brings another pass.
+            Err(Error::Refused(reply)) if reply.starts_with("LOADING") => Ok(()),
+            other => other,
+        }
+    }
+
+    /// The errand has its own deadline, and so needs no handle.
+    pub fn send(&self, ordinal: usize, errand: Errand) {
+        let Some(target) = self.shared.board.borrow().peers[ordinal].target.clone() else { return };
+        self.shared.board.send_modify(|board| errand::job(board, &errand).running = true);
+        tokio::spawn(errand::run(self.shared.clone(), target, errand));
+    }
+}
+
+async fn keep_time(mut changes: watch::Receiver<Board>, wake: impl Fn()) {
+    let mut last = changes.borrow().news(Instant::now());
+    loop {
+        let now = Instant::now();
+        let (news, deadline) = {
+            let board = changes.borrow_and_update();
+            (board.news(now), board.next_deadline(now))
+        };
+        if news != last {
+            last = news;
+            wake();
+        }
+        let changed = match deadline {
+            Some(deadline) => timeout_at(deadline, changes.changed()).await.unwrap_or(Ok(())),
+            None => changes.changed().await,
+        };
+        if changed.is_err() {
+            return;
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! What `decide` returns.
+
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use kube::ResourceExt;
+
+use crate::api::{ClusterStatus, ShardStatus};
+use crate::build::{Child, Kind};
+use crate::member::{Command, Errand, Orders};
+use crate::names::Labels;
+use crate::password::Password;
+
+#[derive(Debug)]
+pub struct Plan {
+    /// Written first. Unless that succeeds, nothing else of the plan is carried out.
+    pub records: Vec<ShardStatus>,
+    pub cluster: Option<ClusterStatus>,
+    /// Given next, one for each shard that was observed.
+    pub shard_orders: Vec<Orders>,
+    pub sentinel_orders: Orders,
+    /// In order. The failure of one does not stop the others, except those that are `risky`.
+    pub actions: Vec<Action>,
+    pub progress: Progress,
+    /// Whether clients get all the pods that the spec asks for, on this template or an earlier one.
+    pub service: Result<Cause, Cause>,
+    /// Why the data would outlive the pods, or why not.
+    pub durability: Result<Cause, Cause>,
+    /// To be remembered for the next pass.
+    pub password: Option<Password>,
+}
+
+/// One object as it was observed. A write to it cannot land on a successor of the same name.
+#[derive(Clone, Debug)]
+pub struct Object {
+    pub name: String,
+    pub uid: String,
+}
+
+impl Object {
+    pub fn of(object: &impl ResourceExt) -> Self {
+        Self { name: object.name_any(), uid: object.uid().unwrap_or_default() }
+    }
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Create(Child),
+    Update {
+        child: Child,
+        uid: String,
+    },
+    Delete(Kind, Object),
+    /// Its refusal holds back nothing: the spec cannot take the size back.
+    GrowClaim {
+        claim: Object,
+        size: Quantity,
+    },
+    /// Sets or removes the label that the Services select.
+    SetRole {
+        pod: Object,
+        role: Option<&'static str>,
+    },
+    /// Sets labels and annotations on a running pod.
+    MarkPod {
+        pod: Object,
+        labels: Labels,
+        annotations: Labels,
+    },
+    /// Creates the first of these pods that the API server admits.
+    StartPreflight(Vec<Pod>),
+    EndPreflight(Object),
+    /// Deletes the pod, for the StatefulSet to replace.
+    RestartPod {
+        pod: Object,
+        keeps_data: bool,
+    },
+    /// Deletes a pod that has no StatefulSet any more.
+    DeletePod(Object),
+    /// Sends a command to a pod, and waits for the answer.
+    Tell {
+        pod: String,
+        command: Command,
+    },
+    /// Starts an errand at a pod. A later pass sees how it went.
+    Send {
+        pod: String,
+        errand: Errand,
+    },
+}
+
+impl Action {
+    /// Whether it ends something, and so waits for a pass in which every earlier write succeeds.
+    pub fn risky(&self) -> bool {
+        matches!(self, Self::RestartPod { .. } | Self::Delete(Kind::PersistentVolumeClaim, _))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Progress {
+    /// The spec is live.
+    Steady(Cause),
+    /// The spec is on its way, with nobody's help.
+    Waiting(Cause),
+    /// Something must change first: the spec, or the cluster. The operator keeps looking.
+    Stalled(Cause),
+}
+
+impl Progress {
+    pub fn waiting(reason: &'static str, message: impl Into<String>) -> Self {
+        Self::Waiting(Cause::new(reason, message))
+    }
+
+    pub fn stalled(reason: &'static str, message: impl Into<String>) -> Self {
+        Self::Stalled(Cause::new(reason, message))
+    }
+
+    pub fn cause(&self) -> &Cause {
+        let (Self::Steady(cause) | Self::Waiting(cause) | Self::Stalled(cause)) = self;
+        cause
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        matches!(self, Self::Stalled(_))
+    }
+
+    pub fn is_steady(&self) -> bool {
+        matches!(self, Self::Steady(_))
+    }
+
+    /// The first that is stalled, or else the first.
+    pub fn worst(all: impl IntoIterator<Item = Option<Self>>) -> Option<Self> {
+        all.into_iter().flatten().min_by_key(|progress| !progress.is_stalled())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cause {
+    pub reason: &'static str,
+    pub message: String,
+}
+
+impl Cause {
+    /// With what status adds, a message still fits the 1,024 bytes of an Event's note.
+    const MAX_MESSAGE_BYTES: usize = 900;
+
+    pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
+        let mut message = message.into();
+        if message.len() > Self::MAX_MESSAGE_BYTES {
+            message.truncate(message.floor_char_boundary(Self::MAX_MESSAGE_BYTES));
+            message += "...";
+        }
+        Self { reason, message }
+    }
+}
