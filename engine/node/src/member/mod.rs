@@ -94,7 +94,7 @@ impl Node {
         self.member.is_managed && self.replication.is_master() && self.member.record.epoch == epoch
     }
 
-    pub(crate) fn member_status(&self) -> Status {
+    pub fn member_status(&self) -> Status {
         let (member, position, now) = (&self.member, self.position().unwrap_or_default(), self.clock.steady_millis());
         Status {
             name: member.name.clone(),

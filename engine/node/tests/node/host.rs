@@ -11,8 +11,7 @@ use redoubt_node::{
     config::{Config, Startup},
 };
 use redoubt_resp::Frame;
-
-use crate::disk::FakeDisk;
+use redoubt_sim::FakeDisk;
 
 /// Its clock moves and its workers work only when told to.
 #[derive(Default)]

@@ -1,6 +1,5 @@
 //! What depends on the clock, the disk or a client's address, tested on a node whose host is make-believe.
 
-mod disk;
 mod durability;
 mod host;
 
