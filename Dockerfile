@@ -1,7 +1,8 @@
 # `make dist` stages the two static programs; `make image` does that and builds this.
 FROM scratch
-COPY dist/redoubt-server dist/redoubt-operator /usr/local/bin/
-ENV PATH=/usr/local/bin
+# Copying the folder keeps redis-cli a link. .dockerignore says what is in it.
+COPY dist/ /usr/local/bin/
+ENV PATH=/usr/local/bin REDOUBT_CONFIG=/etc/redoubt/redoubt.conf
 USER 65532:65532
 EXPOSE 6379
 ENTRYPOINT ["redoubt-server"]

@@ -35,6 +35,7 @@ dist: ## Build the two static programs into dist/
 	$(BUILD_STATIC) --profile compact -p redoubt-operator
 	mkdir -p dist
 	install -m 755 $(TARGET_DIR)/$(TARGET)/release/redoubt-server $(TARGET_DIR)/$(TARGET)/compact/redoubt-operator dist
+	ln -sf redoubt-server dist/redis-cli
 
 image: dist ## Build the image with Docker, as IMAGE
 	$(DOCKER) build --tag $(IMAGE) .

@@ -68,6 +68,10 @@ impl Group {
         sentinels / 2 + 1
     }
 
+    pub fn usable_sentinels(&self) -> usize {
+        1 + self.peers.iter().filter(|peer| !peer.contact.is_down()).count()
+    }
+
     pub fn name_of(&self, who: Who, local: &Local) -> String {
         let contact = self.contact(who);
         match (who, contact.host(local)) {

@@ -21,5 +21,6 @@ pub use commands::Outcome;
 pub use config::{Config, Line, Surroundings};
 pub use link::{LinkEvent, LinkId, Login};
 pub use local::Output;
+pub use report::Health;
 pub use sentinel::Sentinel;
 pub use terms::Address;

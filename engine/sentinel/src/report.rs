@@ -137,7 +137,31 @@ fn describe_replica(Server { report, .. }: &Server, fields: &mut Fields) {
     fields.add("replica-announced", u8::from(report.is_announced));
 }
 
+/// How things stand with one master.
+pub struct Health<'a> {
+    pub name: &'a str,
+    pub address: String,
+    pub usable_replicas: usize,
+    /// This one is among them.
+    pub usable_sentinels: usize,
+    pub can_fail_over: bool,
+}
+
 impl Sentinel {
+    pub fn health(&self) -> impl Iterator<Item = Health<'_>> {
+        self.watches.iter().map(|watch| {
+            let (group, master) = (&watch.group, &watch.group.master().contact);
+            let is_usable = |index: &usize| group.servers[*index].is_usable() && !watch.is_useless(Who::Server(*index));
+            Health {
+                name: &group.name,
+                address: format!("{}:{}", master.host(&self.local), master.address.port),
+                usable_replicas: (1..group.servers.len()).filter(is_usable).count(),
+                usable_sentinels: group.usable_sentinels(),
+                can_fail_over: group.usable_sentinels() >= group.majority().max(group.settings.quorum),
+            }
+        })
+    }
+
     /// The fields of INFO's section.
     pub fn info(&self) -> Vec<(String, String)> {
         let (local, mut fields) = (&self.local, Fields::default());

@@ -18,6 +18,7 @@ Usage: redoubt-server [FILE] [--SETTING VALUE...]... [-]
        redoubt-server --check-config [FILE] [--SETTING VALUE...]... [-]
        redoubt-server check-rdb FILE
        redoubt-server check-aof [--fix] FILE-OR-MANIFEST
+       redoubt-server cli [--help | OPTION...] [COMMAND [ARGUMENT...]]
        redoubt-server --version | --help
 
 FILE is a redis.conf, and - reads one from standard input. Each --SETTING acts as a further line of it.

@@ -7,6 +7,7 @@ use std::{
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
+        mpsc::SyncSender,
     },
     time::{Duration, SystemTime},
 };
@@ -22,6 +23,7 @@ use crate::{
     files, logging,
     network::{Network, WAKE},
     process,
+    scrapes::{Scrape, Scrapes},
     workers::Workers,
 };
 
@@ -60,6 +62,7 @@ pub struct Machine {
     pub network: Network,
     signals: Signals,
     workers: Workers,
+    scrapes: Option<Scrapes>,
     /// The processor's cycle counter where that is steady, which is several times cheaper than a system clock.
     clock: quanta::Clock,
     clock_start: u64,
@@ -71,7 +74,14 @@ impl Machine {
         let signals = Signals::catch(&network).map_err(|error| format!("cannot catch signals: {error}"))?;
         let waker = Waker::new(network.registry(), WAKE).map_err(|error| format!("cannot poll sockets: {error}"))?;
         let clock = quanta::Clock::new();
-        Ok(Self { network, signals, workers: Workers::new(waker), clock_start: clock.raw(), clock })
+        Ok(Self { network, signals, workers: Workers::new(waker), scrapes: None, clock_start: clock.raw(), clock })
+    }
+
+    /// Gives the queue to put scrapes in.
+    pub fn serve_metrics(&mut self) -> io::Result<SyncSender<Scrape>> {
+        let (scrapes, queue) = Scrapes::start(self.workers.waker())?;
+        self.scrapes = Some(scrapes);
+        Ok(queue)
     }
 
     /// Waits for input or a timer, runs what is due, and sends the replies.
@@ -86,6 +96,9 @@ impl Machine {
         self.network.receive(node, timeout)?;
         if let Some(signal) = self.signals.take() {
             node.signal(signal);
+        }
+        if let Some(pages) = self.scrapes.as_ref().and_then(Scrapes::poll) {
+            let _ = pages.send(node.metrics(self));
         }
         Ok(())
     }

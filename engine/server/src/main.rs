@@ -12,9 +12,11 @@ mod machine;
 mod network;
 mod pacer;
 mod process;
+mod prompt;
+mod scrapes;
 mod workers;
 
-use std::process::ExitCode;
+use std::{ffi::OsString, path::Path, process::ExitCode};
 
 use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
 use redoubt_node::{Host, Lane, Node, config::Startup};
@@ -22,7 +24,18 @@ use redoubt_node::{Host, Lane, Node, config::Startup};
 use crate::{cli::Request, health::Health, machine::Machine};
 
 fn main() -> ExitCode {
-    let outcome = cli::parse(std::env::args_os().skip(1)).and_then(|request| match request {
+    let mut args = std::env::args_os().peekable();
+    let has_clients_name = args.next().is_some_and(|program| Path::new(&program).ends_with("redis-cli"));
+    let is_client = has_clients_name || args.next_if(|first| first == "cli").is_some();
+    let (name, outcome) = if is_client { ("redis-cli", prompt::run(args)) } else { ("redoubt-server", run(args)) };
+    if let Err(cause) = &outcome {
+        eprintln!("{name}: {cause}");
+    }
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn run(args: impl Iterator<Item = OsString>) -> Result<(), String> {
+    cli::parse(args).and_then(|request| match request {
         Request::Print(text) => {
             println!("{text}");
             Ok(())
@@ -31,11 +44,7 @@ fn main() -> ExitCode {
         Request::Serve(startup) => serve(startup),
         Request::CheckRdb(path) => check::rdb(&path),
         Request::CheckAof { path, fix } => check::aof(&path, fix),
-    });
-    if let Err(cause) = &outcome {
-        eprintln!("redoubt-server: {cause}");
-    }
-    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    })
 }
 
 /// Goes as far as a start does before it listens or writes anything.
@@ -80,7 +89,7 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     if node.config().disable_thp {
         process::forbid_huge_pages();
     }
-    let health = Health::serve(probes).map_err(|error| format!("cannot serve http-port: {error}"))?;
+    let health = Health::serve(probes, &mut machine).map_err(|error| format!("cannot serve http-port: {error}"))?;
 
     node.load(&mut machine).map_err(|cause| {
         logging::note_fatal(

@@ -22,7 +22,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use crate::allocator;
 
 /// The descriptors kept from clients, for listeners, files, links and probes.
-const RESERVED_FILES: usize = 128 + crate::health::MAX_CONNECTIONS;
+const RESERVED_FILES: usize = 128 + crate::health::MAX_CONNECTIONS + crate::scrapes::MAX_WAITING;
 
 /// Changes to `dir`, and makes that absolute.
 pub fn enter_directory(config: &mut Config) -> Result<(), String> {

@@ -33,6 +33,10 @@ impl Workers {
         Self { queues: BTreeMap::new(), waker: Arc::new(waker) }
     }
 
+    pub fn waker(&self) -> Arc<Waker> {
+        self.waker.clone()
+    }
+
     /// Runs the job on the spot if there is no thread to be had.
     pub fn submit(&mut self, lane: Lane, job: Job) {
         let queue = self.queues.entry(lane).or_insert_with(|| start(lane, self.waker.clone()));

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use super::metrics;
 use crate::{
     config::{Access, OTHERS, SETTINGS},
     table,
@@ -51,4 +52,15 @@ pub fn settings() -> String {
     text + "\n### Without effect\n\nThese are accepted with a warning in the log, and CONFIG GET gives them back.\n\n"
         + &ignored.join(", ")
         + "\n"
+}
+
+/// A Markdown table of the metrics that are fields of INFO.
+pub fn metrics() -> String {
+    let mut text = String::from("\n| Metric | Type | Field |\n|---|---|---|\n");
+    for (kind, list) in [("counter", metrics::COUNTERS), ("gauge", metrics::GAUGES)] {
+        for (field, name) in metrics::pairs(list) {
+            let _ = writeln!(text, "| `redis_{name}` | {kind} | `{field}` |");
+        }
+    }
+    text
 }

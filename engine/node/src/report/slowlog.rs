@@ -47,6 +47,11 @@ pub struct Slowlog {
 }
 
 impl Slowlog {
+    /// How many entries there are, and the latest one's id and microseconds.
+    pub fn summary(&self) -> (usize, i64, u64) {
+        self.entries.front().map_or((0, 0, 0), |latest| (self.entries.len(), latest.id, latest.micros))
+    }
+
     #[cold]
     pub fn record(&mut self, session: &Session, args: &[&[u8]], time: Millis, micros: u64, capacity: usize) {
         let shorten = |arg: &&[u8]| match arg.split_at_checked(MAX_ARG_BYTES) {

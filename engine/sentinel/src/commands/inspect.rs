@@ -55,7 +55,7 @@ impl Sentinel {
 
     pub fn check_quorum(&mut self, args: Args, reply: &mut Reply) -> Outcome {
         let group = &self.named(args[0])?.group;
-        let usable = 1 + group.peers.iter().filter(|peer| !peer.contact.is_down()).count();
+        let usable = group.usable_sentinels();
         let goals = [
             (group.settings.quorum, "the specified quorum for this master"),
             (group.majority(), "the majority and authorize a failover"),

@@ -26,3 +26,8 @@ fn the_command_reference_is_current() {
 fn the_settings_reference_is_current() {
     check("configuration.md", reference::settings());
 }
+
+#[test]
+fn the_metrics_reference_is_current() {
+    check("metrics.md", reference::metrics());
+}

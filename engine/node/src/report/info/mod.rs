@@ -75,15 +75,21 @@ impl Fields {
 fn info(node: &mut Node, call: &mut Call) -> Result {
     let names = |name| call.args[1..].iter().any(|arg| arg.is(name));
     let (all, usual) = (names("all") || names("everything"), names("default") || call.args.len() == 1);
+    let text = text(node, call.host, |name, is_usual| all || (usual && is_usual) || names(name));
+    call.reply.verbatim(b"txt", text);
+    Ok(())
+}
+
+/// `is_wanted` takes a section's name, and whether it is shown when none is named.
+pub fn text(node: &mut Node, host: &dyn Host, is_wanted: impl Fn(&'static str, bool) -> bool) -> String {
     let mut out = Fields::default();
     let sections = if node.sentinel.is_some() { &SENTINEL_SECTIONS[..] } else { &SECTIONS };
-    for (name, _, write) in sections.iter().filter(|(name, is_usual, _)| all || (usual && *is_usual) || names(name)) {
+    for (name, _, write) in sections.iter().filter(|(name, is_usual, _)| is_wanted(name, *is_usual)) {
         let gap = if out.0.is_empty() { "" } else { "\r\n" };
         let _ = write!(out.0, "{gap}# {name}\r\n");
-        write(node, call.host, &mut out);
+        write(node, host, &mut out);
     }
-    call.reply.verbatim(b"txt", out.0);
-    Ok(())
+    out.0
 }
 
 fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
