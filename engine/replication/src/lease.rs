@@ -114,6 +114,15 @@ impl Lease {
         self.beats.insert(replica.into(), issued);
     }
 
+    /// Whether a replica that is not stopping has renewed within a lease. One that has not renewed at all counts from
+    /// when the master `own_name` `began`.
+    pub fn has_live_replica(&self, own_name: &str, began: Millis, now: Millis) -> bool {
+        let unheard =
+            self.promotable.iter().flatten().filter(|name| *name != own_name && !self.beats.contains_key(*name));
+        let mut times = unheard.map(|_| began).chain(self.beats.values().copied());
+        times.any(|time| time != Millis::MAX && now - time < self.down_after)
+    }
+
     /// The first millisecond in which the master `own_name` may not write.
     pub fn until(&self, own_name: &str) -> Millis {
         let renewed = |name| self.beats.get(name).map_or(Millis::MIN, |issued| issued.saturating_add(self.down_after));

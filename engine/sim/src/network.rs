@@ -52,7 +52,7 @@ pub enum Phase {
     /// Nothing will follow what is in the inbox.
     Ended,
     Broken,
-    /// By its owner, or with its machine.
+    /// By its owner or with its machine, or it has not been called yet.
     Closed,
 }
 
@@ -104,8 +104,8 @@ impl Network {
     /// A client's socket wakes no process.
     pub fn dial(&mut self, now: Micros, (place, ip): (usize, IpAddr), to: SocketAddr, is_clients: bool) -> Socket {
         let (socket, from) = (Socket(self.ends.len()), SocketAddr::new(ip, 32_768 + (self.ends.len() % 28_000) as u16));
-        for (address, is_clients) in [(from, is_clients), (to, false)] {
-            let (phase, inbox, outbox) = (Phase::Connecting, Vec::new(), VecDeque::new());
+        for (address, is_clients, phase) in [(from, is_clients, Phase::Connecting), (to, false, Phase::Closed)] {
+            let (inbox, outbox) = Default::default();
             self.ends.push(End { place, is_clients, address, phase, inbox, outbox, retries: 0 });
         }
         self.push(now, socket, Segment::Call);

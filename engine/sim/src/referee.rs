@@ -12,6 +12,8 @@ struct Member {
     shard: usize,
     status: Option<Status>,
     last_writable: Micros,
+    /// What its disk has.
+    epoch: Epoch,
     /// It has every write that was made since then and that reached all the members.
     holds_since: Micros,
 }
@@ -66,7 +68,10 @@ impl Referee {
         let copied = source.filter(|master| master.status.as_ref().is_some_and(|it| it.replid == status.replid));
         let holds_since = copied.map_or(member.holds_since, |master| master.holds_since.min(member.holds_since));
         let last_writable = if status.is_writable { now } else { member.last_writable };
-        self.members.insert(machine, Member { shard: member.shard, status: Some(status), last_writable, holds_since });
+        self.members.insert(
+            machine,
+            Member { shard: member.shard, epoch: status.epoch, status: Some(status), last_writable, holds_since },
+        );
     }
 
     pub(crate) fn note_exit(&mut self, machine: usize, keeps_files: bool, now: Micros) {
@@ -77,6 +82,16 @@ impl Referee {
         let shard = self.shards.entry(member.shard).or_default();
         let oldest = shard.members.iter().map(|member| self.members[member].holds_since).min();
         shard.held_since = shard.held_since.max(oldest.unwrap_or(now));
+    }
+
+    /// An epoch that no member remembers has left nothing to protect, and its number may come again.
+    pub(crate) fn note_wipe(&mut self, machine: usize, now: Micros) {
+        self.note_exit(machine, false, now);
+        let Some(member) = self.members.get_mut(&machine) else { return };
+        member.epoch = Epoch::default();
+        let shard = self.shards.entry(member.shard).or_default();
+        let remembered = shard.members.iter().map(|member| self.members[member].epoch).max();
+        shard.reigns.retain(|epoch, _| Some(*epoch) <= remembered);
     }
 
     /// Checks a write that was sent at `sent`, and that `machine` has acknowledged.

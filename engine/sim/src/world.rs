@@ -291,7 +291,7 @@ impl World {
     pub fn wipe(&mut self, machine: usize) {
         self.tell(machine, "loses its disk");
         self.machines[machine].disk = Arc::default();
-        self.referee.note_exit(machine, false, self.now);
+        self.referee.note_wipe(machine, self.now);
     }
 
     /// Gives a machine that is down another IP, perhaps one that a different machine had. DNS lags for a while.

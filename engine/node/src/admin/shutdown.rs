@@ -4,6 +4,9 @@ use redoubt_base::Millis;
 
 use crate::{config::Shutdown, pause::Holds, prelude::*};
 
+/// How often a member tries to hand over while its replicas are not ready, in milliseconds.
+const HANDOVER_RETRY_MILLIS: Millis = 50;
+
 pub fn row() -> Row {
     Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY).doc(
         "1.0.0",
@@ -23,6 +26,7 @@ pub struct Stopping {
     how: Shutdown,
     /// On the steady clock.
     pub deadline: Millis,
+    next_handover: Millis,
     /// There is nothing left to wait for but the turn in which held clients are answered.
     is_due: bool,
 }
@@ -50,14 +54,17 @@ impl Node {
         let (patience, is_master) = (Millis::from(self.config.shutdown_timeout) * 1000, self.replication.is_master());
         let has_peers =
             if is_master { self.replication.feeds.iter().any(|feed| feed.is_online()) } else { self.member.is_managed };
-        if how.contains(Shutdown::NOW) || patience == 0 || !has_peers || self.is_occupied() {
+        if how.contains(Shutdown::NOW) || patience == 0 || !(has_peers || self.has_live_replica()) || self.is_occupied()
+        {
             return self.shut_down(host, how);
         }
         if let Some(stopping) = &mut self.stopping {
             stopping.how = how;
             return Ok(());
         }
-        self.stopping = Some(Stopping { how, deadline: self.clock.steady_millis() + patience, is_due: false });
+        let now = self.clock.steady_millis();
+        self.stopping =
+            Some(Stopping { how, deadline: now + patience, next_handover: now + HANDOVER_RETRY_MILLIS, is_due: false });
         if is_master {
             tracing::info!("Waiting for replicas before shutting down");
             self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, true);
@@ -70,7 +77,7 @@ impl Node {
 
     #[inline]
     pub(crate) fn tend_shutdown(&mut self, host: &mut dyn Host) {
-        let Some(Stopping { how, deadline, is_due }) = self.stopping else { return };
+        let Some(Stopping { how, deadline, mut next_handover, is_due }) = self.stopping else { return };
         if is_due {
             if let Err(cause) = self.shut_down(host, how) {
                 self.end_shutdown(host, &cause);
@@ -84,18 +91,26 @@ impl Node {
         let offset = self.journal.replicas.offset();
         let has_laggards = self.replication.is_master()
             && self.replication.feeds.iter().any(|feed| feed.is_online() && feed.acknowledges() && feed.acked < offset);
-        let is_late = self.clock.steady_millis() >= deadline;
+        let (now, has_heir) = (self.clock.steady_millis(), self.has_live_replica());
+        let is_late = now >= deadline;
+        if now >= next_handover {
+            next_handover = now + HANDOVER_RETRY_MILLIS;
+            if has_heir && !is_late {
+                let _ = self.start_switch(None, Some(deadline - now), None);
+            }
+        }
         if has_laggards && is_late {
             tracing::warn!("Shutting down although a replica lags");
         }
-        let is_due = !self.member.is_switching() && (is_late || !(has_laggards || self.member.is_leaving()));
-        self.stopping = Some(Stopping { how, deadline, is_due });
+        let is_due =
+            !self.member.is_switching() && (is_late || !(has_laggards || has_heir || self.member.is_leaving()));
+        self.stopping = Some(Stopping { how, deadline, next_handover, is_due });
     }
 
     /// On the steady clock.
     pub(crate) fn shutdown_deadline(&self) -> Option<Millis> {
         let stopping = self.stopping.as_ref().filter(|_| !self.member.is_switching())?;
-        Some(if stopping.is_due { 0 } else { stopping.deadline })
+        Some(if stopping.is_due { 0 } else { stopping.deadline.min(stopping.next_handover) })
     }
 
     /// The server goes on, and those who asked it to stop are told why.

@@ -43,6 +43,8 @@ pub struct Member {
     pub is_warm: bool,
     /// The last epoch that this process was master of, and the offset at which that began.
     led: Option<(Epoch, u64)>,
+    /// When that was, on the steady clock.
+    led_since: Millis,
     /// Its clients may have come to it as the master.
     has_masters_clients: bool,
     lease: Lease,
@@ -119,6 +121,12 @@ impl Node {
             led: member.led.map(|(epoch, _)| epoch),
             quiet_millis: now - member.beat.renewed.unwrap_or(self.started),
         }
+    }
+
+    /// Whether it is a master with a replica that is alive, even if that is not in sync at this moment.
+    pub(crate) fn has_live_replica(&self) -> bool {
+        let Member { lease, name, led_since, record, .. } = &self.member;
+        self.leads(record.epoch) && lease.has_live_replica(name, *led_since, self.clock.steady_millis())
     }
 
     pub(crate) fn is_writable(&self) -> bool {

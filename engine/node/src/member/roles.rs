@@ -153,6 +153,7 @@ impl Node {
         let member = &mut self.member;
         (member.is_managed, member.is_warm, member.has_masters_clients) = (true, true, true);
         (member.led, member.writes) = (Some((epoch, self.journal.replicas.offset())), Writes::Allowed);
+        member.led_since = self.clock.steady_millis();
         self.replication.history.epoch = epoch;
         self.become_master(host);
         self.pause.hold(&mut self.sessions, crate::pause::Holds::LEASE, false);

@@ -143,8 +143,12 @@ impl Managed {
         self.highest_term = self.highest_term.max(group.vote.term).max(group.epoch.term);
         self.unsettled_since = since(self.unsettled_since, self.highest_term > group.epoch.term);
         let is_leaderless = self.leaderless_since.is_some_and(|since| now - since >= grace(group));
+        // A new master was alive just now, even if this sentinel has yet to reach it.
+        let has_had_time = now - self.adopted > group.settings.down_after;
         for who in group.everyone() {
-            group.set_down(local, who, polling::is_silent(group, who, now) || (who == MASTER && is_leaderless));
+            let is_silent = polling::is_silent(group, who, now);
+            let is_down = if who == MASTER { (is_silent && has_had_time) || is_leaderless } else { is_silent };
+            group.set_down(local, who, is_down);
         }
         group.weigh_opinions(local, (group.settings.down_after / 2).max(2 * CALM_POLL_PERIOD));
     }

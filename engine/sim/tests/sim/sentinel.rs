@@ -173,6 +173,9 @@ fn switchovers_and_rolling_restarts_lose_no_write() {
             }
             shard.world.relocate(machine, dns_lag);
             shard.world.start(machine);
+            // As the operator does, since DNS lags.
+            let hint = format!("member locate {} {}", shard.world.name(machine), shard.world.ip(machine));
+            shard.world.machines().for_each(|other| _ = shard.world.ask(other, &hint));
         }
         let stored = shard.converge();
         shard.ledger.check(&stored, |_| true);
