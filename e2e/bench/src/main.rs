@@ -2,6 +2,7 @@
 //!
 //! Each scenario gets a fresh server, alone on one core, while the load comes from another.
 
+mod cluster;
 mod hit_rate;
 mod memory;
 mod persistence;
@@ -52,11 +53,17 @@ fn main() -> Result<(), String> {
     if let Some(missing) = servers.iter().find(|server| !server.is_file()) {
         return Err(format!("there is no server at {}", missing.display()));
     }
-    let mut scenarios: Vec<_> =
-        [speed::SCENARIOS, memory::SCENARIOS, hit_rate::SCENARIOS, persistence::SCENARIOS, replication::SCENARIOS]
-            .into_iter()
-            .flatten()
-            .collect();
+    let mut scenarios: Vec<_> = [
+        speed::SCENARIOS,
+        memory::SCENARIOS,
+        hit_rate::SCENARIOS,
+        persistence::SCENARIOS,
+        cluster::SCENARIOS,
+        replication::SCENARIOS,
+    ]
+    .into_iter()
+    .flatten()
+    .collect();
     let names: Vec<_> = scenarios.iter().map(|scenario| scenario.name).collect();
     scenarios
         .retain(|scenario| options.only.is_empty() || options.only.iter().any(|word| scenario.name.contains(word)));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use redoubt_harness::Launch;
+use redoubt_harness::{Launch, Server};
 
 use crate::{
     MILLION, Scenario, key,
@@ -16,7 +16,10 @@ pub const SCENARIOS: &[Scenario] = &[Scenario { name: "memory", is_timed: false,
 const SETTLING: Duration = Duration::from_secs(1);
 
 fn measure(launch: &Launch, what: &str, commands: impl Iterator<Item = String>) -> Measurement {
-    let server = launch.start();
+    measure_on(&launch.start(), what, commands)
+}
+
+pub fn measure_on(server: &Server, what: &str, commands: impl Iterator<Item = String>) -> Measurement {
     let before = server.resident_bytes();
     server.client().load(commands);
     std::thread::sleep(SETTLING);

@@ -19,6 +19,10 @@ pub const SCENARIOS: &[Scenario] = &[
 pub const SET: &str = "SET key:__rand_int__ 0123456789abcdef0123456789abcdef";
 const GET: &str = "GET key:__rand_int__";
 
+/// Each with its pipeline and its number of requests.
+pub const STRING_RUNS: [(&str, usize, usize); 4] =
+    [(GET, 32, 3 * MILLION), (SET, 32, 3 * MILLION), (GET, 1, MILLION / 4), (SET, 1, MILLION / 4)];
+
 const RATE_LIMITER: &str = "\
     local count = redis.call('INCR', KEYS[1]) \
     if count == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end \
@@ -54,8 +58,7 @@ pub fn measure(server: &Server, command: &str, pipeline: usize, requests: usize)
 fn strings(launch: Launch) -> Vec<Measurement> {
     let server = launch.start();
     server.client().load(set_keys(""));
-    let runs = [(GET, 32, 3 * MILLION), (SET, 32, 3 * MILLION), (GET, 1, MILLION / 4), (SET, 1, MILLION / 4)];
-    runs.into_iter().map(|(command, pipeline, requests)| measure(&server, command, pipeline, requests)).collect()
+    STRING_RUNS.into_iter().map(|(command, pipeline, requests)| measure(&server, command, pipeline, requests)).collect()
 }
 
 /// Each collection has a million members before it is measured.

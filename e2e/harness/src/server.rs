@@ -39,6 +39,11 @@ impl Launch {
         Self { command: vec![program.into()], first_arg: 1, folder, address: Self::unused_address() }
     }
 
+    /// The same command, with a folder and an address of its own.
+    pub fn sibling(&self) -> Self {
+        Self { command: self.command.clone(), first_arg: self.first_arg, ..Self::new(".") }
+    }
+
     /// The process id picks the address and a counter the port, so no two servers ever want the same one.
     pub fn unused_address() -> SocketAddr {
         static NEXT_PORT: AtomicU16 = AtomicU16::new(20_000);

@@ -1,6 +1,7 @@
 mod effects;
 mod eviction;
 mod held;
+mod slots;
 mod snapshots;
 mod upkeep;
 
