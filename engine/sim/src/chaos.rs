@@ -44,6 +44,11 @@ impl Chaos {
         }
     }
 
+    /// Brings the next fault forward.
+    pub fn strike_within(&mut self, world: &mut World, period: Micros) {
+        self.next_fault = world.now + world.rng.i64(0..period);
+    }
+
     /// Ends every fault. Go on calling it, since a process that was told to stop may yet do so.
     pub fn heal(&mut self, world: &mut World) {
         self.remedy(world, Micros::MAX);

@@ -11,6 +11,7 @@ const PATIENCE: Micros = 10 * SECOND;
 #[derive(Debug)]
 pub struct Write {
     pub number: u64,
+    pub member: usize,
     pub sent: Micros,
     pub acknowledged: Micros,
     /// WAIT said that every replica has it.
@@ -45,6 +46,7 @@ enum Stage {
 pub struct Writer {
     member: usize,
     replicas: usize,
+    keys: &'static [&'static str],
     client: Option<Client>,
     stage: Stage,
     /// When it sent the write, or when its rest ends.
@@ -52,8 +54,8 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(member: usize, replicas: usize) -> Self {
-        Self { member, replicas, client: None, stage: Stage::Resting, time: 0 }
+    pub fn new(member: usize, replicas: usize, keys: &'static [&'static str]) -> Self {
+        Self { member, replicas, keys, client: None, stage: Stage::Resting, time: 0 }
     }
 
     pub fn step(&mut self, world: &mut World, ledger: &mut Ledger) {
@@ -61,7 +63,8 @@ impl Writer {
             if world.now >= self.time {
                 let client = self.client.get_or_insert_with(|| Client::dial(world, self.member, world.ip(self.member)));
                 ledger.last_number += 1;
-                client.send(world, &format!("rpush log {}", ledger.last_number));
+                let key = self.keys[world.rng.usize(..self.keys.len())];
+                client.send(world, &format!("rpush {key} {}", ledger.last_number));
                 (self.stage, self.time) = (Stage::Writing(ledger.last_number), world.now);
             }
             return;
@@ -71,7 +74,8 @@ impl Writer {
             (None, _) if client.is_open(world) && world.now - self.time < PATIENCE => {}
             (Some(Frame::Int(_)), &Stage::Writing(number)) => {
                 world.referee.check_acknowledgement(self.member, self.time);
-                ledger.writes.push(Write { number, sent: self.time, acknowledged: world.now, is_everywhere: false });
+                let (member, sent) = (self.member, self.time);
+                ledger.writes.push(Write { number, member, sent, acknowledged: world.now, is_everywhere: false });
                 if world.rng.bool() {
                     client.send(world, &format!("wait {} 100", self.replicas));
                     self.stage = Stage::Waiting(ledger.writes.len() - 1);
@@ -83,7 +87,10 @@ impl Writer {
                 ledger.writes[index].is_everywhere = count as usize >= self.replicas;
                 self.rest(world, 60 * MILLI);
             }
-            _ => {
+            (Some(reply), _) if reply.to_string().starts_with("-MOVED") => self.rest(world, 40 * MILLI),
+            (reply, _) => {
+                let text = reply.map(|reply| reply.to_string()).unwrap_or_default();
+                assert!(!text.starts_with("-ASK") && !text.starts_with("-TRYAGAIN"), "a client was told {text}");
                 self.client.take().into_iter().for_each(|client| client.close(world));
                 self.rest(world, 300 * MILLI);
             }
