@@ -4,6 +4,7 @@ KUBE := e2e/kube/kube
 VERSION := $(shell sed -n 's/^appVersion: //p' charts/redoubt-operator/Chart.yaml)
 IMAGE ?= localhost/redoubt:$(VERSION)
 DOCKER ?= docker
+THREADS ?= 12
 TARGET ?= $(shell uname -m)-unknown-linux-gnu
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 PEERS ?= $(addprefix $(shell e2e/bin/install-peers)/,redis7-server redis82-server redis86-server valkey-server)
@@ -13,13 +14,13 @@ BUILD_STATIC := RUSTFLAGS="$(RUSTFLAGS) -C target-feature=+crt-static" cargo bui
 # The cluster tests are left out of a plain `cargo test`. --workspace reuses the dependencies that one has built.
 CLUSTER_TESTS := cargo test --locked --workspace --test on_cluster
 
-.PHONY: help demo deploy down dist image test test-quick test-cluster gaps lint generate bench fuzz
+.PHONY: help demo deploy down dist image test test-quick test-cluster gaps lint generate bench gaps simulate fuzz
 .NOTPARALLEL:
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-13s %s\n", $$1, $$2 }'
 
-demo: deploy ## Deploy, create an instance, and talk to it with redis-cli
+demo: deploy ## Deploy, create an instance, talk to it with redis-cli, and scale a Cluster out
 	@e2e/bin/install-packages redis-tools
 	@$(KUBE) run e2e/bin/demo
 
@@ -47,11 +48,18 @@ test-quick: ## Run the tests that need no cluster
 
 test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
 	$(CLUSTER_TESTS) --no-run
-	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 12 $(ONLY)
+	peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers $(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads $(THREADS) $(ONLY)
 
 gaps: deploy ## Measure lost writes and gaps in updates, drains and failures, one at a time
 	$(CLUSTER_TESTS) --no-run
 	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 1 --nocapture $(or $(ONLY),failover:: outages::)
+
+gaps: ## Measure what clients see of failovers and scaling, one scenario at a time
+	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \
+	  shards_come_and_go one_master_dies a_move_survives an_update_takes"
+
+simulate: ## Play the simulator's scenarios with other seeds, such as SEEDS=1000..2000; ONLY=word picks some
+	cargo test --locked --profile simulate -p redoubt-sim -- --nocapture $(ONLY)
 
 fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 	@fuzz/run $(ONLY)
@@ -59,7 +67,7 @@ fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 lint: ## Check the Rust, Go, shell and chart sources
 	@e2e/bin/lint
 
-generate: ## Rewrite the CRD and the reference pages from the code
+generate: ## Rewrite the CRDs and the reference pages from the code
 	REGENERATE=1 cargo test -p redoubt-operator --test generated
 	REGENERATE=1 cargo test -p redoubt-server --test server manual
 

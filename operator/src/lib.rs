@@ -1,9 +1,11 @@
 //! The Kubernetes operator for Redoubt. It is a client of the engine and imports none of its crates.
 //!
 //! A pass over one instance is observe, [`validate`], [`build`], [`decide`], apply, write status. The three in the
-//! middle are pure functions; all I/O is in [`controller`].
+//! middle are pure functions; all I/O is in [`controller`]. [`backup`] decides about backups and restores, which
+//! [`transfer`] carries out in Jobs.
 
 pub mod api;
+pub mod backup;
 pub mod build;
 pub mod controller;
 pub mod decide;
@@ -17,6 +19,7 @@ pub mod password;
 mod quantity;
 pub mod record;
 pub mod slots;
+pub mod transfer;
 pub mod validate;
 
 /// What the operator was started with, the same for every instance.

@@ -1,25 +1,39 @@
 //! The `redoubt-operator` program: flags, logging and the connection to Kubernetes.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use anyhow::Context;
-use clap::Parser;
-use redoubt_operator::{Settings, controller};
+use clap::{Parser, Subcommand};
+use redoubt_operator::{Settings, controller, transfer};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
 /// Runs the Redoubt resources of a Kubernetes cluster.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, args_conflicts_with_subcommands = true)]
 struct Flags {
+    #[command(subcommand)]
+    job: Option<Job>,
     #[command(flatten)]
-    settings: Settings,
-    /// Where to answer GET /livez and GET /readyz [default: nowhere]
+    settings: Option<Settings>,
+    /// Where to answer GET /livez, /readyz and /metrics [default: nowhere]
     #[arg(long, value_name = "PORT")]
     http_port: Option<u16>,
     /// One of error, warn, info and debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: Level,
+}
+
+#[derive(Subcommand)]
+enum Job {
+    /// What the operator's Jobs run: one backup, restore or import
+    Transfer {
+        /// As JSON
+        order: String,
+        #[arg(long, value_name = "FILE", default_value = "/dev/termination-log")]
+        report: PathBuf,
+    },
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -30,13 +44,17 @@ async fn main() -> anyhow::Result<()> {
         Targets::new().with_default(Level::WARN.min(flags.log_level)).with_target("redoubt_operator", flags.log_level);
     tracing_subscriber::registry().with(tracing_subscriber::fmt::layer()).with(levels).init();
 
+    if let Some(Job::Transfer { order, report }) = flags.job {
+        std::process::exit(transfer::run(&order, &report).await);
+    }
+    let settings = flags.settings.context("--default-image is required")?;
     let listener = match flags.http_port {
         Some(port) => Some(listen(port).await.with_context(|| format!("cannot listen on port {port}"))?),
         None => None,
     };
     let client = kube::Client::try_default().await.context("cannot find the Kubernetes API server")?;
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), default_image = flags.settings.default_image, "starting");
-    controller::run(client, flags.settings, listener).await;
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), default_image = settings.default_image, "starting");
+    controller::run(client, settings, listener).await;
     tracing::info!("stopped");
     Ok(())
 }

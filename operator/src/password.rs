@@ -14,6 +14,7 @@ const RANDOM_BYTES: usize = 24;
 pub const OPERATOR_USER: &str = "redoubt-operator";
 pub const REPLICATION_USER: &str = "redoubt-replication";
 pub const SENTINEL_USER: &str = "redoubt-sentinel";
+pub const TRANSFER_USER: &str = "redoubt-transfer";
 
 /// Letters and digits only, so it needs no escaping in a URI, a shell or redis.conf.
 #[derive(Clone, PartialEq)]
@@ -25,6 +26,11 @@ impl Password {
         let mut bytes = [0; RANDOM_BYTES];
         SystemRandom::new().fill(&mut bytes).ok()?;
         Some(Self(crate::hex(&bytes)))
+    }
+
+    /// One that the operator has handed to a Job.
+    pub fn given(text: String) -> Self {
+        Self(text)
     }
 
     /// The password that the operator wrote in `secret`, unless someone has changed it since.

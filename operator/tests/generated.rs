@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::path::Path;
 use std::{env, fs};
 
+use redoubt_operator::api::crds;
 use serde_json::{Value, json};
 
 const NOTICE: &str = "Generated from operator/src/api by `make generate`. Do not edit.";
@@ -18,36 +19,40 @@ fn check(path: &str, expected: &str) {
 }
 
 #[test]
-fn the_crd_is_current() {
-    let yaml = format!("# {NOTICE}\n{}", serde_saphyr::to_string(&redoubt_operator::api::crd()).unwrap());
-    check("crds/redoubts.yaml", &yaml);
-    check("charts/redoubt-operator/files/redoubts.yaml", &yaml);
+fn the_crds_are_current() {
+    for crd in crds() {
+        let yaml = format!("# {NOTICE}\n{}", serde_saphyr::to_string(&crd).unwrap());
+        check(&format!("crds/{}.yaml", crd.spec.names.plural), &yaml);
+        check(&format!("charts/redoubt-operator/files/{}.yaml", crd.spec.names.plural), &yaml);
+    }
 }
 
 #[test]
 fn the_reference_is_current() {
-    let crd = json!(redoubt_operator::api::crd());
-    let schema = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-    let mut page = format!("<!-- {NOTICE} -->\n# The Redoubt resource\n\n");
-    writeln!(page, "`apiVersion: redoubt.dev/v1alpha1`, `kind: Redoubt`. {}", description(schema)).unwrap();
-    page += "[Running on Kubernetes](operator.md) explains how the fields behave.\n\n## metadata\n\n";
-    for rule in schema["x-kubernetes-validations"].as_array().unwrap() {
-        writeln!(page, "- `{}`: {}.", text(&rule["rule"]), text(&rule["message"])).unwrap();
-    }
-    for part in ["spec", "status"] {
-        let part_schema = &schema["properties"][part];
-        writeln!(page, "\n## {part}\n\n{}\n", description(part_schema)).unwrap();
-        page += "| field | type | default | meaning |\n|---|---|---|---|\n";
-        rows("", part_schema, &mut page);
-    }
-    page += "\n## What the API server refuses in a spec\n\n";
-    let spec = &schema["properties"]["spec"];
-    for part in [spec, &spec["properties"]["storage"]] {
-        for rule in part["x-kubernetes-validations"].as_array().unwrap() {
-            writeln!(page, "- {}.", text(&rule["message"])).unwrap();
+    let mut page = format!("<!-- {NOTICE} -->\n# The resources\n\nBoth have `apiVersion: redoubt.dev/v1alpha1`. ");
+    page += "[Running on Kubernetes](operator.md) and [Backups](backups.md) explain how the fields behave.\n";
+    for crd in crds().map(|crd| json!(crd)) {
+        let schema = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        writeln!(page, "\n## {}\n\n{}", text(&crd["spec"]["names"]["kind"]), description(schema)).unwrap();
+        for part in ["spec", "status"] {
+            let part_schema = &schema["properties"][part];
+            writeln!(page, "\n### {part}\n\n{}\n", description(part_schema)).unwrap();
+            page += "| field | type | default | meaning |\n|---|---|---|---|\n";
+            rows("", part_schema, &mut page);
         }
+        page += "\n### What the API server refuses\n\n";
+        refusals("", schema, &mut page);
     }
     check("docs/reference.md", &page);
+}
+
+fn refusals(path: &str, schema: &Value, page: &mut String) {
+    for rule in schema["x-kubernetes-validations"].as_array().into_iter().flatten() {
+        writeln!(page, "- `{}`: {}.", path.strip_prefix('.').unwrap_or("metadata"), text(&rule["message"])).unwrap();
+    }
+    for (name, field) in schema["properties"].as_object().into_iter().flatten().filter(|(name, _)| *name != "status") {
+        refusals(&format!("{path}.{name}"), field, page);
+    }
 }
 
 fn rows(prefix: &str, schema: &Value, page: &mut String) {

@@ -16,11 +16,18 @@ rules:
     resources: [redoubts]
     verbs: [get, list, watch]
   - apiGroups: [redoubt.dev]
-    resources: [redoubts/status]
-    verbs: [patch]
+    resources: [redoubts/status, redoubtbackups/status]
+    verbs: [get, patch]
+  # A schedule creates these, and retention deletes them.
+  - apiGroups: [redoubt.dev]
+    resources: [redoubtbackups]
+    verbs: [get, list, watch, create, delete]
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [get, list, watch, create, delete]
   # Some clusters ask for this before they accept an owner reference that blocks deletion.
   - apiGroups: [redoubt.dev]
-    resources: [redoubts/finalizers]
+    resources: [redoubts/finalizers, redoubtbackups/finalizers]
     verbs: [update]
   # The operator deletes no Secret. The same clusters ask for delete before it may change an object's owner, as it does
   # to take back an orphan and to follow storage.whenDeleted.

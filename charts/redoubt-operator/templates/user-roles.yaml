@@ -8,7 +8,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [redoubt.dev]
-    resources: [redoubts, redoubts/status]
+    resources: [redoubts, redoubts/status, redoubts/scale, redoubtbackups, redoubtbackups/status]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -20,6 +20,6 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [redoubt.dev]
-    resources: [redoubts]
+    resources: [redoubts, redoubts/scale, redoubtbackups]
     verbs: [create, update, patch, delete, deletecollection]
 {{- end }}

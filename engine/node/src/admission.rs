@@ -108,6 +108,13 @@ impl Node {
                 Err(Error::fixed("LOADING Redis is loading the dataset in memory"))
             };
         }
+        if self.config.awaiting_data
+            && !self.bootstrap.serves_reads
+            && !command.has(LOADING)
+            && !session.is(State::INTERNAL)
+        {
+            return Err(crate::bootstrap::NOT_FILLED);
+        }
         if self.scripting.is_running() {
             return if command.has(ALLOW_BUSY) { Ok(flags) } else { Err(self.scripting.busy_error()) };
         }

@@ -161,6 +161,7 @@ impl Node {
     fn expiry(&self) -> Expiry {
         match (&self.persistence.loading, self.is_still()) {
             (Some(_), _) => Expiry::Ignore,
+            (None, true) if self.bootstrap.is_applying => Expiry::Ignore,
             (None, true) => Expiry::Hide,
             (None, false) => Expiry::Remove,
         }

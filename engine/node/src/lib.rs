@@ -7,6 +7,7 @@ mod acl;
 mod admin;
 mod admission;
 mod blocking;
+mod bootstrap;
 mod call;
 mod client;
 mod clock;

@@ -12,6 +12,7 @@ bitflags::bitflags! {
         const SWITCH = 1;
         const LEASE = 1 << 1;
         const SHUTDOWN = 1 << 2;
+        const BACKUP = 1 << 3;
         /// For CLUSTER FAILOVER, for MIGRATE, and for the end of a move of slots.
         const YIELD = 1 << 4;
         const MIGRATE = 1 << 5;
@@ -26,6 +27,8 @@ pub struct Pause {
     /// When it ends, on the steady clock, and whether it holds reads too.
     current: Option<(Millis, bool)>,
     own: Holds,
+    /// When a backup's hold ends by itself.
+    backup_until: Option<Millis>,
     /// Writes wait for a snapshot to catch up.
     is_throttling: bool,
     /// The ids of the clients that are held, in the order that they came.
@@ -58,6 +61,12 @@ impl Pause {
         self.own.set(reason, is_on);
     }
 
+    /// It is apart from CLIENT PAUSE, so that ending one leaves the other.
+    pub fn hold_for_backup(&mut self, sessions: &mut Sessions, until: Option<Millis>) {
+        self.backup_until = until;
+        self.hold(sessions, Holds::BACKUP, until.is_some());
+    }
+
     fn wake_postponed(&mut self, sessions: &mut Sessions) {
         for id in self.postponed.drain(..) {
             if let Some(slot) = sessions.by_id(id) {
@@ -68,13 +77,16 @@ impl Pause {
     }
 
     pub fn expire(&mut self, sessions: &mut Sessions, now: Millis) {
-        if self.next_deadline().is_some_and(|until| now >= until) {
+        if self.current.is_some_and(|(until, _)| now >= until) {
             self.end(sessions);
+        }
+        if self.backup_until.is_some_and(|until| now >= until) {
+            self.hold_for_backup(sessions, None);
         }
     }
 
     pub fn next_deadline(&self) -> Option<Millis> {
-        self.current.map(|(until, _)| until)
+        self.current.map(|(until, _)| until).into_iter().chain(self.backup_until).min()
     }
 
     #[inline]

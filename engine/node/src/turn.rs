@@ -33,6 +33,7 @@ impl Node {
         self.tend_migrate(host);
         self.tend_cluster(host);
         self.run_sentinel(host);
+        self.tend_bootstrap(host);
         self.replicate(host);
         self.tend_shutdown(host);
         self.links.flush(&mut self.sessions, host);

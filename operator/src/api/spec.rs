@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Failover, Mode, RedoubtStatus, Sentinel, Storage, schema};
+use super::{BackupPolicy, Bootstrap, Failover, Mode, RedoubtStatus, Sentinel, Storage, schema};
 
 /// The desired state. An empty spec is a working, password-protected server.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
@@ -44,6 +44,8 @@ use super::{Failover, Mode, RedoubtStatus, Sentinel, Storage, schema};
         .message("only mode Cluster has shards: remove them, or make a new instance in that mode"),
     validation = Rule::new("(self.mode == 'Cluster') == (oldSelf.mode == 'Cluster')")
         .message("mode cannot change to or from Cluster: copy the data to a new instance"),
+    validation = Rule::new("self.mode != 'Cluster' || !has(self.bootstrap) || !has(self.bootstrap.__import__)")
+        .message("a Cluster cannot import: import into another mode, back that up, and restore the backup here"),
     validation = Rule::new("has(oldSelf.storage) || !has(self.storage)")
         .message("storage cannot be added: copy the data to a new instance, or delete this one to start empty"),
     validation = Rule::new("has(self.storage) || !has(oldSelf.storage)")
@@ -95,6 +97,14 @@ pub struct RedoubtSpec {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(schema_with = "schema::settings")]
     pub config: BTreeMap<String, Value>,
+
+    /// Where backups go, and when they are taken.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupPolicy>,
+
+    /// Where a new instance's data comes from. It is read once, and never over data that is there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<Bootstrap>,
 
     /// A partial pod template, merged over the operator's: labels, annotations, affinity, tolerations, priority, pull
     /// secrets, more containers. The engine's container is named `redoubt`.

@@ -1,8 +1,11 @@
 //! What the operator reports, in the form that kstatus, `kubectl wait` and GitOps tools read.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use super::{BackupSummary, BootstrapStatus};
 
 /// The state that the operator last saw.
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default, PartialEq)]
@@ -12,7 +15,7 @@ pub struct RedoubtStatus {
     #[serde(default = "unseen")]
     pub observed_generation: i64,
 
-    /// `Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`.
+    /// `Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`; once a backup has ended, `BackupSucceeded`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -28,6 +31,18 @@ pub struct RedoubtStatus {
     /// Only in `Cluster`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterStatus>,
+
+    /// How its backups stand.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupSummary>,
+
+    /// How `spec.bootstrap` stands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<BootstrapStatus>,
+
+    /// The servers keep writers out, because a restore or an import has yet to finish.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub awaits_data: bool,
 }
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]
@@ -117,6 +132,30 @@ pub struct Condition {
     /// When `status` last changed.
     #[schemars(with = "String", extend("format" = "date-time"))]
     pub last_transition_time: Time,
+}
+
+impl Condition {
+    /// It keeps the time of the one in `previous`, unless its truth has changed.
+    pub fn new(
+        type_: &str,
+        holds: bool,
+        reason: &str,
+        message: &str,
+        generation: i64,
+        previous: &[Self],
+        now: Timestamp,
+    ) -> Self {
+        let status = Truth::from(holds);
+        let unchanged = previous.iter().find(|previous| previous.type_ == type_ && previous.status == status);
+        Self {
+            type_: type_.into(),
+            status,
+            reason: reason.into(),
+            message: message.into(),
+            observed_generation: generation,
+            last_transition_time: unchanged.map_or(Time(now), |previous| previous.last_transition_time.clone()),
+        }
+    }
 }
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]

@@ -28,8 +28,12 @@ pub use template::{Template, annotated, as_member};
 const HTTP_PORT: i32 = 9379;
 const CONFIG_FOLDER: &str = "/etc/redoubt";
 /// The keys of the auth Secret that are mounted in members and in sentinels, and the files' names there.
-const AUTH_FILE: &str = "auth.conf";
+pub const AUTH_FILE: &str = "auth.conf";
 const SENTINEL_AUTH_FILE: &str = "sentinel-auth.conf";
+/// The key of the auth Secret that Jobs mount.
+pub const TRANSFER_PASSWORD: &str = "transfer-password";
+/// The last line of `AUTH_FILE` until a new instance has been filled.
+pub const AWAITING_DATA: &str = "awaiting-data yes\n";
 
 /// The kinds of object that are kept in place by server-side apply.
 #[derive(Clone, Copy, Debug, PartialEq)]

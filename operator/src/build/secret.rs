@@ -4,10 +4,10 @@ use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
-use super::{AUTH_FILE, SENTINEL_AUTH_FILE};
+use super::{AUTH_FILE, AWAITING_DATA, SENTINEL_AUTH_FILE, TRANSFER_PASSWORD};
 use crate::api::{Mode, WhenDeleted};
 use crate::names::{Identity, MODE, PASSWORD_DIGEST, PORT, SENTINEL_PORT, labels};
-use crate::password::{OPERATOR_USER, Password, REPLICATION_USER, SENTINEL_USER};
+use crate::password::{OPERATOR_USER, Password, REPLICATION_USER, SENTINEL_USER, TRANSFER_USER};
 
 /// The internal users and what they may do. None may touch a key.
 const ON_MEMBERS: &[(&str, &str)] = &[
@@ -15,7 +15,7 @@ const ON_MEMBERS: &[(&str, &str)] = &[
         OPERATOR_USER,
         "+subscribe +config|set +member|status +member|lease +member|elect +member|switch +member|follow \
          +member|locate +cluster|roster +cluster|status +cluster|addslotsrange +cluster|migrateslots \
-         +cluster|slot-stats +cluster|failover &__redoubt__:member",
+         +cluster|slot-stats +cluster|failover +bootstrap|status +bootstrap|stop &__redoubt__:member",
     ),
     (
         REPLICATION_USER,
@@ -27,6 +27,7 @@ const ON_MEMBERS: &[(&str, &str)] = &[
         "+ping +subscribe +client|setname +script|kill +member|status +member|lease +member|elect +member|switch \
          +member|follow &__redoubt__:member",
     ),
+    (TRANSFER_USER, "+psync +replconf +member|status +member|hold +cluster|status +bootstrap"),
 ];
 const ON_SENTINELS: &[(&str, &str)] = &[
     (OPERATOR_USER, "+member|locate +sentinel|master +sentinel|roster +sentinel|set +sentinel|failover"),
@@ -53,7 +54,7 @@ pub fn app_secret(id: &Identity, mode: Mode, password: &Password, fate: WhenDele
 }
 
 /// The parts of redis.conf and sentinel.conf that must stay secret. They are the same in every mode.
-pub fn auth_secret(id: &Identity, password: &Password, fate: WhenDeleted) -> Secret {
+pub fn auth_secret(id: &Identity, password: &Password, fate: WhenDeleted, awaits_data: bool) -> Secret {
     let of = |user| password.of_user(id, user).expose().to_owned();
     let users = |users: &[(&'static str, &str)]| {
         let names: Vec<_> = users.iter().map(|(user, _)| *user).collect();
@@ -61,14 +62,16 @@ pub fn auth_secret(id: &Identity, password: &Password, fate: WhenDeleted) -> Sec
         let lines: String = lines.collect();
         format!("requirepass \"{}\"\ninternal-users {}\n{lines}", password.expose(), names.join(" "))
     };
-    let member = format!("{}masteruser {REPLICATION_USER}\nmasterauth {}\n", users(ON_MEMBERS), of(REPLICATION_USER));
+    let (login, last) = (of(REPLICATION_USER), if awaits_data { AWAITING_DATA } else { "" });
+    let member = format!("{}masteruser {REPLICATION_USER}\nmasterauth {login}\n{last}", users(ON_MEMBERS));
     let (name, login) = (&id.name, of(SENTINEL_USER));
     let sentinel = format!(
         "{}sentinel sentinel-user {SENTINEL_USER}\nsentinel sentinel-pass {login}\n\
          sentinel auth-user {name} {SENTINEL_USER}\nsentinel auth-pass {name} {login}\n",
         users(ON_SENTINELS)
     );
-    secret(id.keepsake(id.auth_secret(), fate), password, vec![(AUTH_FILE, member), (SENTINEL_AUTH_FILE, sentinel)])
+    let entries = vec![(AUTH_FILE, member), (SENTINEL_AUTH_FILE, sentinel), (TRANSFER_PASSWORD, of(TRANSFER_USER))];
+    secret(id.keepsake(id.auth_secret(), fate), password, entries)
 }
 
 fn secret(mut metadata: ObjectMeta, password: &Password, mut entries: Vec<(&str, String)>) -> Secret {

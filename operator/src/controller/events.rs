@@ -76,7 +76,7 @@ impl<'a> Events<'a> {
     }
 
     /// Events are a courtesy: failing to write one does not fail the pass.
-    async fn publish(&self, type_: &str, reason: &str, note: String) {
+    pub async fn publish(&self, type_: &str, reason: &str, note: String) {
         let id = self.id;
         tracing::info!(namespace = id.namespace, instance = id.name, reason, "{note}");
         let now = Timestamp::now();

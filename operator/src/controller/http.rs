@@ -1,10 +1,11 @@
-//! The operator's own probes. They share the controller's thread, so they fall silent if it is stuck.
+//! The operator's own probes and metrics. They share the controller's thread, so they fall silent if it is stuck.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Response, StatusCode};
@@ -13,13 +14,15 @@ use kube::runtime::reflector::Store;
 use tokio::net::TcpListener;
 
 use super::Watched;
+use super::backups::metrics::Metrics;
 
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 /// Accepting fails when descriptors run out, and would otherwise spin.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 /// `/readyz` succeeds once the instances have been listed, which proves the CRD and the permission to read it.
-pub async fn serve(listener: TcpListener, instances: Store<Watched>) {
+pub async fn serve(listener: TcpListener, instances: Store<Watched>, metrics: Metrics) {
     let listed = Arc::new(AtomicBool::new(false));
     let flag = listed.clone();
     tokio::spawn(async move { flag.store(instances.wait_until_ready().await.is_ok(), Ordering::Relaxed) });
@@ -28,12 +31,17 @@ pub async fn serve(listener: TcpListener, instances: Store<Watched>) {
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let ready = listed.load(Ordering::Relaxed);
+        let (ready, metrics) = (listed.load(Ordering::Relaxed), metrics.clone());
         let service = service_fn(move |request| {
             let mut response = Response::new(String::new());
             *response.status_mut() = match request.uri().path() {
                 "/readyz" if !ready => StatusCode::SERVICE_UNAVAILABLE,
                 "/livez" | "/readyz" => StatusCode::OK,
+                "/metrics" => {
+                    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(OPEN_METRICS));
+                    *response.body_mut() = metrics.text();
+                    StatusCode::OK
+                }
                 _ => StatusCode::NOT_FOUND,
             };
             std::future::ready(Ok::<_, Infallible>(response))

@@ -4,6 +4,7 @@
 //! from the API server. No resource can break a watch by its content, and no Secret is cached.
 
 mod apply;
+mod backups;
 mod events;
 mod http;
 mod links;
@@ -70,21 +71,22 @@ pub async fn run(client: Client, settings: Settings, listener: Option<TcpListene
     let (wake, woken) = futures::channel::mpsc::unbounded();
     let controller = controller.reconcile_on(woken);
     let instances: Store<Watched> = controller.store();
+    let (metrics, backups) = backups::start(client.clone(), settings.clone());
     if let Some(listener) = listener {
-        tokio::spawn(http::serve(listener, instances.clone()));
+        tokio::spawn(http::serve(listener, instances.clone(), metrics));
     }
     let (passwords, links) = (passwords::Passwords::new(instances.clone()), links::Registry::new(wake));
     let context = Arc::new(Context { client, settings, passwords, links });
     let swept = context.clone();
     tokio::spawn(async move { swept.links.sweep(&instances).await });
     let results = controller.with_config(config).shutdown_on_signal().run(reconcile, retry, context);
-    results
-        .for_each(async |result| {
-            if let Err(controller::Error::QueueError(error)) = result {
-                tracing::warn!(%error, "a watch failed, and will be retried");
-            }
-        })
-        .await;
+    tokio::join!(results.for_each(async |result| note_watch_failure(result)), backups);
+}
+
+fn note_watch_failure<T>(result: Result<T, controller::Error<Error, watcher::Error>>) {
+    if let Err(controller::Error::QueueError(error)) = result {
+        tracing::warn!(%error, "a watch failed, and will be retried");
+    }
 }
 
 fn watch<K>(controller: Controller<Watched>, client: &Client) -> Controller<Watched>

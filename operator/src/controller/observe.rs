@@ -148,10 +148,14 @@ impl Reader<'_> {
     /// Some causes, a volume that cannot be mounted among them, never appear in a pod's status.
     async fn warning(&self, pod: Option<&Pod>) -> kube::Result<Option<String>> {
         let Some(uid) = pod.and_then(|pod| pod.metadata.uid.as_ref()) else { return Ok(None) };
-        let warnings = ListParams::default().fields(&format!("involvedObject.uid={uid},type=Warning"));
-        let events = self.api::<Event>().list(&warnings).await?;
-        let time =
-            |event: &Event| event.last_timestamp.as_ref().map(|at| at.0).or(event.event_time.as_ref().map(|at| at.0));
-        Ok(events.into_iter().max_by_key(time).and_then(|event| event.message))
+        latest_warning(self.client, &self.id.namespace, uid).await
     }
+}
+
+pub async fn latest_warning(client: &Client, namespace: &str, uid: &str) -> kube::Result<Option<String>> {
+    let warnings = ListParams::default().fields(&format!("involvedObject.uid={uid},type=Warning"));
+    let events = Api::<Event>::namespaced(client.clone(), namespace).list(&warnings).await?;
+    let time =
+        |event: &Event| event.last_timestamp.as_ref().map(|at| at.0).or(event.event_time.as_ref().map(|at| at.0));
+    Ok(events.into_iter().max_by_key(time).and_then(|event| event.message))
 }

@@ -12,9 +12,11 @@ use super::apply::Applier;
 use super::events::Events;
 use super::{Context, Error, observe};
 use crate::api::{Redoubt, RedoubtStatus};
+use crate::backup;
 use crate::decide::{Pass, Progress, Templates, decide, status};
 use crate::layout::{Layout, MAX_SHARDS};
 use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
+use crate::observed::Group;
 use crate::password::Password;
 use crate::record::Record;
 use crate::validate::validate;
@@ -45,7 +47,8 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
 
     let templates = validate(&redoubt.spec)
         .map(|spec| Templates::new(&id, &spec, seen.shards.len(), &context.settings.default_image));
-    let now = Timestamp::now();
+    let (now, is_new) = (Timestamp::now(), !seen.shards.iter().any(Group::is_occupied));
+    let awaits_data = backup::standing::awaits_data(&redoubt, is_new, seen.auth_secret.ours());
     let plan = decide(&Pass {
         id: &id,
         templates: templates.as_ref(),
@@ -54,6 +57,8 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
         records: &previous.shard_statuses,
         cluster: previous.cluster.as_ref(),
         force_election: annotation(&redoubt.metadata, FORCE_ELECTION),
+        awaits_data,
+        is_backing_up: previous.backup.as_ref().is_some_and(|summary| !summary.running.is_empty()),
         seen: &seen,
         fresh_password: &Password::generate().ok_or(Error::NoRandomness)?,
         now,
@@ -65,7 +70,13 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let mut writer = StatusWriter { api, id: &id, version: redoubt.resource_version(), current: previous.clone() };
     let shards = if layout.is_cluster() { plan.records.len() as i32 } else { 0 };
     writer
-        .write(RedoubtStatus { shard_statuses: plan.records, shards, cluster: plan.cluster, ..previous.clone() })
+        .write(RedoubtStatus {
+            shard_statuses: plan.records,
+            shards,
+            cluster: plan.cluster,
+            awaits_data,
+            ..previous.clone()
+        })
         .await?;
     if let Some(links) = &links {
         links.shards.iter().zip(plan.shard_orders).for_each(|(warden, orders)| warden.give(orders));
@@ -79,6 +90,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
         (planned, setback) => setback.unwrap_or(planned),
     };
 
+    let progress = backup::standing::progress(progress, &redoubt, &writer.current);
     let generation = redoubt.metadata.generation.unwrap_or_default();
     let status = status::describe(&progress, &plan.service, &plan.durability, generation, &writer.current, now);
     if writer.write(status).await? {

@@ -75,7 +75,7 @@ pub fn heal(shard: &Shard, password: Option<&Password>, actions: &mut Vec<Action
     let (id, seen, layout) = (shard.pass.id, shard.pass.seen, shard.pass.layout);
     if let Some(password) = password {
         let fate = volume::fate_of_secrets(shard);
-        actions.extend(keep(&seen.auth_secret, build::auth_secret(id, password, fate)));
+        actions.extend(keep(&seen.auth_secret, build::auth_secret(id, password, fate, shard.pass.awaits_data)));
         actions.extend(keep(&seen.app_secret, build::app_secret(id, layout.mode, password, fate)));
     }
     let service = if layout.is_cluster() { build::cluster_service(id) } else { build::service(id, shard.managed) };

@@ -53,6 +53,9 @@ pub struct Pass<'a> {
     pub cluster: Option<&'a ClusterStatus>,
     /// The annotation `FORCE_ELECTION`.
     pub force_election: Option<&'a str>,
+    /// Its servers are to start closed, for a restore or an import.
+    pub awaits_data: bool,
+    pub is_backing_up: bool,
     pub seen: &'a Observed,
     /// Used only if the instance has no password, and nothing runs on an earlier one.
     pub fresh_password: &'a Password,

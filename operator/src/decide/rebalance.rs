@@ -66,6 +66,9 @@ pub fn advance(pass: &Pass, runs: &mut [Run], goal: usize, may_move: bool, actio
     let trouble = if to_move == 0 && !is_moving {
         let cleaning = masters.iter().flatten().find(|master| master.node.has_leftovers);
         cleaning.map(|it| Progress::waiting("Rebalancing", format!("pod {} is deleting the keys that moved", it.pod)))
+    } else if !is_moving && (pass.awaits_data || pass.is_backing_up) {
+        let what = if pass.awaits_data { "restore" } else { "backup" };
+        Some(Progress::waiting("Rebalancing", format!("{to_move} slots move once the {what} has ended")))
     } else if is_moving || !may_move {
         Some(moving(pass, to_move))
     } else {

@@ -1,10 +1,10 @@
 //! Words a pass's outcome as conditions. The same outcome gives the same bytes, so an unchanged status is not written.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 
 use super::{Cause, Progress};
-use crate::api::{Condition, RedoubtStatus, Truth};
+use crate::api::{Condition, RedoubtStatus};
+use crate::backup;
 
 pub fn describe(
     progress: &Progress,
@@ -15,35 +15,28 @@ pub fn describe(
     now: Timestamp,
 ) -> RedoubtStatus {
     let condition = |type_: &str, holds: bool, cause: &Cause| {
-        let status = Truth::from(holds);
-        let unchanged = previous.condition(type_).filter(|previous| previous.status == status);
-        Condition {
-            type_: type_.into(),
-            status,
-            reason: cause.reason.into(),
-            message: cause.message.clone(),
-            observed_generation: generation,
-            last_transition_time: unchanged.map_or(Time(now), |previous| previous.last_transition_time.clone()),
-        }
+        Condition::new(type_, holds, cause.reason, &cause.message, generation, &previous.conditions, now)
     };
     let cause = progress.cause();
     let quiet = Cause::new(cause.reason, "");
     let alarm = |type_, holds| condition(type_, holds, if holds { cause } else { &quiet });
     let (Ok(pods) | Err(pods)) = service;
     let (Ok(storage) | Err(storage)) = durability;
-    let conditions = vec![
+    let mut conditions = vec![
         condition("Ready", matches!(progress, Progress::Steady(_)), cause),
         alarm("Reconciling", matches!(progress, Progress::Waiting(_))),
         alarm("Stalled", matches!(progress, Progress::Stalled(_))),
         condition("Degraded", service.is_err(), pods),
         condition("Durable", durability.is_ok(), storage),
     ];
+    conditions.extend(backup::standing::condition(previous, generation, now));
     RedoubtStatus { observed_generation: generation, conditions, ..previous.clone() }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::api::Truth;
 
     fn at(second: i64) -> Timestamp {
         Timestamp::from_second(second).unwrap()

@@ -28,6 +28,7 @@ const OWNED: &[(&[&str], &str)] = &[
     ),
     (&["failover-managed", "internal-users", "sentinel"], "failover follows from spec.mode"),
     (&["cluster-enabled", "cluster-config-file", "cluster-port", "cluster-announce*"], "it follows from spec.mode"),
+    (&["awaiting-data"], "it follows from spec.bootstrap"),
     (&["cluster-node-timeout"], "it follows from spec.failover.downAfter"),
 ];
 
@@ -157,7 +158,10 @@ mod tests {
     #[test]
     fn a_rename_has_two_arguments() {
         let renames = json!({"rename-command": ["KEYS a\nb", "DEBUG \"\"", "SYNC"]});
-        check(renames, "rename-command \"KEYS\" \"a\\nb\"\nrename-command \"DEBUG\" \"\"\nrename-command \"SYNC\" \"\"\n");
+        check(
+            renames,
+            "rename-command \"KEYS\" \"a\\nb\"\nrename-command \"DEBUG\" \"\"\nrename-command \"SYNC\" \"\"\n",
+        );
     }
 
     #[test]

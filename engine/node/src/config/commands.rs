@@ -87,6 +87,9 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
     if config.dir != node.config.dir && node.config.appendonly {
         return Err(failure(b"dir", "it cannot change while appendonly is on"));
     }
+    if config.awaiting_data && !node.config.awaiting_data {
+        return Err(failure(b"awaiting-data", "only a server that starts with it can be filled"));
+    }
     config.check_agreement().map_err(|(name, cause)| failure(name.as_bytes(), cause))?;
     let name_of = |config: &Config| (config.replica_announce_ip.clone(), config.announced_port());
     if (config.failover_managed || node.config.failover_managed) && name_of(&config) != name_of(&node.config) {

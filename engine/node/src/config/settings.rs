@@ -210,6 +210,8 @@ settings! {
     min_replicas_max_lag or "min-slaves-max-lag": i64 = "10", Int(0, INT), Live;
     /// Be a member of a shard, whose role a failover authority decides. Not in Redis.
     failover_managed: bool = "no", YesNo, Live;
+    /// Keep clients out until a restore or an import has filled the server. It cannot be turned on again. Not in Redis.
+    awaiting_data: bool = "no", YesNo, Live;
     /// The users that members, sentinels and the operator log in as. Not in Redis.
     internal_users: Vec<Vec<u8>> = "", UserNames, AtStart;
 

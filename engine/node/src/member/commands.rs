@@ -10,6 +10,7 @@ use crate::prelude::*;
 
 /// The longest lease or wait, in milliseconds.
 const MAX_MILLIS: Millis = 24 * 3600 * 1000;
+const MAX_HOLD_MILLIS: Millis = 10_000;
 const MAX_TERM: i64 = 1 << 60;
 
 pub fn rows() -> Vec<Row> {
@@ -53,6 +54,7 @@ pub fn rows() -> Vec<Row> {
             "epoch [replid offset down-after [PROMOTABLE [name [name ...]]]]",
             "Makes this member an epoch's master.",
         ),
+        admin("member|hold", 3, hold, "milliseconds", "Holds writes for a backup, or with 0 lets them go on."),
         admin("member|join", 3, join, "name", "Gives a replica the master's epoch, before it syncs."),
         admin("member|beat", 5, beat, "name epoch token", "Renews the master's lease, for a replica."),
         admin("member|leave", 4, leave, "name epoch", "Excuses a replica that is stopping."),
@@ -184,6 +186,13 @@ fn lead(node: &mut Node, call: &mut Call) -> Result {
         }
         _ => return Err(Error::SYNTAX),
     }
+    status(node, call)
+}
+
+/// Replies with its status, which has the offset at which the writes stopped.
+fn hold(node: &mut Node, call: &mut Call) -> Result {
+    let millis = call.args[2].int_in(0..=MAX_HOLD_MILLIS)?;
+    node.pause.hold_for_backup(&mut node.sessions, (millis > 0).then(|| node.clock.steady_millis() + millis));
     status(node, call)
 }
 

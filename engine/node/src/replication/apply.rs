@@ -107,7 +107,7 @@ impl Node {
 
 /// A master may change the data, and nothing else of this server.
 #[inline]
-fn belongs_in_stream(command: &Command) -> bool {
+pub fn belongs_in_stream(command: &Command) -> bool {
     command.has(WRITE | READONLY | MAY_REPLICATE)
         || matches!(
             command.spec.name,

@@ -287,8 +287,10 @@ impl Node {
             let (dump, mark) =
                 (self.start_dump(host, plan), offer.reads_marked.then(|| random_replid(host).to_string()));
             self.journal.replicas.restart(self.replication.is_master());
+            let keys = if offer.reads_key_count { format!(" {}", self.key_count()) } else { String::new() };
             let feed = &mut self.replication.feeds[index];
-            let answer = feed.is_psync.then(|| format!("+FULLRESYNC {} {offset}\r\n", self.replication.history.replid));
+            let answer =
+                feed.is_psync.then(|| format!("+FULLRESYNC {} {offset}{keys}\r\n", self.replication.history.replid));
             let lines: String = answer.into_iter().chain(mark.iter().map(|mark| format!("$EOF:{mark}\r\n"))).collect();
             feed.slot.into_iter().for_each(|slot| self.sessions.push(slot, |output| output.raw(lines.as_bytes())));
             (feed.stage, feed.cursor) = (Stage::Copying(Copy { dump: Some(dump), spool, mark }), offset);

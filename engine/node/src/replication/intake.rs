@@ -199,7 +199,7 @@ impl Node {
         Ok(())
     }
 
-    fn end_replacement(&mut self, host: &mut dyn Host) {
+    pub(crate) fn end_replacement(&mut self, host: &mut dyn Host) {
         self.deliver(None);
         self.persistence.saves.is_flushed = false;
         self.settle(host);

@@ -14,6 +14,7 @@ mod upstream;
 
 use std::collections::BTreeSet;
 
+pub use apply::belongs_in_stream;
 pub use commands::rows;
 pub use psync::Offer;
 use redoubt_base::Millis;
@@ -198,12 +199,14 @@ impl Node {
             && self.good_replicas() < config.min_replicas_to_write;
         self.replication.write_refusal = match role {
             Role::Replica => config.replica_read_only.then_some(READ_ONLY),
+            Role::Master if config.awaiting_data => Some(crate::bootstrap::IMPORTING),
             Role::Master if lacks_replicas => Some(NO_REPLICAS),
             Role::Master | Role::Fenced => self.member.write_refusal(),
         };
         self.replication.stale_refusal =
             (is_cut_off && !config.replica_serve_stale_data).then_some(MASTER_DOWN).or(self.member.stale_refusal());
-        self.replication.is_passive = role != Role::Master || self.member.write_refusal().is_some();
+        self.replication.is_passive =
+            role != Role::Master || self.member.write_refusal().is_some() || config.awaiting_data;
         self.replication.tracks_local_keys = role == Role::Replica && !config.replica_read_only;
         self.refresh_listeners();
     }

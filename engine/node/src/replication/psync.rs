@@ -14,6 +14,8 @@ pub struct Offer {
     /// It can read an RDB of unknown size, and an id after CONTINUE.
     pub reads_marked: bool,
     pub reads_new_id: bool,
+    /// It wants the number of keys after FULLRESYNC's offset.
+    pub reads_key_count: bool,
     pub wants_rdb_only: bool,
     pub leaves_out_keys: bool,
     pub leaves_out_functions: bool,
@@ -45,6 +47,7 @@ pub fn replconf(node: &mut Node, call: &mut Call) -> Result {
             b"ip-address" => offer.host = Some(String::from_utf8_lossy(value).into_owned()),
             b"capa" => {
                 offer.reads_marked |= value.is("eof");
+                offer.reads_key_count |= value.is("keys");
                 offer.reads_new_id |= value.is("psync2");
             }
             b"rdb-only" => offer.wants_rdb_only = value.int_in(0..=1)? == 1,

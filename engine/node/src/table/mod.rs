@@ -46,6 +46,7 @@ fn node_rows() -> impl Iterator<Item = Row> {
     let families = [
         crate::acl::rows(),
         crate::admin::rows(),
+        crate::bootstrap::rows(),
         crate::client::rows(),
         crate::cluster::rows(),
         crate::config::rows(),

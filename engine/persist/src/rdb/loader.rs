@@ -38,6 +38,8 @@ pub enum Step {
     End,
 }
 
+pub type KeyFilter = Box<dyn Fn(&[u8]) -> bool + Send>;
+
 /// What a database's table has yet to be sized for.
 struct SizeHint {
     db: usize,
@@ -52,6 +54,7 @@ pub struct Loader<R> {
     options: LoadOptions,
     db: usize,
     hint: Option<SizeHint>,
+    is_wanted: Option<KeyFilter>,
     loaded: u64,
     expired: u64,
 }
@@ -60,7 +63,7 @@ impl<R: BufRead> Loader<R> {
     pub fn new(input: R, options: LoadOptions) -> Self {
         let values = ValueReader::new(options.limits, options.stream_nodes);
         let records = Records::new(input, values, options.verify_checksum);
-        Self { records, options, db: 0, hint: None, loaded: 0, expired: 0 }
+        Self { records, options, db: 0, hint: None, is_wanted: None, loaded: 0, expired: 0 }
     }
 
     /// Reads at most `max_keys` keys.
@@ -84,6 +87,11 @@ impl<R: BufRead> Loader<R> {
         self.options.drop_expired = false;
     }
 
+    /// Leaves out the other keys.
+    pub fn keep_only(&mut self, is_wanted: KeyFilter) {
+        self.is_wanted = Some(is_wanted);
+    }
+
     /// How many bytes have been read.
     pub fn offset(&self) -> u64 {
         self.records.input.offset()
@@ -104,6 +112,7 @@ impl<R: BufRead> Loader<R> {
         for _ in 0..max_keys.max(1) {
             match self.records.next(until)? {
                 Event::Value(None, _) => {}
+                Event::Value(..) if self.is_wanted.as_ref().is_some_and(|is_wanted| !is_wanted(&self.records.key)) => {}
                 Event::Value(_, Notes { deadline: Some(at), .. }) if drop_expired && at < now => self.expired += 1,
                 Event::Value(Some(value), notes) => {
                     let Records { key, values, input, .. } = &mut self.records;
@@ -123,6 +132,7 @@ impl<R: BufRead> Loader<R> {
             Event::Value(..) | Event::Pause => {}
             Event::Select(number) if number < databases as u64 => self.db = number as usize,
             Event::Select(number) => return Err(Cause::NoSuchDatabase { number, databases }),
+            Event::Size(_) if self.is_wanted.is_some() => {}
             // Sizing rehashes the keys that are there, so a hint for fewer than those is not worth it.
             Event::Size(keys) if keys <= keyspace.summary(self.db, 0).keys as u64 => {}
             Event::Size(keys) => self.hint = Some(SizeHint { db: self.db, keys, loaded_before: self.loaded }),

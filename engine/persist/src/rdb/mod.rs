@@ -10,7 +10,7 @@ mod survey;
 pub(crate) mod write;
 
 pub use error::{Cause, LoadError};
-pub use loader::{LoadOptions, Loader, Step};
+pub use loader::{KeyFilter, LoadOptions, Loader, Step};
 pub use survey::{Survey, survey};
 
 /// Whether a file that starts with these bytes is an RDB, or an AOF with an RDB preamble. Five bytes are enough.

@@ -1,6 +1,7 @@
 //! The server as its users meet it: a real process, over real sockets.
 
 mod access;
+mod bootstrap;
 mod cluster;
 mod config;
 mod crashes;

@@ -146,6 +146,15 @@ fn a_new_member_votes_once_it_has_answered_and_gets_slots_once_it_is_in_sync() {
 }
 
 #[test]
+fn no_slot_moves_during_a_backup() {
+    let mut scene = Scene::cluster(&[THIRDS[0], THIRDS[1], THIRDS[2], ""]);
+    scene.is_backing_up = true;
+    scene.check("waiting Rebalancing", &[]);
+    scene.is_backing_up = false;
+    scene.check("waiting Rebalancing", &["tell 0 MIGRATESLOTS SLOTSRANGE 4096 5119 SHARD cache-shard-3"]);
+}
+
+#[test]
 fn nothing_is_drained_until_it_is_known_to_fit() {
     let mut scene = Scene::cluster(&HALVES_AND_NOTHING[..2]);
     scene.spec["shards"] = json!(1);

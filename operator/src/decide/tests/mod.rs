@@ -32,6 +32,7 @@ struct Scene {
     cluster: Option<ClusterStatus>,
     cluster_records: Vec<ShardStatus>,
     force_election: Option<&'static str>,
+    is_backing_up: bool,
     seen: Observed,
 }
 
@@ -45,6 +46,7 @@ impl Scene {
             cluster: None,
             cluster_records: Vec::new(),
             force_election: None,
+            is_backing_up: false,
             seen: Observed { shards: vec![Default::default()], ..Observed::default() },
         }
     }
@@ -71,7 +73,7 @@ impl Scene {
         self.seen.read_service = only_if(layout.has_read_service(), build::read_service(&id));
         self.seen.sentinel_service = only_if(layout.sentinels > 0, build::sentinel_service(&id));
         self.seen.headless_service = Slot::Ours(build::headless_service(&id));
-        self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, &self.password, fate));
+        self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, &self.password, fate, false));
         self.seen.app_secret = Slot::Ours(build::app_secret(&id, layout.mode, &self.password, fate));
     }
 
@@ -124,6 +126,8 @@ impl Scene {
             records: &records,
             cluster: self.cluster.as_ref(),
             force_election: self.force_election,
+            awaits_data: false,
+            is_backing_up: self.is_backing_up,
             seen: &self.seen,
             fresh_password: &Password::generate().unwrap(),
             now: Timestamp::UNIX_EPOCH,

@@ -1,6 +1,7 @@
 //! What the tests are written in: a throwaway namespace, an instance in it, and waiting with a deadline.
 
 mod audit;
+mod backup;
 mod instance;
 mod load;
 mod member;
@@ -12,6 +13,7 @@ use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+pub use backup::{Bucket, on_control_host};
 pub use instance::Instance;
 pub use load::Load;
 pub use member::Member;

@@ -52,7 +52,8 @@ impl Namespace {
 
     fn api(&self, kind: &str) -> (Api<DynamicObject>, ApiResource) {
         let (group, version) = match kind {
-            "Redoubt" => ("redoubt.dev", "v1alpha1"),
+            "Redoubt" | "RedoubtBackup" => ("redoubt.dev", "v1alpha1"),
+            "Job" => ("batch", "v1"),
             "StatefulSet" => ("apps", "v1"),
             "PodDisruptionBudget" => ("policy", "v1"),
             "EndpointSlice" => ("discovery.k8s.io", "v1"),
@@ -125,7 +126,8 @@ impl Namespace {
         let lines: Vec<_> = log.lines().filter(|line| line.contains(&format!("\"{}\"", self.name))).collect();
         println!("--- the operator's log\n{}", lines.join("\n"));
         for arguments in [
-            "get redoubts --output yaml",
+            "get redoubts,redoubtbackups --output yaml",
+            "logs --selector redoubt.dev/transfer-of --prefix --tail 20",
             "get statefulsets,pods,services,secrets,persistentvolumeclaims,poddisruptionbudgets --output wide",
             "events",
             "logs --selector app.kubernetes.io/managed-by=redoubt-operator --prefix --tail 40 --max-log-requests 20",

@@ -16,7 +16,7 @@ const EXCLUDED: &[(&str, &str)] = &[
     ("auth monitor quit reset shutdown debug script|debug", "they take over the connection or the server"),
     ("acl|load acl|save", "they need files"),
     ("asking cluster migrate readonly readwrite wait waitaof", "they need other servers"),
-    ("failover member psync replconf replicaof slaveof sync", "they change the server's role"),
+    ("bootstrap failover member psync replconf replicaof slaveof sync", "they change the server's role"),
     ("script|kill function|kill", "they need a script that is running"),
     ("function|dump function|restore", "a payload has its release's version"),
     ("object|freq object|idletime object|refcount", "they depend on the clock, or on Redis's shared integers"),

@@ -1,0 +1,134 @@
+//! Filling a new instance: running the Job until it succeeds, and then opening the servers to clients.
+
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+
+use super::is_older;
+use super::job::{DIGEST, JobState, Outside, SeenJob, job, place, source};
+use super::one::JobAction;
+use crate::api::{BackupPhase, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, Restore};
+use crate::decide::Cause;
+use crate::names::{Identity, annotation, controller_of};
+use crate::transfer::{Choice, Task};
+
+/// How long after a failure the Job starts again, in seconds. One that would repeat may cost a whole download.
+const RETRY_SECONDS: i64 = 10;
+const HOPELESS_RETRY_SECONDS: i64 = 600;
+
+pub struct Seen<'a> {
+    pub id: &'a Identity,
+    pub redoubt: &'a Redoubt,
+    pub job: Option<&'a SeenJob>,
+    /// The one that `bootstrap.backup.name` names.
+    pub named: Option<&'a RedoubtBackup>,
+    /// The lag that a master reports, if it follows a source.
+    pub lag_bytes: Option<i64>,
+    /// The Secret no longer closes the servers, and every one that runs has been opened.
+    pub is_open: bool,
+    pub image: &'a str,
+    pub now: Timestamp,
+}
+
+pub fn job_name(instance: &str) -> String {
+    format!("{instance}-bootstrap")
+}
+
+fn status(phase: Phase, message: impl Into<String>) -> Option<BootstrapStatus> {
+    Some(BootstrapStatus { phase, message: Cause::new("", message).message, lag_bytes: None })
+}
+
+pub fn decide(seen: &Seen) -> (Option<BootstrapStatus>, Option<JobAction>) {
+    let current = seen.redoubt.status.clone().unwrap_or_default();
+    let is_own = |job: &&SeenJob| controller_of(&job.job.metadata).is_some_and(|owner| owner.uid == seen.id.uid);
+    let own = seen.job.filter(is_own).filter(|seen| seen.job.metadata.deletion_timestamp.is_none());
+    let tidy = own.map(|_| JobAction::Delete);
+    let is_asked = seen.redoubt.spec.bootstrap.is_some();
+    match current.bootstrap.clone() {
+        Some(done) if done.phase == Phase::Opening && seen.is_open => (status(Phase::Complete, done.message), tidy),
+        Some(done) if matches!(done.phase, Phase::Opening | Phase::Complete) => (Some(done), tidy),
+        _ if current.awaits_data && !is_asked => {
+            (status(Phase::Opening, "spec.bootstrap was removed before it had finished"), tidy)
+        }
+        earlier if current.awaits_data => run(seen, own, earlier.unwrap_or_default()),
+        None if is_asked && current.observed_generation == seen.redoubt.metadata.generation.unwrap_or_default() => {
+            (status(Phase::Complete, "nothing was copied, because the instance had pods or volumes already"), None)
+        }
+        earlier => (earlier, None),
+    }
+}
+
+fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<BootstrapStatus>, Option<JobAction>) {
+    let name = job_name(&seen.id.name);
+    // A failure stays in view while the next try gets going.
+    let copying = || match earlier.phase {
+        Phase::Failing => Some(earlier.clone()),
+        _ => status(Phase::Copying, format!("Job {name} is copying the data")),
+    };
+    let (task, outside) = match task(seen) {
+        Ok(task) => task,
+        Err(waiting) => return (waiting, None),
+    };
+    let wanted = job(seen.id.child(name.clone()), seen.id, seen.redoubt, seen.image, task, outside);
+    let Some(own) = own else {
+        return match seen.job {
+            Some(other) if other.job.metadata.deletion_timestamp.is_none() => {
+                (status(Phase::Copying, format!("waiting for Job {name}, which is not this instance's, to go")), None)
+            }
+            other => (copying(), other.is_none().then(|| JobAction::Create(wanted.into()))),
+        };
+    };
+    match own.state() {
+        JobState::Succeeded(report) => {
+            (status(Phase::Opening, report.map_or("the data has been copied".into(), |it| it.message)), None)
+        }
+        _ if annotation(&own.job.metadata, DIGEST) != annotation(&wanted.metadata, DIGEST) => {
+            (status(Phase::Copying, format!("starting Job {name} again for the new spec")), Some(JobAction::Delete))
+        }
+        JobState::Failed { cause, is_hopeless, at } => {
+            let is_due = is_older(at, seen.now, if is_hopeless { HOPELESS_RETRY_SECONDS } else { RETRY_SECONDS });
+            (status(Phase::Failing, cause), is_due.then_some(JobAction::Delete))
+        }
+        JobState::Starting(Some(cause), _) => {
+            (status(Phase::Copying, format!("the pod of Job {name} has not started: {cause}")), None)
+        }
+        JobState::Running if seen.lag_bytes.is_some() => {
+            let message = "it has the source's data, and applies its writes".into();
+            (Some(BootstrapStatus { phase: Phase::Following, message, lag_bytes: seen.lag_bytes }), None)
+        }
+        JobState::Starting(None, _) | JobState::Running => (copying(), None),
+    }
+}
+
+fn task<'a>(seen: &Seen<'a>) -> Result<(Task, Outside<'a>), Option<BootstrapStatus>> {
+    let bootstrap = seen.redoubt.spec.bootstrap.as_ref().ok_or(None)?;
+    if let Some(import) = &bootstrap.import {
+        return Ok((Task::Import(source(import)), Outside::Redis(import)));
+    }
+    let restore = bootstrap.backup.as_ref().ok_or(None)?;
+    let (destination, choice) = match (&restore.destination, seen.named) {
+        (Some(destination), _) => (destination, choice(restore, &seen.id.name)),
+        (None, None) => return Err(status(Phase::Failing, format!("there is no RedoubtBackup {}", restore.name))),
+        (None, Some(backup)) => {
+            let stored = backup.status.as_ref().filter(|status| status.phase == BackupPhase::Succeeded);
+            let Some((stored, destination)) = stored.and_then(|it| Some((it, it.destination.as_ref()?))) else {
+                let (phase, how) = if backup.is_over() {
+                    (Phase::Failing, "has failed")
+                } else {
+                    (Phase::Copying, "is not stored yet")
+                };
+                return Err(status(phase, format!("RedoubtBackup {} {how}", backup.name_any())));
+            };
+            (destination, Choice::Backup { instance: backup.spec.instance.clone(), id: stored.id.clone() })
+        }
+    };
+    Ok((Task::Restore { store: place(destination), choice }, Outside::Store(destination)))
+}
+
+fn choice(restore: &Restore, own_name: &str) -> Choice {
+    let instance = if restore.instance.is_empty() { own_name.into() } else { restore.instance.clone() };
+    match restore.id.as_str() {
+        _ if !restore.file.is_empty() => Choice::File(restore.file.clone()),
+        "" | "latest" => Choice::Latest { instance, is_optional: restore.optional },
+        id => Choice::Backup { instance, id: id.into() },
+    }
+}

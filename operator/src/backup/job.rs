@@ -1,0 +1,214 @@
+//! The Job that moves the data: building it, and reading how it stands.
+
+use k8s_openapi::api::batch::v1::Job;
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::jiff::Timestamp;
+use serde_json::{Value, json};
+
+use crate::api::{Destination, Import, Redoubt, ShardStatus};
+use crate::build::TRANSFER_PASSWORD;
+use crate::layout::{Layout, MAX_PODS};
+use crate::names::{Identity, labels};
+use crate::transfer::{HOPELESS_EXIT, Members, Order, Place, Report, Source, Task};
+
+/// On a Job's pod: the instance's name. The pod has no label that a Service selects.
+pub const TRANSFER_OF: &str = "redoubt.dev/transfer-of";
+/// On a Job: a digest of its spec.
+pub const DIGEST: &str = "redoubt.dev/job-digest";
+
+const OWN_SECRET: &str = "/secrets/instance";
+const USER_SECRET: &str = "/secrets/user";
+const CLAIM: &str = "/store";
+const BASE_MEMORY_MIB: usize = 64;
+/// Two parts of an upload, and what the HTTP client holds.
+const SHARD_MEMORY_MIB: usize = 32;
+/// Of `podTemplate`, what decides whether a pod can run at all.
+const INHERITED: [&str; 4] = ["imagePullSecrets", "nodeSelector", "tolerations", "priorityClassName"];
+
+/// What a Job reads or writes beside the instance.
+pub enum Outside<'a> {
+    Store(&'a Destination),
+    Redis(&'a Import),
+}
+
+pub fn place(destination: &Destination) -> Place {
+    let Destination { url, endpoint, region, credentials_secret, claim_name, .. } = destination.clone();
+    let credentials = credentials_secret.map(|_| USER_SECRET.into());
+    if claim_name.is_empty() {
+        Place::Bucket { url, endpoint, region, credentials }
+    } else {
+        Place::Folder(CLAIM.into())
+    }
+}
+
+pub fn source(import: &Import) -> Source {
+    Source {
+        host: import.host.clone(),
+        port: import.port.and_then(|port| port.try_into().ok()).unwrap_or(crate::names::PORT),
+        user: import.user.clone(),
+        password_file: import.password_secret.as_ref().map(|_| format!("{USER_SECRET}/password").into()),
+    }
+}
+
+/// The pods that the instance has or is to have.
+fn members(id: &Identity, redoubt: &Redoubt) -> Members {
+    let (layout, records) =
+        (Layout::of(&redoubt.spec), redoubt.status.as_ref().map_or(&[][..], |it| &it.shard_statuses));
+    let pods = |index| {
+        let recorded =
+            records.get(index).map_or(0, |record: &ShardStatus| record.members.clamp(0, MAX_PODS as i32) as usize);
+        (0..recorded.max(layout.members)).map(|ordinal| id.shard(index).pod(ordinal)).collect()
+    };
+    let first = id.shard(0);
+    Members {
+        shards: (0..records.len().max(layout.shards)).map(pods).collect(),
+        suffix: first.address(0)[first.pod(0).len()..].into(),
+        is_cluster: layout.is_cluster(),
+        password_file: format!("{OWN_SECRET}/password").into(),
+    }
+}
+
+fn secret_volume(name: &str, secret: &str, key: Option<&str>) -> Value {
+    let items = key.map(|key| json!([{"key": key, "path": "password"}]));
+    json!({"name": name, "secret": {"secretName": secret, "items": items}})
+}
+
+impl Outside<'_> {
+    /// With where it is mounted.
+    fn volume(&self, is_written: bool) -> Option<(Value, &'static str)> {
+        match self {
+            Self::Store(Destination { claim_name, .. }) if !claim_name.is_empty() => {
+                let claim = json!({"claimName": claim_name, "readOnly": !is_written});
+                Some((json!({"name": "user", "persistentVolumeClaim": claim}), CLAIM))
+            }
+            Self::Store(destination) => {
+                Some((secret_volume("user", &destination.credentials_secret.as_ref()?.name, None), USER_SECRET))
+            }
+            Self::Redis(import) => {
+                let secret = import.password_secret.as_ref()?;
+                let key = if secret.key.is_empty() { "password" } else { &secret.key };
+                Some((secret_volume("user", &secret.name, Some(key)), USER_SECRET))
+            }
+        }
+    }
+}
+
+/// A backup's Job tries again by itself. The operator does that for the others, which never give up.
+pub fn job(
+    mut metadata: ObjectMeta,
+    id: &Identity,
+    redoubt: &Redoubt,
+    image: &str,
+    task: Task,
+    outside: Outside,
+) -> Job {
+    let (members, is_backup) = (members(id, redoubt), matches!(task, Task::Backup { .. }));
+    let memory = format!("{}Mi", BASE_MEMORY_MIB + SHARD_MEMORY_MIB * members.shards.len());
+    // Kubernetes would expand `$(NAME)` in a user's text.
+    let order = json!(Order { members, task }).to_string().replace('$', r"\u0024");
+    let own = (secret_volume("instance", &id.auth_secret(), Some(TRANSFER_PASSWORD)), OWN_SECRET);
+    let (volumes, paths): (Vec<_>, Vec<_>) = [own].into_iter().chain(outside.volume(is_backup)).unzip();
+    let mounts = volumes.iter().zip(paths).map(|(volume, path)| json!({"name": volume["name"], "mountPath": path}));
+    let mut pod_labels = labels([(TRANSFER_OF, &id.name)]);
+    let mut pod = json!({
+        "restartPolicy": "Never",
+        "automountServiceAccountToken": false,
+        "enableServiceLinks": false,
+        "securityContext": {
+            "runAsNonRoot": true,
+            "fsGroup": 65532,
+            "fsGroupChangePolicy": "OnRootMismatch",
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+        "containers": [{
+            "name": "transfer",
+            "image": image,
+            "command": ["redoubt-operator", "transfer", order],
+            "resources": {"requests": {"cpu": "100m", "memory": memory}, "limits": {"cpu": "2", "memory": memory}},
+            "securityContext": {
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+            },
+            "volumeMounts": mounts.collect::<Vec<_>>(),
+        }],
+        "volumes": volumes,
+    });
+    if let Outside::Store(Destination { service_account_name: account, url, .. }) = outside
+        && !account.is_empty()
+    {
+        pod["serviceAccountName"] = json!(account);
+        pod_labels.extend(url.starts_with("az://").then(|| ("azure.workload.identity/use".into(), "true".into())));
+    }
+    if let Some(template) = crate::validate::validate(&redoubt.spec).ok().map(|valid| json!(valid.pod_template)) {
+        INHERITED.iter().for_each(|field| pod[field] = template["spec"][field].clone());
+    }
+    let spec = json!({
+        "backoffLimit": if is_backup { 3 } else { 0 },
+        "podReplacementPolicy": "Failed",
+        "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": {"operator": "In", "values": [HOPELESS_EXIT]}}]},
+        "template": {"metadata": {"labels": pod_labels}, "spec": pod},
+    });
+    metadata.annotations = Some(labels([(DIGEST, &crate::digest(spec.to_string().as_bytes()))]));
+    Job { metadata, spec: serde_json::from_value(spec).ok(), status: None }
+}
+
+/// A Job that exists, with its pods and the latest warning about one that has not started.
+#[derive(Clone, Debug, Default)]
+pub struct SeenJob {
+    pub job: Job,
+    pub pods: Vec<Pod>,
+    pub warning: Option<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum JobState {
+    /// No container runs. With the cause if one is known, and since when.
+    Starting(Option<String>, Option<Timestamp>),
+    Running,
+    /// The report goes with its pod.
+    Succeeded(Option<Report>),
+    Failed {
+        cause: String,
+        is_hopeless: bool,
+        at: Option<Timestamp>,
+    },
+}
+
+impl SeenJob {
+    pub fn newest_pod(&self) -> Option<&Pod> {
+        self.pods.iter().max_by_key(|pod| pod.metadata.creation_timestamp.clone())
+    }
+
+    pub fn state(&self) -> JobState {
+        let mut conditions = self.job.status.iter().flat_map(|status| status.conditions.iter().flatten());
+        let ending = conditions.find(|it| it.status == "True" && matches!(&*it.type_, "Complete" | "Failed"));
+        let pod = self.newest_pod();
+        let state = pod.and_then(|pod| pod.status.as_ref()?.container_statuses.as_ref()?.first()?.state.as_ref());
+        let exit = state.and_then(|state| state.terminated.as_ref());
+        let report = exit.and_then(|exit| serde_json::from_str::<Report>(exit.message.as_ref()?).ok());
+        match ending {
+            Some(ending) if ending.type_ == "Complete" => {
+                JobState::Succeeded(report.filter(|_| exit.is_some_and(|exit| exit.exit_code == 0)))
+            }
+            Some(ending) => {
+                let ended =
+                    exit.map(|exit| format!("its pod ended with {}", exit.reason.as_deref().unwrap_or("an error")));
+                JobState::Failed {
+                    cause: report.map(|it| it.message).or(ended).unwrap_or_else(|| "its pod was deleted".into()),
+                    is_hopeless: exit.is_some_and(|exit| exit.exit_code == HOPELESS_EXIT),
+                    at: ending.last_transition_time.as_ref().map(|time| time.0),
+                }
+            }
+            None if exit.is_some() || state.is_some_and(|state| state.running.is_some()) => JobState::Running,
+            None => {
+                let waiting = state.and_then(|state| state.waiting.as_ref()?.message.clone());
+                let has_tried = self.job.status.as_ref().is_some_and(|status| status.failed > Some(0));
+                let since = pod.map(|pod| &pod.metadata).or((!has_tried).then_some(&self.job.metadata));
+                let since = since.and_then(|meta| Some(meta.creation_timestamp.as_ref()?.0));
+                JobState::Starting(waiting.or(self.warning.clone()), since)
+            }
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Scenarios for the decisions: resources and Jobs go in, and the next steps are checked.
+
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+
+use super::job::SeenJob;
+use super::one::JobAction;
+use super::{SCHEDULED_FOR, one, schedule, standing};
+use crate::api::{BackupPhase, Redoubt, RedoubtBackup};
+use crate::fixtures::identity;
+use crate::transfer::Order;
+
+fn at(time: &str) -> Timestamp {
+    format!("2026-{time}:00Z").parse().unwrap()
+}
+
+fn instance(mut policy: Value, status: Value) -> Redoubt {
+    policy["destination"] = json!({"url": "s3://bucket/$(HOME)"});
+    let metadata = json!({"name": "cache", "creationTimestamp": at("03-01T00:00").to_string()});
+    let mut resource = json!({"metadata": metadata, "spec": {"backup": policy}, "status": status});
+    resource["status"]["observedGeneration"] = json!(1);
+    serde_json::from_value(resource).unwrap()
+}
+
+fn backup(name: &str, labels: Value) -> RedoubtBackup {
+    let metadata = json!({"name": name, "uid": name, "labels": labels, "creationTimestamp": at("03-02T00:00").to_string()});
+    serde_json::from_value(json!({"metadata": metadata, "spec": {"instance": "cache"}})).unwrap()
+}
+
+#[track_caller]
+fn check_due(policy: Value, last: &str, now: &str, expected: Option<&str>) {
+    let redoubt = instance(policy, json!({"backup": {"lastScheduleTime": at(last).to_string()}}));
+    let plan = schedule::decide(&identity(), &redoubt, &[], at(now));
+    assert_eq!(plan.create.map(|backup| backup.name_any()).as_deref(), expected);
+}
+
+#[test]
+fn a_time_starts_one_backup_and_downtime_one_more() {
+    let daily = || json!({"schedule": "@daily"});
+    check_due(daily(), "03-05T00:00", "03-05T23:59", None);
+    check_due(daily(), "03-05T00:00", "03-06T00:00", Some("cache-20260306-0000"));
+    check_due(daily(), "03-05T00:00", "03-20T12:00", Some("cache-20260320-0000"));
+    check_due(daily(), "03-20T00:00", "03-20T12:00", None);
+    check_due(json!({"schedule": "@daily", "suspend": true}), "03-05T00:00", "03-20T12:00", None);
+    // 0 is Sunday, as in a CronJob.
+    check_due(json!({"schedule": "*/15 2 * * 0"}), "03-05T00:00", "03-10T00:00", Some("cache-20260308-0245"));
+}
+
+#[test]
+fn a_schedule_follows_its_zone_across_both_changes_of_the_clocks() {
+    let paris = || json!({"schedule": "30 2 * * *", "timeZone": "Europe/Paris"});
+    check_due(paris(), "03-27T01:30", "03-28T12:00", Some("cache-20260328-0130"));
+    check_due(paris(), "03-28T01:30", "03-29T12:00", Some("cache-20260329-0100"));
+    check_due(paris(), "10-24T00:30", "10-25T00:45", Some("cache-20261025-0030"));
+    check_due(paris(), "10-25T00:30", "10-25T12:00", None);
+}
+
+#[test]
+fn a_wrong_schedule_is_named() {
+    for (policy, field) in [
+        (json!({"schedule": "0 0 3 * * *"}), "schedule"),
+        (json!({"schedule": "61 * * * *"}), "schedule"),
+        (json!({"schedule": "0 0 30 2 *"}), "schedule"),
+        (json!({"schedule": "*/0 * * * é"}), "schedule"),
+        (json!({"schedule": "@daily", "timeZone": "Paris"}), "timeZone"),
+    ] {
+        let policy = instance(policy, json!({})).spec.backup.unwrap();
+        let mistake = schedule::Schedule::of(&policy).err().unwrap();
+        assert!(mistake.starts_with(&format!("spec.backup.{field}: ")), "{mistake}");
+    }
+}
+
+#[test]
+fn none_starts_while_another_runs_or_the_data_is_awaited() {
+    let starts = |status, backups: &[&RedoubtBackup]| {
+        let redoubt = instance(json!({"schedule": "@hourly"}), status);
+        schedule::decide(&identity(), &redoubt, backups, at("03-03T00:00")).create.is_some()
+    };
+    assert!(starts(json!({}), &[]));
+    assert!(!starts(json!({}), &[&backup("manual", json!({}))]) && !starts(json!({"awaitsData": true}), &[]));
+}
+
+fn step(backup: &mut RedoubtBackup, job: Option<&SeenJob>, now: &str) -> Option<JobAction> {
+    let (id, redoubt) = (identity(), instance(json!({"keep": 2}), json!({})));
+    let (status, action) = one::decide(&one::Seen { backup, instance: Some((&id, &redoubt)), job, image: "i", now: at(now) });
+    backup.status = Some(status);
+    action
+}
+
+#[test]
+fn a_backup_has_one_job_which_another_waits_for_and_gives_up_if_that_never_starts() {
+    let mut first = backup("first", json!({SCHEDULED_FOR: identity().uid}));
+    let Some(JobAction::Create(mut job)) = step(&mut first, None, "03-02T00:00") else { panic!("no Job") };
+    let text = json!(job)["spec"]["template"]["spec"]["containers"][0]["command"][2].take();
+    let order = json!(serde_json::from_str::<Order>(text.as_str().unwrap()).unwrap());
+    assert!(!text.to_string().contains('$') && order.to_string().contains("s3://bucket/$(HOME)"));
+    assert_eq!(order["task"]["backup"]["retention"], json!({"suffix": "-auto-uid-of-c", "keep": 2}));
+
+    job.metadata.creation_timestamp = first.creation_timestamp();
+    let seen = SeenJob { job: *job, pods: Vec::new(), warning: Some("no quota".into()) };
+    let mut second = backup("second", json!({}));
+    assert!(step(&mut second, Some(&seen), "03-02T00:09").is_none() && second.phase() == BackupPhase::Pending);
+    assert!(step(&mut first, Some(&seen), "03-02T00:04").is_none() && first.phase() == BackupPhase::Running);
+    assert!(matches!(step(&mut first, Some(&seen), "03-02T00:05"), Some(JobAction::Delete)));
+    assert!(first.phase() == BackupPhase::Failed && json!(first.status).to_string().contains("no quota"));
+}
+
+#[test]
+fn a_predecessors_scheduled_backup_never_takes_its_successors_data() {
+    let mut inherited = backup("old", json!({SCHEDULED_FOR: "another-uid"}));
+    assert!(step(&mut inherited, None, "03-02T00:00").is_none() && inherited.phase() == BackupPhase::Failed);
+}
+
+#[test]
+fn only_a_new_instance_awaits_data_and_only_once() {
+    let awaits = |status: Value, is_new| {
+        let mut redoubt = instance(json!({}), status);
+        redoubt.spec.bootstrap = Some(Default::default());
+        standing::awaits_data(&redoubt, is_new, None)
+    };
+    assert!(awaits(json!({}), true) && awaits(json!({"awaitsData": true}), false));
+    assert!(!awaits(json!({}), false) && !awaits(json!({"bootstrap": {"phase": "Complete"}}), true));
+}

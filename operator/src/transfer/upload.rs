@@ -1,0 +1,113 @@
+//! Taking a backup: every shard's snapshot goes to the store as it comes, and then the manifest.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use k8s_openapi::jiff::Timestamp;
+use object_store::MultipartUpload;
+use ring::digest::{Context, SHA256};
+
+use super::instant::{Snapshot, snapshots};
+use super::manifest::{self, File, Manifest};
+use super::members::{Roll, persist, trouble};
+use super::rdb_stream::RdbStream;
+use super::store::{Store, cannot};
+use super::{Failure, Report, Result, Retention, retention};
+use crate::password::Password;
+
+/// A shard has one part on its way and one filling. S3 takes 10,000 parts, so a file may have 78 GiB.
+pub const PART_BYTES: usize = 8 << 20;
+/// How long the instance may be unsettled, as in a failover or a rollout.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+pub async fn back_up(
+    roll: &Roll,
+    store: &Store,
+    instance: &str,
+    id: &str,
+    retention: Option<&Retention>,
+) -> Result<Report> {
+    let folder = format!("{instance}/{id}");
+    let manifest = match stored_whole(store, &folder).await? {
+        Some(manifest) => manifest,
+        None => persist(PATIENCE, async || take(roll, store, instance, id).await).await?,
+    };
+    let (keys, bytes) = (manifest.keys(), manifest.bytes());
+    let mut report =
+        Report { message: format!("stored {keys} keys in {bytes} bytes"), keys, bytes, ..Report::default() };
+    if let Some(retention) = retention {
+        match retention::prune(store, instance, id, retention).await {
+            Ok(oldest_kept) => report.oldest_kept = oldest_kept,
+            Err(failure) => report.message += &format!("; older backups stay: {failure}"),
+        }
+    }
+    Ok(report)
+}
+
+/// An earlier pod may have finished, and been stopped before it could say so.
+async fn stored_whole(store: &Store, folder: &str) -> Result<Option<Manifest>> {
+    let Some(manifest) = Manifest::read(store, folder).await? else { return Ok(None) };
+    for file in &manifest.files {
+        if store.size(&format!("{folder}/{}", file.name)).await? != Some(file.bytes) {
+            return Ok(None);
+        }
+    }
+    Ok(Some(manifest))
+}
+
+async fn take(roll: &Roll, store: &Store, instance: &str, id: &str) -> Result<Manifest> {
+    let folder = &format!("{instance}/{id}");
+    store.remove(folder, manifest::NAME).await?;
+    // The pod of an earlier try may still be writing, so each try has its own names.
+    let nonce = Password::generate().ok_or_else(|| Failure::Passing("the system gave no random bytes".into()))?;
+    let (snapshots, time) = (snapshots(roll).await?, Timestamp::now());
+    let uploads = snapshots.into_iter().enumerate().map(|(shard, snapshot)| {
+        upload(store, folder, format!("shard-{shard}-{}.rdb", &nonce.expose()[..6]), snapshot)
+    });
+    let files = join_all(uploads).await.into_iter().collect::<Result<_>>()?;
+    let manifest =
+        Manifest { format: manifest::FORMAT, instance: instance.into(), id: id.into(), time: time.to_string(), files };
+    let text = format!("{:#}\n", serde_json::json!(manifest));
+    store.write_small(&format!("{folder}/{}", manifest::NAME), text.into()).await?;
+    Ok(manifest)
+}
+
+async fn upload(store: &Store, folder: &str, name: String, mut snapshot: Snapshot) -> Result<File> {
+    tracing::info!("reading {name} from {}", snapshot.source.name);
+    let path = format!("{folder}/{name}");
+    let mut upload = store.write(&path).await?;
+    let outcome = send_parts(&mut snapshot, &mut *upload, &path).await;
+    if outcome.is_err() {
+        _ = upload.abort().await;
+    }
+    let (bytes, sha256) = outcome?;
+    Ok(File { name, slots: snapshot.slots, keys: snapshot.keys, bytes, sha256 })
+}
+
+/// Gives the size and the checksum.
+async fn send_parts(snapshot: &mut Snapshot, upload: &mut dyn MultipartUpload, path: &str) -> Result<(u64, String)> {
+    let (lost, unwritten, wire) = (trouble(&snapshot.source.name), cannot("write", path), &mut snapshot.source.wire);
+    let mut rdb = RdbStream::begin(wire).await.map_err(&lost)?;
+    let (mut digest, mut size, mut rest) = (Context::new(&SHA256), 0, Vec::new());
+    // Some stores want all parts but the last to have one size.
+    let mut next_part = async || {
+        let mut part = Vec::with_capacity(PART_BYTES + (1 << 20));
+        part.append(&mut rest);
+        while part.len() < PART_BYTES
+            && let Some(bytes) = rdb.next(wire).await.map_err(&lost)?
+        {
+            part.extend(bytes);
+        }
+        rest = part.split_off(part.len().min(PART_BYTES));
+        Ok(part)
+    };
+    let mut part: Vec<u8> = next_part().await?;
+    while !part.is_empty() {
+        digest.update(&part);
+        size += part.len() as u64;
+        let sent = upload.put_part(part.into());
+        (_, part) = tokio::try_join!(async { sent.await.map_err(&unwritten) }, next_part())?;
+    }
+    upload.complete().await.map_err(unwritten)?;
+    Ok((size, crate::hex(digest.finish().as_ref())))
+}
