@@ -50,10 +50,6 @@ test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
 	$(CLUSTER_TESTS) --no-run
 	peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers $(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads $(THREADS) $(ONLY)
 
-gaps: deploy ## Measure lost writes and gaps in updates, drains and failures, one at a time
-	$(CLUSTER_TESTS) --no-run
-	$(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads 1 --nocapture $(or $(ONLY),failover:: outages::)
-
 gaps: ## Measure what clients see of failovers and scaling, one scenario at a time
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \
 	  shards_come_and_go one_master_dies a_move_survives an_update_takes"

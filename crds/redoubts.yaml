@@ -17,6 +17,12 @@ spec:
     - jsonPath: .spec.mode
       name: Mode
       type: string
+    - jsonPath: .status.shards
+      name: Shards
+      type: integer
+    - jsonPath: .status.cluster.slotsToMove
+      name: To move
+      type: integer
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
@@ -44,6 +50,214 @@ spec:
           spec:
             description: The desired state. An empty spec is a working, password-protected server.
             properties:
+              backup:
+                description: Where backups go, and when they are taken.
+                nullable: true
+                properties:
+                  destination:
+                    description: Where backups go.
+                    properties:
+                      claimName:
+                        description: A PersistentVolumeClaim, in place of a bucket.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      credentialsSecret:
+                        description: "The store's credentials, under the names of their usual environment variables. Omitted: the pod's identity."
+                        nullable: true
+                        properties:
+                          name:
+                            description: A Secret in the same namespace.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      endpoint:
+                        description: "The address of a compatible store, such as `https://minio.example.com`. Empty or omitted: the cloud's own."
+                        maxLength: 512
+                        pattern: ^(https?://[^@\s]+)?$
+                        type: string
+                      region:
+                        description: "An S3 bucket's region. Omitted: `AWS_REGION` from the credentials, or else `us-east-1`."
+                        maxLength: 64
+                        pattern: ^[-a-zA-Z0-9_]*$
+                        type: string
+                      serviceAccountName:
+                        description: The ServiceAccount whose workload identity opens the store.
+                        maxLength: 253
+                        type: string
+                      url:
+                        description: "`s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX` or `az://CONTAINER@ACCOUNT/PREFIX`. The prefix may be left out."
+                        maxLength: 512
+                        pattern: ^(s3|gs|az)://[^/\s]+(/.*)?$
+                        type: string
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give either url or claimName
+                      rule: has(self.url) != has(self.claimName)
+                  keep:
+                    description: "How many scheduled backups stay, from 1 to 1,000. Omitted: 7."
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  schedule:
+                    description: "Five cron fields, as a CronJob's, or a form such as `@daily`. Omitted: only a `RedoubtBackup` takes one."
+                    maxLength: 256
+                    type: string
+                  suspend:
+                    default: false
+                    description: Start no scheduled backup.
+                    type: boolean
+                  timeZone:
+                    description: "The schedule's time zone, such as `Europe/Paris`. Omitted: UTC."
+                    maxLength: 64
+                    type: string
+                required:
+                - destination
+                type: object
+              bootstrap:
+                description: >-
+                  Where a new instance's data comes from. It is read once, and never over data
+                  that is there.
+                nullable: true
+                properties:
+                  backup:
+                    description: A backup to restore.
+                    nullable: true
+                    properties:
+                      destination:
+                        description: The store to read, in place of `name`.
+                        nullable: true
+                        properties:
+                          claimName:
+                            description: A PersistentVolumeClaim, in place of a bucket.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          credentialsSecret:
+                            description: "The store's credentials, under the names of their usual environment variables. Omitted: the pod's identity."
+                            nullable: true
+                            properties:
+                              name:
+                                description: A Secret in the same namespace.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                            required:
+                            - name
+                            type: object
+                          endpoint:
+                            description: "The address of a compatible store, such as `https://minio.example.com`. Empty or omitted: the cloud's own."
+                            maxLength: 512
+                            pattern: ^(https?://[^@\s]+)?$
+                            type: string
+                          region:
+                            description: "An S3 bucket's region. Omitted: `AWS_REGION` from the credentials, or else `us-east-1`."
+                            maxLength: 64
+                            pattern: ^[-a-zA-Z0-9_]*$
+                            type: string
+                          serviceAccountName:
+                            description: The ServiceAccount whose workload identity opens the store.
+                            maxLength: 253
+                            type: string
+                          url:
+                            description: "`s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX` or `az://CONTAINER@ACCOUNT/PREFIX`. The prefix may be left out."
+                            maxLength: 512
+                            pattern: ^(s3|gs|az)://[^/\s]+(/.*)?$
+                            type: string
+                        type: object
+                        x-kubernetes-validations:
+                        - message: give either url or claimName
+                          rule: has(self.url) != has(self.claimName)
+                      file:
+                        description: The path of a plain RDB file under the destination, such as `dump.rdb`.
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      id:
+                        description: "A backup's id. Omitted: `latest`."
+                        maxLength: 64
+                        pattern: ^[a-zA-Z0-9][-a-zA-Z0-9]*$
+                        type: string
+                      instance:
+                        description: "The name of the instance that was backed up. Omitted: this one's."
+                        maxLength: 40
+                        pattern: ^[a-z][-a-z0-9]*$
+                        type: string
+                      name:
+                        description: A `RedoubtBackup` in the same namespace.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9][-a-z0-9.]*$
+                        type: string
+                      optional:
+                        default: false
+                        description: Start empty if the store answers, and has no backup of the instance.
+                        type: boolean
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give either name or destination
+                      rule: has(self.name) != has(self.destination)
+                    - message: "name and file each say which backup: leave out instance and id"
+                      rule: "!(has(self.name) || has(self.file)) || !(has(self.instance) || has(self.id))"
+                    - message: file is looked for in a destination
+                      rule: "!(has(self.name) && has(self.file))"
+                    - message: "only `id: latest` can be optional"
+                      rule: "!self.optional || !(has(self.name) || has(self.file) || has(self.id) && self.id != 'latest')"
+                  import:
+                    description: A running Redis or Valkey master to copy. Not for `Cluster`.
+                    nullable: true
+                    properties:
+                      follow:
+                        default: false
+                        description: >-
+                          Keep applying the source's writes, and serve only reads. Turn it off to cut
+                          over.
+                        type: boolean
+                      host:
+                        description: The source's DNS name or IP address.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-a-zA-Z0-9._:]+$
+                        type: string
+                      passwordSecret:
+                        description: Its password.
+                        nullable: true
+                        properties:
+                          key:
+                            description: "Omitted: `password`."
+                            maxLength: 253
+                            type: string
+                          name:
+                            description: A Secret in the same namespace.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      port:
+                        description: "Omitted: 6379."
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      user:
+                        description: "An ACL user that may run PSYNC, REPLCONF and INFO. Omitted: the default user."
+                        maxLength: 256
+                        type: string
+                    required:
+                    - host
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: give either backup or import
+                  rule: has(self.backup) != has(self.__import__)
               config:
                 additionalProperties:
                   x-kubernetes-preserve-unknown-fields: true
@@ -75,11 +289,13 @@ spec:
                 default: Standalone
                 description: |-
                   How the pods are arranged. `Standalone` is one pod. `Replication` is a master and its replicas, which the
-                  operator fails over. In `Sentinel`, sentinels do. It can change in place.
+                  operator fails over. In `Sentinel`, sentinels do. Those three can change into one another. `Cluster` spreads the
+                  keys over `shards` masters, each with its replicas.
                 enum:
                 - Standalone
                 - Replication
                 - Sentinel
+                - Cluster
                 type: string
               podTemplate:
                 description: |-
@@ -88,7 +304,7 @@ spec:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               replicasPerMaster:
-                description: "How many replicas the master has, from 0 to 9. Omitted: 1. `Standalone` ignores it."
+                description: "How many replicas each master has, from 0 to 9. Omitted: 1. `Standalone` ignores it."
                 format: int32
                 maximum: 9.0
                 minimum: 0.0
@@ -160,6 +376,15 @@ spec:
                 x-kubernetes-validations:
                 - message: "quorum is more than the number of sentinels: lower it, or raise sentinel.replicas"
                   rule: "!has(self.quorum) || self.quorum <= (has(self.replicas) ? self.replicas : 3)"
+              shards:
+                description: |-
+                  How many masters share the slots, from 1 to 100. Required in `Cluster`, and refused in other modes.
+                  `kubectl scale` sets it.
+                format: int32
+                maximum: 100.0
+                minimum: 1.0
+                nullable: true
+                type: integer
               storage:
                 description: "A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed."
                 nullable: true
@@ -200,6 +425,16 @@ spec:
                     (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
             type: object
             x-kubernetes-validations:
+            - message: "mode Cluster needs shards: say how many, such as 3"
+              rule: self.mode != 'Cluster' || has(self.shards)
+            - message: "only mode Cluster has shards: remove them, or make a new instance in that mode"
+              rule: self.mode == 'Cluster' || !has(self.shards)
+            - message: "mode cannot change to or from Cluster: copy the data to a new instance"
+              rule: (self.mode == 'Cluster') == (oldSelf.mode == 'Cluster')
+            - message: "a Cluster cannot import: import into another mode, back that up, and restore the backup here"
+              rule: >-
+                self.mode != 'Cluster' || !has(self.bootstrap) ||
+                !has(self.bootstrap.__import__)
             - message: "storage cannot be added: copy the data to a new instance, or delete this one to start empty"
               rule: has(oldSelf.storage) || !has(self.storage)
             - message: "storage cannot be removed: keep it, or delete this instance and apply it again without storage"
@@ -210,8 +445,84 @@ spec:
             description: The state that the operator last saw.
             nullable: true
             properties:
+              awaitsData:
+                description: The servers keep writers out, because a restore or an import has yet to finish.
+                type: boolean
+              backup:
+                description: How its backups stand.
+                nullable: true
+                properties:
+                  failure:
+                    description: Why a later one failed.
+                    type: string
+                  lastScheduleTime:
+                    description: The last time in the schedule for which a backup was started.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastSuccess:
+                    description: The last `RedoubtBackup` that succeeded.
+                    type: string
+                  lastSuccessTime:
+                    description: When that ended.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  running:
+                    description: The `RedoubtBackup` that is being taken.
+                    type: string
+                type: object
+              bootstrap:
+                description: How `spec.bootstrap` stands.
+                nullable: true
+                properties:
+                  lagBytes:
+                    description: "While it is `Following`: how many bytes of the source's stream it lacks."
+                    format: int64
+                    nullable: true
+                    type: integer
+                  message:
+                    description: What is happening, or what was done.
+                    type: string
+                  phase:
+                    default: Copying
+                    description: "`Complete` is final, and also what an instance that had data already gets."
+                    enum:
+                    - Copying
+                    - Following
+                    - Failing
+                    - Opening
+                    - Complete
+                    type: string
+                type: object
+              cluster:
+                description: Only in `Cluster`.
+                nullable: true
+                properties:
+                  authority:
+                    description: >-
+                      Who decides failover. While it is `Returning`, the nodes are being told that
+                      the operator does.
+                    enum:
+                    - Operator
+                    - Cluster
+                    - Returning
+                    type: string
+                  generation:
+                    description: The version of the list of members that the nodes are given.
+                    format: int64
+                    type: integer
+                  slotsToMove:
+                    description: How many slots must still move before the shards have even shares.
+                    format: int32
+                    type: integer
+                required:
+                - authority
+                - generation
+                - slotsToMove
+                type: object
               conditions:
-                description: "`Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`."
+                description: "`Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`; once a backup has ended, `BackupSucceeded`."
                 items:
                   properties:
                     lastTransitionTime:
@@ -263,6 +574,17 @@ spec:
                   `Standalone` has none.
                 items:
                   properties:
+                    absent:
+                      description: >-
+                        Its pods that have no vote until they answer again, so that the rest of the
+                        cluster has a majority.
+                      items:
+                        type: string
+                      type: array
+                    enrolled:
+                      description: How many of its pods have joined the cluster.
+                      format: int32
+                      type: integer
                     epoch:
                       description: >-
                         The master's `TERM.TURN`. An election starts a term, and a switchover adds a
@@ -293,12 +615,22 @@ spec:
                       description: How many sentinels decide its failover. Absent while the operator does.
                       format: int32
                       type: integer
+                    slots:
+                      description: How many slots it owns, in `Cluster`.
+                      format: int32
+                      type: integer
                     term:
                       description: The highest term that an election was begun for.
                       format: int64
                       type: integer
                   type: object
                 type: array
+              shards:
+                description: >-
+                  How many shards a `Cluster` has now, with those that are still being filled or
+                  drained.
+                format: int32
+                type: integer
             type: object
         required:
         - spec
@@ -312,4 +644,7 @@ spec:
     served: true
     storage: true
     subresources:
+      scale:
+        specReplicasPath: .spec.shards
+        statusReplicasPath: .status.shards
       status: {}

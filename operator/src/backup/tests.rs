@@ -24,7 +24,8 @@ fn instance(mut policy: Value, status: Value) -> Redoubt {
 }
 
 fn backup(name: &str, labels: Value) -> RedoubtBackup {
-    let metadata = json!({"name": name, "uid": name, "labels": labels, "creationTimestamp": at("03-02T00:00").to_string()});
+    let metadata =
+        json!({"name": name, "uid": name, "labels": labels, "creationTimestamp": at("03-02T00:00").to_string()});
     serde_json::from_value(json!({"metadata": metadata, "spec": {"instance": "cache"}})).unwrap()
 }
 
@@ -83,7 +84,8 @@ fn none_starts_while_another_runs_or_the_data_is_awaited() {
 
 fn step(backup: &mut RedoubtBackup, job: Option<&SeenJob>, now: &str) -> Option<JobAction> {
     let (id, redoubt) = (identity(), instance(json!({"keep": 2}), json!({})));
-    let (status, action) = one::decide(&one::Seen { backup, instance: Some((&id, &redoubt)), job, image: "i", now: at(now) });
+    let (status, action) =
+        one::decide(&one::Seen { backup, instance: Some((&id, &redoubt)), job, image: "i", now: at(now) });
     backup.status = Some(status);
     action
 }

@@ -36,7 +36,8 @@ fn a_schedule_keeps_three_and_never_loses_them_to_a_broken_store() {
     assert!(cache.wait_for("Stalled", "InvalidSpec").starts_with("spec.backup.schedule: "));
 
     cache.set_spec(spec("* * * * *", false));
-    let first = eventually("a scheduled backup", || ns.names("RedoubtBackup").into_iter().find(|it| it != "manual").ok_or(()));
+    let first =
+        eventually("a scheduled backup", || ns.names("RedoubtBackup").into_iter().find(|it| it != "manual").ok_or(()));
     cache.set_spec(spec("* * * * *", true));
     cache.await_backup(&first, "Succeeded");
     // The rest are copies of that resource, since a schedule gives only one a minute.

@@ -11,7 +11,8 @@ use crate::harness::{Instance, Namespace, eventually, on_control_host};
 
 fn check_import(source: &str, mode: &str) {
     let ns = Namespace::new();
-    let mut launch = Launch::new(peer(source)).args(["--requirepass", "open sesame", "--repl-diskless-sync-delay", "0"]);
+    let mut launch =
+        Launch::new(peer(source)).args(["--requirepass", "open sesame", "--repl-diskless-sync-delay", "0"]);
     launch.address = on_control_host();
     let source = launch.start();
     let connect = || {
@@ -54,9 +55,15 @@ fn check_import(source: &str, mode: &str) {
     cache.set_spec(spec(false));
     cache.wait_ready();
     assert_eq!(cache.query::<usize>(&["INCR", "count"]), written + 1);
-    assert_eq!(["DBSIZE", "LLEN log"].map(|line| cache.query::<usize>(&line.split(' ').collect::<Vec<_>>())), [40_002, written]);
+    assert_eq!(
+        ["DBSIZE", "LLEN log"].map(|line| cache.query::<usize>(&line.split(' ').collect::<Vec<_>>())),
+        [40_002, written]
+    );
     assert_eq!(cache.query::<i64>(&["PEXPIRETIME", "7"]).to_string(), connect().run("PEXPIRETIME 7").to_string());
-    assert_eq!((connect().info_number("connected_slaves"), &cache.resource()["status"]["bootstrap"]["phase"]), (0, &json!("Complete")));
+    assert_eq!(
+        (connect().info_number("connected_slaves"), &cache.resource()["status"]["bootstrap"]["phase"]),
+        (0, &json!("Complete"))
+    );
     for replica in cache.replicas() {
         assert_eq!(replica.query::<usize>(&["DBSIZE"]), 40_002);
     }

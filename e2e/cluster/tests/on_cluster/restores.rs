@@ -174,7 +174,8 @@ fn a_restore_that_cannot_be_whole_fails_visibly_and_a_plain_dump_of_redis_works(
     *bytes.last_mut().unwrap() ^= 1;
     fs::write(&file, bytes).unwrap();
 
-    let spec = |backup: Value| json!({"storage": {"size": "1Gi", "whenDeleted": "Delete"}, "bootstrap": {"backup": backup}});
+    let spec =
+        |backup: Value| json!({"storage": {"size": "1Gi", "whenDeleted": "Delete"}, "bootstrap": {"backup": backup}});
     let copy = Instance::create(&ns, "copy", spec(json!({"name": "good"})));
     assert_fails(&copy, "it is damaged");
     fs::remove_file(&file).unwrap();
@@ -191,7 +192,8 @@ fn a_restore_that_cannot_be_whole_fails_visibly_and_a_plain_dump_of_redis_works(
     redis.client().check("set key value ex 86400\n select 3\n set other 1\n save");
     fs::copy(redis.launch.path("dump.rdb"), bucket.path("dump.rdb")).unwrap();
     let plain = json!({"destination": destination, "file": "dump.rdb"});
-    let spec_of_cluster = json!({"mode": "Cluster", "shards": 1, "replicasPerMaster": 0, "bootstrap": {"backup": plain}});
+    let spec_of_cluster =
+        json!({"mode": "Cluster", "shards": 1, "replicasPerMaster": 0, "bootstrap": {"backup": plain}});
     let sharded = Instance::create(&ns, "sharded", spec_of_cluster);
     copy.set_spec(spec(plain.clone()));
     copy.wait_ready();

@@ -4,7 +4,7 @@
 //! not hand the slots over.
 
 use redoubt_base::{Millis, slots::slot_of};
-use redoubt_cluster::{Claims, Role};
+use redoubt_cluster::{Card, Claims, Role};
 use redoubt_resp::{Inbox, Limits};
 
 use super::{admin::text, migrations::Job};
@@ -73,7 +73,7 @@ pub fn import(node: &mut Node, call: &mut Call) -> Result {
 impl Node {
     fn begin_import(&mut self, call: &mut Call, job: Job, map: &Claims) -> Result {
         let (state, client) = (&self.cluster.state, self.sessions[call.client].id);
-        let is_master = |card: &&redoubt_cluster::Card| state.master_of(card.shard) == Some(card);
+        let is_master = |card: &&Card| state.master_of(card.shard) == Some(card);
         let shard = state.card(job.source).filter(is_master).map(|card| card.shard);
         let shard = shard.filter(|shard| job.target == state.me().id && *shard != state.me().shard);
         let shard = shard.ok_or(Error::fixed("ERR the target does not know the source as another shard's master"))?;
@@ -230,9 +230,9 @@ impl Node {
             return self.keyspace.count_in_slots(&import.job.slots) == 0;
         };
         let (state, feeds) = (&self.cluster.state, &self.replication.feeds);
-        let others =
-            state.members_of(state.me().shard).filter(|card| card.id != state.me().id && !state.is_failed(card.id));
-        let replicas = others.filter(|card| state.is_managed() || card.role == Role::Replica).count();
+        let may_lead = |card: &&Card| state.is_managed() || (card.role == Role::Replica && !state.is_failed(card.id));
+        let replicas =
+            state.members_of(state.me().shard).filter(|card| card.id != state.me().id).filter(may_lead).count();
         feeds.iter().filter(|feed| feed.is_online() && feed.acked >= offset).count() >= replicas
             && logged.is_none_or(|logged| self.synced_aof_offset().is_none_or(|synced| synced >= logged))
             && self.is_writable()

@@ -99,13 +99,12 @@ fn writers_wait_for_a_save_that_lags_and_readers_do_not() {
 #[test]
 fn a_writer_that_waits_is_not_read_from_until_its_requests_have_run() {
     let mut bench = Bench::new("");
-    let writer = bench.connect();
-    (0..80).for_each(|n| bench.check(writer, &format!("setrange k{n} 99999 x"), "100000"));
-    bench.check(writer, "bgsave", "+Background saving started");
-    let deletions: Vec<_> = (0..80).map(|n| format!("del k{n}")).collect();
-    let held = 80 - bench.exchange(writer, &deletions.join("\r\n")).split(' ').count();
-    assert!(held > 40, "{held}");
-    while bench.node.sessions.output(writer).len() < held * ":1\r\n".len() {
+    let [first, writer] = [(); 2].map(|()| bench.connect());
+    (0..40).for_each(|n| bench.check(first, &format!("setrange k{n} 99999 x"), "100000"));
+    bench.check(first, "bgsave", "+Background saving started");
+    assert!((0..40).any(|n| bench.exchange(first, &format!("del k{}", 39 - n)).is_empty()));
+    bench.check(writer, "incr n", "");
+    while bench.node.sessions.output(writer).is_empty() {
         assert!(!bench.node.sessions.takes_input(writer));
         bench.pass(1);
     }

@@ -104,9 +104,11 @@ fn a_frozen_master_acknowledges_nothing_once_it_is_replaced() {
     client.check("set kept 1 \n wait 2 0 => 2");
     shard.master().signal(SIGSTOP);
     client.send("set stale 1");
+    shard.lease_left = shard.down_after;
     shard.elect(through, "").unwrap();
     shard.members[old].signal(SIGCONT);
-    assert!(client.try_read().map_or(true, |reply| reply.to_string().starts_with("-READONLY")));
+    let reply = client.try_read().map(|reply| reply.to_string());
+    assert!(reply.as_ref().map_or(true, |reply| reply.starts_with("-READONLY")), "{reply:?}");
     shard.settle();
     assert_same(shard.master(), &shard.members[old]);
     shard.master().client().check("keys * => ['kept']");

@@ -15,6 +15,8 @@ pub struct Shard {
     pub master: usize,
     pub epoch: String,
     pub down_after: u64,
+    /// What an election is told is left of the last lease. Unless the master is frozen, none is.
+    pub lease_left: u64,
     term: u64,
 }
 
@@ -42,7 +44,7 @@ impl Shard {
     /// Members that have elected a master and are in sync with it.
     pub fn start(count: usize, down_after: u64, flags: &str) -> Self {
         let members = (0..count).map(|_| member("internal", flags).start()).collect();
-        let mut shard = Self { members, master: 0, epoch: String::new(), down_after, term: 0 };
+        let mut shard = Self { members, master: 0, epoch: String::new(), down_after, lease_left: 0, term: 0 };
         shard.elect(0, "").unwrap();
         shard.settle();
         shard
@@ -79,8 +81,8 @@ impl Shard {
             _ => format!("MASTER {} PROMOTABLE {count} {names}", self.name(self.master)),
         };
         let mut client = self.members[through].client();
-        client
-            .send(&format!("member elect {} {down_after} 0 {options} {known} MEMBERS {count} {names}", self.term + 1));
+        let (term, wait) = (self.term + 1, self.lease_left);
+        client.send(&format!("member elect {term} {down_after} {wait} {options} {known} MEMBERS {count} {names}"));
         self.record(client.read())?;
         self.term += 1;
         self.grant();
