@@ -7,6 +7,7 @@ DOCKER ?= docker
 THREADS ?= 12
 TARGET ?= $(shell uname -m)-unknown-linux-gnu
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+RELEASE := $(TARGET_DIR)/$(TARGET)/release
 PEERS ?= $(addprefix $(shell e2e/bin/install-peers)/,redis7-server redis82-server redis86-server valkey-server)
 
 # With an explicit --target the flag does not reach build scripts and procedural macros, which cannot be static.
@@ -35,7 +36,7 @@ dist: ## Build the two static programs into dist/
 	$(BUILD_STATIC) --release -p redoubt-server
 	$(BUILD_STATIC) --profile compact -p redoubt-operator
 	mkdir -p dist
-	install -m 755 $(TARGET_DIR)/$(TARGET)/release/redoubt-server $(TARGET_DIR)/$(TARGET)/compact/redoubt-operator dist
+	install -m 755 $(RELEASE)/redoubt-server $(TARGET_DIR)/$(TARGET)/compact/redoubt-operator dist
 	ln -sf redoubt-server dist/redis-cli
 
 image: dist ## Build the image with Docker, as IMAGE
@@ -68,5 +69,6 @@ generate: ## Rewrite the CRDs and the reference pages from the code
 	REGENERATE=1 cargo test -p redoubt-server --test server manual
 
 bench: ## Compare the server with PEERS; BENCH_ARGS go to redoubt-bench
-	cargo build --release -p redoubt-server
-	cargo run --release -p redoubt-bench -- --server $(TARGET_DIR)/release/redoubt-server $(BENCH_ARGS) $(PEERS)
+	$(BUILD_STATIC) --release -p redoubt-server
+	$(BUILD_STATIC) --release -p redoubt-bench
+	$(RELEASE)/redoubt-bench --server $(RELEASE)/redoubt-server $(BENCH_ARGS) $(PEERS)

@@ -22,6 +22,7 @@ pub struct Layout {
     pub members: usize,
     /// 0 outside Sentinel mode.
     pub sentinels: usize,
+    pub has_storage: bool,
     quorum: Option<usize>,
     pub down_after: Duration,
 }
@@ -37,6 +38,7 @@ impl Layout {
             shards: if spec.mode == Mode::Cluster { shards.clamp(1, MAX_SHARDS) } else { 1 },
             members: if spec.mode == Mode::Standalone { 1 } else { 1 + spec.replicas_per_master.map_or(1, count) },
             sentinels: if spec.mode == Mode::Sentinel { sentinel.replicas.map_or(3, count).max(1) } else { 0 },
+            has_storage: spec.storage.is_some(),
             quorum: sentinel.quorum.map(count),
             down_after: down_after.map_or(DEFAULT_DOWN_AFTER, |given| given.clamp(MIN_DOWN_AFTER, MAX_DOWN_AFTER)),
         }

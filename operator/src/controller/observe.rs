@@ -56,20 +56,27 @@ pub async fn instance(client: &Client, id: &Identity, layout: &Layout, records: 
         let count = if layout.is_cluster() { needed.max(labelled.shards(id)) } else { 1 };
         let shards = (0..count).map(|index| {
             let members = records.get(index).map_or(0, |record| record.members).max(layout.members);
-            reader.group(id.shard(index), &labelled, if index < needed { members } else { 0 }, true)
+            reader.group(id.shard(index), &labelled, if index < needed { members } else { 0 }, layout.has_storage)
         });
         tokio::try_join!(try_join_all(shards), reader.group(id.sentinels(), &labelled, layout.sentinels, false))
     };
-    let (service, read_service, sentinel_service, headless_service, app_secret, auth_secret, preflight, groups) = tokio::try_join!(
-        reader.child(id.service()),
-        reader.child(id.read_service()),
-        reader.child(id.sentinel_service()),
-        reader.child(id.headless_service()),
-        reader.child(id.app_secret()),
-        reader.child(id.auth_secret()),
-        reader.child(id.preflight_pod()),
+    let services = async {
+        let all = reader.labelled().await?;
+        tokio::try_join!(
+            reader.child(&all, id.service(), true),
+            reader.child(&all, id.read_service(), layout.has_read_service()),
+            reader.child(&all, id.sentinel_service(), layout.sentinels > 0),
+            reader.child(&all, id.headless_service(), true),
+        )
+    };
+    let (services, app_secret, auth_secret, preflight, groups) = tokio::try_join!(
+        services,
+        reader.child(&[], id.app_secret(), true),
+        reader.child(&[], id.auth_secret(), true),
+        reader.child(&[], id.preflight_pod(), true),
         groups,
     )?;
+    let (service, read_service, sentinel_service, headless_service) = services;
     Ok(Observed {
         preflight_warning: reader.warning(preflight.ours().filter(|pod| !containers_ready(pod))).await?,
         service,
@@ -90,8 +97,8 @@ impl Reader<'_> {
         Api::namespaced(self.client.clone(), &self.id.namespace)
     }
 
-    async fn child<K: Readable>(&self, name: String) -> kube::Result<Slot<K>> {
-        Ok(Slot::of_child(self.id, self.api().get_opt(&name).await?))
+    async fn child<K: Readable>(&self, labelled: &[K], name: String, needed: bool) -> kube::Result<Slot<K>> {
+        Ok(Slot::of_child(self.id, self.find(labelled, name, needed).await?))
     }
 
     async fn labelled<K: Readable>(&self) -> kube::Result<Vec<K>> {

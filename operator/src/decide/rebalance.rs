@@ -11,6 +11,8 @@ use crate::slots::{self, Move, SLOTS, Slots};
 
 /// Each batch costs the source's clients one short pause.
 const BATCH_SLOTS: usize = 1024;
+/// A drained shard stays this long, to redirect the clients that still take it for an owner.
+const LINGER: Duration = Duration::from_secs(15);
 /// The sizes of slots count for this long.
 const WEIGHTS_LIFETIME: Duration = Duration::from_secs(30);
 /// The share of a target's `maxmemory` that must stay free, for the move's own buffers and the writes meanwhile.
@@ -21,7 +23,7 @@ const PAUSE_AFTER_OOM: Duration = Duration::from_secs(60);
 
 pub struct Balance {
     pub to_move: usize,
-    /// The shards that stay own every slot, and none is on its way elsewhere.
+    /// The shards that stay own every slot, none is on its way elsewhere, and clients have had time to notice.
     pub is_drained: bool,
     pub trouble: Option<Progress>,
 }
@@ -75,7 +77,8 @@ pub fn advance(pass: &Pass, runs: &mut [Run], goal: usize, may_move: bool, actio
         let hindrance = check_fit(runs, &masters, &moves, goal, actions).err();
         Some(hindrance.or_else(|| start(pass, &masters, &moves, actions)).unwrap_or_else(|| moving(pass, to_move)))
     };
-    Balance { to_move, is_drained: !is_moving && holdings[goal..].iter().all(Slots::is_empty), trouble }
+    let has_lingered = masters[goal..].iter().flatten().all(|master| master.contact.unchanged >= LINGER);
+    Balance { to_move, is_drained: !is_moving && has_lingered && holdings[goal..].iter().all(Slots::is_empty), trouble }
 }
 
 fn moving(pass: &Pass, to_move: usize) -> Progress {
@@ -174,7 +177,9 @@ fn start(pass: &Pass, masters: &[Option<Master>], moves: &[Move], actions: &mut 
         } else if !engaged.contains(&from) && engaged.insert(step.to) {
             engaged.insert(from);
             let mut words = command(["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"]);
-            words.extend(step.slots.iter().copied().take(BATCH_SLOTS).collect::<Slots>().words());
+            // A client hears of a batch only by using one of its slots, so the last must not be tiny.
+            let size = step.slots.len().div_ceil(step.slots.len().div_ceil(BATCH_SLOTS));
+            words.extend(step.slots.iter().copied().take(size).collect::<Slots>().words());
             words.extend(["SHARD".into(), pass.id.shard(step.to).name]);
             actions.push(Action::Tell { pod: source.pod.clone(), command: words });
         }

@@ -134,14 +134,14 @@ fn a_new_member_votes_once_it_has_answered_and_gets_slots_once_it_is_in_sync() {
 
     *scene.contact(3, 1) = replica;
     scene.follow(&scene.plan());
-    let plan = scene.check("waiting Rebalancing", &["tell 0 MIGRATESLOTS SLOTSRANGE 4096 5119 SHARD cache-shard-3"]);
+    let plan = scene.check("waiting Rebalancing", &["tell 0 MIGRATESLOTS SLOTSRANGE 4096 4778 SHARD cache-shard-3"]);
     assert_eq!(plan.cluster.unwrap().slots_to_move, 4096);
     scene.node(0, 0).is_migrating = true;
     scene.check("waiting Rebalancing", &[]);
     *scene.node(0, 0) = NodeStatus { is_migrating: false, migration_error: "OOM".into(), ..scene.node(0, 0).clone() };
     scene.check(
         "stalled DataDoesNotFit",
-        &["tell cache-shard-1-0 MIGRATESLOTS SLOTSRANGE 9558 10581 SHARD cache-shard-3"],
+        &["tell cache-shard-1-0 MIGRATESLOTS SLOTSRANGE 9558 10240 SHARD cache-shard-3"],
     );
 }
 
@@ -151,7 +151,7 @@ fn no_slot_moves_during_a_backup() {
     scene.is_backing_up = true;
     scene.check("waiting Rebalancing", &[]);
     scene.is_backing_up = false;
-    scene.check("waiting Rebalancing", &["tell 0 MIGRATESLOTS SLOTSRANGE 4096 5119 SHARD cache-shard-3"]);
+    scene.check("waiting Rebalancing", &["tell 0 MIGRATESLOTS SLOTSRANGE 4096 4778 SHARD cache-shard-3"]);
 }
 
 #[test]
@@ -178,6 +178,9 @@ fn a_drained_shard_leaves_the_roster_then_loses_its_pods_then_its_claims() {
     scene.node(0, 0).is_migrating = true;
     assert_eq!(scene.plan().records.len(), 3);
     scene.node(0, 0).is_migrating = false;
+    scene.contact(2, 0).unchanged = Duration::from_secs(14);
+    assert_eq!(scene.check("waiting Scaling", &[]).records.len(), 3);
+    scene.contact(2, 0).unchanged = Duration::from_secs(15);
     let plan = scene.check("waiting Scaling", &[]);
     assert_eq!((roster(&plan).as_str(), granted(&plan)), ("8 OPERATOR SHARD 0 2 0-0 0-1 SHARD 1 2 1-0 1-1", None));
     scene.follow(&plan);

@@ -30,7 +30,7 @@ impl Bucket {
         let (folder, address) = (TempDir::new().unwrap(), on_control_host());
         std::fs::create_dir(folder.path().join("backups")).unwrap();
         let mut command = Command::new(peer("rclone"));
-        command.args(["serve", "s3", "--config=", "--dir-cache-time=0", &format!("--addr={address}")]);
+        command.args(["serve", "s3", "--config=", "--dir-cache-time=200ms", &format!("--addr={address}")]);
         command.arg(format!("--auth-key={},{}", Self::KEY_ID, Self::KEY)).arg(folder.path());
         let server = command.stderr(Stdio::null()).spawn().unwrap();
         eventually("the S3 server", || TcpStream::connect(address));

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::{env, fs, process, thread};
 
 use k8s_openapi::api::core::v1::Pod;
@@ -13,7 +13,7 @@ use kube::{Api, Client, Config};
 use serde_json::{Value, json};
 use tokio::runtime::{Builder, Runtime};
 
-use super::audit::{self, Request};
+use super::audit::{Audit, Request};
 use super::{eventually, run};
 
 /// Read by tests that use the operator, and written by those that stop or replace it.
@@ -24,6 +24,7 @@ pub struct Namespace {
     pub name: String,
     client: Client,
     runtime: Runtime,
+    audit: Mutex<Audit>,
     _shared: Option<RwLockReadGuard<'static, ()>>,
     _alone: Option<RwLockWriteGuard<'static, ()>>,
 }
@@ -43,7 +44,8 @@ impl Namespace {
         let runtime = Builder::new_current_thread().enable_all().build().unwrap();
         let client = runtime.block_on(Client::try_default()).unwrap();
         let name = format!("test-{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        let namespace = Self { name, client, runtime, _shared: shared, _alone: alone };
+        let audit = Mutex::new(Audit::from_now_on());
+        let namespace = Self { name, client, runtime, audit, _shared: shared, _alone: alone };
         let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
         namespace.apply("Namespace", &namespace.name, json!({"metadata": {"labels": labels}})).unwrap();
         eventually("pods to be admissible", || namespace.get("ServiceAccount", "default").ok_or("no service account"));
@@ -118,7 +120,7 @@ impl Namespace {
     }
 
     pub fn operator_requests(&self) -> Vec<Request> {
-        audit::requests_in(&self.name)
+        self.audit.lock().unwrap().requests_in(&self.name)
     }
 
     fn dump(&self) {
