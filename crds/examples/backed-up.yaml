@@ -2,7 +2,7 @@
 apiVersion: redoubt.dev/v1alpha1
 kind: Redoubt
 metadata:
-  name: carts
+  name: ledger
 spec:
   backup:
     schedule: "0 3 * * *"

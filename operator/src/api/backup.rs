@@ -1,4 +1,5 @@
 //! Backups: where they go, when they are taken, and the resource that stands for one.
+#![allow(clippy::duplicated_attributes, reason = "it takes printer columns of one type for a repetition")]
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::{CustomResource, KubeSchema};

@@ -40,7 +40,12 @@ fn a_foreign_claim_is_used_only_once_it_is_handed_over() {
     let cache = Instance::create(&ns, "cache", json!({"storage": {"size": "1Gi", "whenDeleted": "Delete"}}));
     assert!(cache.wait_for("Stalled", "NameConflict").contains(&format!("{kind} {name} ")));
     cache.await_pass();
-    assert_eq!(cache.claim(), foreign);
+    // Kubernetes goes on changing its status.
+    let given = |claim: &Value| {
+        ["/metadata/labels", "/metadata/annotations", "/metadata/ownerReferences", "/spec"]
+            .map(|path| claim.pointer(path).cloned())
+    };
+    assert_eq!(given(&cache.claim()), given(&foreign));
     assert_eq!(["Service", "Secret", "StatefulSet"].map(|kind| ns.names(kind)).concat(), [""; 0]);
 
     ns.patch(kind, name, json!({"metadata": {"annotations": {"redoubt.dev/volume-of": "cache"}}}));

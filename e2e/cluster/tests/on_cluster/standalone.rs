@@ -38,8 +38,8 @@ fn an_empty_spec_is_a_protected_server_that_leaves_nothing_behind() {
     cache.wait_for_event("Normal", "Created", "StatefulSet cache-shard-0");
     cache.wait_for_event("Normal", "Serving", "cache-shard-0-0");
     let table = ns.kubectl("get redoubts").unwrap();
-    let words: Vec<_> = table.split_whitespace().take(9).collect();
-    assert_eq!(words, ["NAME", "MODE", "READY", "STATUS", "AGE", "cache", "Standalone", "True", "Serving"]);
+    let words: Vec<_> = table.split_whitespace().take(12).collect();
+    assert_eq!(words.join(" "), "NAME MODE SHARDS TO MOVE READY STATUS AGE cache Standalone True Serving");
 
     ns.delete("Redoubt", "cache");
     eventually("the children to go", || {

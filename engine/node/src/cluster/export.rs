@@ -65,12 +65,13 @@ pub struct Export {
     link: LinkId,
     unanswered: VecDeque<Step>,
     attempts: u32,
+    next_walk: Millis,
 }
 
 impl Export {
     pub fn deadline(&self) -> Millis {
         match self.stage {
-            Stage::Copying if self.outbox.may_walk() => 0,
+            Stage::Copying if self.outbox.may_walk() => self.next_walk,
             Stage::Holding(until, _) | Stage::Deciding(_, _, until) | Stage::Telling(until)
                 if until > self.job.updated =>
             {
@@ -95,7 +96,7 @@ impl Node {
             state.map().to_string(),
         ];
         let (stage, outbox, shard, unanswered) = (Stage::Opening, Outbox::default(), card.shard, VecDeque::new());
-        let mut export = Export { job, stage, outbox, shard, link, unanswered, attempts: 0 };
+        let mut export = Export { job, stage, outbox, shard, link, unanswered, attempts: 0, next_walk: 0 };
         self.ask_target(&mut export, Step::Begin, &words.each_ref().map(|word| word.as_bytes()));
         self.cluster.state.facts.targets.push(shard);
         self.cluster.migrations.exports.push(export);
@@ -175,8 +176,9 @@ impl Node {
             }
             _ => {}
         }
-        if export.outbox.may_walk() {
-            export.outbox.walk(&self.keyspace, host, &export.job.slots);
+        if export.outbox.may_walk() && now >= export.next_walk {
+            let rest = export.outbox.walk(&self.keyspace, host, &export.job.slots, self.config.rdb_key_save_delay);
+            export.next_walk = now + rest;
         }
         while export.unanswered.len() < MAX_UNANSWERED
             && let Some(chunk) = export.outbox.take()

@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use redoubt_base::slots::SlotSet;
+use redoubt_base::{Millis, slots::SlotSet};
 use redoubt_keyspace::{Batch, Keyspace, SlotCursor};
 use redoubt_persist::{Encoder, Format, Preface};
 
@@ -93,9 +93,11 @@ impl Outbox {
         }
     }
 
-    pub fn walk(&mut self, keyspace: &Keyspace, host: &mut dyn Host, slots: &SlotSet) {
+    /// `key_delay_micros` slows it for tests. Gives how long to rest for that.
+    pub fn walk(&mut self, keyspace: &Keyspace, host: &mut dyn Host, slots: &SlotSet, key_delay_micros: u32) -> Millis {
+        let most_buckets = if key_delay_micros == 0 { STEP_BUCKETS } else { STRIDE_BUCKETS };
         let (mut batch, mut cost, mut buckets) = (Batch::default(), 0, 0);
-        while !self.is_walked && cost < CHUNK_BYTES && buckets < STEP_BUCKETS {
+        while !self.is_walked && cost < CHUNK_BYTES && buckets < most_buckets {
             buckets += STRIDE_BUCKETS;
             self.is_walked = keyspace.walk_slots(slots, &mut self.cursor, STRIDE_BUCKETS, |entry, _| {
                 if !self.early.remove(entry.key()) {
@@ -105,6 +107,7 @@ impl Outbox {
             });
         }
         self.encode(host, batch, cost, Vec::new());
+        Millis::from(key_delay_micros) * buckets as Millis / 1000
     }
 
     pub fn encode(&mut self, host: &mut dyn Host, batch: Batch, cost: usize, libraries: Vec<Vec<u8>>) {

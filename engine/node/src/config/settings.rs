@@ -167,7 +167,7 @@ settings! {
     shutdown_on_sigterm: Shutdown = "default", ShutdownOptions, Live;
     /// The most seconds that a stop waits for replicas to catch up or take over.
     shutdown_timeout: u32 = "10", Int(0, INT), Live;
-    /// For tests: about how many microseconds a background save or rewrite waits for each key.
+    /// For tests: about how many microseconds a background save, a sync or a move of slots waits for each key.
     rdb_key_save_delay: u32 = "0", Int(0, INT), Live;
     /// For tests: the microseconds that a load waits for each key or command.
     key_load_delay: u32 = "0", Int(0, INT), Live;

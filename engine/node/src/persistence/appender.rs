@@ -16,6 +16,8 @@ use crate::{DiskFile, Host, Lane, config::Fsync};
 const SYNC_MILLIS: Millis = 1000;
 const RETRY_MILLIS: Millis = 100;
 
+type SyncResult = Arc<OnceLock<io::Result<()>>>;
+
 pub struct Appender {
     file: Arc<dyn DiskFile>,
     /// The bytes in the AOF's live files, this one included.
@@ -31,7 +33,7 @@ pub struct Appender {
     /// How many syncs have ended.
     pub syncs: u64,
     /// How far the sync under way goes in the journal and the stream, and where its result will be.
-    syncing: Option<([u64; 2], Arc<OnceLock<io::Result<()>>>)>,
+    syncing: Option<([u64; 2], SyncResult)>,
     /// On the steady clock.
     next_sync: Millis,
     next_retry: Millis,

@@ -27,9 +27,11 @@ impl Link {
         let socket = match &target.socket {
             Some(path) => UnixStream::connect(path)?.into(),
             None => {
-                let addresses = (target.host.as_str(), target.port).to_socket_addrs()?;
-                let dial = |address| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT);
-                addresses.fold(Err(ErrorKind::NotFound.into()), |stream, next| stream.or_else(|_| dial(next)))?.into()
+                let mut stream = Err(ErrorKind::NotFound.into());
+                for address in (target.host.as_str(), target.port).to_socket_addrs()? {
+                    stream = stream.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
+                }
+                stream?.into()
             }
         };
         Ok(Self { socket, received: Vec::new() })

@@ -26,6 +26,20 @@ fn the_files_of_every_release_load_to_their_known_contents() {
     }
 }
 
+/// The other servers that these files name are on loopback, and need not run.
+#[test]
+fn so_does_the_state_of_a_cluster_node_and_of_a_sentinel() {
+    let file = |name| fs::read(folder_of("0.1.0").join(name)).unwrap();
+    ours().in_cluster().file("nodes.conf", file("nodes.conf")).start().client().check(
+        "cluster nodes => '8a3b96c084918a7a1fb2c188eb661f296f74aed3 ...myself,master... 0-99...26fc354d...100-16383...'",
+    );
+    let sentinel = crate::launch().args(["--sentinel", "--sentinel", "state-file", "state"]);
+    sentinel.file("state", file("sentinel.state")).start().client().check(
+        "sentinel myid => '52db9a6fcf5ad59b70f3828237fd5d74ac832462'
+         sentinel get-master-addr-by-name cache => ['127.0.0.1' '1']",
+    );
+}
+
 #[test]
 #[ignore = "it adds the fixtures of this release"]
 fn write_the_files_of_this_release() {

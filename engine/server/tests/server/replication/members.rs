@@ -177,8 +177,7 @@ fn a_lone_server_becomes_a_member_and_leaves_again_with_its_data() {
     );
     server.signal(SIGKILL);
     server.wait();
-    let members =
-        vec![member("internal", "").start(), server.launch.clone().args(["--failover-managed", "yes"]).start()];
+    let members = [member("internal", "").start(), server.launch.clone().args(["--failover-managed", "yes"]).start()];
     let names = members.iter().map(|member| member.launch.address.to_string()).collect::<Vec<_>>().join(" ");
     let elected = members[0].client().run(&format!("member elect 5 300 0 PROMOTABLE 0 MEMBERS 2 {names}"));
     assert_eq!(elected.to_string(), format!("['{}' '5.0']", server.launch.address));
