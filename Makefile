@@ -8,14 +8,14 @@ THREADS ?= 12
 TARGET ?= $(shell uname -m)-unknown-linux-gnu
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 RELEASE := $(TARGET_DIR)/$(TARGET)/release
-PEERS ?= $(addprefix $(shell e2e/bin/install-peers)/,redis7-server redis82-server redis86-server valkey-server)
+PEERS ?= $(addprefix $(shell e2e/bin/install-peers)/,redis72-server redis8-server valkey-server valkey9-server)
 
 # With an explicit --target the flag does not reach build scripts and procedural macros, which cannot be static.
 BUILD_STATIC := RUSTFLAGS="$(RUSTFLAGS) -C target-feature=+crt-static" cargo build --locked --target $(TARGET)
 # The cluster tests are left out of a plain `cargo test`. --workspace reuses the dependencies that one has built.
 CLUSTER_TESTS := cargo test --locked --workspace --test on_cluster
 
-.PHONY: help demo deploy down dist image test test-quick test-cluster gaps lint generate bench gaps simulate fuzz
+.PHONY: help demo deploy down dist image test test-quick test-cluster gaps lint generate bench simulate fuzz
 .NOTPARALLEL:
 
 help: ## List the targets

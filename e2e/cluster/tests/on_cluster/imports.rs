@@ -71,7 +71,7 @@ fn check_import(source: &str, mode: &str) {
 
 #[test]
 fn from_redis_into_a_standalone() {
-    check_import("redis82-server", "Standalone");
+    check_import("redis8-server", "Standalone");
 }
 
 #[test]

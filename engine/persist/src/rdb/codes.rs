@@ -2,7 +2,7 @@
 
 pub const WRITTEN_VERSION: u16 = 11;
 /// The newest that Redis and Valkey are known to write. From 12 on they number their new types independently.
-pub const MAX_REDIS_VERSION: u16 = 13;
+pub const MAX_REDIS_VERSION: u16 = 14;
 pub const VALKEY_VERSION: u16 = 80;
 pub const FIRST_SUMMED_VERSION: u16 = 5;
 
@@ -56,6 +56,9 @@ pub mod value_type {
     pub const LAST_EXPIRING_HASH: u8 = 25;
     /// Adds what Redis 8.6 remembers of idempotent producers.
     pub const STREAM_4: u8 = 26;
+    /// Adds the pending entries of each group that no consumer owns.
+    pub const STREAM_5: u8 = 27;
+    pub const ARRAY: u8 = 28;
 }
 
 /// The first byte of a length or a string. Below `LENGTH_14` it is the length itself.

@@ -76,7 +76,7 @@ fn damage_and_what_cannot_be_held_are_named() {
         let found: String = outcome("REDIS0012", &records);
         assert!(found.ends_with(expected), "{}: {found}", records.escape_ascii());
     }
-    assert_eq!(outcome("REDIS0014", b""), "at offset 9: Redoubt cannot load RDB version 14");
+    assert_eq!(outcome("REDIS0015", b""), "at offset 9: Redoubt cannot load RDB version 15");
 }
 
 #[test]

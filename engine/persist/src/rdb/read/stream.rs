@@ -1,4 +1,4 @@
-//! Reads a stream in any of its four versions, a node, pending entry or consumer at a time.
+//! Reads a stream in any of its five versions, a node, pending entry or consumer at a time.
 
 use std::io::BufRead;
 
@@ -11,7 +11,7 @@ use super::Input;
 use crate::rdb::{
     codes::{
         ENTRY_DELETED, ENTRY_SHARES_NAMES,
-        value_type::{STREAM_2, STREAM_3, STREAM_4},
+        value_type::{STREAM_2, STREAM_3, STREAM_4, STREAM_5},
     },
     error::{Cause, Result},
 };
@@ -61,6 +61,9 @@ impl StreamReader {
                 let base = u128::from_be_bytes(id.as_slice().try_into().map_err(|_| BAD_NODE)?);
                 add_node(builder, base.into(), listpack::Reader::new(node).ok_or(BAD_NODE)?)?;
             } else if let Some(group) = self.group.take_if(|group| group.consumers_left == Some(0)) {
+                if self.code >= STREAM_5 && input.length()? > 0 {
+                    return Err(Cause::Unsupported("a stream with entries that were handed back (XNACK)".into()));
+                }
                 group.builder.add_to(&mut self.stream, &group.name)?;
             } else if let Some(group) = &mut self.group {
                 group.advance(input, self.code)?;
@@ -68,7 +71,7 @@ impl StreamReader {
                 self.left -= 1;
                 self.group = Some(self.open_group(input)?);
             } else {
-                return if self.code == STREAM_4 { skip_producers(input).map(|()| true) } else { Ok(true) };
+                return if self.code >= STREAM_4 { skip_producers(input).map(|()| true) } else { Ok(true) };
             }
         }
         Ok(false)
@@ -125,7 +128,7 @@ fn read_raw_id(input: &mut Input<impl BufRead>) -> Result<StreamId> {
     Ok(u128::from_be_bytes(input.array()?).into())
 }
 
-/// Every stream of Redis 8.6 has two settings and two statistics for idempotent producers, even if it never had one.
+/// Since Redis 8.6 a stream has two settings and two statistics for idempotent producers, even if it never had one.
 fn skip_producers(input: &mut Input<impl BufRead>) -> Result {
     let (_duration, _capacity, producers) = (input.length()?, input.length()?, input.length()?);
     if producers > 0 {

@@ -54,7 +54,7 @@ impl ValueReader {
                 let reader = CollectionReader::begin(input, layout, self.limits, std::mem::take(&mut self.buffer))?;
                 return self.read_collection(input, reader, until);
             }
-            (None, None, STREAM_1 | STREAM_2 | STREAM_3 | STREAM_4) => {
+            (None, None, STREAM_1 | STREAM_2 | STREAM_3 | STREAM_4 | STREAM_5) => {
                 StreamReader::begin(input, code, self.stream_nodes)?
             }
             (None, None, _) => return Err(Cause::Unsupported(name_of_type(input, code)?)),
@@ -85,6 +85,7 @@ fn name_of_type(input: &mut Input<impl BufRead>, code: u8) -> Result<String> {
     Ok(match code {
         PRERELEASE_MODULE | MODULE => format!("a value of the module type {}", module_name(input.length()?)),
         FIRST_EXPIRING_HASH..=LAST_EXPIRING_HASH => "a hash with field TTLs (HEXPIRE)".into(),
+        ARRAY => "an array (ARSET)".into(),
         _ => format!("a value of the unknown type {code}"),
     })
 }

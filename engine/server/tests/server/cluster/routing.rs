@@ -167,21 +167,11 @@ fn play(launch: impl Fn() -> Launch) -> Vec<String> {
 #[test]
 fn clients_are_told_what_redis_tells_them() {
     let flags = ["--repl-diskless-sync-delay", "0", "--cluster-node-timeout", "5000"];
-    let witness = |name| std::thread::spawn(move || play(|| Launch::new(peer(name)).in_cluster().args(flags)));
-    let (witnesses, ours) = (["redis7-server", "valkey-server"].map(witness), play(|| node("")));
-    let [older, newer] = witnesses.map(|witness| witness.join().unwrap());
-    let differs = |at: &usize| ours[*at] != older[*at] && ours[*at] != newer[*at];
-    let faults: Vec<_> = (0..ours.len())
-        .filter(differs)
-        .map(|at| {
-            format!(
-                "{}
-{}
-{}",
-                ours[at], older[at], newer[at]
-            )
-        })
-        .collect();
+    let redis = std::thread::spawn(move || play(|| Launch::new(peer("redis72-server")).in_cluster().args(flags)));
+    let (ours, theirs) = (play(|| node("")), redis.join().unwrap());
+    assert_eq!(ours.len(), theirs.len());
+    let differing = ours.iter().zip(&theirs).filter(|(ours, theirs)| ours != theirs);
+    let faults: Vec<_> = differing.map(|(ours, theirs)| format!("{ours}\n{theirs}")).collect();
     assert!(faults.is_empty(), "\n{}", faults.join("\n\n"));
 }
 

@@ -6,7 +6,7 @@ use super::{
     Request,
     grammar::name_of,
     history::{History, Step, line, relayed},
-    play::{Outcome, Seen, has_error},
+    play::{Outcome, Seen},
     steady::sorts_loosely,
     text,
 };
@@ -14,8 +14,6 @@ use super::{
 pub struct Difference {
     pub step: usize,
     pub description: String,
-    /// An earlier step that had different effects on different witnesses.
-    pub earlier_dispute: Option<usize>,
 }
 
 /// One thing that was seen, with the request that it answers if there is one.
@@ -72,35 +70,23 @@ fn observations<'a>(step: &'a Step, seen: &Seen) -> Vec<Observation<'a>> {
     all
 }
 
+/// `outcomes` has ours, then that of Redis.
 pub fn first_difference(history: &History, outcomes: &[Outcome]) -> Option<Difference> {
-    let mut earlier_dispute = None;
-    let describe = |what: &str, frames: Vec<Option<&Frame>>| {
-        let shown = |frame: &Option<&Frame>| frame.map_or("nothing".into(), Frame::to_string);
-        let theirs: String = frames[1..].iter().map(|frame| format!("  theirs: {:.1500}\n", shown(frame))).collect();
-        format!("  {what}\n  ours:   {:.1500}\n{theirs}", shown(&frames[0]))
+    let differ = |step, what: &str, ours: &Frame, theirs: Option<&Frame>| {
+        let (ours, theirs) = (ours.to_string(), theirs.map_or("nothing".into(), Frame::to_string));
+        Difference { step, description: format!("  {what}\n  ours:   {ours:.1500}\n  theirs: {theirs:.1500}\n") }
     };
     for (step, sent) in history.steps.iter().enumerate() {
-        let all: Vec<_> = outcomes.iter().map(|outcome| observations(sent, &outcome.steps[step])).collect();
-        for (index, ours) in all[0].iter().enumerate() {
-            let agrees = |witness: &Vec<Observation>| witness.get(index).is_some_and(|theirs| ours.equals(theirs));
-            if !all[1..].iter().any(agrees) {
-                let frames = all.iter().map(|seen| Some(&seen.get(index)?.frame)).collect();
-                return Some(Difference { step, description: describe(&ours.what, frames), earlier_dispute });
+        let [ours, theirs] = [0, 1].map(|side| observations(sent, &outcomes[side].steps[step]));
+        for (index, ours) in ours.iter().enumerate() {
+            let theirs = theirs.get(index);
+            if !theirs.is_some_and(|theirs| ours.equals(theirs)) {
+                return Some(differ(step, &ours.what, &ours.frame, theirs.map(|theirs| &theirs.frame)));
             }
         }
-        let effects = |outcome: &Outcome| {
-            let Seen { replies, events, .. } = &outcome.steps[step];
-            (events.clone(), replies.iter().map(has_error).collect::<Vec<_>>())
-        };
-        if outcomes[2..].iter().any(|other| effects(other) != effects(&outcomes[1])) {
-            earlier_dispute.get_or_insert(step);
-        }
     }
-    outcomes[1..].iter().all(|witness| witness.digest != outcomes[0].digest).then(|| Difference {
-        step: history.steps.len(),
-        description: describe("DEBUG DIGEST", outcomes.iter().map(|outcome| Some(&outcome.digest)).collect()),
-        earlier_dispute,
-    })
+    let [ours, theirs] = [0, 1].map(|side| &outcomes[side].digest);
+    (ours != theirs).then(|| differ(history.steps.len(), "DEBUG DIGEST", ours, Some(theirs)))
 }
 
 /// The names of the commands that gave no error.
@@ -156,13 +142,7 @@ fn outline(frame: &mut Frame) {
 
 /// Blanks what a stream's reports take from the clock, and their figures about Redis's radix tree.
 fn blank_stream_figures(frame: &mut Frame) {
-    const BLANKED: [&str; 5] = ["idle", "inactive", "seen-time", "radix-tree-keys", "radix-tree-nodes"];
-    // Redis 7.0 lacks this time and Valkey works out lag in another way, so with it neither could vouch for a report.
-    if let Frame::Array(items) | Frame::Map(items) = frame
-        && let Some(at) = items.iter().position(|name| text(name) == "active-time")
-    {
-        items.drain(at..at + 2);
-    }
+    const BLANKED: [&str; 6] = ["idle", "inactive", "seen-time", "active-time", "radix-tree-keys", "radix-tree-nodes"];
     match items_mut(frame) {
         // A pending entry: its id, perhaps its consumer, a time and a count.
         [Frame::Bulk(_), Frame::Int(time), Frame::Int(_)] => *time = 0,

@@ -1,7 +1,6 @@
-//! Random histories of commands, from a seed, must have the same outcome here and on real servers.
+//! Random histories of commands, from a seed, must have the same outcome here and on Redis 7.2.
 //!
-//! No package has Redis 7.2, so the witnesses are the releases on either side of it, and each thing that we do must
-//! be what one of them does. `ORACLE=path` names one server to use in their place, and `SEEDS=100..200` other seeds.
+//! `ORACLE=path` names a server to use in its place, and `SEEDS=100..200` other seeds.
 
 mod compare;
 mod grammar;
@@ -40,33 +39,19 @@ fn field<'a>(map: &'a Frame, name: &str) -> &'a Frame {
     fields(map).find(|(known, _)| known == name).map_or(&Frame::Null, |(_, value)| value)
 }
 
-/// Ours, then the witnesses.
-fn servers() -> Vec<Server> {
+/// Ours, then Redis.
+fn servers() -> [Server; 2] {
     // The small limit on strings bounds what a random offset allocates. Redis notices timeouts `hz` times a second.
     const FLAGS: &str = "--enable-debug-command yes --proto-max-bulk-len 1mb --hz 500";
-    let usual = || vec![peer("redis7-server"), peer("valkey-server")];
-    let witnesses = env::var_os("ORACLE").map_or_else(usual, |path| vec![PathBuf::from(path)]);
+    let oracle = env::var_os("ORACLE").map_or_else(|| peer("redis72-server"), PathBuf::from);
     let start = |program| Launch::new(program).under(&["env", "LC_ALL=C"]).args(FLAGS.split(' ')).args(["--save", ""]);
-    [crate::PROGRAM.into()].into_iter().chain(witnesses).map(|program| start(program).start()).collect()
+    [crate::PROGRAM.into(), oracle].map(|program| start(program).start())
 }
 
 fn seeds() -> Range<u64> {
     let Ok(given) = env::var("SEEDS") else { return USUAL_SEEDS };
     let bounds = given.split_once("..").and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
     bounds.expect("SEEDS is a range such as 100..200")
-}
-
-/// Plays a history, less any steps after which the witnesses may no longer hold the same data.
-fn judge(servers: &[Server], history: &mut History, succeeded: &mut BTreeSet<String>) -> Option<Difference> {
-    loop {
-        let outcomes = play::play(servers, history);
-        let Some(difference) = first_difference(history, &outcomes) else {
-            succeeded.extend(compare::successes(history, &outcomes[0]));
-            return None;
-        };
-        let Some(step) = difference.earlier_dispute else { return Some(difference) };
-        history.steps.remove(step);
-    }
 }
 
 /// Leaves out ever smaller runs of steps, for as long as some difference remains.
@@ -78,8 +63,7 @@ fn shrink(servers: &[Server], history: &mut History, mut difference: Difference)
         for start in (0..history.steps.len()).step_by(run).rev() {
             let mut shorter = history.clone();
             shorter.steps.drain(start..(start + run).min(history.steps.len()));
-            let found = first_difference(&shorter, &play::play(servers, &shorter));
-            if let Some(found) = found.filter(|found| found.earlier_dispute.is_none()) {
+            if let Some(found) = first_difference(&shorter, &play::play(servers, &shorter)) {
                 (*history, difference) = (shorter, found);
             }
         }
@@ -95,7 +79,9 @@ fn random_histories_end_as_on_redis() {
     let mut succeeded = BTreeSet::new();
     let report = |seed| {
         let mut history = History::random(&grammar, seed);
-        let difference = judge(&servers, &mut history, &mut succeeded)?;
+        let outcomes = play::play(&servers, &history);
+        succeeded.extend(compare::successes(&history, &outcomes[0]));
+        let difference = first_difference(&history, &outcomes)?;
         let difference = shrink(&servers, &mut history, difference);
         Some(format!("SEEDS={seed}..{}: {history}{}", seed + 1, difference.description))
     };

@@ -62,7 +62,6 @@ fn play_on(server: &Server, history: &History) -> Outcome {
     for user in admin.run("acl users").items().iter().filter(|user| text(user) != "default") {
         admin.call(&[b"acl", &b"deluser"[..], user.text().unwrap_or_default()]);
     }
-    // Redis 7.0 refuses the settings that it lacks.
     admin.pipeline(THRESHOLDS.map(|(name, low, usual)| {
         request(&format!("config set {name} {}", if history.packs_little { low } else { usual }))
     }));
@@ -97,7 +96,7 @@ fn play_on(server: &Server, history: &History) -> Outcome {
     Outcome { steps, digest: admin.run("debug digest") }
 }
 
-pub fn has_error(reply: &Frame) -> bool {
+fn has_error(reply: &Frame) -> bool {
     matches!(reply, Frame::Error(_)) || reply.items().iter().any(has_error)
 }
 

@@ -1,23 +1,22 @@
 //! What clients read to learn about a server: its command table, and the names of the fields in its reports.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use redoubt_harness::{Client, Server};
+use redoubt_harness::Client;
 use redoubt_resp::Frame;
 
-use super::{field, fields, servers, text};
+use super::{fields, servers, text};
 
 /// The commands of Redis 7.2 that this server lacks, by what they are for. A parent stands for its subcommands.
 const ABSENT: &[(&str, &str)] = &[("modules", "module|load module|loadex module|unload")];
 
 /// Asks each server, ours first, in RESP3.
-fn ask<T>(servers: &[Server], question: impl Fn(&mut Client) -> T) -> Vec<T> {
-    let answer = |server: &Server| {
+fn ask<T>(question: impl Fn(&mut Client) -> T) -> [T; 2] {
+    servers().map(|server| {
         let mut client = server.client();
         client.run("hello 3");
         question(&mut client)
-    };
-    servers.iter().map(answer).collect()
+    })
 }
 
 fn is_absent(name: &str) -> bool {
@@ -41,69 +40,45 @@ fn command_table(client: &mut Client) -> BTreeMap<String, Vec<Frame>> {
     all.items().iter().flat_map(|parent| parent.items()[9].items().iter().chain([parent])).map(entry).collect()
 }
 
-/// The commands that a server says Redis had by 7.2.
-fn commands_of_7_2(client: &mut Client) -> Vec<String> {
-    let docs = client.run("command docs");
-    let all = fields(&docs).flat_map(|(name, doc)| fields(field(doc, "subcommands")).chain([(name, doc)]));
-    all.filter(|(_, doc)| text(field(doc, "since")).as_str() <= "7.2.0").map(|(name, _)| name).collect()
-}
-
 #[test]
 fn the_command_table_is_that_of_redis() {
     const PARTS: [&str; 8] = ["arity", "flags", "first key", "last key", "step", "categories", "tips", "key specs"];
-    let servers = servers();
-    let (tables, mut faults) = (ask(&servers, command_table), Vec::new());
-    let expected: BTreeSet<_> = ask(&servers[1..], commands_of_7_2).into_iter().flatten().collect();
-    assert!(expected.contains("waitaof") && expected.contains("xinfo|stream"));
-    for name in expected.iter().filter(|name| !is_absent(name)) {
-        let Some(ours) = tables[0].get(name) else {
+    let ([table, expected], mut faults) = (ask(command_table), Vec::new());
+    assert!(expected.contains_key("waitaof") && expected.contains_key("xinfo|stream"));
+    for (name, theirs) in expected.iter().filter(|(name, _)| !is_absent(name)) {
+        let Some(ours) = table.get(name) else {
             faults.push(format!("{name} is missing"));
             continue;
         };
-        for (index, part) in PARTS.iter().enumerate() {
-            let theirs: Vec<_> = tables[1..].iter().filter_map(|table| Some(&table.get(name)?[index])).collect();
-            // In 7.2 alone, neither is marked as blocking, and only WAITAOF is barred from scripts.
-            let is_right = match (name.as_str(), *part) {
-                ("wait", "flags") => ours[index].items().is_empty(),
-                ("waitaof", "flags") => ours[index].to_string() == "~[+noscript]",
-                ("waitaof", "categories") => ours[index].to_string() == "~[+@slow +@connection]",
-                _ => theirs.contains(&&ours[index]),
-            };
-            if !is_right {
-                faults.push(format!("{name} has the {part} {}, not {}", ours[index], theirs[0]));
-            }
+        for (index, part) in PARTS.iter().enumerate().filter(|(index, _)| ours[*index] != theirs[*index]) {
+            faults.push(format!("{name} has the {part} {}, not {}", ours[index], theirs[index]));
         }
     }
     assert!(faults.is_empty(), "\n{}", faults.join("\n"));
 }
 
-/// We must have the names that all witnesses have, in their order, and no name that none has but for `ours_alone`.
+/// We must have the names that Redis has, in its order, and no others but `ours_alone`.
 #[track_caller]
 fn check_names(ours_alone: &[&str], names: impl Fn(&mut Client) -> Vec<String>) {
-    let all = ask(&servers(), |client| {
+    let [ours, theirs] = ask(|client| {
         client.run("set key value ex 1000");
         names(client)
     });
-    let (ours, witnesses) = (&all[0], &all[1..]);
-    let is_common = |name: &&String| witnesses.iter().all(|witness| witness.contains(name));
-    let missing: Vec<_> = witnesses[0].iter().filter(is_common).filter(|name| !ours.contains(name)).collect();
-    let added: Vec<_> = ours.iter().filter(|name| witnesses.iter().all(|witness| !witness.contains(name))).collect();
+    let (shared, added): (Vec<_>, Vec<_>) = ours.into_iter().partition(|name| theirs.contains(name));
+    let missing: Vec<_> = theirs.iter().filter(|name| !shared.contains(name)).collect();
     assert!(missing.is_empty() && added == ours_alone, "missing: {missing:?}\nadded: {added:?}");
-    let order = |names: &[String]| names.iter().filter(is_common).cloned().collect::<Vec<_>>();
-    assert!(order(ours).len() > 5);
-    assert!(witnesses.iter().any(|witness| order(witness) == order(ours)), "{ours:?}\n{:?}", witnesses[0]);
+    assert!(shared.len() > 5);
+    assert_eq!(shared, theirs);
 }
 
 #[test]
 fn info_has_the_fields_of_redis() {
     check_names(&["redoubt_version"], |client| {
-        // A build of Valkey 7.2 can stand in for Redis but for these.
-        let is_shared = |name: &&str| !["", "server_name", "valkey_version"].contains(name);
         client
             .text("info")
             .lines()
             .filter_map(|line| line.split(':').next())
-            .filter(is_shared)
+            .filter(|name| !name.is_empty())
             .map(String::from)
             .collect()
     });

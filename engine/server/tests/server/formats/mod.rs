@@ -12,7 +12,7 @@ use redoubt_harness::{Launch, Server, peer, wait_until};
 
 pub const OLDEST_PEER: &str = "redis7-server";
 /// Those that read RDB 11.
-pub const PEERS: [&str; 3] = ["redis82-server", "redis86-server", "valkey-server"];
+pub const PEERS: [&str; 4] = ["redis72-server", "redis8-server", "valkey-server", "valkey9-server"];
 const MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
 
 pub fn ours() -> Launch {
@@ -102,15 +102,22 @@ fn a_base_of_commands_rebuilds_the_data_here_and_on_each_peer() {
 fn what_cannot_be_held_stops_the_start_by_name() {
     for (name, commands, cause) in [
         (
-            "redis82-server",
+            "redis8-server",
             "hset h f v \n hexpire h 1000 fields 1 f",
             "key \"h\": Redoubt cannot load a hash with field TTLs",
         ),
         (
-            "redis86-server",
+            "redis8-server",
             "xadd s idmp producer 1 * f v",
             "key \"s\": Redoubt cannot load a stream that tracks idempotent",
         ),
+        (
+            "redis8-server",
+            "xadd s 1-1 f v \n xgroup create s g 0 \n xreadgroup group g c streams s > \n xnack s g silent ids 1 1-1",
+            "key \"s\": Redoubt cannot load a stream with entries that were handed back",
+        ),
+        ("redis8-server", "arset a 0 v", "key \"a\": Redoubt cannot load an array"),
+        ("valkey9-server", "hsetex h ex 1000 fields 1 f v", "key \"h\": Redoubt cannot load a hash with field TTLs"),
         ("valkey-server", "select 15 \n set k v", "there is a database 15, and `databases` is only 8"),
     ] {
         let peer = theirs(name).start();

@@ -25,7 +25,7 @@ fn ours() -> PathBuf {
 }
 
 fn redis() -> PathBuf {
-    peer("redis7-server")
+    peer("redis72-server")
 }
 
 fn sentinel(program: PathBuf, config: &str) -> Launch {

@@ -2,9 +2,8 @@
 
 use super::*;
 
-/// Redis 8.2 has what 7.2 added to SENTINEL CONFIG.
 fn pair(config: &str) -> [Server; 2] {
-    [ours(), peer("redis82-server")].map(|program| sentinel(program, config).start())
+    [ours(), peer("redis72-server")].map(|program| sentinel(program, config).start())
 }
 
 #[test]
