@@ -9,7 +9,7 @@ use redoubt_base::number::format_f64;
 
 use crate::{
     Element, Kind,
-    list::{Node, trailer_of},
+    list::{Node, framed_size, trailer_of},
     packed::{Encoded, Entry, Integers, PackedRef, Style},
     sorted_set::decode_score,
 };
@@ -103,6 +103,12 @@ impl Writer {
     }
 }
 
+/// At three sizes Redis 7.2 starts the trailer with a needless zero, which Redis 8.8 and Valkey 9 leave out.
+#[inline]
+fn lacks_leading_zero(entry: Entry, trailer: &[u8]) -> bool {
+    matches!(entry.0.len(), 0x3fff | 0x1f_ffff | 0xfff_ffff) && trailer.first() != Some(&0)
+}
+
 /// The entries of a listpack that has been checked from end to end.
 #[derive(Clone)]
 pub struct Reader<'a> {
@@ -118,8 +124,11 @@ impl<'a> Reader<'a> {
         let mut rest = reader.rest;
         while !rest.is_empty() {
             let (entry, after) = Entry::try_split(rest)?;
-            let (trailer, len) = trailer_of(entry.0.len());
-            rest = after.get(len..).filter(|_| after.iter().zip(&trailer[..len]).all(|(found, due)| found == due))?;
+            let (mut trailer, len) = trailer_of(entry.0.len());
+            let start = usize::from(lacks_leading_zero(entry, after));
+            trailer[start] &= 0x7f;
+            let due = &trailer[start..len];
+            rest = after.get(due.len()..).filter(|_| after.iter().zip(due).all(|(found, due)| found == due))?;
             reader.count += 1;
         }
         let count = u16::from_le_bytes([low, high]);
@@ -136,8 +145,8 @@ impl<'a> Reader<'a> {
     #[inline]
     fn next_entry(&mut self) -> Option<Entry<'a>> {
         self.count = self.count.checked_sub(1)?;
-        let entry = Entry::split(self.rest).0;
-        self.rest = &self.rest[crate::list::framed_size(entry.0.len())..];
+        let (entry, after) = Entry::split(self.rest);
+        self.rest = &self.rest[framed_size(entry.0.len()) - usize::from(lacks_leading_zero(entry, after))..];
         Some(entry)
     }
 }

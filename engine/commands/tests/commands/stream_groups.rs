@@ -88,6 +88,22 @@ fn claims_take_idle_entries_and_drop_deleted_ones() {
 }
 
 #[test]
+fn lag_counts_no_entry_that_was_trimmed() {
+    with_group().check(
+        "
+        xreadgroup group g c count 1 streams s >
+        xtrim s maxlen 1
+        xinfo groups s => [['name' 'g' 'consumers' 1 'pending' 1 'last-delivered-id' '1-0' 'entries-read' 1 'lag' 1]]
+        xtrim s maxlen 0
+        xinfo groups s => [['name' 'g' 'consumers' 1 'pending' 1 'last-delivered-id' '1-0' 'entries-read' 1 'lag' 0]]
+        xadd s 9 f v
+        xreadgroup group g c streams s >
+        xinfo groups s => [['name' 'g' 'consumers' 1 'pending' 2 'last-delivered-id' '9-0' 'entries-read' 4 'lag' 0]]
+    ",
+    );
+}
+
+#[test]
 fn lag_is_unknown_across_a_deleted_entry() {
     with_group().check(
         "

@@ -188,7 +188,7 @@ fn config(node: &mut Node, call: &mut Call) -> Result {
             save(node, call).and_then(|()| call.ok())
         }
         _ => Err(Error::fixed(
-            "ERR Only SENTINEL CONFIG GET <param> [<param> <param> ...] / SET <param> <value> [<param> <value> ...] \
+            "ERR Only SENTINEL CONFIG GET <param> [<param> <param> ...]/ SET <param> <value> [<param> <value> ...] \
              are supported.",
         )),
     }

@@ -112,7 +112,7 @@ fn sealed(body: &[u8], version: u8) -> Vec<u8> {
 #[test]
 fn a_damaged_payload_is_refused() {
     assert!(
-        [&b"short"[..], b"\x0b\0wrong su", &sealed(b"", 14)].into_iter().all(|payload| Body::of(payload).is_none())
+        [&b"short"[..], b"\x0b\0wrong su", &sealed(b"", 15)].into_iter().all(|payload| Body::of(payload).is_none())
     );
     for (body, expected) in [
         (&b"\0"[..], "given type is not a function"),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use redoubt_base::Millis;
 
 use super::{
-    Entries, StreamId,
+    Entries, StreamCounters, StreamId,
     shared_map::{ARC_HEADER_BYTES, SharedMap},
 };
 
@@ -57,8 +57,9 @@ impl ConsumerGroup {
 
     /// Moves on to `id`, the next entry of `entries`.
     pub fn advance(&mut self, id: StreamId, entries: &Entries) {
+        let missed_none = self.last_id >= entries.first_id() && !entries.has_gap_from(self.last_id);
         self.entries_read = match self.entries_read {
-            Some(read) if !entries.has_gap_from(id) => Some(read.wrapping_add(1)),
+            Some(read) if missed_none => Some(read.wrapping_add(1)),
             _ => entries.added_through(id),
         };
         self.last_id = id;
@@ -66,8 +67,11 @@ impl ConsumerGroup {
 
     /// How many entries wait to be delivered, unless deletions hide that.
     pub fn lag(&self, entries: &Entries) -> Option<i64> {
-        let added = entries.counters.added;
-        let counted = self.entries_read.filter(|_| added != 0 && !entries.has_gap_from(self.last_id));
+        let StreamCounters { added, max_deleted_id, .. } = entries.counters;
+        if entries.is_empty() || self.last_id.max(max_deleted_id) < entries.first_id() {
+            return Some(entries.len() as i64);
+        }
+        let counted = self.entries_read.filter(|_| !entries.has_gap_from(self.last_id));
         Some(added.wrapping_sub(counted.or_else(|| entries.added_through(self.last_id))?))
     }
 

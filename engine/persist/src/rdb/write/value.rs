@@ -7,8 +7,9 @@ use redoubt_values::{Contents, Frozen, FrozenRef, Item, Kind, listpack};
 use super::{Output, stream};
 use crate::rdb::codes::{PACKED_NODE, PLAIN_NODE, value_type};
 
-/// A list's element longer than this is a plain node, which needs no copy.
-const MAX_PACKED_ELEMENT_BYTES: usize = 64 * 1024;
+/// A list's element longer than this is a plain node, which needs no copy. That also keeps one of 16,378 bytes out of a
+/// listpack, where Redis's releases disagree about its trailer.
+const MAX_PACKED_ELEMENT_BYTES: usize = 8 * 1024;
 /// Redis makes no longer listpack, whatever its thresholds are set to.
 const MAX_LISTPACK_BYTES: usize = 1 << 30;
 

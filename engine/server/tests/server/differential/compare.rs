@@ -63,8 +63,10 @@ fn observations<'a>(step: &'a Step, seen: &Seen) -> Vec<Observation<'a>> {
     } else {
         all.push(whole("the replies", &seen.replies));
     }
-    // Keys are invalidated, and channels left, in hash order.
+    // Keys are invalidated, and patterns matched, in hash order.
     let mut pushes = seen.pushes.clone();
+    let is_match = |push: &Frame| text(&push.items()[0]) == "pmessage";
+    pushes.chunk_by_mut(|left, right| is_match(left) && is_match(right)).for_each(<[Frame]>::sort);
     pushes.sort_by_key(|push| (text(&push.items()[0]) == "invalidate").then(|| push.clone()));
     all.extend([whole("the pushes", &pushes), whole("the events", &seen.events)]);
     all
@@ -76,11 +78,16 @@ pub fn first_difference(history: &History, outcomes: &[Outcome]) -> Option<Diffe
         let (ours, theirs) = (ours.to_string(), theirs.map_or("nothing".into(), Frame::to_string));
         Difference { step, description: format!("  {what}\n  ours:   {ours:.1500}\n  theirs: {theirs:.1500}\n") }
     };
+    let mut has_sorted = false;
     for (step, sent) in history.steps.iter().enumerate() {
         let [ours, theirs] = [0, 1].map(|side| observations(sent, &outcomes[side].steps[step]));
         for (index, ours) in ours.iter().enumerate() {
             let theirs = theirs.get(index);
-            if !theirs.is_some_and(|theirs| ours.equals(theirs)) {
+            // Redis unpacks a sorted set to SORT it, and leaves it so.
+            has_sorted |= ours.request.first().is_some_and(|name| name.starts_with(b"sort"));
+            let is_unpacked =
+                |theirs: &Frame| has_sorted && text(&ours.frame) == "listpack" && text(theirs) == "skiplist";
+            if !theirs.is_some_and(|theirs| ours.equals(theirs) || is_unpacked(&theirs.frame)) {
                 return Some(differ(step, &ours.what, &ours.frame, theirs.map(|theirs| &theirs.frame)));
             }
         }

@@ -56,7 +56,7 @@ fn play_on(server: &Server, history: &History) -> Outcome {
         client
     };
     let mut admin = server.client();
-    let resets = ["client kill skipme yes", "flushall", "script flush", "function flush"];
+    let resets = ["client kill skipme yes", "flushall", "script flush", "function flush", "debug set-active-expire 0"];
     admin.pipeline(resets.map(request));
     admin.run(&format!("config set notify-keyspace-events Amn{}", if history.is_resp3 { 'K' } else { 'E' }));
     for user in admin.run("acl users").items().iter().filter(|user| text(user) != "default") {
@@ -93,6 +93,8 @@ fn play_on(server: &Server, history: &History) -> Outcome {
         admin.run(&format!("client unblock {id}"));
         steps[step].replies.push(waiter.read());
     }
+    // Redis's digest counts the keys that have expired but were not looked at since.
+    admin.pipeline((0..16).flat_map(|db| [request(&format!("select {db}")), request("scan 0 count 10000")]));
     Outcome { steps, digest: admin.run("debug digest") }
 }
 

@@ -72,6 +72,12 @@ pub fn steady(request: &mut Request, days: i64) {
         b"spop" if request.len() == 2 => request.push(EVERYTHING.into()),
         b"spop" => replace(request, &[2], 1..=10_000, EVERYTHING),
         b"srandmember" | b"hrandfield" | b"zrandmember" => replace(request, &[2], -i64::MAX..=-1000, b"-20"),
+        // Redis 7.2 overflows on these.
+        b"lrem" => replace(request, &[2], i64::MIN..=i64::MIN, b"-10000"),
+        b"lset" => {
+            replace(request, &[2], i64::MIN..=-10_000, b"-10000");
+            replace(request, &[2], 10_000..=i64::MAX, EVERYTHING);
+        }
         b"scan" => scan_at_once(request, 1),
         b"hscan" | b"sscan" | b"zscan" => scan_at_once(request, 2),
         b"sort" if sorts_loosely(request) => request.retain(|arg| !arg.eq_ignore_ascii_case(b"store")),
@@ -82,6 +88,10 @@ pub fn steady(request: &mut Request, days: i64) {
                 request[at] = b"0.002".into();
             }
         }
+    }
+    // Which elements are left would decide which keys are missed.
+    if sorts_loosely(request) && has(request, "limit") {
+        after(request, "get").into_iter().for_each(|at| request[at] = b"#".into());
     }
     // When it only looks for keys, Redis takes whatever C's `atoi` makes of a malformed number of them.
     if let Some(count) = key_count_position(&request[0]).and_then(|at| request.get_mut(at))

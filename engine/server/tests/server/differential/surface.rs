@@ -9,6 +9,8 @@ use super::{fields, servers, text};
 
 /// The commands of Redis 7.2 that this server lacks, by what they are for. A parent stands for its subcommands.
 const ABSENT: &[(&str, &str)] = &[("modules", "module|load module|loadex module|unload")];
+/// As in Valkey 8, so that a node's place in its cluster can be seen during a long load.
+const ANSWERED_WHILE_LOADING: [&str; 4] = ["cluster|info", "cluster|myid", "cluster|myshardid", "cluster|nodes"];
 
 /// Asks each server, ours first, in RESP3.
 fn ask<T>(question: impl Fn(&mut Client) -> T) -> [T; 2] {
@@ -51,7 +53,9 @@ fn the_command_table_is_that_of_redis() {
             continue;
         };
         for (index, part) in PARTS.iter().enumerate().filter(|(index, _)| ours[*index] != theirs[*index]) {
-            faults.push(format!("{name} has the {part} {}, not {}", ours[index], theirs[index]));
+            if !(ANSWERED_WHILE_LOADING.contains(&name.as_str()) && ours[index].to_string() == "~[+loading +stale]") {
+                faults.push(format!("{name} has the {part} {}, not {}", ours[index], theirs[index]));
+            }
         }
     }
     assert!(faults.is_empty(), "\n{}", faults.join("\n"));

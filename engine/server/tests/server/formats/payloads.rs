@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use redoubt_harness::{Client, Server};
+use redoubt_harness::{Client, Launch, Server};
 
 use super::{OLDEST_PEER, PEERS, data, filled, ours, summary, theirs};
 
@@ -32,6 +32,23 @@ fn payloads_pass_both_ways() {
         if name != OLDEST_PEER {
             assert_eq!(summary(&copy(&source, theirs(name).start())), summary(&peer), "{name}");
         }
+    }
+}
+
+#[test]
+fn both_trailers_of_a_listpack_entry_are_read() {
+    let holding = |launch: Launch| {
+        let server = launch.start();
+        for (id, size) in [("1-1", 16_378), ("2-1", 2_097_146)] {
+            server.client().call(&["xadd", "s", id, "f", &"e".repeat(size), "next", "v"]);
+        }
+        server
+    };
+    let expected = holding(ours()).client().run("xrange s - +");
+    for name in PEERS {
+        let (payload, server) = (holding(theirs(name)).client().run("dump s"), ours().start());
+        assert_eq!(server.client().call(&[b"restore", &b"s"[..], b"0", payload.text().unwrap()]).to_string(), "+OK");
+        assert!(server.client().run("xrange s - +") == expected, "{name}");
     }
 }
 
