@@ -3,20 +3,18 @@
 //! Each scenario gets a fresh server, alone on one core, while the load comes from another.
 
 mod cluster;
+mod cores;
 mod hit_rate;
 mod memory;
 mod persistence;
 mod replication;
 mod report;
 mod speed;
+mod stalls;
 
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
-use nix::{
-    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
-    unistd::Pid,
-};
 use redoubt_harness::Launch;
 
 use crate::report::{Measurement, Report};
@@ -71,7 +69,7 @@ fn main() -> Result<(), String> {
         return Err(format!("--only matches none of the scenarios: {}", names.join(", ")));
     }
 
-    let server_core = divide_cores()?.to_string();
+    let server_core = cores::divide()?.to_string();
     let launch = |server: &Path| Launch::new(server).under(&["taskset", "-c", &server_core]).args(["--save", ""]);
     let mut report = Report::new(servers.iter().map(|server| name_of(&launch(server))).collect());
     for scenario in scenarios {
@@ -84,16 +82,6 @@ fn main() -> Result<(), String> {
     }
     print!("{report}");
     Ok(())
-}
-
-/// Moves this process, and so the load that it starts, to one core. Returns another, for the servers.
-fn divide_cores() -> Result<usize, String> {
-    let allowed = sched_getaffinity(Pid::this()).map_err(|error| error.to_string())?;
-    let cores: Vec<_> = (0..CpuSet::count()).filter(|core| allowed.is_set(*core) == Ok(true)).collect();
-    let [server_core, .., load_core] = cores[..] else { return Err("the benchmark needs two cores".into()) };
-    let mut own = CpuSet::new();
-    own.set(load_core).and_then(|()| sched_setaffinity(Pid::this(), &own)).map_err(|error| error.to_string())?;
-    Ok(server_core)
 }
 
 fn name_of(launch: &Launch) -> String {

@@ -9,6 +9,7 @@ use crate::{
     MILLION, Scenario, key,
     report::{Better, Measurement},
     set_keys, speed,
+    stalls::{Span, Stalls},
 };
 
 pub const SCENARIOS: &[Scenario] =
@@ -90,20 +91,18 @@ fn bgsave(launch: Launch) -> Vec<Measurement> {
     measurements
 }
 
-/// With `collections`, half the writes go to the large hash and sorted set.
-fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) -> Vec<Measurement> {
-    let (mut client, before) = (server.client(), server.resident_bytes());
-    server.forget_peak();
+/// Gives the time that each exchange took. With `collections`, half the writes go to the large hash and sorted set.
+fn write_while_saving(client: &mut Client, writer: &mut Writer, collections: bool) -> Vec<Span> {
     let (started, mut next_status, mut is_saving) = (Instant::now(), Instant::now(), true);
     client.run("BGSAVE");
-    let mut waits = vec![started.elapsed()];
+    let mut spans = vec![Span { start: started, end: Instant::now() }];
     while is_saving {
         let sent = Instant::now();
         if sent >= next_status {
             next_status = sent + STATUS_INTERVAL;
             is_saving = client.text("INFO persistence").contains("rdb_bgsave_in_progress:1");
         } else {
-            writer.exchange(&mut client, BATCH, |writer, requests, index| {
+            writer.exchange(client, BATCH, |writer, requests, index| {
                 let number = writer.rng.usize(..KEYS);
                 if collections && index % 4 < 2 {
                     writer.set_member(requests, index % 4 == 0, number % MILLION)
@@ -112,9 +111,19 @@ fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) ->
                 }
             });
         }
-        waits.push(sent.elapsed());
+        spans.push(sent..Instant::now());
     }
+    spans
+}
+
+fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) -> Vec<Measurement> {
+    let (mut client, before) = (server.client(), server.resident_bytes());
+    server.forget_peak();
+    let (started, mut spans) = (Instant::now(), Vec::new());
+    let stalls = Stalls::during(|| spans = write_while_saving(&mut client, writer, collections));
     let seconds = started.elapsed().as_secs_f64();
+    let own_pause = spans.iter().map(|span| stalls.rest_of(span)).max().unwrap_or_default();
+    let mut waits: Vec<_> = spans.iter().map(|span| span.end - span.start).collect();
     // A forked child reports the pages that it no longer shared with its parent.
     let peak = server.peak_resident_bytes() + client.info_number("rdb_last_cow_size") as usize;
     assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
@@ -126,6 +135,7 @@ fn save_under_writes(server: &Server, writer: &mut Writer, collections: bool) ->
         lower(format!("{title}: extra memory (%)"), 100.0 * peak.saturating_sub(before) as f64 / before as f64),
         lower(format!("{title}: p99.9 latency (ms)"), millis(waits.len() * 999 / 1000)),
         lower(format!("{title}: longest pause (ms)"), millis(waits.len() - 1)),
+        lower(format!("{title}: the same, less the machine's stalls (ms)"), own_pause.as_secs_f64() * 1000.0),
         lower(format!("{title}: duration (seconds)"), seconds),
         Measurement {
             name: format!("{title}: writes meanwhile (thousands a second)"),
