@@ -2,8 +2,6 @@
 
 #[path = "../../engine/persist/tests/persist/data.rs"]
 pub mod data;
-#[path = "../../engine/node/tests/node/disk.rs"]
-pub mod disk;
 #[path = "../../engine/node/tests/node/host.rs"]
 pub mod host;
 
