@@ -57,7 +57,7 @@ pub struct Output {
 }
 
 impl Output {
-    const WRITE_BACK_BYTES: u64 = 4 << 20;
+    const WRITE_BACK_BYTES: u64 = 1 << 20;
 
     pub fn new(file: Arc<dyn DiskFile>, paced: bool) -> Self {
         Self { file, size: 0, written_back: paced.then_some(0) }

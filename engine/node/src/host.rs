@@ -3,7 +3,7 @@
 use std::{
     io,
     net::IpAddr,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -81,6 +81,11 @@ pub trait Host {
     fn reconfigure(&mut self, old: &Config, new: &mut Config) -> Result<(), (&'static str, String)>;
 
     fn read_file(&mut self, path: &Path) -> io::Result<Vec<u8>>;
+
+    /// The files that a path with wildcards names, each with its contents.
+    fn read_matching(&mut self, pattern: &Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>> {
+        Ok(vec![(pattern.into(), self.read_file(pattern)?)])
+    }
 
     /// Replaces a file such that a crash leaves the old contents or the new.
     fn replace_file(&mut self, path: &Path, contents: &[u8]) -> io::Result<()>;

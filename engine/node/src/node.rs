@@ -76,6 +76,8 @@ pub struct Node {
     pub(crate) slowlog: Slowlog,
     pub(crate) latency: Latency,
     pub(crate) monitors: Monitors,
+    /// What the config file and the flags said when they were last read.
+    pub(crate) startup: Box<Startup>,
     pub(crate) run_id: String,
     pub(crate) started: Millis,
 }
@@ -125,9 +127,11 @@ impl Node {
             monitors: Monitors::default(),
             run_id: crate::acl::random_hex(host, 40),
             started: clock.steady_millis(),
-            config: startup.config,
+            config: startup.config.clone(),
+            startup: startup.into(),
             clock,
         };
+        node.config.maxclients = node.startup.room_for_clients.unwrap_or(node.config.maxclients);
         node.apply_config();
         node.memory.startup_bytes = host.allocated_bytes();
         Ok(node)

@@ -90,7 +90,7 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
         // The first value may look like a flag, as a password can.
         words.extend(args.next_if(|_| words.len() == 1));
         words.extend(std::iter::from_fn(|| args.next_if(|arg| !is_flag(arg))));
-        startup.apply(Directive::new("command line".into(), words), &mut files::read_matching)?;
+        startup.apply_flag(Directive::new("command line".into(), words), &mut files::read_matching)?;
     }
     Ok(if only_check { Request::Check(startup) } else { Request::Serve(startup) })
 }

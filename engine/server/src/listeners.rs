@@ -1,6 +1,7 @@
 //! Opening the sockets that `bind`, the ports and `unixsocket` ask for.
 
 use std::{
+    collections::BTreeSet,
     fs,
     io::{self, ErrorKind},
     net::{SocketAddr, ToSocketAddrs},
@@ -11,6 +12,11 @@ use std::{
 use mio::net::{TcpListener, UnixListener};
 use redoubt_node::config::Config;
 use socket2::{Domain, SockAddr, Socket, Type};
+
+/// The ports for clients.
+pub fn ports(config: &Config) -> BTreeSet<u16> {
+    [config.port, config.tls_port].into_iter().filter(|port| *port != 0).collect()
+}
 
 /// A listener on each address of `bind`, or none if `port` is zero.
 pub fn tcp(config: &Config, port: u16) -> Result<Vec<TcpListener>, String> {

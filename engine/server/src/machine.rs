@@ -3,7 +3,7 @@
 use std::{
     io::{self, Read},
     os::unix::net::UnixStream,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -20,10 +20,11 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use crate::{
     allocator,
     disk::RealDisk,
-    files, logging,
+    files, listeners, logging,
     network::{Network, WAKE},
     process,
     scrapes::{Scrape, Scrapes},
+    tls::Tls,
     workers::Workers,
 };
 
@@ -169,27 +170,36 @@ impl Host for Machine {
                 return Err(("maxclients", cause));
             }
         }
+        let tls = (new.tls_edits != old.tls_edits).then(|| Tls::new(new)).transpose()?;
         if new.dir != old.dir {
             process::enter_directory(new).map_err(|cause| ("dir", cause))?;
         }
-        if (&new.bind, new.port) != (&old.bind, old.port)
+        if (&new.bind, listeners::ports(new)) != (&old.bind, listeners::ports(old))
             && let Err(cause) = self.network.listen_on_tcp(new)
         {
             if let Err(cause) = self.network.listen_on_tcp(old).and(process::enter_directory(&mut old.clone())) {
                 tracing::warn!("Cannot go back to the earlier settings: {cause}");
             }
-            return Err(if new.port == old.port {
-                ("bind", format!("Failed to bind to specified addresses: {cause}"))
-            } else {
-                ("port", format!("Unable to listen on this port: {cause}"))
+            return Err(match (new.port == old.port, new.tls_port == old.tls_port) {
+                (true, true) => ("bind", format!("Failed to bind to specified addresses: {cause}")),
+                (true, false) => ("tls-port", format!("Unable to listen on this port: {cause}")),
+                (false, _) => ("port", format!("Unable to listen on this port: {cause}")),
             });
         }
+        if let Some(tls) = tls {
+            self.network.tls = tls;
+        }
+        self.network.follow_tls(old, new);
         logging::set_level(new.loglevel);
         Ok(())
     }
 
     fn read_file(&mut self, path: &Path) -> io::Result<Vec<u8>> {
         files::read_settings(path)
+    }
+
+    fn read_matching(&mut self, pattern: &Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>> {
+        files::read_matching(pattern)
     }
 
     fn replace_file(&mut self, path: &Path, contents: &[u8]) -> io::Result<()> {

@@ -3,6 +3,7 @@
 mod allocator;
 mod check;
 mod cli;
+mod connection;
 mod disk;
 mod files;
 mod health;
@@ -14,6 +15,7 @@ mod pacer;
 mod process;
 mod prompt;
 mod scrapes;
+mod tls;
 mod workers;
 
 use std::{ffi::OsString, path::Path, process::ExitCode};
@@ -53,6 +55,7 @@ fn check(mut startup: Startup) -> Result<(), String> {
     if let Some(warning) = without_effect(&startup) {
         eprintln!("redoubt-server: {warning}");
     }
+    tls::Tls::new(&startup.config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
     Node::new(startup, &mut Machine::new()?).map(drop)
 }
 
@@ -71,7 +74,7 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     let room = process::make_room_for_clients(startup.config.maxclients);
     if room < startup.config.maxclients {
         tracing::warn!("The limit on open files leaves room for {room} clients, so maxclients is lowered to that");
-        startup.config.maxclients = room;
+        startup.room_for_clients = Some(room);
     }
 
     // Whatever can fail comes before going into the background, and threads after it.
@@ -98,7 +101,7 @@ fn serve(mut startup: Startup) -> Result<(), String> {
         )
     })?;
     if !node.stopped {
-        machine.network.announce();
+        machine.network.announce(node.config());
         supervisor.inspect(process::Supervisor::announce_ready);
     }
     while !node.stopped {

@@ -1,7 +1,7 @@
-//! The sockets of clients and of links: moving bytes between them and the node's sessions, with as few system calls as can be.
+//! The sockets of clients and of links: listening, dialling, and finding those that are ready.
 
 use std::{
-    io::{self, ErrorKind, Read, Write},
+    io::{self, ErrorKind, Write},
     net::SocketAddr,
     os::fd::{AsRawFd, OwnedFd},
     time::Duration,
@@ -13,11 +13,13 @@ use mio::{
     unix::SourceFd,
 };
 use redoubt_node::{Node, Peer, Sessions, Slot, config::Config};
-use socket2::{Socket, TcpKeepalive};
+use socket2::Socket;
 
 use crate::{
+    connection::{Connection, Layer, Origin, tcp_peer, tune},
     listeners::{self, UnixSocket},
     pacer::Pacer,
+    tls::Tls,
 };
 
 /// Clients' tokens are their slots.
@@ -27,20 +29,6 @@ pub const WAKE: Token = Token(usize::MAX - 1);
 const MAX_EVENTS: usize = 1024;
 /// How many connections one turn accepts from a listener.
 const MAX_ACCEPTS: usize = 256;
-
-struct Connection {
-    socket: Socket,
-    /// It is in `Network::readable`.
-    is_readable: bool,
-    /// The peer has closed its side, so reading goes on until that shows.
-    is_ending: bool,
-    /// The socket's buffer has been full, so room in it is reported from then on.
-    watches_room: bool,
-    /// It has been dialled, and has not answered yet.
-    is_connecting: bool,
-    /// For the [`Pacer`].
-    last_sample: u32,
-}
 
 pub struct Network {
     poll: Poll,
@@ -53,6 +41,9 @@ pub struct Network {
     readable: Vec<Slot>,
     may_accept: bool,
     pacer: Pacer,
+    pub tls: Option<Tls>,
+    /// Connections of these origins, with TLS or without, are to be closed.
+    outdated: Vec<(Origin, bool)>,
 }
 
 impl Network {
@@ -67,6 +58,8 @@ impl Network {
             readable: Vec::new(),
             may_accept: false,
             pacer: Pacer::new(),
+            tls: None,
+            outdated: Vec::new(),
         })
     }
 
@@ -75,6 +68,7 @@ impl Network {
     }
 
     pub fn listen(&mut self, config: &Config) -> Result<(), String> {
+        self.tls = Tls::new(config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
         self.listen_on_tcp(config)?;
         self.unix = listeners::unix(config)?;
         match &mut self.unix {
@@ -91,16 +85,37 @@ impl Network {
     /// Replaces the TCP listeners. After a failure there are none.
     pub fn listen_on_tcp(&mut self, config: &Config) -> Result<(), String> {
         self.tcp.clear();
-        self.tcp = listeners::tcp(config, config.port)?;
+        let opened = listeners::ports(config).into_iter().map(|port| listeners::tcp(config, port));
+        self.tcp = opened.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect();
         let register = |listener| self.poll.registry().register(listener, LISTENING, Interest::READABLE);
         self.tcp.iter_mut().try_for_each(register).map_err(|error| error.to_string())
     }
 
-    pub fn announce(&self) {
+    /// A port that took both kinds of connection closes those of a kind that it no longer takes, and links follow.
+    pub fn follow_tls(&mut self, old: &Config, new: &Config) {
+        let (was_shared, dials_with_tls) = (old.port == old.tls_port && old.port != 0, new.dials_with_tls());
+        self.outdated.extend((was_shared && new.port != old.port).then_some((Origin::Tcp, false)));
+        self.outdated.extend((was_shared && new.tls_port != old.tls_port).then_some((Origin::Tcp, true)));
+        self.outdated.extend((old.dials_with_tls() != dials_with_tls).then_some((Origin::Dialled, !dials_with_tls)));
+    }
+
+    #[cold]
+    fn close_outdated(&mut self, sessions: &mut Sessions) {
+        let outdated = std::mem::take(&mut self.outdated);
+        for (slot, connection) in self.connections.iter().enumerate().filter_map(|(at, it)| Some((at, it.as_ref()?))) {
+            let kind = (connection.origin, matches!(connection.layer, Layer::Tls(_)));
+            if outdated.contains(&kind) || matches!(connection.layer, Layer::Unknown) {
+                sessions.fail(Slot(slot), &"the settings of TLS have changed");
+            }
+        }
+    }
+
+    pub fn announce(&self, config: &Config) {
         for address in self.tcp.iter().filter_map(|listener| listener.local_addr().ok()) {
             tracing::info!("Listening on {address}");
         }
-        for (is_open, kind) in [(!self.tcp.is_empty(), "tcp"), (self.unix.is_some(), "unix")] {
+        for (is_open, kind) in [(config.port != 0, "tcp"), (config.tls_port != 0, "tls"), (self.unix.is_some(), "unix")]
+        {
             if is_open {
                 tracing::info!("Ready to accept connections {kind}");
             }
@@ -135,7 +150,8 @@ impl Network {
             }
         }
         self.readable.retain(|slot| {
-            self.connections[slot.0].as_mut().is_some_and(|connection| connection.read(*slot, &mut node.sessions))
+            let (connection, registry) = (self.connections[slot.0].as_mut(), self.poll.registry());
+            connection.is_some_and(|connection| connection.read(*slot, &mut node.sessions, registry, &mut self.tls))
         });
         if self.may_accept {
             self.accept(node);
@@ -149,6 +165,9 @@ impl Network {
             if let Some(Some(connection)) = self.connections.get_mut(slot.0) {
                 connection.write(slot, sessions, self.poll.registry());
             }
+        }
+        if !self.outdated.is_empty() {
+            self.close_outdated(sessions);
         }
         while let Some(slot) = sessions.poll_closed() {
             if self.connections.get_mut(slot.0).and_then(Option::take).is_some_and(|connection| connection.is_readable)
@@ -164,17 +183,16 @@ impl Network {
     }
 
     fn dial(&mut self, slot: Slot, address: SocketAddr) -> io::Result<()> {
+        let encryption = self.tls.as_mut().map_or(Ok(None), |tls| tls.dial(address.ip()))?;
         let mut stream = TcpStream::connect(address)?;
         self.registry().register(&mut stream, Token(slot.0), Interest::READABLE | Interest::WRITABLE)?;
-        self.keep(slot, OwnedFd::from(stream).into(), true);
+        self.keep(slot, Connection::new(OwnedFd::from(stream).into(), Layer::of(encryption), Origin::Dialled));
         Ok(())
     }
 
-    fn keep(&mut self, slot: Slot, socket: Socket, is_connecting: bool) {
+    fn keep(&mut self, slot: Slot, connection: Connection) {
         self.connections.resize_with(self.connections.len().max(slot.0 + 1), || None);
-        let (is_readable, is_ending, watches_room) = (false, false, is_connecting);
-        self.connections[slot.0] =
-            Some(Connection { socket, is_readable, is_ending, watches_room, is_connecting, last_sample: 0 });
+        self.connections[slot.0] = Some(connection);
     }
 
     fn accept(&mut self, node: &mut Node) {
@@ -223,107 +241,25 @@ impl Network {
         {
             tracing::debug!("Cannot set the options of the connection from {}: {error}", peer.address);
         }
-        let descriptor = socket.as_raw_fd();
+        let (descriptor, origin) = (socket.as_raw_fd(), if peer.is_unix { Origin::Unix } else { Origin::Tcp });
+        let Ok(layer) = self.layer_for(&socket, node.config()) else { return };
         match node.connect(Peer { descriptor, ..peer }) {
             Err(refusal) => _ = (&socket).write(refusal.as_bytes()),
             Ok(slot) => {
                 if self.registry().register(&mut SourceFd(&descriptor), Token(slot.0), Interest::READABLE).is_err() {
                     node.sessions.doom(slot);
                 }
-                self.keep(slot, socket, false);
-            }
-        }
-    }
-}
-
-fn tcp_peer(address: SocketAddr, local_address: SocketAddr) -> Peer {
-    let is_local = address.ip().to_canonical().is_loopback();
-    Peer {
-        address: address.to_string(),
-        local_address: local_address.to_string(),
-        descriptor: 0,
-        is_local,
-        is_unix: false,
-    }
-}
-
-fn tune(socket: &Socket, keepalive_seconds: u32) -> io::Result<()> {
-    /// The most that Linux takes.
-    const MAX_KEEPALIVE_SECONDS: u32 = 32_767;
-    socket.set_tcp_nodelay(true)?;
-    if keepalive_seconds == 0 {
-        return Ok(());
-    }
-    let idle = Duration::from_secs(keepalive_seconds.min(MAX_KEEPALIVE_SECONDS).into());
-    socket.set_tcp_keepalive(
-        &TcpKeepalive::new().with_time(idle).with_interval((idle / 3).max(Duration::from_secs(1))).with_retries(3),
-    )
-}
-
-impl Connection {
-    /// Says whether the connection is open now.
-    #[cold]
-    fn finish_connecting(&mut self, slot: Slot, node: &mut Node) -> bool {
-        let ends = || {
-            self.socket.take_error()?.map_or(Ok(()), Err)?;
-            tune(&self.socket, node.config().tcp_keepalive)?;
-            let ends = self.socket.peer_addr()?.as_socket().zip(self.socket.local_addr()?.as_socket());
-            ends.ok_or(io::Error::from(ErrorKind::Unsupported))
-        };
-        match ends() {
-            Ok((address, local_address)) => {
-                let peer = Peer { descriptor: self.socket.as_raw_fd(), ..tcp_peer(address, local_address) };
-                node.sessions.connected(slot, peer);
-                self.is_connecting = false;
-            }
-            Err(error) if error.kind() == ErrorKind::NotConnected => {}
-            Err(error) => node.sessions.fail(slot, &error),
-        }
-        !self.is_connecting
-    }
-
-    /// Says whether there may be more to read. A read that does not fill its buffer has emptied the socket, which
-    /// saves the call that would only say so.
-    #[inline]
-    fn read(&mut self, slot: Slot, sessions: &mut Sessions) -> bool {
-        let Some(space) = sessions.input_space(slot) else { return true };
-        let room = space.len();
-        self.is_readable = false;
-        match (&self.socket).read(space) {
-            Ok(0) => sessions.input_ended(slot),
-            Ok(count) => {
-                sessions.received(slot, count);
-                self.is_readable = count == room || self.is_ending;
-            }
-            Err(error) if error.kind() == ErrorKind::Interrupted => self.is_readable = true,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => sessions.received(slot, 0),
-            Err(error) => sessions.fail(slot, &error),
-        }
-        self.is_readable
-    }
-
-    #[inline]
-    fn write(&mut self, slot: Slot, sessions: &mut Sessions, registry: &Registry) {
-        while let output @ [_, ..] = sessions.output(slot) {
-            match (&self.socket).write(output) {
-                Ok(count) => sessions.sent(slot, count),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock && self.watch_room(slot, registry).is_ok() => {
-                    return;
-                }
-                Err(error) => sessions.fail(slot, &error),
+                self.keep(slot, Connection::new(socket, layer, origin));
             }
         }
     }
 
-    fn watch_room(&mut self, slot: Slot, registry: &Registry) -> io::Result<()> {
-        if std::mem::replace(&mut self.watches_room, true) {
-            return Ok(());
-        }
-        registry.reregister(
-            &mut SourceFd(&self.socket.as_raw_fd()),
-            Token(slot.0),
-            Interest::READABLE | Interest::WRITABLE,
-        )
+    fn layer_for(&mut self, socket: &Socket, config: &Config) -> io::Result<Layer> {
+        let Some(tls) = &mut self.tls else { return Ok(Layer::Plain) };
+        Ok(match socket.local_addr()?.as_socket().map(|address| address.port()) {
+            port if port != Some(config.tls_port) => Layer::Plain,
+            port if port == Some(config.port) => Layer::Unknown,
+            _ => Layer::of(Some(tls.accept()?)),
+        })
     }
 }

@@ -54,7 +54,7 @@ pub fn rows() -> Vec<Row> {
 }
 
 /// Closes the clients whose user is gone, or may no longer listen to all that they do.
-fn close_unentitled(node: &mut Node) {
+pub(super) fn close_unentitled(node: &mut Node) {
     for slot in node.sessions.slots() {
         let session = &node.sessions[slot];
         let user = session.user.borrow();

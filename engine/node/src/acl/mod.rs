@@ -15,7 +15,7 @@ pub use log::Context;
 use log::DenialLog;
 use user::User;
 
-use crate::{Host, config::Startup};
+use crate::{Host, Node, config::Startup};
 
 /// Sessions hold their user, and so see changes to it at once.
 pub type SharedUser = Rc<RefCell<User>>;
@@ -44,6 +44,9 @@ impl Acl {
             (None, false) => file::read(host, config)?,
         };
         users.into_iter().for_each(|user| acl.put(user));
+        for line in &startup.passwords {
+            acl.add_passwords(&line.args).map_err(|cause| line.error(cause))?;
+        }
         let is_sound =
             |name: &&Vec<u8>| *name != DEFAULT && acl.user(name).is_some_and(|user| !user.borrow().no_password);
         match config.internal_users.iter().find(|name| !is_sound(name)) {
@@ -53,6 +56,16 @@ impl Acl {
             )),
             None => Ok(acl),
         }
+    }
+
+    /// A name and digests. The user's line may be in another file, which changes later, so it need not exist.
+    fn add_passwords(&mut self, args: &[Vec<u8>]) -> Result<(), &'static str> {
+        let (name, hashes) = args.split_first().ok_or("it needs a user's name")?;
+        for hash in hashes {
+            let hash = user::given_hash(hash)?;
+            self.user(name).inspect(|user| user.borrow_mut().add_hash(hash));
+        }
+        Ok(())
     }
 
     pub fn default_user(&self) -> SharedUser {
@@ -99,6 +112,16 @@ impl Acl {
             None => _ = self.users.insert(user.name.clone(), Rc::new(RefCell::new(user))),
         }
     }
+}
+
+/// Gives the node the users that differ between two readings of its config file, and leaves the rest as they are.
+pub fn follow_file(node: &mut Node, old: &Acl, new: &Acl) {
+    let line = |acl: &Acl, name: &[u8]| acl.user(name).map(|user| user.borrow().line());
+    node.acl.users.retain(|name, _| new.users.contains_key(name) || !old.users.contains_key(name));
+    for (_, user) in new.users.iter().filter(|(name, _)| line(old, name) != line(new, name) || *name == DEFAULT) {
+        node.acl.put(user.borrow().clone());
+    }
+    commands::close_unentitled(node);
 }
 
 /// A user for the server's own commands, which no client can become.

@@ -26,7 +26,7 @@ fn hash(password: &[u8]) -> Vec<u8> {
     Sha256::digest(password).iter().flat_map(|byte| format!("{byte:02x}").into_bytes()).collect()
 }
 
-fn given_hash(text: &[u8]) -> std::result::Result<Vec<u8>, &'static str> {
+pub(super) fn given_hash(text: &[u8]) -> std::result::Result<Vec<u8>, &'static str> {
     let valid = text.len() == 64 && text.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
     let problem = "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters";
     valid.then(|| text.to_vec()).ok_or(problem)
@@ -96,7 +96,7 @@ impl User {
         Ok(())
     }
 
-    fn add_hash(&mut self, hash: Vec<u8>) {
+    pub(super) fn add_hash(&mut self, hash: Vec<u8>) {
         self.no_password = false;
         if !self.password_hashes.contains(&hash) {
             self.password_hashes.push(hash);

@@ -111,7 +111,7 @@ impl Node {
             if let Some(found) = found_ip.filter(|_| me.ip.is_empty()) {
                 me.ip = found.to_string();
             }
-            me.port = if config.cluster_announce_port == 0 { config.port } else { config.cluster_announce_port };
+            me.port = config.announced_cluster_port();
             me.hostname.clone_from(&config.cluster_announce_hostname);
             me.nodename.clone_from(&config.cluster_announce_human_nodename);
             me.is_never_promoted = config.cluster_replica_no_failover;

@@ -100,7 +100,7 @@ impl Node {
         let offset = state.peers().get(&card.id).map_or(state.facts.offset, |peer| peer.offset);
         reply.map(7 + usize::from(!card.hostname.is_empty()));
         reply.field("id").bulk(card.id.to_string());
-        reply.field("port").int(card.port.into());
+        reply.field(if self.config.tls_cluster { "tls-port" } else { "port" }).int(card.port.into());
         reply.field("ip").bulk(&card.ip);
         reply.field("endpoint").bulk(self.endpoint(card).unwrap_or_default());
         if !card.hostname.is_empty() {

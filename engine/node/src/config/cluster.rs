@@ -46,7 +46,12 @@ impl Config {
         const NOT_A_WORD: &str = "it may have no space, comma or equals sign";
         let conflicts = [
             (self.replicaof.is_some(), "replicaof", "replicaof directive not allowed in cluster mode"),
-            (self.port == 0, "port", "the nodes of a cluster talk to each other on it"),
+            (self.tls_cluster != self.tls_replication, "tls-replication", "in a cluster it must be as tls-cluster is"),
+            (
+                self.cluster_port() == 0,
+                if self.tls_cluster { "tls-port" } else { "port" },
+                "the nodes of a cluster talk to each other on it",
+            ),
             (!is_word(&self.cluster_announce_ip), "cluster-announce-ip", NOT_A_WORD),
             (!is_word(&self.cluster_announce_hostname), "cluster-announce-hostname", NOT_A_WORD),
             (!is_word(&self.cluster_announce_human_nodename), "cluster-announce-human-nodename", NOT_A_WORD),

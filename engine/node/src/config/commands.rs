@@ -80,8 +80,15 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
             _ => changes.push((known, name, value)),
         }
     }
+    change(node, call, &changes, changes.iter().any(|(known, ..)| known.name().starts_with("tls-")))?;
+    call.ok()
+}
+
+/// Makes all the changes or none. Each has the setting, the name that it was given by, and the value.
+pub fn change(node: &mut Node, call: &mut Call, changes: &[(Known, &[u8], &[u8])], edits_tls: bool) -> Result {
     let mut config: Config = node.config.clone();
-    for (known, name, value) in &changes {
+    config.tls_edits += u64::from(edits_tls);
+    for (known, name, value) in changes {
         known.set(&mut config, value).map_err(|cause| failure(name, &cause))?;
     }
     if config.dir != node.config.dir && node.config.appendonly {
@@ -133,7 +140,7 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
             tracing::warn!("CONFIG SET {} has no effect in Redoubt", known.name());
         }
     }
-    call.ok()
+    Ok(())
 }
 
 fn resetstat(node: &mut Node, call: &mut Call) -> Result {

@@ -1,7 +1,7 @@
 //! The settings of Redis 5 to 8 and Valkey that do nothing here, and finding any setting by name.
 //!
 //! Most only tune machinery that this engine lacks, so they are accepted with a warning and a stock file starts it.
-//! One that would promise something, such as TLS, is accepted only with the value that promises nothing.
+//! One that would promise something, such as a module, is accepted only with the value that promises nothing.
 
 use std::sync::LazyLock;
 
@@ -38,18 +38,16 @@ const WITHOUT_EFFECT: &str = "
     repl-diskless-load=disabled repl-diskless-sync=yes repl-diskless-sync-delay=5 repl-diskless-sync-max-replicas=0
     replica-full-sync-buffer-limit=0 replica-lazy-flush=no slave-lazy-flush=no
 
-    cluster-announce-bus-port=0 cluster-announce-tls-port=0 cluster-compatibility-sample-ratio=0 cluster-port=0
+    cluster-announce-bus-port=0 cluster-compatibility-sample-ratio=0 cluster-port=0
     cluster-slot-migration-handoff-max-lag-bytes=1048576 cluster-slot-migration-write-pause-timeout=10000
     cluster-slot-stats-enabled=no
 
-    tls-auth-clients=yes tls-auth-clients-user=off tls-ca-cert-dir= tls-ca-cert-file= tls-cert-file= tls-ciphers=
-    tls-ciphersuites= tls-client-cert-file= tls-client-key-file= tls-client-key-file-pass= tls-cluster=no
-    tls-dh-params-file= tls-key-file= tls-key-file-pass= tls-prefer-server-ciphers=no tls-protocols= tls-replication=no
-    tls-session-cache-size=20480 tls-session-cache-timeout=300 tls-session-caching=yes
+    tls-auth-clients-user=off tls-ciphers= tls-client-key-file-pass= tls-dh-params-file= tls-key-file-pass=
+    tls-session-cache-timeout=300
 ";
 
 /// The name, the only value accepted, and the feature that others need.
-const UNSUPPORTED: [(&str, &str, &str); 2] = [("loadmodule", "", "modules"), ("tls-port", "0", "TLS")];
+const UNSUPPORTED: [(&str, &str, &str); 1] = [("loadmodule", "", "modules")];
 
 pub static OTHERS: LazyLock<Vec<Other>> = LazyLock::new(|| {
     let harmless = WITHOUT_EFFECT.split_whitespace().filter_map(|pair| pair.split_once('='));

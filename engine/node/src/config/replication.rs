@@ -72,7 +72,7 @@ impl Codec<Vec<Vec<u8>>> for UserNames {
 
 impl Config {
     pub(crate) fn announced_port(&self) -> u16 {
-        if self.replica_announce_port == 0 { self.port } else { self.replica_announce_port }
+        if self.replica_announce_port == 0 { self.own_port() } else { self.replica_announce_port }
     }
 
     pub(crate) fn is_internal(&self, user: &[u8]) -> bool {

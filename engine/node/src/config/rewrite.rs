@@ -53,7 +53,9 @@ fn rewritten(old: &[u8], config: &Config, acl: &Acl, sentinel: Vec<Vec<u8>>) -> 
         let name = line.trim_ascii_start().split(u8::is_ascii_whitespace).next().unwrap_or_default();
         match Known::find(name) {
             Some(known) if written.insert(known.name()) => new.push(line_for(known, config)),
-            None if !name.is("user") && !name.is("sentinel") => new.push(line.to_vec()),
+            None if !["user", "user-passwords", "sentinel"].iter().any(|written_anew| name.is(written_anew)) => {
+                new.push(line.to_vec())
+            }
             _ => {}
         }
     }

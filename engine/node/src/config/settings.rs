@@ -8,6 +8,7 @@ use super::{
     derived::{EVICTION_POLICIES, EvictionPolicy},
     durability::*,
     replication::*,
+    tls::*,
 };
 use crate::{notify::Notifications, session::OutputLimit};
 
@@ -47,13 +48,15 @@ macro_rules! settings {
             /// The absolute path of the file that the server started with.
             pub file: Option<PathBuf>,
             pub is_sentinel: bool,
+            /// It rises whenever the host must read the certificates again, and fail if they are wrong.
+            pub tls_edits: u64,
             /// The values given to the settings of [`super::OTHERS`].
             pub(super) others: BTreeMap<&'static str, Vec<u8>>,
         }
 
         impl Default for Config {
             fn default() -> Self {
-                let mut config = Self { $($field: Default::default(),)* file: None, is_sentinel: false, others: BTreeMap::new() };
+                let mut config = Self { $($field: Default::default(),)* file: None, is_sentinel: false, tls_edits: 0, others: BTreeMap::new() };
                 for setting in SETTINGS.iter() {
                     (setting.set)(&mut config, setting.default.as_bytes()).expect("every default is valid");
                 }
@@ -110,6 +113,37 @@ settings! {
     /// Who may change the settings that choose where files are written: `no`, `yes` or `local`.
     enable_protected_configs: Exposure = "no", EXPOSURES, AtStart;
 
+    /// The TCP port for clients with TLS, or 0 for none. If it is also `port`, it takes both kinds, unlike in Redis.
+    tls_port: u16 = "0", Int(0, 65535), Live;
+    /// This server's certificate, followed by any intermediate ones, in PEM form.
+    tls_cert_file: PathBuf = "", Text, Live;
+    /// Its private key, unencrypted.
+    tls_key_file: PathBuf = "", Text, Live;
+    /// Another certificate for the connections that this server opens.
+    tls_client_cert_file: PathBuf = "", Text, Live;
+    /// That certificate's key.
+    tls_client_key_file: PathBuf = "", Text, Live;
+    /// The certificates of the CAs that clients' and other servers' certificates must come from.
+    tls_ca_cert_file: PathBuf = "", Text, Live;
+    /// A folder of more such files.
+    tls_ca_cert_dir: PathBuf = "", Text, Live;
+    /// Whether a client needs a certificate: `yes`, `no` or `optional`.
+    tls_auth_clients: ClientCertificates = "yes", CLIENT_CERTIFICATES, Live;
+    /// Open connections to other servers and sentinels with TLS, and announce `tls-port` to them.
+    tls_replication: bool = "no", YesNo, Live;
+    /// The same for a cluster, where the two settings must agree.
+    tls_cluster: bool = "no", YesNo, Live;
+    /// `TLSv1.2`, `TLSv1.3`, or if empty both.
+    tls_protocols: Vec<String> = "", Protocols, Live;
+    /// The cipher suites of TLS 1.3, between colons, or if empty all three.
+    tls_ciphersuites: Vec<u8> = "", Text, Live;
+    /// Choose the cipher suite by this server's order, and not the client's.
+    tls_prefer_server_ciphers: bool = "no", YesNo, Live;
+    /// Let clients resume a session, which makes their next handshake cheaper.
+    tls_session_caching: bool = "yes", YesNo, Live;
+    /// How many sessions are kept for that. 0, and more than 262,144, count as that many.
+    tls_session_cache_size: usize = "20480", Int(0, INT), Live;
+
     /// Go into the background after starting.
     daemonize: bool = "no", YesNo, AtStart;
     /// With `systemd` or `auto`, tell systemd when the server is ready, if it asks, and then do not daemonize.
@@ -137,7 +171,7 @@ settings! {
     rdbcompression: bool = "yes", YesNo, Live;
     /// Write and verify the checksum of RDB files.
     rdbchecksum: bool = "yes", YesNo, AtStart;
-    /// Send the RDB file to the disk as it is written, 4 MiB at a time.
+    /// Send the RDB file to the disk as it is written, 1 MiB at a time.
     rdb_save_incremental_fsync: bool = "yes", YesNo, Live;
     /// Log every write to the AOF, and load that at start.
     appendonly: bool = "no", YesNo, Live;
@@ -155,7 +189,7 @@ settings! {
     auto_aof_rewrite_min_size: usize = "64mb", Bytes(0), Live;
     /// Write the AOF's base as an RDB, and not as commands.
     aof_use_rdb_preamble: bool = "yes", YesNo, Live;
-    /// Send the AOF's base to the disk as it is written, 4 MiB at a time.
+    /// Send the AOF's base to the disk as it is written, 1 MiB at a time.
     aof_rewrite_incremental_fsync: bool = "yes", YesNo, Live;
     /// Cut a torn end off the AOF at start, and do not refuse to start.
     aof_load_truncated: bool = "yes", YesNo, Live;
@@ -231,6 +265,8 @@ settings! {
     cluster_announce_ip: String = "", HostName, Live;
     /// The port that they are given, or 0 for `port`.
     cluster_announce_port: u16 = "0", Int(0, 65535), Live;
+    /// The same with `tls-cluster`, or 0 for the setting above and else `tls-port`.
+    cluster_announce_tls_port: u16 = "0", Int(0, 65535), Live;
     /// The host name that clients are given for this node.
     cluster_announce_hostname: String = "", HostName, Live;
     /// A name for this node in the others' logs.

@@ -20,6 +20,7 @@ const SENTINEL_PORT: u16 = 26379;
 pub type ReadFiles<'a> = &'a mut dyn FnMut(&Path) -> io::Result<Vec<(PathBuf, Vec<u8>)>>;
 
 /// One line of a file, or one flag with its values.
+#[derive(Clone)]
 pub struct Directive {
     /// Such as `redis.conf:12`.
     pub place: String,
@@ -42,12 +43,18 @@ impl Directive {
 }
 
 /// All that a node starts from.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Startup {
     pub config: Config,
+    /// Fewer than `maxclients`, if the system has no room for as many.
+    pub room_for_clients: Option<usize>,
     pub(crate) users: Vec<Directive>,
+    pub(crate) passwords: Vec<Directive>,
     pub(crate) renames: Vec<Directive>,
     pub(crate) sentinel: Vec<Directive>,
+    pub(super) flags: Vec<Directive>,
+    /// Of each file that was read.
+    pub(super) digests: Vec<String>,
     /// The settings that were given and do nothing here.
     pub without_effect: BTreeSet<&'static str>,
     /// The first `save` replaces the default rules, and later ones add to it.
@@ -64,6 +71,7 @@ impl Startup {
 
     /// Applies the lines of a file. An error names the line.
     pub fn read(&mut self, name: &str, contents: &[u8], read_files: ReadFiles) -> Result<(), String> {
+        self.digests.push(super::reload::digest(contents));
         for (number, line) in lines::meaningful(contents).map_err(|cause| format!("{name}: {cause}"))? {
             let place = format!("{name}:{number}");
             let words = words::split(&line).ok_or_else(|| format!("{place}: unbalanced quotes"))?;
@@ -72,9 +80,15 @@ impl Startup {
         Ok(())
     }
 
-    pub fn apply(&mut self, directive: Directive, read_files: ReadFiles) -> Result<(), String> {
+    pub fn apply_flag(&mut self, directive: Directive, read_files: ReadFiles) -> Result<(), String> {
+        self.flags.push(directive.clone());
+        self.apply(directive, read_files)
+    }
+
+    fn apply(&mut self, directive: Directive, read_files: ReadFiles) -> Result<(), String> {
         match (directive.name.as_str(), directive.args.as_slice()) {
             ("user", _) => self.users.push(directive),
+            ("user-passwords", _) => self.passwords.push(directive),
             ("rename-command", _) => self.renames.push(directive),
             ("sentinel", _) => self.sentinel.push(directive),
             ("include", [path]) => self.include(&directive, Path::new(OsStr::from_bytes(path)), read_files)?,

@@ -29,6 +29,14 @@ pub fn rows() -> Vec<Row> {
             .flags(NO_AUTH | anytime),
         admin("member|locate", -4, identity::locate, "host ip [host ip ...]", "Says where members are, ahead of DNS.")
             .flags(anytime),
+        admin(
+            "member|reload",
+            -2,
+            crate::config::reload,
+            "[digest [digest ...]]",
+            "Applies the changes in the config file, once files have these digests.",
+        )
+        .flags(LOADING),
         admin("member|status", 2, status, "", "Gives this member's role, epoch and position.").flags(anytime),
         admin(
             "member|lease",

@@ -83,10 +83,15 @@ impl Appender {
         self.syncing.is_some()
     }
 
+    /// What the system still holds in memory, as far as a sync could help it.
+    pub fn unsynced_bytes(&self) -> u64 {
+        if self.failure().is_none() { self.written - self.synced } else { 0 }
+    }
+
     /// Whether [`Appender::flush`] would keep the loop waiting for long.
     pub fn has_much_to_sync(&self) -> bool {
         const MUCH_BYTES: u64 = 1 << 20;
-        self.written - self.synced > MUCH_BYTES && self.failure().is_none()
+        self.unsynced_bytes() > MUCH_BYTES
     }
 
     /// Has a worker sync all that is written, unless one is at it.

@@ -130,11 +130,24 @@ impl Node {
 
     /// When writers hand over old values faster than the disk takes them, they wait. Readers do not.
     #[inline]
-    fn bound_backlog(&mut self, host: &dyn Host) {
+    fn bound_backlog(&mut self, host: &mut dyn Host) {
         let spools = self.replication.feeds.iter().flat_map(|feed| feed.spools());
         let backlog = self.backlog_bytes() + spools.map(|spool| spool.queued_bytes()).sum::<usize>();
         let is_over = backlog > MIN_BACKLOG_BYTES && backlog > (host.allocated_bytes() / 16).min(MAX_BACKLOG_BYTES);
+        let is_over = is_over | (self.config.maxmemory > 0 && self.bound_unsynced(host));
         self.pause.throttle(&mut self.sessions, is_over);
+    }
+
+    /// The AOF's unsynced pages count against a container's memory, and cannot be dropped. So `everysec` syncs early at
+    /// half their budget. Says whether they are over it.
+    fn bound_unsynced(&mut self, host: &mut dyn Host) -> bool {
+        let may_sync = self.config.appendfsync == Fsync::EverySecond && !self.config.no_appendfsync_on_rewrite;
+        let Some(appender) = self.persistence.aof.appender.as_mut().filter(|_| may_sync) else { return false };
+        let budget = (self.config.maxmemory / 16).max(MIN_BACKLOG_BYTES) as u64;
+        if appender.unsynced_bytes() > budget / 2 {
+            appender.start_sync(host, self.clock.steady_millis());
+        }
+        appender.unsynced_bytes() > budget
     }
 
     pub(crate) fn refresh_refusal(&mut self) {

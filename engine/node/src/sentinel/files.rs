@@ -26,7 +26,7 @@ pub enum Store {
 
 pub fn load(startup: &Startup, host: &mut dyn Host) -> Outcome<(SentinelConfig, Store)> {
     let configured: Vec<Line> = startup.sentinel.iter().map(|directive| directive.args.clone()).collect();
-    let mut config = SentinelConfig::parse(&configured, startup.config.port)
+    let mut config = SentinelConfig::parse(&configured, startup.config.own_port())
         .map_err(|(index, cause)| startup.sentinel[index].error(cause))?;
     let Some(path) = config.state_file.as_ref().map(|path| startup.config.dir.join(OsStr::from_bytes(path))) else {
         let advice = "a sentinel needs a config file to save its state in, or 'sentinel state-file'";

@@ -37,7 +37,8 @@ impl Watcher {
             return startup.sentinel.first().map_or(Ok(None), |line| Err(line.error("it needs the flag --sentinel")));
         }
         let (config, store) = files::load(startup, host)?;
-        let surroundings = Surroundings { port: startup.config.port, password: startup.config.requirepass.clone() };
+        let surroundings =
+            Surroundings { port: startup.config.own_port(), password: startup.config.requirepass.clone() };
         let (id, mut seed) = (crate::acl::random_hex(host, 40), [0; 8]);
         host.random(&mut seed);
         let machine = Sentinel::new(config, surroundings, id, u64::from_le_bytes(seed), now);

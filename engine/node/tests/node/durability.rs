@@ -123,3 +123,19 @@ fn a_rewrite_leaves_a_long_sync_to_a_worker() {
     assert!(bench.exchange(client, "info persistence").contains("aof_rewrites:1"));
     assert_eq!(count_after_power_cut(&bench, ALWAYS), 200);
 }
+
+#[test]
+fn under_a_memory_limit_writers_wait_for_a_disk_that_is_far_behind_and_readers_do_not() {
+    for (config, is_bounded) in [("appendonly yes\nmaxmemory 32mb", true), ("appendonly yes", false)] {
+        let mut bench = Bench::new(config);
+        let [writer, reader] = [(); 2].map(|()| bench.connect());
+        let write = format!("set k {}", "v".repeat(10_000));
+        let answered = (0..300).take_while(|_| bench.exchange(writer, &write) == "+OK").count();
+        assert_eq!(answered, if is_bounded { 210 } else { 300 });
+        bench.check(reader, "strlen k", "10000");
+        while bench.host.run_job(Lane::Sync) {
+            bench.pass(1);
+        }
+        bench.check(writer, "", if is_bounded { "+OK" } else { "" });
+    }
+}

@@ -8,6 +8,7 @@ use std::{
 };
 
 use redoubt_resp::{Frame, FrameError, Reply};
+use rustls::{ClientConnection, Stream, pki_types::ServerName};
 use socket2::Socket;
 
 use super::options::Target;
@@ -19,8 +20,12 @@ const READ_BYTES: usize = 64 * 1024;
 
 struct Link {
     socket: Socket,
+    tls: Option<ClientConnection>,
     received: Vec<u8>,
 }
+
+trait ReadWrite: Read + Write {}
+impl<T: Read + Write> ReadWrite for T {}
 
 impl Link {
     fn open(target: &Target) -> io::Result<Self> {
@@ -34,13 +39,24 @@ impl Link {
                 stream?.into()
             }
         };
-        Ok(Self { socket, received: Vec::new() })
+        let secure = |config| {
+            let name = ServerName::try_from(target.host.clone()).map_err(io::Error::other)?;
+            ClientConnection::new(config, name).map_err(io::Error::other)
+        };
+        Ok(Self { socket, tls: target.tls.clone().map(secure).transpose()?, received: Vec::new() })
+    }
+
+    fn with_stream<T>(&mut self, work: impl FnOnce(&mut dyn ReadWrite, &mut Vec<u8>) -> T) -> T {
+        match &mut self.tls {
+            Some(tls) => work(&mut Stream::new(tls, &mut self.socket), &mut self.received),
+            None => work(&mut self.socket, &mut self.received),
+        }
     }
 
     fn call(&mut self, args: &[impl AsRef<[u8]>]) -> io::Result<Frame> {
         let mut request = Reply::default();
         request.bulks(args);
-        self.socket.write_all(request.bytes())?;
+        self.with_stream(|stream, _| stream.write_all(request.bytes()).and_then(|()| stream.flush()))?;
         self.read()
     }
 
@@ -56,7 +72,7 @@ impl Link {
                 Err(error) => return Err(io::Error::other(error)),
             }
             let mut chunk = [0; READ_BYTES];
-            match self.socket.read(&mut chunk)? {
+            match self.with_stream(|stream, _| stream.read(&mut chunk))? {
                 0 => return Err(io::Error::other(CLOSED)),
                 count => self.received.extend(&chunk[..count]),
             }
@@ -67,7 +83,8 @@ impl Link {
 
     /// Reads without waiting, and says whether the connection is still open.
     fn catch_up(&mut self) -> bool {
-        let outcome = self.socket.set_nonblocking(true).and_then(|()| self.socket.read_to_end(&mut self.received));
+        let outcome =
+            self.socket.set_nonblocking(true).and_then(|()| self.with_stream(|stream, all| stream.read_to_end(all)));
         self.socket.set_nonblocking(false).is_ok() && outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     }
 }

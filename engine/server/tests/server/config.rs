@@ -40,7 +40,9 @@ fn a_mistake_is_reported_with_its_line() {
         ("timeout 5 # seconds", "timeout: a comment needs a line of its own"),
         ("requirepass two words", "requirepass: it takes one value; put quotes around one that has spaces"),
         ("requirepass \"open", "unbalanced quotes"),
-        ("tls-port 6380", "tls-port: '6380': this server does not support TLS"),
+        ("loadmodule json.so", "loadmodule: 'json.so': this server does not support modules"),
+        ("tls-protocols TLSv1.1", "tls-protocols: 'TLSv1.1': only TLSv1.2 and TLSv1.3 are supported"),
+        ("user-passwords default hush", "user-passwords: The password hash must be exactly 64 characters"),
         ("include absent.conf", "include: cannot read absent.conf: No such file"),
         ("include redis.conf", "include: files include one another over 16 deep"),
         ("rename-command nope x", "rename-command: no such command"),
@@ -107,4 +109,44 @@ fn a_rewritten_file_keeps_its_comments_and_any_text_stays_text() {
         set other 1 => +OK
     "#,
     );
+}
+
+#[test]
+fn a_reload_applies_what_changed_in_the_files_or_nothing() {
+    // The SHA-256 of `old`.
+    let old = "cba06b5736faf67e54b07b561eae94395e774c517a7d910a54369e1263ccfbd4";
+    let launch = launch().config("timeout 5\nhz 20\nuser gone on >pw +ping\ninclude more.conf").file("more.conf", "");
+    let server = launch.clone().args(["--maxclients", "99"]).start();
+    let (mut client, mut gone) = (server.client(), server.client());
+    gone.run("auth gone pw");
+    client.check("config set slowlog-max-len 7 \n acl setuser by-hand");
+
+    let launch = launch.file("redis.conf", "timeout 6\nmaxclients 5\nuser app on +ping\ninclude more.conf");
+    client.check("member reload 0000000000000000 => -STALE... \n config get timeout => ['timeout' '5']");
+    // That is the digest of an empty file.
+    client.check(
+        "
+        member reload e3b0c44298fc1c14 => +OK
+        config get timeout hz maxclients slowlog-max-len => ['hz' '10' 'maxclients' '99' 'timeout' '6' 'slowlog-max-len' '7']
+        acl users => ['app' 'by-hand' 'default']
+    ",
+    );
+    assert!(gone.is_closed());
+
+    for (more, message) in [
+        ("hz 30\ndatabases 2", "-ERR databases changes only at a start"),
+        ("hz 30\nrename-command keys ''", "-ERR rename-command changes only at a start"),
+        ("hz 30\nmaxmemory lots", "-ERR ...more.conf:2: maxmemory: 'lots'..."),
+    ] {
+        launch.clone().file("more.conf", more);
+        client.check(&format!("member reload => {message} \n config get hz => ['hz' '10']"));
+    }
+    launch
+        .clone()
+        .file("more.conf", format!("requirepass new\nuser-passwords default {old}\nuser-passwords nobody {old}"));
+    client.run("member reload");
+    server.client().check("ping => -NOAUTH... \n auth old => +OK \n auth new => +OK");
+    launch.file("more.conf", "requirepass new");
+    client.run("member reload");
+    server.client().check("auth old => -WRONGPASS... \n auth new => +OK");
 }

@@ -19,6 +19,7 @@ mod protocol;
 mod replication;
 mod scripts;
 mod sentinel;
+mod tls;
 
 use redoubt_harness::{Launch, Server};
 

@@ -108,7 +108,7 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("process_id", host.process_id());
     out.add("process_supervised", "no");
     out.add("run_id", &node.run_id);
-    out.add("tcp_port", config.port);
+    out.add("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     out.add("server_time_usec", node.clock.micros());
     out.add("uptime_in_seconds", uptime);
     out.add("uptime_in_days", uptime / 86_400);
@@ -121,11 +121,14 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     if let Some(stopping) = &node.stopping {
         out.add("shutdown_in_milliseconds", (stopping.deadline - node.clock.steady_millis()).max(0));
     }
+    let addresses: String = config.bind.iter().map(|address| format!("bind={address},")).collect();
     if config.port != 0 {
-        let addresses: String = config.bind.iter().map(|address| format!("bind={address},")).collect();
         out.add("listener0", format_args!("name=tcp,{addresses}port={}", config.port));
     }
     if !config.unixsocket.as_os_str().is_empty() {
         out.add("listener1", format_args!("name=unix,bind={}", config.unixsocket.display()));
+    }
+    if config.tls_port != 0 {
+        out.add("listener2", format_args!("name=tls,{addresses}port={}", config.tls_port));
     }
 }

@@ -55,6 +55,8 @@ fn redis_cli_creates_grows_reshards_and_shrinks_a_cluster_under_writes() {
     assert!(keys_in([&servers[3]]) > 0);
     cluster_tool(&format!("rebalance {a} --cluster-weight {}=0", id(&servers[3])));
     wait_for_agreement(4);
+    // With its last slot gone it follows another shard, and like Redis it cannot be reset while it loads.
+    wait_until("it has synced", || servers[3].client().info("master_link_status") != "down");
     cluster_tool(&format!("del-node {a} {}", id(&servers[3])));
     wait_for_agreement(3);
     assert!(cluster_tool(&format!("check {a}")).contains("All 16384 slots covered"));

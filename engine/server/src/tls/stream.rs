@@ -1,0 +1,93 @@
+//! One connection's TLS, which reads and writes as its socket would.
+
+use std::io::{self, ErrorKind, Read, Write};
+
+use rustls::Connection;
+use socket2::Socket;
+
+/// The most that is encrypted ahead of the socket.
+const MAX_UNSENT_BYTES: usize = 64 * 1024;
+
+pub struct Encryption {
+    connection: Connection,
+    /// How much of the output is encrypted, and not yet all in the socket.
+    unsent: usize,
+}
+
+/// Notes a read that did not fill its buffer, after which the socket is empty.
+struct Source<'a> {
+    socket: &'a Socket,
+    is_empty: bool,
+}
+
+impl Read for Source<'_> {
+    fn read(&mut self, space: &mut [u8]) -> io::Result<usize> {
+        let count = self.socket.read(space)?;
+        self.is_empty = count < space.len();
+        Ok(count)
+    }
+}
+
+impl Encryption {
+    pub fn new(mut connection: Connection) -> Self {
+        connection.set_buffer_limit(None);
+        Self { connection, unsent: 0 }
+    }
+
+    /// It fills `space` unless no more has arrived. Follow with [`Self::flush`], for the handshake's sake.
+    pub fn read(&mut self, socket: &Socket, space: &mut [u8]) -> io::Result<usize> {
+        let (mut source, mut filled) = (Source { socket, is_empty: false }, 0);
+        while filled < space.len() {
+            match self.connection.reader().read(&mut space[filled..]) {
+                Ok(count @ 1..) => filled += count,
+                Err(error) if error.kind() == ErrorKind::WouldBlock && !(source.is_empty && filled > 0) => {
+                    match self.receive(&mut source) {
+                        Err(error) if error.kind() == ErrorKind::WouldBlock && filled > 0 => break,
+                        Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                        outcome => outcome?,
+                    }
+                }
+                // The input has ended, with or without notice, or there is no more for now.
+                _ => break,
+            }
+        }
+        Ok(filled)
+    }
+
+    fn receive(&mut self, source: &mut Source) -> io::Result<()> {
+        self.connection.read_tls(source)?;
+        self.connection.process_new_packets().map(drop).map_err(|error| {
+            tracing::debug!("TLS failed: {error}");
+            io::Error::other(format!("TLS failed: {error}"))
+        })
+    }
+
+    /// Bytes count as written only once they are in the socket, so closing after the last loses none. After
+    /// `WouldBlock` it must be given the same bytes again, or more.
+    pub fn write(&mut self, socket: &Socket, output: &[u8]) -> io::Result<usize> {
+        if self.unsent == 0 && !self.connection.is_handshaking() {
+            self.unsent = self.connection.writer().write(&output[..output.len().min(MAX_UNSENT_BYTES)])?;
+        }
+        self.flush(socket)?;
+        match std::mem::take(&mut self.unsent) {
+            0 => Err(ErrorKind::WouldBlock.into()),
+            count => Ok(count.min(output.len())),
+        }
+    }
+
+    pub fn flush(&mut self, mut socket: &Socket) -> io::Result<()> {
+        while self.connection.wants_write() {
+            match self.connection.write_tls(&mut socket) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Says goodbye, or why the connection failed, if there is room.
+    pub fn close(&mut self, socket: &Socket) {
+        self.connection.send_close_notify();
+        let _ = self.flush(socket);
+    }
+}
