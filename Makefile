@@ -15,7 +15,7 @@ BUILD_STATIC := RUSTFLAGS="$(RUSTFLAGS) -C target-feature=+crt-static" cargo bui
 # The cluster tests are left out of a plain `cargo test`. --workspace reuses the dependencies that one has built.
 CLUSTER_TESTS := cargo test --locked --workspace --test on_cluster
 
-.PHONY: help demo deploy down dist image test test-quick test-cluster gaps lint generate bench simulate fuzz
+.PHONY: help demo deploy down dist image test test-quick test-cluster gaps footprint lint generate bench simulate fuzz
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -55,6 +55,9 @@ gaps: ## Measure what clients see of failovers and scaling, one scenario at a ti
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \
 	  shards_come_and_go one_master_dies a_move_survives an_update_takes"
 
+footprint: ## Measure the operator with a hundred instances, and the time from apply to Ready
+	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture --ignored footprint"
+
 simulate: ## Play the simulator's scenarios with other seeds, such as SEEDS=1000..2000; ONLY=word picks some
 	cargo test --locked --profile simulate -p redoubt-sim -- --nocapture $(ONLY)
 
@@ -64,9 +67,10 @@ fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 lint: ## Check the Rust, Go, shell and chart sources
 	@e2e/bin/lint
 
-generate: ## Rewrite the CRDs and the reference pages from the code
+generate: ## Rewrite the CRDs, the plain manifest and the reference pages from the code
 	REGENERATE=1 cargo test -p redoubt-operator --test generated
 	REGENERATE=1 cargo test -p redoubt-server --test server manual
+	e2e/bin/manifest >manifests/redoubt-operator.yaml
 
 bench: ## Compare the server with PEERS; BENCH_ARGS go to redoubt-bench
 	$(BUILD_STATIC) --release -p redoubt-server

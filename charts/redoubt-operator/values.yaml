@@ -8,6 +8,12 @@ image:
 # For the operator's pod. An instance names its own in spec.podTemplate.
 imagePullSecrets: []
 
+# One leads, and the others stand by.
+replicas: 2
+
+# The namespaces to serve, each of which must exist. Empty: all. The operator gets permissions in these alone.
+namespaces: []
+
 crds:
   # The CRD is upgraded with the release, and stays when the release is uninstalled.
   install: true
@@ -21,6 +27,19 @@ clusterDomain: cluster.local
 
 # One of error, warn, info and debug.
 logLevel: info
+# text or json.
+logFormat: text
+
+# The first two need the Prometheus Operator's CRDs.
+monitoring:
+  # Scrapes the operator, and every instance's pods.
+  podMonitors: false
+  # A PrometheusRule with files/alerts.yaml.
+  alerts: false
+  # A ConfigMap with files/dashboard.json, labelled for Grafana's sidecar.
+  dashboard: false
+  # For all of those, such as the label by which your Prometheus selects them.
+  labels: {}
 
 resources:
   requests:

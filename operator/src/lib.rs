@@ -4,6 +4,7 @@
 //! middle are pure functions; all I/O is in [`controller`]. [`backup`] decides about backups and restores, which
 //! [`transfer`] carries out in Jobs.
 
+pub mod access;
 pub mod api;
 pub mod backup;
 pub mod build;
@@ -31,6 +32,12 @@ pub struct Settings {
     /// The cluster's DNS domain, for the names of Services and pods
     #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
     pub cluster_domain: String,
+    /// A namespace to serve; repeat it for more [default: all]
+    #[arg(long = "namespace", value_name = "NAME")]
+    pub namespaces: Vec<String>,
+    /// Act only while holding the Lease redoubt-operator under this name, which no other running operator may have
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub leader_elect: Option<String>,
 }
 
 /// The first 64 bits of SHA-256, in hex. It is stored in the cluster, so it must never change between releases.

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::{Parser, Subcommand};
+use clap::{Parser, Subcommand, ValueEnum};
 use redoubt_operator::{Settings, controller, transfer};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
@@ -23,6 +24,14 @@ struct Flags {
     /// One of error, warn, info and debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: Level,
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Subcommand)]
@@ -37,13 +46,22 @@ enum Job {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> anyhow::Result<()> {
+async fn main() -> ExitCode {
     let flags = Flags::parse();
     // Libraries stay at `warn`: below it they may log request bodies, Secrets among them.
     let levels =
         Targets::new().with_default(Level::WARN.min(flags.log_level)).with_target("redoubt_operator", flags.log_level);
-    tracing_subscriber::registry().with(tracing_subscriber::fmt::layer()).with(levels).init();
+    let lines = match flags.log_format {
+        LogFormat::Text => tracing_subscriber::fmt::layer().boxed(),
+        LogFormat::Json => tracing_subscriber::fmt::layer().json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(levels).init();
+    let Err(error) = run(flags).await else { return ExitCode::SUCCESS };
+    tracing::error!("{error:#}");
+    ExitCode::FAILURE
+}
 
+async fn run(flags: Flags) -> anyhow::Result<()> {
     if let Some(Job::Transfer { order, report }) = flags.job {
         std::process::exit(transfer::run(&order, &report).await);
     }
@@ -54,7 +72,7 @@ async fn main() -> anyhow::Result<()> {
     };
     let client = kube::Client::try_default().await.context("cannot find the Kubernetes API server")?;
     tracing::info!(version = env!("CARGO_PKG_VERSION"), default_image = settings.default_image, "starting");
-    controller::run(client, settings, listener).await;
+    controller::run(client, settings, listener).await?;
     tracing::info!("stopped");
     Ok(())
 }

@@ -21,8 +21,12 @@ pub const ROLE: &str = "redoubt.dev/role";
 
 /// On a pod: the text of its redis.conf.
 pub const CONFIG: &str = "redoubt.dev/config";
-/// On a pod: a digest of the template that it was made from.
+/// On a pod: the digests of the redis.conf and the secret file that its server has loaded, or is to load.
+pub const LOADED: &str = "redoubt.dev/loaded";
+/// On a pod: a digest of the template that it was made from, without the settings that change live.
 pub const REVISION: &str = "redoubt.dev/revision";
+/// On a pod: the names of the labels that it has from `podTemplate`. Labels are no part of the revision.
+pub const OWN_LABELS: &str = "redoubt.dev/labels";
 /// On a pod: a digest of the user's share in that template, which an upgrade of the operator leaves alone.
 pub const SPEC_DIGEST: &str = "redoubt.dev/spec-digest";
 /// On a pod: a digest of the parts of the spec that decide where it fits.
@@ -37,8 +41,14 @@ pub const NODE_TIMEOUT: &str = "redoubt.dev/node-timeout";
 pub const ROSTER: &str = "redoubt.dev/roster";
 /// On a Redoubt, from its user: the epoch whose missing copies an election may leave behind.
 pub const FORCE_ELECTION: &str = "redoubt.dev/force-election";
-/// On the connection Secret: the mode, on which its keys depend.
-pub const MODE: &str = "redoubt.dev/mode";
+/// On a Redoubt, from its user: `true` stops all changes but those of a failover.
+pub const PAUSED: &str = "redoubt.dev/paused";
+/// On a Redoubt, from its user, and then on its pods: each new value rolls them.
+pub const RESTART: &str = "redoubt.dev/restart";
+/// On a Redoubt, from its user: each new value moves every master to a replica.
+pub const SWITCHOVER: &str = "redoubt.dev/switchover";
+/// On a Secret: its keys. One that has to go is not noticed as drift; this is.
+pub const KEYS: &str = "redoubt.dev/keys";
 /// On a Secret: a digest of the password that the operator put in it.
 pub const PASSWORD_DIGEST: &str = "redoubt.dev/password-digest";
 /// On a claim: the name of the instance that may use it.
@@ -115,6 +125,10 @@ impl Identity {
 
     pub fn auth_secret(&self) -> String {
         format!("{}-auth", self.name)
+    }
+
+    pub fn ca_secret(&self) -> String {
+        format!("{}-ca", self.name)
     }
 
     pub fn shard(&self, index: usize) -> Set {

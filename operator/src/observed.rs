@@ -1,5 +1,7 @@
 //! What one pass saw in the cluster. A pass that cannot read everything ends there, so "absent" is always a fact.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
@@ -20,6 +22,10 @@ pub struct Observed {
     pub headless_service: Slot<Service>,
     pub app_secret: Slot<Secret>,
     pub auth_secret: Slot<Secret>,
+    /// Only while the spec asks for certificates of our own.
+    pub ca_secret: Slot<Secret>,
+    /// Those that the spec refers to, and that exist.
+    pub user_secrets: BTreeMap<String, Secret>,
     /// Every shard that the spec asks for, that is on record, or that has an object. So there is at least one.
     pub shards: Vec<Group>,
     pub sentinels: Group,

@@ -50,6 +50,82 @@ spec:
           spec:
             description: The desired state. An empty spec is a working, password-protected server.
             properties:
+              auth:
+                description: "Passwords and users. Omitted: one generated password. Changes restart nothing."
+                nullable: true
+                properties:
+                  enabled:
+                    description: "Whether the default user needs a password. Omitted: true."
+                    nullable: true
+                    type: boolean
+                  overlap:
+                    description: |-
+                      How long clients have to follow a change, such as `90s` or `60m`: a replaced password or CA is accepted for that
+                      long, and so are plain connections once TLS is turned on. Omitted: `5m`.
+                    maxLength: 7
+                    nullable: true
+                    pattern: ^[0-9]{1,6}(s|m)$
+                    type: string
+                  passwordSecret:
+                    description: "The default user's password. Omitted: generated."
+                    nullable: true
+                    properties:
+                      key:
+                        description: "Omitted: `password`."
+                        maxLength: 253
+                        type: string
+                      name:
+                        description: A Secret in the same namespace.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  users:
+                    description: More users, up to 64.
+                    items:
+                      properties:
+                        name:
+                          description: >-
+                            Letters, digits and `-_.@:`. `default` and names that start with `redoubt-` are
+                            taken.
+                          maxLength: 64
+                          minLength: 1
+                          pattern: ^[-_.@:A-Za-z0-9]+$
+                          type: string
+                        passwordSecret:
+                          description: The user's password.
+                          properties:
+                            key:
+                              description: "Omitted: `password`."
+                              maxLength: 253
+                              type: string
+                            name:
+                              description: A Secret in the same namespace.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        rules:
+                          description: >-
+                            What the user may do, as `ACL SETUSER` takes it, such as `~app:* +@all
+                            -@dangerous`. It holds no password.
+                          maxLength: 4096
+                          type: string
+                      required:
+                      - name
+                      - passwordSecret
+                      - rules
+                      type: object
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                type: object
               backup:
                 description: Where backups go, and when they are taken.
                 nullable: true
@@ -263,7 +339,8 @@ spec:
                   x-kubernetes-preserve-unknown-fields: true
                 description: |-
                   Settings under their redis.conf names. A value is a string, a number or a boolean; a list of those repeats the
-                  directive. Settings that the operator owns, such as `port` and `requirepass`, are refused.
+                  directive. Settings that the operator owns, such as `port` and `requirepass`, are refused. Most changes
+                  restart nothing.
                 maxProperties: 256
                 type: object
               failover:
@@ -313,7 +390,7 @@ spec:
               resources:
                 description: |-
                   CPU and memory for the engine's container. Unless `config` sets `maxmemory`, that is 75% of the memory limit,
-                  and a smaller share of a limit under 256Mi.
+                  and a smaller share of a limit under 192Mi.
                 nullable: true
                 properties:
                   limits:
@@ -423,6 +500,23 @@ spec:
                   rule: >-
                     has(self.storageClassName) == has(oldSelf.storageClassName) &&
                     (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
+              tls:
+                description: >-
+                  Encrypts every connection; `{}` is enough. Adding it, removing it and renewals
+                  restart nothing.
+                nullable: true
+                properties:
+                  clientCertificates:
+                    description: "Whether each client must show a certificate from the same CA. Omitted: false."
+                    nullable: true
+                    type: boolean
+                  secretName:
+                    description: |-
+                      A Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager makes them. Omitted: the operator makes a CA and
+                      certificates, and renews them.
+                    maxLength: 253
+                    type: string
+                type: object
             type: object
             x-kubernetes-validations:
             - message: "mode Cluster needs shards: say how many, such as 3"
@@ -631,6 +725,24 @@ spec:
                   drained.
                 format: int32
                 type: integer
+              switchover:
+                description: The latest request by the annotation `redoubt.dev/switchover`.
+                nullable: true
+                properties:
+                  epochs:
+                    description: >-
+                      Each shard's epoch when it was seen, or nothing if it had no replica. A shard
+                      in another epoch has switched.
+                    items:
+                      type: string
+                    type: array
+                  request:
+                    description: The annotation's value.
+                    type: string
+                required:
+                - epochs
+                - request
+                type: object
             type: object
         required:
         - spec

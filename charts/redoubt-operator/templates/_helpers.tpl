@@ -1,4 +1,4 @@
-{{/* One operator serves a whole cluster. The fixed name makes Helm refuse a second release, which would fight it. */}}
+{{/* The fixed name makes Helm refuse a second release for the whole cluster or the same namespace, which would fight it. */}}
 {{- define "redoubt.name" -}}
 redoubt-operator
 {{- end }}
@@ -17,4 +17,27 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
+{{- end }}
+
+{{/* A binding for the operator, then the head of its role: a Role in .namespace, or without one a ClusterRole. */}}
+{{- define "redoubt.grant" -}}
+{{- $kind := ternary "ClusterRole" "Role" (empty .namespace) -}}
+{{- $metadata := dict "name" .name "labels" (include "redoubt.labels" .root | fromYaml) -}}
+{{- with .namespace }}{{ $_ := set $metadata "namespace" . }}{{ end -}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}Binding
+metadata: {{- toYaml $metadata | nindent 2 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: {{ $kind }}
+  name: {{ .name }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "redoubt.name" .root }}
+    namespace: {{ .root.Release.Namespace | quote }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}
+metadata: {{- toYaml $metadata | nindent 2 }}
 {{- end }}

@@ -4,12 +4,19 @@ metadata:
   name: {{ include "redoubt.name" . }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "redoubt.labels" . | nindent 4 }}
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRole
-metadata:
-  name: {{ include "redoubt.name" . }}
-  labels: {{- include "redoubt.labels" . | nindent 4 }}
+{{- $lease := dict "name" (printf "%s-lease" (include "redoubt.name" .)) "namespace" .Release.Namespace "root" . }}
+{{ include "redoubt.grant" $lease }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [redoubt-operator]
+    verbs: [get, update]
+  # RBAC cannot limit a creation by name.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+{{- range .Values.namespaces | default (list "") }}
+{{ include "redoubt.grant" (dict "name" (include "redoubt.name" $) "namespace" . "root" $) }}
 rules:
   # The operator never writes a spec.
   - apiGroups: [redoubt.dev]
@@ -47,17 +54,4 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRoleBinding
-metadata:
-  name: {{ include "redoubt.name" . }}
-  labels: {{- include "redoubt.labels" . | nindent 4 }}
-roleRef:
-  apiGroup: rbac.authorization.k8s.io
-  kind: ClusterRole
-  name: {{ include "redoubt.name" . }}
-subjects:
-  - kind: ServiceAccount
-    name: {{ include "redoubt.name" . }}
-    namespace: {{ .Release.Namespace | quote }}
+{{- end }}

@@ -1,6 +1,7 @@
 //! The `redoubt.dev/v1alpha1` API. Doc comments on these types become the descriptions in the CRD and in
 //! `docs/reference.md`; `make generate` rewrites both.
 
+mod access;
 mod backup;
 mod bootstrap;
 mod replication;
@@ -9,13 +10,14 @@ mod spec;
 mod status;
 mod storage;
 
+pub use access::{Auth, Tls, User};
 pub use backup::{
     BackupPhase, BackupPolicy, BackupSummary, Destination, RedoubtBackup, RedoubtBackupSpec, RedoubtBackupStatus,
 };
-pub use bootstrap::{Bootstrap, BootstrapPhase, BootstrapStatus, Import, Restore};
+pub use bootstrap::{Bootstrap, BootstrapPhase, BootstrapStatus, Import, Restore, SecretKey};
 pub use replication::{Failover, Mode, Sentinel};
 pub use spec::{Redoubt, RedoubtSpec, Resources};
-pub use status::{Authority, ClusterStatus, Condition, RedoubtStatus, ShardStatus, Truth};
+pub use status::{Authority, ClusterStatus, Condition, RedoubtStatus, ShardStatus, SwitchoverStatus, Truth};
 pub use storage::{Storage, WhenDeleted};
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};

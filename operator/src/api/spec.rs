@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{BackupPolicy, Bootstrap, Failover, Mode, RedoubtStatus, Sentinel, Storage, schema};
+use super::{Auth, BackupPolicy, Bootstrap, Failover, Mode, RedoubtStatus, Sentinel, Storage, Tls, schema};
 
 /// The desired state. An empty spec is a working, password-protected server.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
@@ -84,7 +84,7 @@ pub struct RedoubtSpec {
     pub image: String,
 
     /// CPU and memory for the engine's container. Unless `config` sets `maxmemory`, that is 75% of the memory limit,
-    /// and a smaller share of a limit under 256Mi.
+    /// and a smaller share of a limit under 192Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 
@@ -93,10 +93,19 @@ pub struct RedoubtSpec {
     pub storage: Option<Storage>,
 
     /// Settings under their redis.conf names. A value is a string, a number or a boolean; a list of those repeats the
-    /// directive. Settings that the operator owns, such as `port` and `requirepass`, are refused.
+    /// directive. Settings that the operator owns, such as `port` and `requirepass`, are refused. Most changes
+    /// restart nothing.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(schema_with = "schema::settings")]
     pub config: BTreeMap<String, Value>,
+
+    /// Passwords and users. Omitted: one generated password. Changes restart nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub auth: Option<Auth>,
+
+    /// Encrypts every connection; `{}` is enough. Adding it, removing it and renewals restart nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
 
     /// Where backups go, and when they are taken.
     #[serde(default, skip_serializing_if = "Option::is_none")]

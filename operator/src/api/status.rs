@@ -32,6 +32,10 @@ pub struct RedoubtStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterStatus>,
 
+    /// The latest request by the annotation `redoubt.dev/switchover`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub switchover: Option<SwitchoverStatus>,
+
     /// How its backups stand.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub backup: Option<BackupSummary>,
@@ -54,6 +58,14 @@ pub struct ClusterStatus {
     pub generation: i64,
     /// How many slots must still move before the shards have even shares.
     pub slots_to_move: i32,
+}
+
+#[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, PartialEq)]
+pub struct SwitchoverStatus {
+    /// The annotation's value.
+    pub request: String,
+    /// Each shard's epoch when it was seen, or nothing if it had no replica. A shard in another epoch has switched.
+    pub epochs: Vec<String>,
 }
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]

@@ -6,6 +6,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
 use serde_json::{Value, json};
 
+use crate::access::DIALER_KEY;
 use crate::api::{Destination, Import, Redoubt, ShardStatus};
 use crate::build::TRANSFER_PASSWORD;
 use crate::layout::{Layout, MAX_PODS};
@@ -107,7 +108,9 @@ pub fn job(
     let memory = format!("{}Mi", BASE_MEMORY_MIB + SHARD_MEMORY_MIB * members.shards.len());
     // Kubernetes would expand `$(NAME)` in a user's text.
     let order = json!(Order { members, task }).to_string().replace('$', r"\u0024");
-    let own = (secret_volume("instance", &id.auth_secret(), Some(TRANSFER_PASSWORD)), OWN_SECRET);
+    let items = json!([{"key": TRANSFER_PASSWORD, "path": "password"}, {"key": DIALER_KEY, "path": DIALER_KEY}]);
+    let own = json!({"name": "instance", "secret": {"secretName": id.auth_secret(), "items": items, "optional": true}});
+    let own = (own, OWN_SECRET);
     let (volumes, paths): (Vec<_>, Vec<_>) = [own].into_iter().chain(outside.volume(is_backup)).unzip();
     let mounts = volumes.iter().zip(paths).map(|(volume, path)| json!({"name": volume["name"], "mountPath": path}));
     let mut pod_labels = labels([(TRANSFER_OF, &id.name)]);

@@ -6,6 +6,7 @@ use crate::validate::ValidSpec;
 
 /// The program, its threads and buffers, and the least that snapshots and part-filled pages take.
 const FIXED_OVERHEAD_BYTES: i64 = 16 << 20;
+const FULL_MARGIN_BYTES: i64 = 48 << 20;
 /// The engine's default, which a small limit does not lower.
 const MIN_BACKLOG_BYTES: i64 = 1 << 20;
 
@@ -19,6 +20,8 @@ pub fn config_file(spec: &ValidSpec) -> String {
         ("appendonly", spec.has_storage.then(|| "yes".into())),
         // The loss of one shard should not stop the others.
         ("cluster-require-full-coverage", spec.is_cluster.then(|| "no".into())),
+        // A certificate has names, and no pod's address.
+        ("cluster-preferred-endpoint-type", (spec.is_cluster && spec.has_tls).then(|| "hostname".into())),
     ];
     let defaults = defaults.into_iter().filter(|(name, _)| !spec.sets(name));
     let defaults: String = defaults.filter_map(|(name, value)| Some(format!("{name} {}\n", value?))).collect();
@@ -27,10 +30,10 @@ pub fn config_file(spec: &ValidSpec) -> String {
     format!("{defaults}{}{cluster}{owned}", spec.config)
 }
 
-/// Three quarters of the limit from 256 MiB up. Below that the fixed overhead comes off first, and a fifth of the rest
-/// is left for what grows with the data: free cells in pages, an eighth, and a save and a rewrite, a sixteenth each.
+/// Three quarters of the limit from 192 MiB up. Below that more is left for what does not shrink with the data: the
+/// allocator's idle pages, and the queues and unwritten file pages of a save, a rewrite and a full sync at once.
 fn maxmemory(limit: i64) -> i64 {
-    (limit / 4 * 3).min((limit - FIXED_OVERHEAD_BYTES) / 5 * 4)
+    (limit / 4 * 3).min(((limit - FIXED_OVERHEAD_BYTES) / 3 * 2).max(limit - FULL_MARGIN_BYTES))
 }
 
 #[cfg(test)]
@@ -53,7 +56,8 @@ mod tests {
             ("1Gi", &["805306368"][..]),
             ("1G", &["750000000"]),
             ("256Mi", &["201326592"]),
-            ("36Mi", &["16777216"]),
+            ("128Mi", &["83886080"]),
+            ("40Mi", &["16777216"]),
             ("9e99", &["6917529027641081853"]),
             ("0", &[]),
         ] {

@@ -10,7 +10,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use super::service::port_name;
-use super::{CONFIG_FOLDER, HTTP_PORT};
+use super::{CONFIG_FOLDER, HTTP_PORT, TLS_FILES};
 use crate::names::{
     CONFIG, CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, ENV_PREFIX, INSTANCE, Identity, Labels, Set, labels,
 };
@@ -134,14 +134,20 @@ impl Server<'_> {
             ..DownwardAPIVolumeFile::default()
         };
         let files = [(CONFIG, CONFIG_FILE)].iter().chain(self.annotation_files).map(file).collect();
-        let key = KeyToPath { key: self.auth_file.into(), path: self.auth_file.into(), ..KeyToPath::default() };
-        let auth = SecretProjection { name: id.auth_secret(), items: Some(vec![key]), optional: None };
+        let secret = |keys: &[&str], optional| {
+            let item = |key: &&str| KeyToPath { key: (*key).into(), path: (*key).into(), ..KeyToPath::default() };
+            let secret =
+                SecretProjection { name: id.auth_secret(), items: Some(keys.iter().map(item).collect()), optional };
+            VolumeProjection { secret: Some(secret), ..VolumeProjection::default() }
+        };
         let sources = vec![
             VolumeProjection {
                 downward_api: Some(DownwardAPIProjection { items: Some(files) }),
                 ..VolumeProjection::default()
             },
-            VolumeProjection { secret: Some(auth), ..VolumeProjection::default() },
+            secret(&[self.auth_file], None),
+            // Every pod has room for these, so that turning TLS on restarts none.
+            secret(&TLS_FILES, Some(true)),
         ];
         let projected = ProjectedVolumeSource { sources: Some(sources), ..ProjectedVolumeSource::default() };
         Volume { name: CONFIG_VOLUME.into(), projected: Some(projected), ..Volume::default() }

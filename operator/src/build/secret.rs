@@ -1,20 +1,24 @@
-//! The two Secrets. Both hold the password, so that either can be restored from the other.
+//! The instance's Secrets: one for applications, one for its pods, and one for a CA of its own.
 
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::json;
 
-use super::{AUTH_FILE, AWAITING_DATA, SENTINEL_AUTH_FILE, TRANSFER_PASSWORD};
+use super::{AUTH_FILE, AWAITING_DATA, CONFIG_FOLDER, SENTINEL_AUTH_FILE, TLS_FILES, TRANSFER_PASSWORD};
+use crate::access::{Access, DIALER_KEY, Login, RECORD_KEY, Stage, Terms, TlsState};
 use crate::api::{Mode, WhenDeleted};
-use crate::names::{Identity, MODE, PASSWORD_DIGEST, PORT, SENTINEL_PORT, labels};
+use crate::names::{Identity, KEYS, PASSWORD_DIGEST, PORT, SENTINEL_PORT, labels};
 use crate::password::{OPERATOR_USER, Password, REPLICATION_USER, SENTINEL_USER, TRANSFER_USER};
+use crate::validate::quote;
 
 /// The internal users and what they may do. None may touch a key.
 const ON_MEMBERS: &[(&str, &str)] = &[
     (
         OPERATOR_USER,
         "+subscribe +config|set +member|status +member|lease +member|elect +member|switch +member|follow \
-         +member|locate +cluster|roster +cluster|status +cluster|addslotsrange +cluster|migrateslots \
+         +member|locate +member|reload +cluster|roster +cluster|status +cluster|addslotsrange +cluster|migrateslots \
          +cluster|slot-stats +cluster|failover +bootstrap|status +bootstrap|stop &__redoubt__:member",
     ),
     (
@@ -30,15 +34,25 @@ const ON_MEMBERS: &[(&str, &str)] = &[
     (TRANSFER_USER, "+psync +replconf +member|status +member|hold +cluster|status +bootstrap"),
 ];
 const ON_SENTINELS: &[(&str, &str)] = &[
-    (OPERATOR_USER, "+member|locate +sentinel|master +sentinel|roster +sentinel|set +sentinel|failover"),
+    (OPERATOR_USER, "+member|locate +member|reload +sentinel|master +sentinel|roster +sentinel|set +sentinel|failover"),
     (SENTINEL_USER, "+ping +client|setname +sentinel|view +sentinel|vote"),
 ];
 
-/// What an application needs in order to connect.
-pub fn app_secret(id: &Identity, mode: Mode, password: &Password, fate: WhenDeleted) -> Secret {
+/// What an application needs in order to connect. While it is `given` the `generated` password, this is a copy of that.
+pub fn app_secret(
+    id: &Identity,
+    mode: Mode,
+    generated: &Password,
+    given: Option<&str>,
+    tls: Option<&TlsState>,
+    fate: WhenDeleted,
+) -> Secret {
     let host = id.host(&id.service());
-    let uri = format!("redis://default:{}@{host}:{PORT}", password.expose());
-    let mut entries = vec![("host", host), ("port", PORT.to_string()), ("uri", uri)];
+    let scheme = if tls.is_some_and(|tls| tls.stage != Stage::Offered) { "rediss" } else { "redis" };
+    let login = given.map(|it| format!("default:{}@", utf8_percent_encode(it, NON_ALPHANUMERIC))).unwrap_or_default();
+    let mut entries =
+        vec![("uri", format!("{scheme}://{login}{host}:{PORT}")), ("host", host), ("port", PORT.to_string())];
+    entries.extend(given.map(|password| ("password", password.into())));
     if matches!(mode, Mode::Replication | Mode::Sentinel) {
         entries.push(("readHost", id.host(&id.read_service())));
     }
@@ -47,36 +61,84 @@ pub fn app_secret(id: &Identity, mode: Mode, password: &Password, fate: WhenDele
         entries.push(("sentinelPort", SENTINEL_PORT.to_string()));
         entries.push(("masterName", id.name.clone()));
     }
-    let mut secret = secret(id.keepsake(id.app_secret(), fate), password, entries);
-    // A key that has to go is not noticed as drift; this is.
-    secret.metadata.annotations.get_or_insert_default().insert(MODE.into(), format!("{mode:?}"));
-    secret
+    if let Some(TlsState { bundle, checks_clients, .. }) = tls {
+        entries.push(("ca.crt", bundle.authorities.clone()));
+        entries
+            .extend(TLS_FILES.into_iter().zip(bundle.client.clone().filter(|_| *checks_clients).into_iter().flatten()));
+    }
+    secret(id.keepsake(id.app_secret(), fate), Some(generated).filter(|it| given == Some(it.expose())), entries)
 }
 
 /// The parts of redis.conf and sentinel.conf that must stay secret. They are the same in every mode.
-pub fn auth_secret(id: &Identity, password: &Password, fate: WhenDeleted, awaits_data: bool) -> Secret {
+pub fn auth_secret(
+    id: &Identity,
+    password: &Password,
+    access: &Access,
+    fate: WhenDeleted,
+    awaits_data: bool,
+) -> Secret {
     let of = |user| password.of_user(id, user).expose().to_owned();
-    let users = |users: &[(&'static str, &str)]| {
+    let common = |users: &[(&'static str, &str)], port| {
         let names: Vec<_> = users.iter().map(|(user, _)| *user).collect();
         let lines = users.iter().map(|(user, rules)| format!("user {user} on >{} resetchannels {rules}\n", of(user)));
-        let lines: String = lines.collect();
-        format!("requirepass \"{}\"\ninternal-users {}\n{lines}", password.expose(), names.join(" "))
+        let (lines, tls): (String, _) = (lines.collect(), access.terms.tls.as_ref().map(|tls| tls_lines(tls, port)));
+        format!("{}{}internal-users {}\n{lines}", login_lines(&access.terms), tls.unwrap_or_default(), names.join(" "))
     };
     let (login, last) = (of(REPLICATION_USER), if awaits_data { AWAITING_DATA } else { "" });
-    let member = format!("{}masteruser {REPLICATION_USER}\nmasterauth {login}\n{last}", users(ON_MEMBERS));
+    let member = format!("{}masteruser {REPLICATION_USER}\nmasterauth {login}\n{last}", common(ON_MEMBERS, PORT));
     let (name, login) = (&id.name, of(SENTINEL_USER));
     let sentinel = format!(
         "{}sentinel sentinel-user {SENTINEL_USER}\nsentinel sentinel-pass {login}\n\
          sentinel auth-user {name} {SENTINEL_USER}\nsentinel auth-pass {name} {login}\n",
-        users(ON_SENTINELS)
+        common(ON_SENTINELS, SENTINEL_PORT)
     );
-    let entries = vec![(AUTH_FILE, member), (SENTINEL_AUTH_FILE, sentinel), (TRANSFER_PASSWORD, of(TRANSFER_USER))];
-    secret(id.keepsake(id.auth_secret(), fate), password, entries)
+    let mut entries = vec![(AUTH_FILE, member), (SENTINEL_AUTH_FILE, sentinel), (TRANSFER_PASSWORD, of(TRANSFER_USER))];
+    entries.extend([("password", password.expose().into()), (RECORD_KEY, json!(access).to_string())]);
+    if let Some(TlsState { stage, bundle, .. }) = &access.terms.tls {
+        entries.extend(
+            TLS_FILES.into_iter().zip([&bundle.certificate, &bundle.key, &bundle.authorities].map(String::clone)),
+        );
+        entries
+            .extend(matches!(stage, Stage::Required | Stage::Easing).then(|| (DIALER_KEY, json!(bundle).to_string())));
+    }
+    secret(id.keepsake(id.auth_secret(), fate), Some(password), entries)
 }
 
-fn secret(mut metadata: ObjectMeta, password: &Password, mut entries: Vec<(&str, String)>) -> Secret {
-    entries.push(("password", password.expose().into()));
-    metadata.annotations = Some(labels([(PASSWORD_DIGEST, &password.digest())]));
+pub fn ca_secret(id: &Identity, entries: Vec<(&str, String)>, fate: WhenDeleted) -> Secret {
+    secret(id.keepsake(id.ca_secret(), fate), None, entries)
+}
+
+fn login_lines(terms: &Terms) -> String {
+    let first =
+        terms.password.as_ref().map_or("protected-mode no\n".into(), |it| format!("requirepass {}\n", quote(it)));
+    let line = |(user, login): (&String, &Login)| {
+        format!("user-passwords {} {}\n", quote(user), [&login.current[..], &login.retired].concat().join(" "))
+    };
+    first + &terms.logins.iter().map(line).collect::<String>()
+}
+
+/// The comment makes new certificates a change of this file, whose arrival a pod confirms.
+fn tls_lines(tls: &TlsState, port: u16) -> String {
+    let [certificate, key, authorities] = TLS_FILES.map(|name| format!("{CONFIG_FOLDER}/{name}"));
+    let (digest, checks) =
+        (crate::digest(json!(tls.bundle).to_string().as_bytes()), if tls.checks_clients { "yes" } else { "no" });
+    let more = match tls.stage {
+        Stage::Offered => "",
+        Stage::Used | Stage::Easing => "tls-replication yes\ntls-cluster yes\n",
+        Stage::Required => "tls-replication yes\ntls-cluster yes\nport 0\n",
+    };
+    format!(
+        "# certificates {digest}\ntls-cert-file {certificate}\ntls-key-file {key}\ntls-ca-cert-file {authorities}\n\
+         tls-auth-clients {checks}\ntls-port {port}\n{more}"
+    )
+}
+
+/// `copy_of` is the generated password, if the key `password` has it.
+fn secret(mut metadata: ObjectMeta, copy_of: Option<&Password>, entries: Vec<(&str, String)>) -> Secret {
+    let keys: Vec<_> = entries.iter().map(|(key, _)| *key).collect();
+    let mut annotations = labels([(KEYS, &keys.join(" "))]);
+    annotations.extend(copy_of.map(|password| (PASSWORD_DIGEST.into(), password.digest())));
+    metadata.annotations = Some(annotations);
     let data = entries.into_iter().map(|(key, value)| (key.into(), ByteString(value.into_bytes()))).collect();
     Secret { metadata, data: Some(data), ..Secret::default() }
 }

@@ -3,8 +3,10 @@
 use k8s_openapi::DeepMerge;
 use k8s_openapi::api::core::v1::{Affinity, PodSpec, PodTemplateSpec, ResourceRequirements};
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use serde_json::{Value, json};
 
 use super::pod_spec::Server;
+use super::template::unlabelled;
 use super::{CONFIG_FOLDER, HTTP_PORT, SENTINEL_AUTH_FILE, Template};
 use crate::layout::Layout;
 use crate::member::{Command, command, push_list};
@@ -38,8 +40,10 @@ impl Template {
         let ordinal = server.variable("POD_INDEX", "metadata.labels['apps.kubernetes.io/pod-index']");
         server.flag(["--sentinel", "myid", &run_id(id, &ordinal)]);
         let mut pod = server.template(id);
-        pod.merge_from(shared_part(&spec.pod_template));
-        Self::sealed(&pod, String::new(), String::new())
+        let shared = shared_part(&spec.pod_template);
+        let share = json!([spec.image, spec.sentinel_resources, spec.restart, unlabelled(&shared)]);
+        pod.merge_from(shared);
+        Self::sealed(&pod, spec, str::to_owned, &share, &Value::Null)
     }
 }
 

@@ -1,20 +1,22 @@
 //! Pod templates, and the one of a shard's members.
 //!
 //! redis.conf is an annotation of the pod, which the kubelet projects into a file. A container that restarts
-//! therefore reads the settings that its pod was made with, whatever the spec has come to say.
+//! therefore reads the settings that its pod has been given, whatever the spec has come to say.
 
 use k8s_openapi::DeepMerge;
 use k8s_openapi::api::core::v1::PodTemplateSpec;
-use serde_json::json;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use serde_json::{Value, json};
 
 use super::AUTH_FILE;
 use super::config_file::config_file;
 use super::pod_spec::{Server, spread};
 use crate::api::Storage;
 use crate::names::{
-    Identity, MANAGED, NODE_TIMEOUT, PLACEMENT_DIGEST, REVISION, ROLE, SPEC_DIGEST, SPILL_LIMIT, Set, labels,
+    CONFIG, Identity, LOADED, Labels, MANAGED, NODE_TIMEOUT, OWN_LABELS, PLACEMENT_DIGEST, RESTART, REVISION, ROLE,
+    SPEC_DIGEST, SPILL_LIMIT, Set, annotation, labels,
 };
-use crate::validate::ValidSpec;
+use crate::validate::{ValidSpec, lines_for_a_start};
 use crate::{digest, quantity};
 
 /// The engine's own default.
@@ -23,9 +25,13 @@ const MAX_SPILL_BYTES: i64 = 2 << 30;
 #[derive(Clone, Debug)]
 pub struct Template {
     pub pod: PodTemplateSpec,
-    /// Equal for two templates exactly when they make the same pod.
+    /// Its redis.conf.
+    pub config: String,
+    /// Those from `podTemplate`.
+    pub labels: Labels,
+    /// Equal for two templates exactly when they make the same pod, but for labels and live settings.
     pub revision: String,
-    /// Equal for two templates exactly when they come from the same spec.
+    /// Equal for two templates exactly when they come from the same spec, but for the same.
     pub spec_digest: String,
     /// Equal for two templates whose pods fit in the same places.
     pub placement_digest: String,
@@ -67,14 +73,65 @@ impl Template {
         }
         pod.merge_from(spec.pod_template.clone());
         let placement = json!([spec.resources, spec.pod_template.spec]);
-        Self::sealed(&pod, digest(json!(spec).to_string().as_bytes()), digest(placement.to_string().as_bytes()))
+        let fixed = ValidSpec {
+            config: lines_for_a_start(&spec.config),
+            pod_template: unlabelled(&spec.pod_template),
+            ..spec.clone()
+        };
+        Self::sealed(&pod, spec, lines_for_a_start, &json!(fixed), &placement)
     }
 
-    pub(super) fn sealed(pod: &PodTemplateSpec, spec_digest: String, placement_digest: String) -> Self {
-        let revision = digest(json!(pod).to_string().as_bytes());
+    /// `fixed` picks the lines of the pod's config that count for the revision. `share` is the user's in all that does.
+    pub(super) fn sealed(
+        pod: &PodTemplateSpec,
+        spec: &ValidSpec,
+        fixed: fn(&str) -> String,
+        share: &Value,
+        placement: &Value,
+    ) -> Self {
+        let pod = &spec.restart.as_ref().map_or_else(|| pod.clone(), |restart| annotated(pod, [(RESTART, restart)]));
+        let (config, of) = (noted(pod, CONFIG).to_owned(), |value: &Value| digest(value.to_string().as_bytes()));
+        let revision = of(&json!(unlabelled(&annotated(pod, [(CONFIG, &fixed(&config))]))));
+        let labels = spec.pod_template.metadata.clone().and_then(|meta| meta.labels).unwrap_or_default();
+        let pod = &annotated(pod, [(OWN_LABELS, &labels.keys().cloned().collect::<Vec<_>>().join(" "))]);
+        let (spec_digest, placement_digest) = (of(share), of(placement));
         let digests = [(REVISION, &*revision), (SPEC_DIGEST, &spec_digest), (PLACEMENT_DIGEST, &placement_digest)];
-        Self { pod: annotated(pod, digests), revision, spec_digest, placement_digest }
+        Self { pod: annotated(pod, digests), config, labels, revision, spec_digest, placement_digest }
     }
+
+    /// What an earlier operator made of the same spec, with today's labels and live settings.
+    pub fn as_recorded(&self, recorded: &PodTemplateSpec) -> Self {
+        let mut pod = annotated(recorded, [(CONFIG, &self.config), (OWN_LABELS, noted(&self.pod, OWN_LABELS))]);
+        pod.metadata.get_or_insert_default().labels = self.pod.metadata.clone().and_then(|meta| meta.labels);
+        Self { pod, revision: noted(recorded, REVISION).into(), ..self.clone() }
+    }
+
+    /// Whether a pod or a template was made from this one, live settings and all.
+    pub fn is_source_of(&self, meta: &ObjectMeta) -> bool {
+        annotation(meta, REVISION) == Some(&self.revision) && annotation(meta, CONFIG) == Some(&self.config)
+    }
+}
+
+pub(super) fn unlabelled(template: &PodTemplateSpec) -> PodTemplateSpec {
+    let metadata = template.metadata.clone().map(|meta| ObjectMeta { labels: None, ..meta });
+    PodTemplateSpec { metadata: metadata.filter(|meta| *meta != ObjectMeta::default()), spec: template.spec.clone() }
+}
+
+fn noted<'a>(template: &'a PodTemplateSpec, name: &str) -> &'a str {
+    template.metadata.as_ref().and_then(|meta| annotation(meta, name)).unwrap_or_default()
+}
+
+/// The digests of a pod's two files, as `LOADED` has them and `MEMBER RELOAD` takes them.
+pub fn loaded(config: &str, auth_file: &[u8]) -> String {
+    format!("{} {}", digest(config.as_bytes()), digest(auth_file))
+}
+
+/// Notes what a new pod will load.
+pub fn loading(template: &PodTemplateSpec, auth_file: Option<&[u8]>) -> PodTemplateSpec {
+    auth_file.map_or_else(
+        || template.clone(),
+        |file| annotated(template, [(LOADED, &loaded(noted(template, CONFIG), file))]),
+    )
 }
 
 /// Adds what may change without a restart. A pod that nobody fails over is born a master, and so serves with the
@@ -99,8 +156,6 @@ pub fn annotated<const N: usize>(template: &PodTemplateSpec, annotations: [(&str
 
 #[cfg(test)]
 mod tests {
-    use serde_json::Value;
-
     use super::*;
     use crate::fixtures::{identity, valid};
 
@@ -161,10 +216,10 @@ mod tests {
         let full = json!({
             "image": "localhost/mine",
             "resources": {"limits": {"memory": "1Gi"}},
-            "config": {"hz": 20},
+            "config": {"hz": 20, "databases": 2},
             "podTemplate": {"spec": {"priorityClassName": "high"}},
         });
         let digests = [json!({}), full].map(|spec| template(spec, "localhost/one").spec_digest);
-        assert_eq!(digests, ["f1b6a1d9be415481", "f91af6d73b3c2c35"]);
+        assert_eq!(digests, ["f1b6a1d9be415481", "e809181007d9a8b0"]);
     }
 }

@@ -13,7 +13,7 @@ use super::links::Links;
 use super::{explain, is_refusal};
 use crate::build::{Child, Kind};
 use crate::decide::{Action, Object, Progress};
-use crate::names::{Identity, ROLE};
+use crate::names::{Identity, LOADED, OWN_LABELS, ROLE};
 
 pub struct Applier<'a> {
     pub client: &'a Client,
@@ -24,6 +24,10 @@ pub struct Applier<'a> {
 enum Failure {
     Api(kube::Error),
     Server(String),
+    /// A server will not take its new settings.
+    Refused(String),
+    /// Its files have yet to arrive.
+    TooEarly,
 }
 
 impl Applier<'_> {
@@ -53,6 +57,8 @@ impl Applier<'_> {
                 }
                 (Err(Failure::Api(error)), _) if is_refusal(&error) => Progress::stalled("Rejected", explain(&error)),
                 (Err(Failure::Api(error)), _) => self.retrying(explain(&error)),
+                (Err(Failure::TooEarly), _) => continue,
+                (Err(Failure::Refused(why)), _) => Progress::stalled("SettingRefused", why),
                 (Err(Failure::Server(error)), _) => self.retrying(error),
             };
             setback = Progress::worst([setback, Some(failure)]);
@@ -83,6 +89,12 @@ impl Applier<'_> {
             Action::MarkPod { pod, labels, annotations } => {
                 merge(pods(), pod, json!({"metadata": {"labels": labels, "annotations": annotations}})).await
             }
+            Action::Relabel { pod, labels, dropped } => {
+                let names = labels.keys().cloned().collect::<Vec<_>>().join(" ");
+                let mut patch = json!({"metadata": {"labels": labels, "annotations": {OWN_LABELS: names}}});
+                dropped.iter().for_each(|name| patch["metadata"]["labels"][name] = Value::Null);
+                merge(pods(), pod, patch).await
+            }
             Action::StartPreflight(candidates) => self.create_first(candidates).await,
             // It holds nothing, and with no grace period a dead node cannot keep its name.
             Action::EndPreflight(pod) => delete(pods(), pod, Some(0)).await,
@@ -91,6 +103,13 @@ impl Applier<'_> {
                 let (warden, ordinal) = link(pod)?;
                 let failed = |error| Failure::Server(format!("{} failed on pod {pod}: {error}", command.join(" ")));
                 return warden.tell(ordinal, command).await.map_err(failed);
+            }
+            Action::Reload { pod, digests } => {
+                let (warden, ordinal) = link(&pod.name)?;
+                let command: Vec<_> =
+                    ["MEMBER", "RELOAD"].into_iter().chain(digests.split(' ')).map(String::from).collect();
+                warden.tell(ordinal, &command).await.map_err(|error| reload_failure(&pod.name, &error.to_string()))?;
+                merge(pods(), pod, json!({"metadata": {"annotations": {LOADED: digests}}})).await
             }
             Action::Send { pod, errand } => {
                 return link(pod).map(|(warden, ordinal)| warden.send(ordinal, errand.clone()));
@@ -135,6 +154,14 @@ impl Applier<'_> {
             }
         }
         result
+    }
+}
+
+fn reload_failure(pod: &str, error: &str) -> Failure {
+    match error.split_once(' ') {
+        Some(("STALE", _)) => Failure::TooEarly,
+        Some(("ERR", why)) => Failure::Refused(format!("pod {pod} keeps its settings: {why}")),
+        _ => Failure::Server(format!("pod {pod} cannot reload: {error}")),
     }
 }
 

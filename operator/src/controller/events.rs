@@ -8,7 +8,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
 use kube::{Api, Client, Resource};
 
-use crate::api::{Redoubt, RedoubtStatus, ShardStatus};
+use crate::api::{Redoubt, RedoubtStatus, ShardStatus, SwitchoverStatus};
 use crate::decide::{Action, Progress};
 use crate::member::{Election, Errand};
 use crate::names::{Identity, OPERATOR};
@@ -30,9 +30,10 @@ impl<'a> Events<'a> {
             Action::Delete(kind, object) => ("Deleted", format!("deleted {kind:?} {}", object.name)),
             Action::DeletePod(pod) => ("Deleted", format!("deleted Pod {}", pod.name)),
             Action::GrowClaim { claim, size } => ("Growing", format!("growing claim {} to {}", claim.name, size.0)),
-            Action::MarkPod { pod, .. } => {
+            Action::MarkPod { pod, .. } | Action::Relabel { pod, .. } => {
                 ("Updated", format!("updated the labels and annotations of pod {}", pod.name))
             }
+            Action::Reload { pod, .. } => ("Reloaded", format!("pod {} has loaded its new settings", pod.name)),
             Action::StartPreflight(_) => {
                 ("Preflight", format!("trying the new template on pod {}", self.id.preflight_pod()))
             }
@@ -59,6 +60,13 @@ impl<'a> Events<'a> {
                 let note = format!("pod {} is the master, in epoch {}", shard.master, shard.epoch);
                 self.publish("Normal", "NewMaster", note).await;
             }
+        }
+    }
+
+    /// Tells of a request for a switchover that no shard can follow.
+    pub async fn note_switchover(&self, before: Option<&SwitchoverStatus>, after: Option<&SwitchoverStatus>) {
+        if before != after && after.is_some_and(|request| request.epochs.iter().all(String::is_empty)) {
+            self.publish("Warning", "NoSwitchover", "no master has a replica to hand over to".into()).await;
         }
     }
 

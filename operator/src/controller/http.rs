@@ -1,8 +1,6 @@
 //! The operator's own probes and metrics. They share the controller's thread, so they fall silent if it is stuck.
 
 use std::convert::Infallible;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use hyper::header::{CONTENT_TYPE, HeaderValue};
@@ -10,28 +8,22 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use kube::runtime::reflector::Store;
 use tokio::net::TcpListener;
 
-use super::Watched;
-use super::backups::metrics::Metrics;
+use super::Metrics;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 /// Accepting fails when descriptors run out, and would otherwise spin.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
-/// `/readyz` succeeds once the instances have been listed, which proves the CRD and the permission to read it.
-pub async fn serve(listener: TcpListener, instances: Store<Watched>, metrics: Metrics) {
-    let listed = Arc::new(AtomicBool::new(false));
-    let flag = listed.clone();
-    tokio::spawn(async move { flag.store(instances.wait_until_ready().await.is_ok(), Ordering::Relaxed) });
+pub async fn serve(listener: TcpListener, is_ready: impl Fn() -> bool, metrics: Metrics) {
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let (ready, metrics) = (listed.load(Ordering::Relaxed), metrics.clone());
+        let (ready, metrics) = (is_ready(), metrics.clone());
         let service = service_fn(move |request| {
             let mut response = Response::new(String::new());
             *response.status_mut() = match request.uri().path() {

@@ -1,41 +1,51 @@
-//! The watches, and the loop that runs a pass over each instance that they point at.
-//!
-//! Watches carry metadata only, and only of objects with our label: they say when to look, and a pass then reads
-//! from the API server. No resource can break a watch by its content, and no Secret is cached.
+//! All of the operator's I/O: it waits to lead, runs the loops of each namespace, and stops when it is told to.
 
 mod apply;
 mod backups;
 mod events;
 mod http;
+mod instances;
+mod leadership;
 mod links;
+mod metrics;
 mod observe;
 mod pass;
 mod passwords;
+mod scope;
+mod turn;
+mod upgrades;
 
-use std::fmt::Debug;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use futures::StreamExt;
-use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
-use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use anyhow::bail;
+use futures::channel::mpsc::UnboundedSender;
+use futures::future::join_all;
 use kube::core::PartialObjectMeta;
-use kube::runtime::controller::{self, Action, Controller};
-use kube::runtime::reflector::{ObjectRef, Store};
+use kube::runtime::controller::{self, Action};
+use kube::runtime::reflector::ObjectRef;
 use kube::runtime::watcher;
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Client, Resource, ResourceExt};
 use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
 
+use self::instances::Instances;
+use self::leadership::Leadership;
+use self::metrics::Metrics;
+use self::scope::Scope;
+use self::upgrades::Upgrades;
 use crate::Settings;
 use crate::api::Redoubt;
-use crate::names::{INSTANCE, MANAGED_BY, OPERATOR, controller_of};
 
-const CONCURRENT_PASSES: u16 = 16;
 /// Gathers the burst of changes that one step causes into one pass.
 const DEBOUNCE: Duration = Duration::from_millis(20);
 const PASS_TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
+/// How long passes may go on after a signal. Nobody fails over meanwhile, and any step may be cut short.
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Watched = PartialObjectMeta<Redoubt>;
 
@@ -44,6 +54,9 @@ struct Context {
     settings: Settings,
     passwords: passwords::Passwords,
     links: links::Registry,
+    metrics: Metrics,
+    upgrades: Upgrades,
+    wake: UnboundedSender<ObjectRef<Watched>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -58,29 +71,62 @@ enum Error {
     Overtaken,
 }
 
-/// Runs until SIGTERM or SIGINT, and then finishes the passes that have begun.
-pub async fn run(client: Client, settings: Settings, listener: Option<TcpListener>) {
-    let config = controller::Config::default().concurrency(CONCURRENT_PASSES).debounce(DEBOUNCE);
-    let controller = Controller::new(Api::<Watched>::all(client.clone()), watcher::Config::default());
-    let controller = watch::<StatefulSet>(controller, &client);
-    let controller = watch::<Pod>(controller, &client);
-    let controller = watch::<Service>(controller, &client);
-    let controller = watch::<Secret>(controller, &client);
-    let controller = watch::<PersistentVolumeClaim>(controller, &client);
-    let controller = watch::<PodDisruptionBudget>(controller, &client);
-    let (wake, woken) = futures::channel::mpsc::unbounded();
-    let controller = controller.reconcile_on(woken);
-    let instances: Store<Watched> = controller.store();
-    let (metrics, backups) = backups::start(client.clone(), settings.clone());
+/// Runs until SIGTERM or SIGINT. After an error the process must end, since only that closes every link.
+pub async fn run(client: Client, settings: Settings, listener: Option<TcpListener>) -> anyhow::Result<()> {
+    let instances = Instances::default();
+    let (metrics, upgrades) = (Metrics::new(instances.clone()), Upgrades::new(instances.clone()));
+    let stands_by = Arc::new(AtomicBool::new(false));
     if let Some(listener) = listener {
-        tokio::spawn(http::serve(listener, instances.clone(), metrics));
+        let (stands_by, instances) = (stands_by.clone(), instances.clone());
+        let is_ready = move || stands_by.load(Ordering::Relaxed) || instances.are_listed();
+        tokio::spawn(http::serve(listener, is_ready, metrics.clone()));
     }
-    let (passwords, links) = (passwords::Passwords::new(instances.clone()), links::Registry::new(wake));
-    let context = Arc::new(Context { client, settings, passwords, links });
-    let swept = context.clone();
-    tokio::spawn(async move { swept.links.sweep(&instances).await });
-    let results = controller.with_config(config).shutdown_on_signal().run(reconcile, retry, context);
-    tokio::join!(results.for_each(async |result| note_watch_failure(result)), backups);
+    let all = Scope { client, settings, namespace: None, instances, metrics, upgrades, is_stopping: on_signal()? };
+    let Some(identity) = all.settings.leader_elect.clone() else {
+        lead(&all).await;
+        return Ok(());
+    };
+
+    let mut leadership = Leadership::new(all.client.clone(), identity);
+    let since = tokio::select! {
+        since = leadership.acquire(|| stands_by.store(true, Ordering::Relaxed)) => since,
+        () = all.stopping() => return Ok(()),
+    };
+    tokio::select! {
+        () = lead(&all) => {}
+        () = leadership.keep(since) => bail!("cannot keep the Lease, so another operator may be leading"),
+    }
+    leadership.release().await;
+    Ok(())
+}
+
+async fn lead(all: &Scope) {
+    tracing::info!("leading");
+    all.metrics.note_leading();
+    let named: BTreeSet<_> = all.settings.namespaces.iter().cloned().map(Some).collect();
+    let namespaces = if named.is_empty() { [None].into() } else { named };
+    let work = join_all(namespaces.into_iter().map(|namespace| Scope { namespace, ..all.clone() }.start()));
+    let deadline = async {
+        all.stopping().await;
+        tokio::time::sleep(STOP_TIMEOUT).await;
+    };
+    tokio::select! {
+        _ = work => {}
+        () = deadline => {}
+    }
+}
+
+fn on_signal() -> std::io::Result<watch::Receiver<bool>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (sender, receiver) = watch::channel(false);
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        sender.send_replace(true);
+    });
+    Ok(receiver)
 }
 
 fn note_watch_failure<T>(result: Result<T, controller::Error<Error, watcher::Error>>) {
@@ -89,29 +135,15 @@ fn note_watch_failure<T>(result: Result<T, controller::Error<Error, watcher::Err
     }
 }
 
-fn watch<K>(controller: Controller<Watched>, client: &Client) -> Controller<Watched>
-where
-    K: Resource<DynamicType = ()> + Clone + Debug + Send + 'static,
-{
-    let ours = watcher::Config::default().labels(&format!("{MANAGED_BY}={OPERATOR}"));
-    controller.watches(Api::<PartialObjectMeta<K>>::all(client.clone()), ours, |child| {
-        let owner = controller_of(&child.metadata).filter(|owner| owner.kind == Redoubt::kind(&()));
-        let name = owner.map(|owner| &owner.name).or_else(|| child.labels().get(INSTANCE))?;
-        Some(ObjectRef::new(name).within(child.metadata.namespace.as_ref()?))
-    })
+async fn in_time(pass: impl Future<Output = Result<Action, Error>>) -> Result<Action, Error> {
+    tokio::time::timeout(PASS_TIMEOUT, pass).await.map_err(|_| Error::Timeout)?
 }
 
-async fn reconcile(watched: Arc<Watched>, context: Arc<Context>) -> Result<Action, Error> {
-    let (namespace, name) = (watched.namespace().unwrap_or_default(), watched.name_any());
-    tokio::time::timeout(PASS_TIMEOUT, pass::run(&context, &namespace, &name)).await.map_err(|_| Error::Timeout)?
-}
-
-fn retry(watched: Arc<Watched>, error: &Error, _: Arc<Context>) -> Action {
+fn retry<K: Resource, C>(object: Arc<K>, error: &Error, _: Arc<C>) -> Action {
     if matches!(error, Error::Overtaken) {
         return Action::requeue(Duration::ZERO);
     }
-    let (namespace, instance) = (watched.namespace(), watched.name_any());
-    tracing::warn!(namespace, instance, %error, "a pass failed, and will be retried");
+    tracing::warn!(namespace = object.namespace(), name = object.name_any(), %error, "a pass failed, and will be retried");
     Action::requeue(RETRY_AFTER_ERROR)
 }
 

@@ -5,13 +5,15 @@ use std::fmt::Debug;
 use futures::future::try_join_all;
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{Event, PersistentVolumeClaim, Pod};
+use k8s_openapi::api::core::v1::{Event, PersistentVolumeClaim, Pod, Secret};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{ListParams, PostParams};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
 use super::{explain, is_refusal};
+use crate::access::secret_names;
+use crate::api::RedoubtSpec;
 use crate::build;
 use crate::decide::{containers_ready, is_ready};
 use crate::layout::{Layout, MAX_PODS};
@@ -46,8 +48,21 @@ impl Labelled {
     }
 }
 
-pub async fn instance(client: &Client, id: &Identity, layout: &Layout, records: &[Record]) -> kube::Result<Observed> {
-    let reader = Reader { client, id };
+pub async fn instance(
+    client: &Client,
+    id: &Identity,
+    spec: &RedoubtSpec,
+    records: &[Record],
+) -> kube::Result<Observed> {
+    let (reader, layout) = (Reader { client, id }, Layout::of(spec));
+    // A name that no Secret could have must not become part of a URL.
+    let is_name = |name: &String| {
+        name.starts_with(char::is_alphanumeric)
+            && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-.".contains(&it))
+    };
+    let user_secrets =
+        secret_names(spec).into_iter().filter(is_name).map(|name| reader.find::<Secret>(&[], name, true));
+    let user_secrets = try_join_all(user_secrets);
     let groups = async {
         let (sets, budgets, pods, claims) =
             tokio::try_join!(reader.labelled(), reader.labelled(), reader.labelled(), reader.labelled())?;
@@ -69,10 +84,12 @@ pub async fn instance(client: &Client, id: &Identity, layout: &Layout, records: 
             reader.child(&all, id.headless_service(), true),
         )
     };
-    let (services, app_secret, auth_secret, preflight, groups) = tokio::try_join!(
+    let (services, app_secret, auth_secret, ca_secret, user_secrets, preflight, groups) = tokio::try_join!(
         services,
         reader.child(&[], id.app_secret(), true),
         reader.child(&[], id.auth_secret(), true),
+        reader.child(&[], id.ca_secret(), spec.tls.as_ref().is_some_and(|tls| tls.secret_name.is_empty())),
+        user_secrets,
         reader.child(&[], id.preflight_pod(), true),
         groups,
     )?;
@@ -85,6 +102,8 @@ pub async fn instance(client: &Client, id: &Identity, layout: &Layout, records: 
         headless_service,
         app_secret,
         auth_secret,
+        ca_secret,
+        user_secrets: user_secrets.into_iter().flatten().map(|secret| (secret.name_any(), secret)).collect(),
         shards: groups.0,
         sentinels: groups.1,
         preflight,

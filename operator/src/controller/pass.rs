@@ -10,20 +10,25 @@ use serde_json::json;
 
 use super::apply::Applier;
 use super::events::Events;
+use super::turn::{self, Upgrade};
 use super::{Context, Error, observe};
+use crate::access::Wanted;
 use crate::api::{Redoubt, RedoubtStatus};
 use crate::backup;
-use crate::decide::{Pass, Progress, Templates, decide, status};
+use crate::decide::{Action, Cause, Pass, Progress, decide, reload, status, switchover};
 use crate::layout::{Layout, MAX_SHARDS};
 use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
 use crate::observed::Group;
 use crate::password::Password;
 use crate::record::Record;
-use crate::validate::validate;
+use crate::validate::Requests;
 
 /// Deadlines pass, and foreign objects go, without an event on our watches.
 const POLL_WAITING: Duration = Duration::from_secs(5);
 const POLL_STALLED: Duration = Duration::from_secs(15);
+const POLL_RELOADING: Duration = Duration::from_millis(500);
+/// A user's Secrets lack our label, and are not watched.
+const POLL_SECRETS: Duration = Duration::from_secs(15);
 const POLL_STEADY: Duration = Duration::from_secs(300);
 
 pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next, Error> {
@@ -35,28 +40,32 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let records = previous.shard_statuses.iter().take(MAX_SHARDS).enumerate();
     let records: Vec<_> = records.map(|(index, status)| Record::read(&id.shard(index), status)).collect();
 
-    let mut seen = observe::instance(&context.client, &id, &layout, &records).await?;
+    let mut seen = observe::instance(&context.client, &id, &redoubt.spec, &records).await?;
     seen.remembered_password = context.passwords.recall(&id);
     let lease = records.iter().map(|record| record.lease).max();
-    let links = (layout.is_replicated() || lease.is_some())
+    let links = (layout.is_replicated() || lease.is_some() || reload::is_awaited(&seen))
         .then(|| context.links.open(&id, &layout, seen.shards.len(), lease.unwrap_or_default()));
     match &links {
         Some(links) => links.observe(&id, &layout, &mut seen).await,
         None => context.links.close(&id),
     }
 
-    let templates = validate(&redoubt.spec)
-        .map(|spec| Templates::new(&id, &spec, seen.shards.len(), &context.settings.default_image));
+    let (templates, requests) = (turn::templates(context, &id, &redoubt, &seen), Requests::of(&redoubt.metadata));
+    let is_paused = requests.as_ref().is_ok_and(|requests| requests.is_paused);
+    let switchover = requests.map_or(previous.switchover.clone(), |it| switchover::note(it.switchover, &previous));
     let (now, is_new) = (Timestamp::now(), !seen.shards.iter().any(Group::is_occupied));
     let awaits_data = backup::standing::awaits_data(&redoubt, is_new, seen.auth_secret.ours());
     let plan = decide(&Pass {
         id: &id,
-        templates: templates.as_ref(),
+        templates: templates.as_ref().map(|(templates, _)| templates),
+        wanted: Wanted::of(&id, &redoubt.spec, &seen, now.as_second()).as_ref(),
         storage: redoubt.spec.storage.as_ref(),
         layout: &layout,
         records: &previous.shard_statuses,
         cluster: previous.cluster.as_ref(),
         force_election: annotation(&redoubt.metadata, FORCE_ELECTION),
+        is_paused,
+        switchover: switchover.as_ref(),
         awaits_data,
         is_backing_up: previous.backup.as_ref().is_some_and(|summary| !summary.running.is_empty()),
         seen: &seen,
@@ -74,6 +83,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
             shard_statuses: plan.records,
             shards,
             cluster: plan.cluster,
+            switchover,
             awaits_data,
             ..previous.clone()
         })
@@ -85,7 +95,17 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let events = Events::new(&context.client, &id);
     let setback = Applier { client: &context.client, id: &id, links: links.as_ref() }.all(&events, &plan.actions).await;
     events.follow(&previous.shard_statuses, &writer.current.shard_statuses).await;
+    events.note_switchover(previous.switchover.as_ref(), writer.current.switchover.as_ref()).await;
+    context.metrics.note_masters(&id, &previous.shard_statuses, &writer.current.shard_statuses);
+    let upgrade = templates.map_or(Upgrade::None, |(_, upgrade)| upgrade);
+    if upgrade == Upgrade::None && (plan.service.is_ok() || is_paused) {
+        context.upgrades.finish(&id.uid);
+    }
     let progress = match (plan.progress, setback) {
+        (Progress::Steady(_), None) if upgrade == Upgrade::Waiting => Progress::Steady(Cause::new(
+            "UpgradePending",
+            "it serves the current spec, and waits for its turn to take the operator's new version",
+        )),
         (stalled @ Progress::Stalled(_), _) => stalled,
         (planned, setback) => setback.unwrap_or(planned),
     };
@@ -96,10 +116,15 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     if writer.write(status).await? {
         events.announce(&progress, generation, &previous).await;
     }
+    context.metrics.note_status(&id, &writer.current);
+    let is_reloading = plan.actions.iter().any(|action| matches!(action, Action::Reload { .. }));
     Ok(Next::requeue(match progress {
-        Progress::Steady(_) if seen.preflight.ours().is_none() => POLL_STEADY,
-        Progress::Steady(_) | Progress::Waiting(_) => POLL_WAITING,
         Progress::Stalled(_) => POLL_STALLED,
+        _ if is_reloading => POLL_RELOADING,
+        Progress::Steady(_) if plan.is_timed || seen.preflight.ours().is_some() => POLL_WAITING,
+        Progress::Steady(_) if !seen.user_secrets.is_empty() => POLL_SECRETS,
+        Progress::Steady(_) => POLL_STEADY,
+        Progress::Waiting(_) => POLL_WAITING,
     }))
 }
 

@@ -1,4 +1,4 @@
-//! Keeps the Services and Secrets in place, and finds what stands in the instance's way.
+//! Keeps the Services in place, and finds what stands in the instance's way.
 
 use kube::{Resource, ResourceExt};
 use serde_json::json;
@@ -32,6 +32,8 @@ pub fn obstacle(pass: &Pass, shards: &[Shard], password_is_known: bool) -> Optio
         name_is_taken(&seen.sentinel_service, id.sentinel_service()).filter(|_| layout.sentinels > 0),
         name_is_taken(&seen.app_secret, id.app_secret()),
         name_is_taken(&seen.auth_secret, id.auth_secret()),
+        name_is_taken(&seen.ca_secret, id.ca_secret()),
+        pass.wanted.err().map(|cause| Progress::stalled("InvalidSecret", cause)),
         Progress::worst(staying().map(|shard| names_are_taken(&shard.names, shard.seen, layout.members))),
         names_are_taken(&id.sentinels(), &seen.sentinels, layout.sentinels).filter(|_| layout.sentinels > 0),
         Progress::worst(staying().map(volume::obstacle)),
@@ -71,13 +73,8 @@ fn password_lost(pass: &Pass) -> Progress {
 }
 
 /// `shard` is the first.
-pub fn heal(shard: &Shard, password: Option<&Password>, actions: &mut Vec<Action>) {
+pub fn heal(shard: &Shard, actions: &mut Vec<Action>) {
     let (id, seen, layout) = (shard.pass.id, shard.pass.seen, shard.pass.layout);
-    if let Some(password) = password {
-        let fate = volume::fate_of_secrets(shard);
-        actions.extend(keep(&seen.auth_secret, build::auth_secret(id, password, fate, shard.pass.awaits_data)));
-        actions.extend(keep(&seen.app_secret, build::app_secret(id, layout.mode, password, fate)));
-    }
     let service = if layout.is_cluster() { build::cluster_service(id) } else { build::service(id, shard.managed) };
     actions.extend(keep(&seen.service, service));
     actions.extend(keep(&seen.headless_service, build::headless_service(id)));

@@ -14,17 +14,21 @@ mod lease;
 mod plan;
 mod preflight;
 mod rebalance;
+pub mod reload;
 mod restart;
 mod roles;
 mod rollout;
 mod roster;
 mod scale;
+mod secrets;
 mod sentinels;
 mod shard;
 mod standing;
 pub mod status;
+pub mod switchover;
 #[cfg(test)]
 mod tests;
+mod upgrade;
 mod volume;
 
 use k8s_openapi::jiff::Timestamp;
@@ -34,11 +38,12 @@ pub use health::{containers_ready, is_ready};
 pub use plan::{Action, Cause, Object, Plan, Progress};
 use shard::{Run, Shard, Turn};
 
-use crate::api::{Authority, ClusterStatus, ShardStatus, Storage};
+use crate::access::Wanted;
+use crate::api::{Authority, ClusterStatus, ShardStatus, Storage, SwitchoverStatus};
 use crate::build::Template;
 use crate::layout::Layout;
 use crate::member::Orders;
-use crate::names::Identity;
+use crate::names::{Identity, PAUSED};
 use crate::observed::Observed;
 use crate::password::Password;
 use crate::validate::{Invalid, ValidSpec};
@@ -46,6 +51,7 @@ use crate::validate::{Invalid, ValidSpec};
 pub struct Pass<'a> {
     pub id: &'a Identity,
     pub templates: Result<&'a Templates, &'a Invalid>,
+    pub wanted: Result<&'a Wanted, &'a String>,
     /// The API server has checked these two, so they hold even when the rest of the spec is invalid.
     pub storage: Option<&'a Storage>,
     pub layout: &'a Layout,
@@ -53,6 +59,8 @@ pub struct Pass<'a> {
     pub cluster: Option<&'a ClusterStatus>,
     /// The annotation `FORCE_ELECTION`.
     pub force_election: Option<&'a str>,
+    pub is_paused: bool,
+    pub switchover: Option<&'a SwitchoverStatus>,
     /// Its servers are to start closed, for a restore or an import.
     pub awaits_data: bool,
     pub is_backing_up: bool,
@@ -77,13 +85,28 @@ impl Templates {
     }
 }
 
+/// A pause is as if the API server refused every write but those of a failover, which each procedure is ready for.
 pub fn decide(pass: &Pass) -> Plan {
+    let mut plan = plan(pass);
+    if pass.is_paused {
+        plan.actions.retain(Action::keeps_safe);
+        plan.progress = paused();
+    }
+    plan
+}
+
+fn paused() -> Progress {
+    Progress::waiting("Paused", format!("the annotation {PAUSED} stops all changes; failover goes on"))
+}
+
+fn plan(pass: &Pass) -> Plan {
     let count = if pass.layout.is_cluster() { cluster::count(pass) } else { 1 };
     let mut shards: Vec<_> = (0..count).map(|index| Shard::new(pass, index)).collect();
     let authority = pass.layout.is_cluster().then(|| roster::authority(pass, &shards));
     shards.iter_mut().for_each(|shard| shard.by_cluster = authority.is_some_and(|it| it != Authority::Operator));
     let (first, password) = (&shards[0], children::password(pass));
     let templates = match (pass.templates, children::obstacle(pass, &shards, password.is_some())) {
+        _ if pass.is_paused => Err(paused()),
         (Ok(templates), None) => Ok(templates),
         (Ok(_), Some(obstacle)) => Err(obstacle),
         (Err(invalid), _) => Err(Progress::stalled("InvalidSpec", invalid.to_string())),
@@ -103,19 +126,24 @@ pub fn decide(pass: &Pass) -> Plan {
             progress,
             service: Err(standing::not_serving()),
             durability: volume::durability(first, 0),
+            is_timed: false,
             password,
         };
     }
 
     let leads: Vec<_> = shards.iter().map(|shard| authority::steer(shard, &mut actions)).collect();
-    children::heal(first, password.as_ref(), &mut actions);
+    let access = secrets::keep(first, password.as_ref(), &mut actions);
+    children::heal(first, &mut actions);
     let mut runs = advance_in_turn(pass, &shards, leads, &templates, &mut actions);
-    let sentinel = templates.ok().map(|it| &it.sentinel);
+    let (templates, sentinel) = (templates.clone().ok(), templates.ok().map(|it| &it.sentinel));
     let watch = sentinels::advance(first, &runs[0].lead, &runs[0].course, sentinel, &mut actions);
     let are_settled = runs.iter().take(pass.layout.shards).all(|run| run.course.is_settled());
     let cluster = authority.map(|authority| cluster::advance(pass, &mut runs, authority, are_settled, &mut actions));
 
-    let progress = progress(pass, &runs, watch.trouble, cluster.as_ref().and_then(|it| it.trouble.clone()));
+    let reloading = reload::advance(pass.seen, &runs, templates, &mut actions);
+
+    let others = Progress::worst([cluster.as_ref().and_then(|it| it.trouble.clone()), reloading, access.trouble]);
+    let progress = progress(pass, &runs, watch.trouble, others);
     let service = standing::service(pass, &runs);
     let durabilities = runs.iter().map(|run| volume::durability(run.shard, run.lead.master.unwrap_or(0)));
     let durability = durabilities.min_by_key(Result::is_ok).unwrap_or_else(|| volume::durability(first, 0));
@@ -137,6 +165,7 @@ pub fn decide(pass: &Pass) -> Plan {
         progress,
         service,
         durability,
+        is_timed: access.is_timed,
         password,
     }
 }
@@ -161,12 +190,12 @@ fn advance_in_turn<'a>(
 }
 
 /// The shards that stay speak in their order, so a change is reported where it has got to.
-fn progress(pass: &Pass, runs: &[Run], sentinels: Option<Progress>, cluster: Option<Progress>) -> Progress {
+fn progress(pass: &Pass, runs: &[Run], sentinels: Option<Progress>, others: Option<Progress>) -> Progress {
     let staying = || runs.iter().take(pass.layout.shards);
     let shards = staying().map(|run| {
         run.course.rollout.clone().or_else(|| Progress::worst([run.course.trouble.clone(), sentinels.clone()]))
     });
-    let (steady, unsettled): (Vec<_>, Vec<_>) = shards.chain([cluster]).flatten().partition(Progress::is_steady);
+    let (steady, unsettled): (Vec<_>, Vec<_>) = shards.chain([others]).flatten().partition(Progress::is_steady);
     let unsettled = Progress::worst(unsettled.into_iter().map(Some));
     let found = unsettled.or_else(|| Progress::worst(staying().map(|run| volume::growth(run.shard))));
     found.or(steady.into_iter().next()).unwrap_or_else(|| standing::steady(runs[0].shard, &runs[0].lead))

@@ -25,6 +25,8 @@ pub struct Plan {
     pub service: Result<Cause, Cause>,
     /// Why the data would outlive the pods, or why not.
     pub durability: Result<Cause, Cause>,
+    /// A change of passwords or of TLS waits for time to pass.
+    pub is_timed: bool,
     /// To be remembered for the next pass.
     pub password: Option<Password>,
 }
@@ -66,6 +68,12 @@ pub enum Action {
         labels: Labels,
         annotations: Labels,
     },
+    /// Gives a running pod the labels of `podTemplate`, and takes away those that it had from an earlier one.
+    Relabel {
+        pod: Object,
+        labels: Labels,
+        dropped: Vec<String>,
+    },
     /// Creates the first of these pods that the API server admits.
     StartPreflight(Vec<Pod>),
     EndPreflight(Object),
@@ -81,6 +89,11 @@ pub enum Action {
         pod: String,
         command: Command,
     },
+    /// Has a pod load the files with these digests, and notes that on it, unless they have yet to arrive.
+    Reload {
+        pod: Object,
+        digests: String,
+    },
     /// Starts an errand at a pod. A later pass sees how it went.
     Send {
         pod: String,
@@ -89,6 +102,14 @@ pub enum Action {
 }
 
 impl Action {
+    /// Whether it is part of failing over, or of guarding the last copy, which go on during a pause.
+    pub fn keeps_safe(&self) -> bool {
+        match self {
+            Self::Create(child) | Self::Update { child, .. } => child.kind == Kind::PodDisruptionBudget,
+            other => matches!(other, Self::SetRole { .. } | Self::Tell { .. } | Self::Send { .. }),
+        }
+    }
+
     /// Whether it ends something, and so waits for a pass in which every earlier write succeeds.
     pub fn risky(&self) -> bool {
         matches!(self, Self::RestartPod { .. } | Self::Delete(Kind::PersistentVolumeClaim, _))

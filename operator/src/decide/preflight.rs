@@ -8,7 +8,7 @@ use kube::ResourceExt;
 use super::plan::Object;
 use super::{Action, Cause, Pass, Progress, Shard, children, health};
 use crate::build::{self, Template};
-use crate::names::{PLACEMENT_DIGEST, REVISION, annotation};
+use crate::names::{PLACEMENT_DIGEST, annotation};
 use crate::observed::Slot;
 
 /// Nothing retries a pod that its node refused or evicted, so the operator does, this long after making it.
@@ -32,7 +32,7 @@ pub fn prove(shard: &Shard, template: &Template, actions: &mut Vec<Action>) -> R
             actions.push(Action::StartPreflight(light.into_iter().chain([full]).collect()));
             Err(waiting)
         }
-        Slot::Ours(pod) if annotation(&pod.metadata, REVISION) != Some(&template.revision) => {
+        Slot::Ours(pod) if !template.is_source_of(&pod.metadata) => {
             end(pass, actions);
             Err(waiting)
         }

@@ -11,6 +11,11 @@ use crate::build::Template;
 use crate::member::{Errand, Failure};
 use crate::names::{SPEC_DIGEST, annotation};
 
+/// A pod that does not run cannot reload, and its old settings may be why it does not.
+fn is_outdated(pod: &Pod, template: &Template) -> bool {
+    !rollout::is_current(pod, template) || (!health::engine_is_running(pod) && !template.is_source_of(&pod.metadata))
+}
+
 /// For a shard of one pod. With no volume, that is restarted only if its owner changed the spec, or it holds nothing.
 pub fn lone(
     shard: &Shard,
@@ -20,14 +25,10 @@ pub fn lone(
     turn: Turn,
     actions: &mut Vec<Action>,
 ) -> Option<Progress> {
-    let Some(pod) = shard.seen.seats[0].pod.ours().filter(|pod| !rollout::is_current(pod, template)) else {
+    let Some(pod) = shard.seen.seats[0].pod.ours().filter(|pod| is_outdated(pod, template)) else {
         return acceptance.err();
     };
-    // With the spec unchanged, a new template comes from a new operator. That is not worth a pod's data, and the
-    // instance is as ready as it was.
-    let keeps_data = volume::durability(shard, 0).is_ok();
-    let same_spec = annotation(&pod.metadata, SPEC_DIGEST) == Some(&template.spec_digest);
-    let spared = !keeps_data && same_spec && health::engine_is_running(pod);
+    let (keeps_data, spared) = (volume::durability(shard, 0).is_ok(), is_spared(shard, pod, template));
     match acceptance {
         Ok(()) | Err(Progress::Waiting(_)) if spared && standing::member(shard, lead, 0).is_none() => {
             let message = format!(
@@ -43,6 +44,13 @@ pub fn lone(
     }
 }
 
+/// With the spec unchanged, a new template comes from a new operator. That is not worth a lone pod's data, and the
+/// instance is as ready as it was.
+pub fn is_spared(shard: &Shard, pod: &Pod, template: &Template) -> bool {
+    let same_spec = annotation(&pod.metadata, SPEC_DIGEST) == Some(&template.spec_digest);
+    shard.size == 1 && volume::durability(shard, 0).is_err() && same_spec && health::engine_is_running(pod)
+}
+
 /// Pods from the ordinal `goal` up are about to go, and are left alone.
 pub fn next(
     shard: &Shard,
@@ -54,7 +62,7 @@ pub fn next(
 ) -> Option<Progress> {
     let staying = goal.min(shard.size);
     let pods = shard.seen.pods().filter(|(ordinal, _)| *ordinal < staying);
-    let outdated: Vec<_> = pods.filter(|(_, pod)| !rollout::is_current(pod, template)).collect();
+    let outdated: Vec<_> = pods.filter(|(_, pod)| is_outdated(pod, template)).collect();
     // This is how a reverted spec reaches the pod that a bad one broke.
     let costs_nothing = |(ordinal, pod): &&(usize, &Pod)| match shard.contact(*ordinal).member() {
         None => !health::engine_is_running(pod),
@@ -112,7 +120,7 @@ pub fn switch(shard: &Shard, master: usize, to: usize, actions: &mut Vec<Action>
     switching(shard, master)
 }
 
-fn switching(shard: &Shard, master: usize) -> Progress {
+pub fn switching(shard: &Shard, master: usize) -> Progress {
     let failure = match &shard.seen.switchover.failure {
         Some(Failure::Other(why)) => format!("; the last attempt failed: {why}"),
         _ => String::new(),

@@ -11,8 +11,8 @@ use super::authority::Lead;
 use super::plan::Object;
 use super::{Action, Progress, Shard, Turn, children, preflight};
 use crate::build::{self, Template};
-use crate::names::{Labels, PREFIX, REVISION, ROLE, annotation};
-use crate::observed::Slot;
+use crate::names::{CONFIG, LOADED, Labels, OWN_LABELS, PREFIX, REVISION, ROLE, annotation};
+use crate::observed::{Group, Slot};
 
 /// `Ok` once every new pod is made from `template`.
 pub fn accept(
@@ -27,9 +27,9 @@ pub fn accept(
     if set.is_none() && (pod_is_leaving || pass.seen.auth_secret.ours().is_none() || !has_claims(shard, 0..size)) {
         return Err(Progress::waiting("Creating", "creating the Services, the Secrets and the StatefulSet"));
     }
-    let recorded = set.is_some_and(|set| template_has(set, REVISION, &template.revision));
+    let recorded = set.is_some_and(|set| has_template(set, template));
     let nothing_to_harm = set.is_none() && shard.seen.pods().next().is_none();
-    let proven = recorded || nothing_to_harm || shard.seen.pods().any(|(_, pod)| is_current(pod, template));
+    let proven = recorded || nothing_to_harm || shard.seen.pods().any(|(_, pod)| template.is_source_of(&pod.metadata));
     let proof = match () {
         () if proven || turn.is_proven => Ok(()),
         () if shard.index == 0 => preflight::prove(shard, template, actions),
@@ -89,16 +89,31 @@ pub fn mark(shard: &Shard, lead: &Lead, template: Option<&Template>, actions: &m
     }
 }
 
-/// The write, if any, that gives `pod` those labels and annotations of `wanted` that are the operator's.
+/// The write, if any, that gives `pod` those labels and annotations of `wanted` that are the operator's, but for
+/// those that a reload or `relabel` changes.
 pub fn restore(pod: &Pod, wanted: PodTemplateSpec) -> Option<Action> {
     let lacking = |has: &Labels, wanted: Option<Labels>| -> Labels {
-        let wanted = wanted.into_iter().flatten();
+        let wanted =
+            wanted.into_iter().flatten().filter(|(name, _)| ![CONFIG, LOADED, OWN_LABELS].contains(&name.as_str()));
         wanted.filter(|(name, value)| name.starts_with(PREFIX) && has.get(name) != Some(value)).collect()
     };
     let wanted = wanted.metadata?;
     let (labels, annotations) = (lacking(pod.labels(), wanted.labels), lacking(pod.annotations(), wanted.annotations));
     let differs = !labels.is_empty() || !annotations.is_empty();
     differs.then(|| Action::MarkPod { pod: Object::of(pod), labels, annotations })
+}
+
+/// The writes that give a group's pods the template's labels, once the StatefulSet has accepted them.
+pub fn relabel(group: &Group, template: &Template, actions: &mut Vec<Action>) {
+    let recorded = group.set.ours().and_then(|set| set.spec.template.metadata.as_ref()?.labels.as_ref());
+    let has_all = |labels: &Labels| template.labels.iter().all(|(name, value)| labels.get(name) == Some(value));
+    for (_, pod) in group.pods().filter(|_| recorded.is_some_and(has_all)) {
+        let had = annotation(&pod.metadata, OWN_LABELS).unwrap_or_default().split_whitespace();
+        if !had.clone().eq(template.labels.keys()) || !has_all(pod.labels()) {
+            let dropped = had.filter(|name| !template.labels.contains_key(*name)).map(String::from).collect();
+            actions.push(Action::Relabel { pod: Object::of(pod), labels: template.labels.clone(), dropped });
+        }
+    }
 }
 
 pub fn is_accepted(shard: &Shard, template: &Template) -> bool {
@@ -108,9 +123,14 @@ pub fn is_accepted(shard: &Shard, template: &Template) -> bool {
 /// A pod deleted before the StatefulSet's controller has noticed a template could be replaced from the old one.
 pub fn makes_pods_from(set: &StatefulSet, template: &Template) -> bool {
     let noticed = set.status.as_ref().and_then(|status| status.observed_generation) >= set.metadata.generation;
-    noticed && template_has(set, REVISION, &template.revision)
+    noticed && has_template(set, template)
 }
 
+fn has_template(set: &StatefulSet, template: &Template) -> bool {
+    set.spec.template.metadata.as_ref().is_some_and(|meta| template.is_source_of(meta))
+}
+
+/// Whether it needs no restart.
 pub fn is_current(pod: &Pod, template: &Template) -> bool {
     annotation(&pod.metadata, REVISION) == Some(&template.revision)
 }

@@ -8,8 +8,8 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use super::authority::Lead;
 use super::plan::Object;
 use super::shard::Course;
-use super::{Action, Pass, Progress, Shard, children, health, lease, restart, rollout, standing};
-use crate::build::{self, Roster, Template};
+use super::{Action, Pass, Progress, Shard, children, health, lease, reload, restart, rollout, standing};
+use crate::build::{self, Roster, SENTINEL_AUTH_FILE, Template};
 use crate::member::Orders;
 use crate::names::ROSTER;
 use crate::observed::Slot;
@@ -67,10 +67,13 @@ pub fn advance(
     };
 
     let file = roster.file();
-    let with_roster = |pod: &PodTemplateSpec| build::annotated(pod, [(ROSTER, &file)]);
+    let auth = reload::auth_file(pass.seen, SENTINEL_AUTH_FILE);
+    let with_roster = |pod: &PodTemplateSpec| build::loading(&build::annotated(pod, [(ROSTER, &file)]), auth);
     actions.extend(children::keep(&seen.set, build::stateful_set(id, &names, count, &with_roster(pod), None)));
     actions.extend(children::keep_if(count > 1, &seen.budget, build::budget(id, &names, 1, false)));
     actions.extend(seen.pods().filter_map(|(_, pod)| rollout::restore(pod, with_roster(&PodTemplateSpec::default()))));
+
+    proven.inspect(|template| rollout::relabel(seen, template, actions));
 
     let rolling =
         proven.filter(|_| count == present).and_then(|it| roll(shard, lead, it, count, members_settled, actions));

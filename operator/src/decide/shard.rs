@@ -4,8 +4,8 @@
 use k8s_openapi::api::core::v1::PodTemplateSpec;
 
 use super::authority::Lead;
-use super::{Action, Pass, Progress, budget, restart, rollout, scale, standing, volume};
-use crate::build::{self, Template};
+use super::{Action, Pass, Progress, budget, reload, restart, rollout, scale, standing, switchover, volume};
+use crate::build::{self, AUTH_FILE, Template};
 use crate::member::{Contact, MemberStatus};
 use crate::names::{MANAGED, NODE_TIMEOUT, Set};
 use crate::observed::{Group, Slot};
@@ -89,6 +89,7 @@ impl<'a> Shard<'a> {
     /// Adds to a template what may change without a restart.
     pub fn with_live_settings(&self, template: &PodTemplateSpec) -> PodTemplateSpec {
         let (pod, layout) = (build::as_member(template, self.managed, self.pass.storage), self.pass.layout);
+        let pod = build::loading(&pod, reload::auth_file(self.pass.seen, AUTH_FILE));
         let timeout = layout.down_after.as_millis().to_string();
         if layout.is_cluster() { build::annotated(&pod, [(NODE_TIMEOUT, &timeout)]) } else { pod }
     }
@@ -130,6 +131,7 @@ impl<'a> Shard<'a> {
             Err(progress) => Err(rollout::hold(self, progress, actions)),
         };
         let accepted = acceptance.is_ok();
+        wanted.inspect(|template| rollout::relabel(self.seen, template, actions));
         let rollout = match wanted {
             Some(template) if self.size == 1 && goal == 1 => {
                 restart::lone(self, lead, template, acceptance, turn, actions)
@@ -137,6 +139,8 @@ impl<'a> Shard<'a> {
             Some(template) if accepted && size == self.size => restart::next(self, lead, template, goal, turn, actions),
             _ => acceptance.err(),
         };
+        let rollout =
+            rollout.or_else(|| (goal == self.size).then(|| switchover::advance(self, lead, turn, actions))?);
         let members = (0..size).map(|ordinal| standing::member(self, lead, ordinal));
         let trouble = Progress::worst([lead.trouble.clone()].into_iter().chain(members).chain([scaling]));
         Course { size, accepted, rollout, trouble }

@@ -40,7 +40,8 @@ impl Source {
     }
 
     async fn dial(&self) -> Result<Wire> {
-        let mut wire = Wire::dial((&*self.host, self.port)).await.map_err(self.trouble())?;
+        let mut wire =
+            Wire::dial((&*self.host, self.port), &crate::access::Dialer::default()).await.map_err(self.trouble())?;
         if let Some(password) = self.password_file.as_deref().map(read_secret).transpose()? {
             let words =
                 if self.user.is_empty() { vec!["AUTH", &password] } else { vec!["AUTH", &self.user, &password] };

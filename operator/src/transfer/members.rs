@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::wire::{self, Fields, Wire};
 use super::{Failure, Members, Result, read_secret};
+use crate::access::{DIALER_KEY, Dialer};
 use crate::password::{Password, TRANSFER_USER};
 use crate::slots::SLOTS;
 
@@ -16,6 +17,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 pub struct Roll {
     members: Members,
     password: Password,
+    dialer: Dialer,
 }
 
 /// A server, and what it last said of itself.
@@ -33,7 +35,8 @@ pub struct Shard {
 
 impl Roll {
     pub fn new(members: Members) -> Result<Self> {
-        Ok(Self { password: Password::given(read_secret(&members.password_file)?), members })
+        let dialer = Dialer::new(std::fs::read(members.password_file.with_file_name(DIALER_KEY)).ok().as_deref());
+        Ok(Self { password: Password::given(read_secret(&members.password_file)?), dialer, members })
     }
 
     pub fn is_cluster(&self) -> bool {
@@ -45,7 +48,7 @@ impl Roll {
     }
 
     pub async fn reach(&self, name: String) -> Result<Member> {
-        let wire = async { Wire::dial(&name).await?.log_in(&name, TRANSFER_USER, &self.password).await };
+        let wire = async { Wire::dial(&name, &self.dialer).await?.log_in(&name, TRANSFER_USER, &self.password).await };
         let mut member = Member { wire: wire.await.map_err(trouble(&name))?, name, status: Fields::new() };
         member.ask(&["MEMBER", "STATUS"]).await?;
         Ok(member)

@@ -7,6 +7,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpStream, ToSocketAddrs};
 use tokio::time::timeout;
 
+use crate::access::{Dialer, Stream};
 use crate::password::Password;
 
 /// The most that one read takes from a stream, in bytes.
@@ -30,7 +31,7 @@ pub enum Error {
 pub type Fields = HashMap<String, String>;
 type Result<T = ()> = std::result::Result<T, Error>;
 
-pub struct Wire(BufReader<TcpStream>);
+pub struct Wire(BufReader<Stream>);
 
 fn broken(cause: impl ToString) -> Error {
     Error::Broken(cause.to_string())
@@ -41,12 +42,13 @@ pub async fn within<T>(patience: Duration, work: impl Future<Output = Result<T>>
 }
 
 impl Wire {
-    pub async fn dial(address: impl ToSocketAddrs) -> Result<Self> {
+    pub async fn dial(address: impl ToSocketAddrs, dialer: &Dialer) -> Result<Self> {
         let stream = within(DIAL_PATIENCE, async { TcpStream::connect(address).await.map_err(broken) }).await?;
         stream.set_nodelay(true).map_err(broken)?;
         // A load has no deadline, so only the kernel can notice that the other side has gone.
         let keepalive = socket2::TcpKeepalive::new().with_time(PATIENCE / 4).with_interval(PATIENCE / 12);
         socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive).map_err(broken)?;
+        let stream = within(DIAL_PATIENCE, async { dialer.secure(stream).await.map_err(broken) }).await?;
         Ok(Self(BufReader::with_capacity(BUFFER_BYTES, stream)))
     }
 
@@ -68,7 +70,8 @@ impl Wire {
     }
 
     pub async fn send_raw(&mut self, bytes: &[u8]) -> Result {
-        within(PATIENCE, async { self.0.get_mut().write_all(bytes).await.map_err(broken) }).await
+        let stream = self.0.get_mut();
+        within(PATIENCE, async { stream.write_all(bytes).await.and(stream.flush().await).map_err(broken) }).await
     }
 
     pub async fn call(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Vec<String>> {

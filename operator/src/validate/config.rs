@@ -5,18 +5,28 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::Invalid;
+use crate::quantity;
 
 /// The text travels in a pod annotation, and all of a pod's annotations share 256 KiB.
-const MAX_BYTES: usize = 64 * 1024;
+pub const MAX_BYTES: usize = 64 * 1024;
 const MAX_NAME_BYTES: usize = 64;
 
-/// Settings that a user may not give, and why. A trailing `*` stands for any ending.
+/// Settings that a user may not give, and why. A `*` stands for anything.
 const OWNED: &[(&[&str], &str)] = &[
+    (&["bind", "port", "http-port", "unixsocket*"], "the Services and probes depend on how the server listens"),
+    (&["requirepass", "user", "user-passwords", "aclfile", "protected-mode"], "it follows from spec.auth"),
     (
-        &["bind", "port", "http-port", "protected-mode", "unixsocket*", "tls-*"],
-        "the Services and probes depend on how the server listens",
+        &[
+            "tls-port",
+            "tls-*-file",
+            "tls-*-pass",
+            "tls-ca-cert-dir",
+            "tls-auth-clients*",
+            "tls-replication",
+            "tls-cluster",
+        ],
+        "it follows from spec.tls",
     ),
-    (&["requirepass", "user", "aclfile"], "the password is generated, and is in the connection Secret"),
     (
         &["include", "loadmodule", "dir", "dbfilename", "appenddirname", "appendfilename", "pidfile", "logfile"],
         "the operator lays out the container's files",
@@ -31,6 +41,19 @@ const OWNED: &[(&[&str], &str)] = &[
     (&["awaiting-data"], "it follows from spec.bootstrap"),
     (&["cluster-node-timeout"], "it follows from spec.failover.downAfter"),
 ];
+
+/// The lines that only a restart can change. The engine's manual has the same list, which a test checks.
+const AT_START: &str = "aclfile appenddirname appendfilename cluster-config-file cluster-enabled daemonize databases \
+    dbfilename dir disable-thp enable-debug-command enable-protected-configs http-port internal-users logfile pidfile \
+    rdbchecksum replicaof supervised tcp-backlog unixsocket unixsocketperm";
+/// And those that are no setting, or that a flag of the pod gives unless `config` does.
+const ALSO_AT_START: &str = "include rename-command repl-spill-limit";
+
+/// `text` is redis.conf as the operator writes it.
+pub fn lines_for_a_start(text: &str) -> String {
+    let names = || AT_START.split_whitespace().chain(ALSO_AT_START.split(' '));
+    text.split_inclusive('\n').filter(|line| names().any(|name| line.split(' ').next() == Some(name))).collect()
+}
 
 pub fn render(config: &BTreeMap<String, Value>) -> Result<String, Invalid> {
     let mut text = String::new();
@@ -77,7 +100,9 @@ fn checked_name(written: &str) -> Result<String, Invalid> {
         let shown: String = written.chars().take(MAX_NAME_BYTES).collect();
         return Err(Invalid::new("spec.config", format!("{shown:?} is not the name of a setting")));
     }
-    let matches = |owned: &&str| owned.strip_suffix('*').map_or(name == *owned, |start| name.starts_with(start));
+    let matches = |owned: &&str| {
+        owned.split_once('*').map_or(name == *owned, |(start, end)| name.starts_with(start) && name.ends_with(end))
+    };
     match OWNED.iter().find(|(names, _)| names.iter().any(matches)) {
         Some((_, why)) => {
             Err(Invalid::new(format!("spec.config.{written}"), format!("the operator owns this setting ({why})")))
@@ -93,9 +118,15 @@ fn argument(value: &Value) -> Option<String> {
         // `f64` prints 1e9 as 1000000000, which an integer setting accepts.
         Value::Number(number) if number.is_f64() => Some(quote(&number.as_f64()?.to_string())),
         Value::Number(number) => Some(quote(&number.to_string())),
-        Value::String(text) => Some(quote(text)),
+        Value::String(text) => Some(quote(&text.split(' ').map(in_bytes).collect::<Vec<_>>().join(" "))),
         Value::Null | Value::Array(_) | Value::Object(_) => None,
     }
+}
+
+/// Kubernetes' binary units, which redis.conf lacks. Its decimal ones mean the same in both.
+fn in_bytes(word: &str) -> String {
+    let is_size = word.ends_with('i') && word.starts_with(|first: char| first.is_ascii_digit());
+    quantity::amount(word).filter(|_| is_size).map_or_else(|| word.into(), |bytes| (bytes.round() as i64).to_string())
 }
 
 /// `OLD NEW`. With no new name, or `""`, the command is taken away.
@@ -105,7 +136,7 @@ fn two_arguments(text: &str) -> String {
 }
 
 /// The result is printable ASCII on one line, whatever `text` holds.
-fn quote(text: &str) -> String {
+pub fn quote(text: &str) -> String {
     let mut quoted = String::from('"');
     for byte in text.bytes() {
         match byte {
@@ -148,6 +179,23 @@ mod tests {
         check(json!({"a": -1, "b": 1e9, "c": 0.5}), "a \"-1\"\nb \"1000000000\"\nc \"0.5\"\n");
         check(json!({"a": 9007199254740993_i64}), "a \"9007199254740993\"\n");
         check(json!({"Save": ""}), "save \"\"\n");
+    }
+
+    #[test]
+    fn sizes_may_have_the_units_of_either_world() {
+        check(
+            json!({"a": "1Gi", "b": "1gb", "c": "pubsub 1.5Ki 1G 60"}),
+            "a \"1073741824\"\nb \"1gb\"\nc \"pubsub 1536 1G 60\"\n",
+        );
+    }
+
+    #[test]
+    fn the_settings_that_need_a_restart_are_those_of_the_engine() {
+        let rows = include_str!("../../../docs/configuration.md").lines().map(|row| row.split('|').collect::<Vec<_>>());
+        let fixed = rows.filter(|cells| cells.len() > 4 && [" no ", " protected "].contains(&cells[3]));
+        let mut names: Vec<_> = fixed.filter_map(|cells| cells[1].split('`').nth(1)).collect();
+        names.sort_unstable();
+        assert_eq!(names, AT_START.split_whitespace().collect::<Vec<_>>());
     }
 
     #[test]

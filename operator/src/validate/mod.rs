@@ -4,8 +4,12 @@
 
 mod config;
 mod pod_template;
+mod requests;
+mod users;
 
+pub use config::{lines_for_a_start, quote};
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
+pub use requests::Requests;
 use serde::Serialize;
 
 use crate::api::{Mode, RedoubtSpec, Resources};
@@ -36,6 +40,12 @@ pub struct ValidSpec {
     /// Lines of redis.conf, one directive each.
     pub config: String,
     pub pod_template: PodTemplateSpec,
+    /// The annotation `RESTART`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restart: Option<String>,
+    /// It changes live.
+    #[serde(skip)]
+    pub has_tls: bool,
     /// It never changes, and the rest of `storage` is no part of a pod.
     #[serde(skip)]
     pub has_storage: bool,
@@ -64,12 +74,20 @@ pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
     let valid = ValidSpec {
         image: Some(spec.image.clone()).filter(|image| !image.is_empty()),
         resources: requirements(spec.resources.clone().unwrap_or_default()),
-        config: config::render(&spec.config)?,
+        config: config::render(&spec.config)? + &spec.auth.as_ref().map(users::render).transpose()?.unwrap_or_default(),
+        restart: None,
+        has_tls: spec.tls.is_some(),
         pod_template: spec.pod_template.as_ref().map(pod_template::parse).transpose()?.unwrap_or_default(),
         has_storage: spec.storage.is_some(),
         is_cluster: spec.mode == Mode::Cluster,
         sentinel_resources: spec.sentinel.as_ref().and_then(|it| it.resources.clone()).map(requirements),
     };
+    if valid.config.len() > 2 * config::MAX_BYTES {
+        return Err(Invalid::new(
+            "spec.auth.users",
+            format!("take more than {} bytes as redis.conf", config::MAX_BYTES),
+        ));
+    }
     if valid.has_storage {
         config::check_keeps_aof(&valid.config)?;
     }

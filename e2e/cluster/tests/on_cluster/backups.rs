@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use redis::InfoDict;
 use serde_json::{Value, json};
 
-use crate::harness::{Bucket, Instance, Member, Namespace, eventually, run};
+use crate::harness::{Bucket, Instance, Member, Namespace, eventually, operator, run};
 
 fn stored_ids(bucket: &Bucket) -> BTreeSet<String> {
     let id = |file: &std::path::PathBuf| file.parent().unwrap().file_name().unwrap().to_str().unwrap().to_owned();
@@ -14,10 +14,9 @@ fn stored_ids(bucket: &Bucket) -> BTreeSet<String> {
 
 #[track_caller]
 fn await_metric(ns: &Namespace, name: &str, value: &str) {
-    let pod = run("kubectl get pods --namespace redoubt-system --output jsonpath={..podIP}").unwrap();
     let line = format!("redoubt_backup_{name}{{redoubt_namespace=\"{}\",redoubt=\"cache\"}} {value}\n", ns.name);
     eventually(&line, || {
-        let page = run(&format!("curl --silent --fail --noproxy * http://{pod}:8080/metrics"))?;
+        let page = operator::metrics()?;
         page.contains(&line).then_some(()).ok_or(page)
     });
 }

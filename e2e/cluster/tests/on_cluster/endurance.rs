@@ -120,12 +120,12 @@ fn a_full_pod_survives_snapshots_while_every_key_is_overwritten() {
 
 #[test]
 fn so_does_the_smallest_pod() {
-    check_snapshots_at_the_limit(24, 6_710_884, 100, "Standalone");
+    check_snapshots_at_the_limit(24, 5_592_404, 100, "Standalone");
 }
 
 #[test]
 fn so_does_one_that_feeds_a_new_replica_meanwhile() {
-    check_snapshots_at_the_limit(96, 64 << 20, 500, "Replication");
+    check_snapshots_at_the_limit(96, 55_924_052, 500, "Replication");
 }
 
 /// A little longer than the kubelet lets either of the probes that restart a container fail.
@@ -148,7 +148,7 @@ fn a_load_may_outlast_the_probes() {
 
     let long = beyond_the_probes(&cache.pod());
     let delay = (long / KEYS).as_micros() as u64;
-    cache.set_spec(json!({"storage": {"size": "1Gi"}, "config": {"key-load-delay": delay}}));
+    cache.set_spec(json!({"storage": {"size": "1Gi"}, "config": {"key-load-delay": delay, "tcp-backlog": 99}}));
     let (uid, address) = eventually("the new pod to load", || match cache.pod() {
         pod if pod["metadata"]["uid"] != old && pod["status"]["containerStatuses"][0]["started"] == true => {
             Ok((pod["metadata"]["uid"].clone(), pod["status"]["podIP"].as_str().unwrap().to_owned()))

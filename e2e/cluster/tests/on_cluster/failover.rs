@@ -26,7 +26,7 @@ fn check_planned(mut spec: Value) {
     let volumes = if spec["storage"].is_null() { "no volumes" } else { "volumes" };
 
     let before = cache.shard_status();
-    spec["config"] = json!({"timeout": 99});
+    spec["config"] = json!({"tcp-backlog": 99});
     load.across(&format!("rolling update, {volumes}"), || {
         cache.set_spec(spec);
         cache.wait_whole();
@@ -34,7 +34,7 @@ fn check_planned(mut spec: Value) {
     let (term, turn) = epoch(&before);
     assert_eq!(epoch(&cache.shard_status()), (term, turn + 1), "one switchover and no election");
     for member in cache.replicas().into_iter().chain([cache.master()]) {
-        assert_eq!(member.query::<(String, String)>(&["CONFIG", "GET", "timeout"]).1, "99");
+        assert_eq!(member.query::<(String, String)>(&["CONFIG", "GET", "tcp-backlog"]).1, "99");
     }
 
     let (before, master) = (cache.shard_status(), cache.master());

@@ -1,14 +1,19 @@
 //! Tests against a real Kubernetes, with the operator as its chart installs it. Each has a namespace of its own.
 
+mod access;
 mod backups;
 mod clashes;
 mod endurance;
 mod failover;
+mod footprint;
 mod harness;
 mod healing;
 mod imports;
 mod invalid_specs;
+mod live_changes;
 mod modes;
+mod monitoring;
+mod operators;
 mod outages;
 mod restores;
 mod safety;
@@ -16,4 +21,5 @@ mod sharding;
 mod sharding_outages;
 mod standalone;
 mod storage;
+mod tls;
 mod upgrades;

@@ -42,8 +42,8 @@ fn a_pod_without_a_volume_goes_through_every_mode_and_keeps_its_data() {
     load.report("first pod's process killed", start, false);
     assert_eq!(cache.master().name, "cache-shard-0-1");
 
-    go("from Replication, with a new setting", json!({"config": {"timeout": 99}}));
-    assert_eq!((cache.setting("timeout"), cache.setting("failover-managed")), ("99".into(), "no".into()));
+    go("from Replication, with a new setting", json!({"config": {"tcp-backlog": 99}}));
+    assert_eq!((cache.setting("tcp-backlog"), cache.setting("failover-managed")), ("99".into(), "no".into()));
     assert_eq!(cache.shard_status(), Value::Null);
     wait_for_names(&ns, "Pod", &["cache-shard-0-0"]);
     wait_for_names(&ns, "Service", &["cache", "cache-pods"]);

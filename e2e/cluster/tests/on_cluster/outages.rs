@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::json;
 
-use crate::harness::{Instance, Load, Member, Namespace, ROOT, Undo, eventually, run};
+use crate::harness::{Instance, Load, Member, Namespace, ROOT, Undo, eventually, operator, run};
 
 const OPERATOR: &str = "--namespace redoubt-system deployment/redoubt-operator";
 const DOWN_AFTER: Duration = Duration::from_secs(3);
@@ -29,12 +29,12 @@ fn one_of_each<'a>(ns: &'a Namespace, replicas: usize) -> [Instance<'a>; 2] {
 }
 
 pub fn nodes_without_the_operator() -> impl Iterator<Item = &'static str> {
-    let its_node = run("kubectl get pods --namespace redoubt-system --output jsonpath={..nodeName}").unwrap();
+    let its_node = eventually("a leader", || operator::leaders("spec.nodeName"));
     ["node1", "node2", "node3"].into_iter().filter(move |node| !its_node.contains(node))
 }
 
 /// Runs a client on the master's own node, and returns when it sent its last acknowledged write.
-fn strand_client(instance: &Instance, master: &Member) -> thread::JoinHandle<SystemTime> {
+pub fn strand_client(instance: &Instance, master: &Member) -> thread::JoinHandle<SystemTime> {
     let mut command = Command::new(format!("{ROOT}/e2e/kube/kube"));
     command.args(["on", &master.node(), "bash", "-c", STRANDED_CLIENT, &master.ip(), &instance.secret()["password"]]);
     let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
@@ -119,7 +119,7 @@ fn the_api_server_and_then_the_operator_go_away() {
     }
 
     let starts = loads.each_ref().map(Load::begin);
-    let restart = Undo(format!("kubectl scale {OPERATOR} --replicas 1"));
+    let restart = Undo(format!("kubectl scale {OPERATOR} --replicas 2"));
     run(&format!("kubectl scale {OPERATOR} --replicas 0")).unwrap();
     run("kubectl wait pods --all --namespace redoubt-system --for delete --timeout 2m").unwrap();
     thread::sleep(DOWN_AFTER + Duration::from_secs(1));

@@ -83,7 +83,7 @@ fn the_master_stays_while_its_only_replica_syncs(mode: &str) {
     master.query::<()>(&["EVAL", "for key = 1, 5000 do redis.call('SET', key, key) end", "0"]);
     master.query::<()>(&["CONFIG", "SET", "rdb-key-save-delay", "100000"]);
 
-    cache.set_spec(json!({"mode": mode, "config": {"timeout": 99}}));
+    cache.set_spec(json!({"mode": mode, "config": {"tcp-backlog": 99}}));
     eventually("the update to wait", || match cache.wait_for("Reconciling", "NoReplicaInSync") {
         message if message.contains("is copying") => Ok(()),
         message => Err(message),

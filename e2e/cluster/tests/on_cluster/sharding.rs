@@ -68,14 +68,14 @@ fn an_update_takes_one_switchover_a_shard_and_a_master_that_stops_hands_over() {
     }
     let (load, before) = (ClusterLoad::hasty(&cache), cache.shard_statuses());
     load.across("rolling update", || {
-        cache.set_spec(json!({"mode": "Cluster", "shards": 3, "config": {"timeout": 99}}));
+        cache.set_spec(json!({"mode": "Cluster", "shards": 3, "config": {"tcp-backlog": 99}}));
         cache.wait_balanced(3);
     });
     for (then, now) in before.iter().zip(cache.shard_statuses()) {
         assert_eq!(now["epoch"], then["epoch"].as_str().unwrap().replace(".0", ".1"));
     }
     for node in cache.nodes() {
-        assert_eq!(node.query::<(String, String)>(&["CONFIG", "GET", "timeout"]).1, "99");
+        assert_eq!(node.query::<(String, String)>(&["CONFIG", "GET", "tcp-backlog"]).1, "99");
     }
 
     let before = cache.shard_statuses();

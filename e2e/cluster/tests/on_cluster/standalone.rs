@@ -57,7 +57,7 @@ fn every_example_comes_up() {
     for name in names {
         let instance = Instance { namespace: &ns, name };
         instance.wait_ready();
-        assert_eq!(instance.query::<String>(&["PING"]), "PONG");
+        assert_eq!(ns.kubectl(&format!("exec {} -- redis-cli ping", instance.pod_name())).unwrap(), "PONG\n");
     }
 }
 
@@ -115,9 +115,9 @@ fn a_setting_changes_where_there_is_no_room_for_a_second_pod() {
     let affinity = json!({"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": apart}});
     let template = json!({"spec": {"affinity": affinity}});
     let (cache, _) = Instance::with_data(&ns, json!({"resources": resources, "podTemplate": template}));
-    cache.set_spec(json!({"resources": resources, "podTemplate": template, "config": {"timeout": 99}}));
+    cache.set_spec(json!({"resources": resources, "podTemplate": template, "config": {"tcp-backlog": 99}}));
     cache.wait_ready();
-    assert_eq!(cache.setting("timeout"), "99");
+    assert_eq!(cache.setting("tcp-backlog"), "99");
 
     // A larger pod cannot be tried beside this one. Deleting the StatefulSet is the documented way past that.
     cache.set_spec(json!({"resources": {"limits": {"memory": "250Mi"}}}));

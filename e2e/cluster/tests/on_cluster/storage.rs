@@ -73,7 +73,7 @@ fn when_deleted_can_change_both_ways_and_delete_deletes() {
 fn a_deleted_claim_holds_back_restarts_and_is_replaced_with_the_pod() {
     let ns = Namespace::new();
     let spec =
-        |size, timeout| json!({"storage": {"size": size, "whenDeleted": "Delete"}, "config": {"timeout": timeout}});
+        |size, backlog| json!({"storage": {"size": size, "whenDeleted": "Delete"}, "config": {"tcp-backlog": backlog}});
     let (cache, uid) = Instance::with_data(&ns, spec("1Gi", 0));
     ns.delete("PersistentVolumeClaim", CLAIM);
     cache.set_spec(spec("2Gi", 99));
@@ -102,9 +102,9 @@ fn growth_restarts_nothing_and_leaves_the_stateful_set_working() {
     cache.assert_settled();
     cache.assert_intact(&uid);
 
-    cache.set_spec(json!({"storage": {"size": "2Gi"}, "config": {"timeout": 99}}));
+    cache.set_spec(json!({"storage": {"size": "2Gi"}, "config": {"tcp-backlog": 99}}));
     cache.wait_ready();
-    assert_eq!(cache.setting("timeout"), "99");
+    assert_eq!(cache.setting("tcp-backlog"), "99");
     cache.assert_has_data();
 }
 
@@ -123,9 +123,9 @@ fn a_refused_growth_is_reported_and_holds_back_nothing_else() {
     cache.wait_for("Durable", "Volume");
     cache.assert_intact(&uid);
 
-    cache.set_spec(json!({"storage": larger, "config": {"timeout": 99}}));
+    cache.set_spec(json!({"storage": larger, "config": {"tcp-backlog": 99}}));
     cache.wait_for_new_pod(&uid);
-    assert_eq!(cache.setting("timeout"), "99");
+    assert_eq!(cache.setting("tcp-backlog"), "99");
 
     ns.patch("StorageClass", &ns.name, json!({"allowVolumeExpansion": true}));
     cache.wait_ready();
@@ -189,7 +189,7 @@ fn a_roll_under_writes_loses_none_that_was_acknowledged() {
         let writer = scope.spawn(write);
         let roll = scope.spawn(|| {
             eventually("a write", || cache.query::<bool>(&["EXISTS", "numbers"]).then_some(()).ok_or("none"));
-            cache.set_spec(json!({"storage": {"size": "1Gi"}, "config": {"timeout": 99}}));
+            cache.set_spec(json!({"storage": {"size": "1Gi"}, "config": {"tcp-backlog": 99}}));
             cache.wait_for_new_pod(&uid);
         });
         let roll = roll.join();

@@ -4,49 +4,26 @@ use std::{env, fs};
 
 use serde_json::json;
 
-use crate::harness::{Instance, Namespace, eventually, run};
+use crate::harness::operator::{CHART, RELEASE, Release};
+use crate::harness::{Instance, Namespace, ROOT, Undo, eventually, run};
 
-const RELEASE: &str = "redoubt-operator --namespace redoubt-system";
-const CHART: &str = "charts/redoubt-operator";
 const CRD: &str = "customresourcedefinition/redoubts.redoubt.dev";
 
-/// The installed chart, which is put back as it was when this is dropped.
-struct Release {
-    tag: String,
-}
-
-impl Release {
-    fn current() -> Self {
-        let image = run(&format!("kubectl get deployment {RELEASE} --output jsonpath={{..image}}")).unwrap();
-        Self { tag: image.rsplit_once(':').unwrap().1.into() }
-    }
-
-    fn install(chart: &str, tag: &str) -> Result<String, String> {
-        run(&format!("helm upgrade --install {RELEASE} {chart} --set-string image.tag={tag} --wait"))
-    }
-}
-
-impl Drop for Release {
-    fn drop(&mut self) {
-        if let Err(error) = Self::install(CHART, &self.tag) {
-            eprintln!("cannot put the operator back: {error}");
-        }
-    }
-}
-
 #[test]
-fn an_upgrade_brings_the_crd_and_restarts_only_pods_with_a_volume() {
+fn an_upgrade_brings_the_crd_and_restarts_one_instance_at_a_time() {
     let ns = Namespace::alone();
     let release = Release::current();
     let (cache, uid) = Instance::with_data(&ns, json!({}));
     let image = |instance: &Instance| instance.pod()["spec"]["containers"][0]["image"].clone();
-    let pinned = Instance::create(&ns, "pinned", json!({"image": image(&cache)}));
+    let pinned = Instance::create(&ns, "pinned", json!({"image": image(&cache), "storage": {"size": "1Gi"}}));
+    let replicated = Instance::create(&ns, "replicated", json!({"mode": "Replication"}));
     let stored = Instance::create(&ns, "stored", json!({"storage": {"size": "1Gi"}}));
     stored.wait_ready();
     stored.query::<()>(&["SET", "precious", "data"]);
     let stored_uid = stored.pod_uid();
     pinned.wait_ready();
     let pinned_uid = pinned.pod_uid();
+    replicated.wait_whole();
 
     // The next release: another image, and a CRD that differs.
     let chart = env::temp_dir().join(format!("{}-chart", ns.name)).display().to_string();
@@ -55,7 +32,8 @@ fn an_upgrade_brings_the_crd_and_restarts_only_pods_with_a_volume() {
     fs::write(&crd, fs::read_to_string(&crd).unwrap().replace("name: Message", "name: Renamed")).unwrap();
     let (tag, next) = (format!("{}-next", release.tag), format!("localhost/redoubt:{}-next", release.tag));
     run(&format!("e2e/kube/kube image {next} .")).unwrap();
-    Release::install(&chart, &tag).unwrap();
+    run(&format!("helm package {chart} --destination {chart} --version 9.9.9")).unwrap();
+    Release::install(&format!("{chart}/redoubt-operator-9.9.9.tgz"), &tag, "").unwrap();
     fs::remove_dir_all(chart).unwrap();
     let columns = run(&format!("kubectl get {CRD} --output jsonpath={{..additionalPrinterColumns[*].name}}")).unwrap();
     assert!(columns.ends_with("Renamed"), "{columns}");
@@ -74,6 +52,19 @@ fn an_upgrade_brings_the_crd_and_restarts_only_pods_with_a_volume() {
     stored.wait_for_new_pod(&stored_uid);
     assert_eq!(image(&stored), next);
     stored.assert_has_data();
+    eventually("the replicated pods", || (image(&replicated) == next).then_some(()).ok_or("old"));
+    replicated.wait_whole();
+
+    // An instance's turn runs from its preflight to its last restart.
+    let mut events = ns.list("Event");
+    events.retain(|it| {
+        it["involvedObject"]["kind"] == "Redoubt" && (it["reason"] == "Preflight" || it["reason"] == "Restarting")
+    });
+    events.sort_by_key(|event| event["eventTime"].to_string());
+    let mut turns: Vec<_> = events.iter().map(|event| event["involvedObject"]["name"].as_str().unwrap()).collect();
+    turns.dedup();
+    turns.sort_unstable();
+    assert_eq!(turns, ["cache", "replicated", "stored"]);
 
     ns.delete("Pod", &cache.pod_name());
     cache.wait_for_new_pod(&uid);
@@ -82,7 +73,7 @@ fn an_upgrade_brings_the_crd_and_restarts_only_pods_with_a_volume() {
 }
 
 #[test]
-fn instances_outlive_the_chart_and_are_picked_up_again() {
+fn instances_outlive_the_chart_and_are_picked_up_from_the_plain_manifest() {
     let ns = Namespace::alone();
     let release = Release::current();
     let [evicted, edited, locked] = ["evicted", "edited", "locked"].map(|name| Instance::create(&ns, name, json!({})));
@@ -111,7 +102,11 @@ fn instances_outlive_the_chart_and_are_picked_up_again() {
         ns.delete("Secret", name);
     }
 
-    Release::install(CHART, &release.tag).unwrap();
+    let manifest = fs::read_to_string(format!("{ROOT}/manifests/redoubt-operator.yaml")).unwrap();
+    let (image, file) = (format!("localhost/redoubt:{}", release.tag), tempfile::NamedTempFile::new().unwrap());
+    fs::write(&file, manifest.replace(concat!("localhost/redoubt:", env!("CARGO_PKG_VERSION")), &image)).unwrap();
+    let _remove = Undo(format!("kubectl delete --filename {}", file.path().display()));
+    run(&format!("kubectl apply --filename {}", file.path().display())).unwrap();
     cache.assert_intact(&uid);
     unseen.wait_ready();
     edited.wait_ready();
@@ -125,4 +120,12 @@ fn instances_outlive_the_chart_and_are_picked_up_again() {
     locked.wait_for_new_pod(&locked_uid);
     locked.wait_ready();
     assert_eq!(locked.query::<String>(&["PING"]), "PONG");
+}
+
+#[test]
+fn the_chart_renders_the_same_every_time_and_refuses_a_misspelt_value() {
+    let everything = "monitoring.podMonitors=true,monitoring.alerts=true,monitoring.dashboard=true,namespaces={a,b}";
+    let render = |values| run(&format!("helm template {RELEASE} {CHART} --set {values}"));
+    assert_eq!(render(everything).unwrap(), render(everything).unwrap());
+    assert!(render("monitoring.podMonitor=true").unwrap_err().contains("podMonitor"));
 }

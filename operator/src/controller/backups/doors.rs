@@ -11,6 +11,7 @@ use kube::api::ListParams;
 use kube::runtime::reflector::Store;
 use kube::{Api, Client, ResourceExt};
 
+use crate::access::Dialer;
 use crate::backup::standing::closes_servers;
 use crate::controller::Watched;
 use crate::names::{CONTAINER, INSTANCE, Identity, PORT, SHARD};
@@ -30,6 +31,7 @@ struct Server {
     container: String,
     name: String,
     address: IpAddr,
+    dialer: Dialer,
 }
 
 /// The servers that run, how to log in to them, and whether they start closed.
@@ -44,7 +46,8 @@ async fn find(client: &Client, id: &Identity) -> kube::Result<Option<(Vec<Server
         let engine = status.container_statuses.as_ref()?.iter().find(|container| container.name == CONTAINER)?;
         engine.state.as_ref()?.running.as_ref()?;
         let name = format!("{}.{}:{PORT}", pod.name_any(), id.host(&id.headless_service()));
-        Some(Server { container: engine.container_id.clone()?, name, address: status.pod_ip.as_ref()?.parse().ok()? })
+        let (container, address) = (engine.container_id.clone()?, status.pod_ip.as_ref()?.parse().ok()?);
+        Some(Server { container, name, address, dialer: Dialer::of(secret) })
     };
     let pods = Api::<Pod>::namespaced(client.clone(), &id.namespace).list(&selector).await?;
     Ok(Some((
@@ -56,7 +59,7 @@ async fn find(client: &Client, id: &Identity) -> kube::Result<Option<(Vec<Server
 
 impl Server {
     async fn reach(&self, password: &Password) -> Result<Wire, Error> {
-        Wire::dial((self.address, PORT)).await?.log_in(&self.name, OPERATOR_USER, password).await
+        Wire::dial((self.address, PORT), &self.dialer).await?.log_in(&self.name, OPERATOR_USER, password).await
     }
 }
 

@@ -4,7 +4,6 @@
 mod doors;
 mod instance;
 mod jobs;
-pub mod metrics;
 mod one;
 
 use std::sync::Arc;
@@ -14,14 +13,14 @@ use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
 use k8s_openapi::api::batch::v1::Job;
 use kube::core::PartialObjectMeta;
-use kube::runtime::controller::{self, Action, Controller};
+use kube::runtime::controller::{self, Controller};
 use kube::runtime::reflector::{ObjectRef, Store};
 use kube::runtime::watcher;
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{DEBOUNCE, Error, PASS_TIMEOUT, RETRY_AFTER_ERROR, Watched};
+use super::{DEBOUNCE, Error, Metrics, Scope, Watched, in_time, retry};
 use crate::Settings;
 use crate::api::{Redoubt, RedoubtBackup};
 use crate::names::{MANAGED_BY, OPERATOR};
@@ -37,46 +36,33 @@ struct Context {
     /// An instance is sent here once `backups` has news of it.
     wake: UnboundedSender<ObjectRef<Watched>>,
     doors: doors::Doors,
-    metrics: metrics::Metrics,
+    metrics: Metrics,
 }
 
-/// Gives the metrics, and the work, which runs until SIGTERM or SIGINT.
-pub fn start(client: Client, settings: Settings) -> (metrics::Metrics, impl Future<Output = ()>) {
+/// Gives the work, which runs until the operator is told to stop.
+pub fn start(scope: &Scope) -> impl Future<Output = ()> + use<> {
+    let Scope { client, settings, metrics, .. } = scope.clone();
     let config = controller::Config::default().concurrency(CONCURRENT_PASSES).debounce(DEBOUNCE);
-    let jobs = || Api::<PartialObjectMeta<Job>>::all(client.clone());
+    let jobs = || scope.api::<PartialObjectMeta<Job>>();
     let ours = || watcher::Config::default().labels(&format!("{MANAGED_BY}={OPERATOR}"));
     let (wake, woken) = unbounded();
-    let backups =
-        Controller::new(Api::<RedoubtBackup>::all(client.clone()), watcher::Config::default()).owns(jobs(), ours());
-    let instances = Controller::new(Api::<Watched>::all(client.clone()), watcher::Config::default());
+    let backups = Controller::new(scope.api::<RedoubtBackup>(), watcher::Config::default()).owns(jobs(), ours());
+    let instances = Controller::new(scope.api::<Watched>(), watcher::Config::default());
     let instances = instances.owns(jobs(), ours()).reconcile_on(woken);
-    let metrics = metrics::Metrics::new(instances.store());
     let (store, doors) = (backups.store(), doors::Doors::new(instances.store()));
-    let context = Arc::new(Context { client, settings, backups: store, wake, doors, metrics: metrics.clone() });
-    let backups = backups.with_config(config.clone()).shutdown_on_signal().run(
+    let context = Arc::new(Context { client, settings, backups: store, wake, doors, metrics });
+    let backups = backups.with_config(config.clone()).graceful_shutdown_on(scope.stopping()).run(
         |backup, context| async move { in_time(one::pass(&context, &backup)).await },
         retry,
         context.clone(),
     );
-    let instances = instances.with_config(config).shutdown_on_signal().run(
+    let instances = instances.with_config(config).graceful_shutdown_on(scope.stopping()).run(
         |instance, context| async move { in_time(instance::pass(&context, &instance)).await },
         retry,
         context,
     );
     let results = futures::stream::select(backups.map(|it| it.map(drop)), instances.map(|it| it.map(drop)));
-    (metrics, results.for_each(async |result| super::note_watch_failure(result)))
-}
-
-async fn in_time(pass: impl Future<Output = Result<Action, Error>>) -> Result<Action, Error> {
-    tokio::time::timeout(PASS_TIMEOUT, pass).await.map_err(|_| Error::Timeout)?
-}
-
-fn retry<K: Resource>(object: Arc<K>, error: &Error, _: Arc<Context>) -> Action {
-    if matches!(error, Error::Overtaken) {
-        return Action::requeue(Duration::ZERO);
-    }
-    tracing::warn!(namespace = object.namespace(), name = object.name_any(), %error, "a backup pass failed, and will be retried");
-    Action::requeue(RETRY_AFTER_ERROR)
+    results.for_each(async |result| super::note_watch_failure(result))
 }
 
 /// The status subresource has the whole object. Reading that tells these passes from the others in an audit log.

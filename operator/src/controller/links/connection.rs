@@ -10,6 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use crate::access::{Dialer, Stream};
 use crate::member::command;
 use crate::password::{OPERATOR_USER, Password};
 
@@ -39,21 +40,22 @@ pub enum Error {
 }
 
 pub struct Connection {
-    stream: TcpStream,
+    stream: Stream,
     decoder: Decoder<AnySendSyncPartialState, PointerOffset<[u8]>>,
     max_reply_bytes: u64,
 }
 
 impl Connection {
-    fn new(stream: TcpStream) -> Self {
+    fn new(stream: Stream) -> Self {
         Self { stream, decoder: Decoder::new(), max_reply_bytes: MAX_UNPROVEN_REPLY_BYTES }
     }
 
     /// The password is sent only to a server that has shown that it knows it, and that it is the one meant.
-    pub async fn open(target: &Target) -> Result<Self, Error> {
+    pub async fn open(target: &Target, dialer: Dialer) -> Result<Self, Error> {
         let stream = timeout(DIAL_TIMEOUT, TcpStream::connect(target.socket)).await.map_err(silent)?.map_err(broken)?;
         stream.set_nodelay(true).map_err(broken)?;
-        let mut connection = Self::new(stream);
+        let mut connection =
+            Self::new(timeout(DIAL_TIMEOUT, dialer.secure(stream)).await.map_err(silent)?.map_err(broken)?);
         let nonce = Password::generate().ok_or_else(|| broken("the system gave no random bytes"))?;
         let prove = command(["MEMBER", "PROVE", OPERATOR_USER, nonce.expose()]);
         let proofs: Vec<String> = connection.call(&prove, DIAL_TIMEOUT).await?;
@@ -69,6 +71,7 @@ impl Connection {
         let bytes = redis::Cmd::new().arg(command).get_packed_command();
         let exchange = async {
             self.stream.write_all(&bytes).await.map_err(broken)?;
+            self.stream.flush().await.map_err(broken)?;
             self.receive().await
         };
         match timeout(patience, exchange).await.map_err(silent)?? {
@@ -106,13 +109,13 @@ mod tests {
         let (socket, password) = (listener.local_addr().unwrap(), Password::generate().unwrap());
         let target = Target { pod_uid: String::new(), socket, name: "a:6379".into(), password: password.clone() };
         let server = async {
-            let mut peer = Connection::new(listener.accept().await.unwrap().0);
+            let mut peer = Connection::new(Box::new(listener.accept().await.unwrap().0));
             let prove = Vec::<String>::from_redis_value(peer.receive().await.unwrap()).unwrap();
             _ = peer.stream.write_all(reply(&password, &prove[3]).as_bytes()).await;
             let next = peer.receive().await.ok().and_then(|value| Vec::<String>::from_redis_value(value).ok());
             next.is_some_and(|words| words.contains(&password.expose().to_owned()))
         };
-        tokio::join!(server, async { Connection::open(&target).await.is_ok() }).0
+        tokio::join!(server, async { Connection::open(&target, Dialer::default()).await.is_ok() }).0
     }
 
     #[tokio::test]

@@ -20,6 +20,7 @@ use tokio::time::Instant;
 use self::board::Board;
 use self::warden::{Peers, Warden};
 use super::Watched;
+use crate::access::Dialer;
 use crate::layout::Layout;
 use crate::names::{Identity, Set};
 use crate::observed::Observed;
@@ -28,7 +29,7 @@ use crate::password::OPERATOR_USER;
 /// No pass follows the deletion of a resource, so its links are found by looking.
 const SWEEP_PAUSE: Duration = Duration::from_secs(5);
 
-/// The links of every instance that has a shard to fail over.
+/// The links of every instance that has a shard to fail over, or a pod to reload.
 pub struct Registry {
     by_uid: Mutex<HashMap<String, Links>>,
     wake: UnboundedSender<ObjectRef<Watched>>,
@@ -83,6 +84,9 @@ impl Links {
     /// Adds what the servers say to what Kubernetes said.
     pub async fn observe(&self, id: &Identity, layout: &Layout, seen: &mut Observed) {
         let Some(password) = seen.known_password().map(|it| it.of_user(id, OPERATOR_USER)) else { return };
+        if let Some(dialer) = seen.auth_secret.ours().map(Dialer::of) {
+            self.shards.iter().chain([&self.sentinels]).for_each(|warden| warden.dial_with(&dialer));
+        }
         let groups = self.shards.iter().zip(&mut seen.shards).chain([(&self.sentinels, &mut seen.sentinels)]);
         let asking: Vec<_> =
             groups.map(|(warden, group)| warden.observe(group, &password, layout.down_after)).collect();

@@ -60,12 +60,12 @@ impl Link {
     }
 
     async fn session(&self) -> Result<Infallible, Error> {
-        let calls = Connection::open(&self.target).await?;
+        let calls = self.shared.connect(&self.target).await?;
         if matches!(self.shared.peers, Peers::Sentinels(_)) {
             return self.converse(calls).await;
         }
         // Subscribing before the first question leaves no change unseen.
-        let mut changes = Connection::open(&self.target).await?;
+        let mut changes = self.shared.connect(&self.target).await?;
         changes.call::<()>(&command(["SUBSCRIBE", CHANNEL]), LONGEST_POLL).await?;
         let listen = async {
             loop {

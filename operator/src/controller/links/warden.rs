@@ -13,6 +13,7 @@ use super::board::Board;
 use super::connection::{Connection, Error, Target, broken};
 use super::errand;
 use super::peer::Link;
+use crate::access::Dialer;
 use crate::layout::MAX_PODS;
 use crate::member::{Errand, Orders};
 use crate::names::Set;
@@ -36,12 +37,18 @@ pub struct Shared {
     pub names: Set,
     pub peers: Peers,
     pub board: watch::Sender<Board>,
+    dialer: Mutex<Dialer>,
 }
 
 impl Shared {
+    pub async fn connect(&self, target: &Target) -> Result<Connection, Error> {
+        let dialer = self.dialer.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        Connection::open(target, dialer).await
+    }
+
     /// A connection for one command. The pod is briefed first, since that may name a pod that has only just appeared.
     pub async fn open(&self, target: &Target) -> Result<Connection, Error> {
-        let mut connection = Connection::open(target).await?;
+        let mut connection = self.connect(target).await?;
         let briefing = self.board.borrow().orders.briefing.clone();
         for command in &briefing {
             match connection.call::<()>(command, TELL_TIMEOUT).await {
@@ -71,9 +78,14 @@ impl Warden {
     /// `wake` is called whenever a pass would see something new.
     pub fn new(names: Set, peers: Peers, board: Board, wake: impl Fn() + Send + 'static) -> Self {
         let (board, changes) = watch::channel(board);
-        let shared = Arc::new(Shared { names, peers, board });
+        let shared = Arc::new(Shared { names, peers, board, dialer: Mutex::default() });
         let peers = Mutex::new((0..MAX_PODS).map(|_| None).collect());
         Self { shared, peers, _clock: Task(tokio::spawn(keep_time(changes, wake))) }
+    }
+
+    /// Open connections stay, until a server closes those that it no longer takes.
+    pub fn dial_with(&self, dialer: &Dialer) {
+        self.shared.dialer.lock().unwrap_or_else(PoisonError::into_inner).clone_from(dialer);
     }
 
     pub fn ordinal_of(&self, pod: &str) -> Option<usize> {

@@ -7,7 +7,7 @@ use crate::member::{Epoch, MemberStatus};
 const NEXT_TURN: Epoch = Epoch { term: 4, turn: 1 };
 
 fn reconfigured(mut scene: Scene) -> Scene {
-    scene.spec["config"] = json!({"hz": 20});
+    scene.spec["config"] = json!({"databases": 20});
     scene.accept_template(true);
     scene
 }

@@ -31,6 +31,7 @@ impl Scene {
 
     fn shard_template(&self, index: usize) -> PodTemplateSpec {
         let pod = build::as_member(&self.templates().members[index].pod, true, self.storage().as_ref());
+        let pod = self.loading(&pod, build::AUTH_FILE);
         build::annotated(&pod, [(NODE_TIMEOUT, "3000")])
     }
 
@@ -238,7 +239,7 @@ fn voters_are_excused_only_when_the_majority_is_lost() {
 #[test]
 fn one_preflight_serves_all_shards_and_they_restart_in_turn() {
     let mut scene = Scene::cluster(&THIRDS);
-    scene.spec["config"] = json!({"hz": 20});
+    scene.spec["config"] = json!({"databases": 20});
     scene.check("waiting Preflight", &["start light preflight"]);
     scene.accept_in(0);
     scene.check("waiting Restarting", &["restart 1", "update cache-shard-1", "update cache-shard-2"]);

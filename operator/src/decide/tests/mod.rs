@@ -3,6 +3,7 @@
 mod changes;
 mod cluster;
 mod failover;
+mod live;
 mod replicated;
 mod sentinels;
 mod standalone;
@@ -14,6 +15,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde_json::{Value, json};
 
 use super::*;
+use crate::access::{Access, Moment};
 use crate::api::WhenDeleted;
 use crate::build;
 use crate::fixtures::{identity, layout, valid};
@@ -32,6 +34,9 @@ struct Scene {
     cluster: Option<ClusterStatus>,
     cluster_records: Vec<ShardStatus>,
     force_election: Option<&'static str>,
+    is_paused: bool,
+    switchover: Option<SwitchoverStatus>,
+    holds_upgrade_back: bool,
     is_backing_up: bool,
     seen: Observed,
 }
@@ -46,6 +51,9 @@ impl Scene {
             cluster: None,
             cluster_records: Vec::new(),
             force_election: None,
+            is_paused: false,
+            switchover: None,
+            holds_upgrade_back: false,
             is_backing_up: false,
             seen: Observed { shards: vec![Default::default()], ..Observed::default() },
         }
@@ -73,8 +81,19 @@ impl Scene {
         self.seen.read_service = only_if(layout.has_read_service(), build::read_service(&id));
         self.seen.sentinel_service = only_if(layout.sentinels > 0, build::sentinel_service(&id));
         self.seen.headless_service = Slot::Ours(build::headless_service(&id));
-        self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, &self.password, fate, false));
-        self.seen.app_secret = Slot::Ours(build::app_secret(&id, layout.mode, &self.password, fate));
+        let (password, moment) = (&self.password, Moment { is_loaded: true, now: 0 });
+        let access = Access::next(None, &self.wanted().unwrap(), password, moment);
+        self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, password, &access, fate, false));
+        self.seen.app_secret =
+            Slot::Ours(build::app_secret(&id, layout.mode, password, Some(password.expose()), None, fate));
+    }
+
+    fn wanted(&self) -> Result<Wanted, String> {
+        Wanted::of(&identity(), &serde_json::from_value(self.spec.clone()).unwrap(), &self.seen, 0)
+    }
+
+    fn loading(&self, template: &PodTemplateSpec, file: &str) -> PodTemplateSpec {
+        build::loading(template, reload::auth_file(&self.seen, file))
     }
 
     fn is_managed(&self) -> bool {
@@ -94,7 +113,8 @@ impl Scene {
     }
 
     fn template(&self) -> PodTemplateSpec {
-        build::as_member(&self.templates().members[0].pod, self.is_managed(), self.storage().as_ref())
+        let pod = build::as_member(&self.templates().members[0].pod, self.is_managed(), self.storage().as_ref());
+        self.loading(&pod, build::AUTH_FILE)
     }
 
     fn accept_template(&mut self, noticed: bool) {
@@ -115,12 +135,16 @@ impl Scene {
     fn plan(&self) -> Plan {
         let id = identity();
         let spec = validate(&serde_json::from_value(self.spec.clone()).unwrap());
-        let templates = spec.map(|spec| Templates::new(&id, &spec, self.seen.shards.len(), self.default_image));
+        let mut templates = spec.map(|spec| Templates::new(&id, &spec, self.seen.shards.len(), self.default_image));
+        templates.iter_mut().filter(|_| self.holds_upgrade_back).for_each(|it| it.hold_back(&self.seen));
         let records: Vec<_> =
             self.record.iter().map(|record| record.write(&id.shard(0))).chain(self.cluster_records.clone()).collect();
         decide(&Pass {
             id: &id,
             templates: templates.as_ref(),
+            wanted: self.wanted().as_ref(),
+            is_paused: self.is_paused,
+            switchover: self.switchover.as_ref(),
             storage: self.storage().as_ref(),
             layout: &self.layout(),
             records: &records,
@@ -163,7 +187,8 @@ fn step(action: &Action) -> String {
         Action::Delete(_, object) => format!("delete {}", object.name),
         Action::GrowClaim { size, .. } => format!("grow to {}", size.0),
         Action::SetRole { pod, role } => format!("label {} {}", short(&pod.name), role.unwrap_or("nothing")),
-        Action::MarkPod { pod, .. } => format!("mark {}", short(&pod.name)),
+        Action::MarkPod { pod, .. } | Action::Relabel { pod, .. } => format!("mark {}", short(&pod.name)),
+        Action::Reload { pod, .. } => format!("reload {}", short(&pod.name)),
         Action::StartPreflight(pods) if pods.len() == 1 => "start full preflight".into(),
         Action::StartPreflight(_) => "start light preflight".into(),
         Action::EndPreflight(_) => "end preflight".into(),

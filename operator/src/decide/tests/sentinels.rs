@@ -19,6 +19,7 @@ impl Scene {
         let (members, epoch) = (record.members, record.epoch);
         let roster = build::Roster { id: &id, layout: &layout, shard: &id.shard(0), members, sentinels: count };
         let template = build::annotated(&self.templates().sentinel.pod, [(ROSTER, &roster.file())]);
+        let template = self.loading(&template, build::SENTINEL_AUTH_FILE);
         self.seen.sentinels.set = live(build::stateful_set(&id, &names, count, &template, None), true);
         self.seen.sentinels.budget = Slot::Ours(build::budget(&id, &names, 1, false));
         for (ordinal, seat) in self.seen.sentinels.seats.iter_mut().enumerate().take(count) {

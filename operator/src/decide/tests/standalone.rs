@@ -20,7 +20,7 @@ fn a_settled_instance_needs_nothing() {
 #[test]
 fn a_change_is_proven_then_recorded_then_rolled() {
     let mut scene = Scene::settled();
-    scene.spec = json!({"config": {"hz": 20}});
+    scene.spec = json!({"config": {"databases": 20}});
     scene.check("waiting Preflight", &["start light preflight"]);
     scene.pass_preflight();
     scene.check("waiting Updating", &["update cache-shard-0"]);
@@ -67,7 +67,7 @@ fn a_preflight_that_its_node_refuses_is_reported_and_later_retried() {
 #[test]
 fn a_preflight_proves_only_its_own_template() {
     let mut scene = Scene::settled();
-    scene.spec = json!({"config": {"hz": 20}});
+    scene.spec = json!({"config": {"databases": 20}});
     scene.pass_preflight();
     scene.spec = json!({"config": {"hz": "fast"}});
     scene.check("waiting Preflight", &["end preflight"]);
@@ -76,7 +76,7 @@ fn a_preflight_proves_only_its_own_template() {
 #[test]
 fn reverting_before_the_restart_spares_the_pod() {
     let mut scene = Scene::settled();
-    scene.spec = json!({"config": {"hz": 20}});
+    scene.spec = json!({"config": {"databases": 20}});
     scene.accept_template(true);
     scene.spec = json!({});
     scene.check("waiting Updating", &["update cache-shard-0"]);
@@ -126,7 +126,7 @@ fn a_clash_stalls_and_a_new_instance_takes_no_names() {
     scene.check("waiting Deleting", &[]);
 
     let mut scene = Scene::settled();
-    scene.spec = json!({"config": {"hz": 20}});
+    scene.spec = json!({"config": {"databases": 20}});
     (scene.seen.service, scene.seen.app_secret) = (Slot::Foreign, Slot::Absent);
     scene.check("stalled NameConflict", &["create cache-app"]);
 }

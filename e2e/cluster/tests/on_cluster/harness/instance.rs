@@ -81,6 +81,21 @@ impl<'a> Instance<'a> {
         self.namespace.apply("Redoubt", &self.name, json!({"spec": spec})).unwrap();
     }
 
+    pub fn annotate(&self, name: &str, value: Value) {
+        self.namespace.patch(
+            "Redoubt",
+            &self.name,
+            json!({"metadata": {"annotations": {format!("redoubt.dev/{name}"): value}}}),
+        );
+    }
+
+    /// Each of its pods' containers, which a restart of either would change.
+    pub fn containers(&self) -> Vec<Value> {
+        let mut pods = self.namespace.list("Pod");
+        pods.retain(|pod| pod["metadata"]["labels"]["redoubt.dev/instance"] == *self.name);
+        pods.iter().map(|pod| pod["status"]["containerStatuses"][0]["containerID"].clone()).collect()
+    }
+
     pub fn resource(&self) -> Value {
         self.namespace.get("Redoubt", &self.name).unwrap()
     }

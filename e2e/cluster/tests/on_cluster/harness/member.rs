@@ -135,10 +135,15 @@ impl Member<'_> {
     /// Kills the server's process. The kubelet starts it again in the same pod.
     #[track_caller]
     pub fn crash(&self) {
+        self.signal("KILL");
+    }
+
+    #[track_caller]
+    pub fn signal(&self, signal: &str) {
         let pod = self.pod();
         let container = pod["status"]["containerStatuses"][0]["containerID"].as_str().unwrap();
         let (node, id) = (self.node(), container.trim_start_matches("containerd://"));
-        run(&format!("e2e/kube/kube on {node} ctr --namespace k8s.io tasks kill --signal KILL {id}")).unwrap();
+        run(&format!("e2e/kube/kube on {node} ctr --namespace k8s.io tasks kill --signal {signal} {id}")).unwrap();
     }
 
     /// Deletes the pod, and waits until another has its name and an address.

@@ -6,6 +6,7 @@ mod instance;
 mod load;
 mod member;
 mod namespace;
+pub mod operator;
 mod shards;
 
 use std::fmt::Debug;

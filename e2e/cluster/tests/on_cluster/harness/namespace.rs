@@ -124,7 +124,7 @@ impl Namespace {
     }
 
     fn dump(&self) {
-        let log = run("kubectl logs --namespace redoubt-system deployment/redoubt-operator").unwrap_or_else(|e| e);
+        let log = super::operator::log();
         let lines: Vec<_> = log.lines().filter(|line| line.contains(&format!("\"{}\"", self.name))).collect();
         println!("--- the operator's log\n{}", lines.join("\n"));
         for arguments in [

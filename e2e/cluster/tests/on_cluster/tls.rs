@@ -1,0 +1,135 @@
+//! TLS under running pods, as OpenSSL and Valkey's client see it.
+
+use std::fs;
+
+use redoubt_harness::peer;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::{Bucket, Instance, Namespace, eventually, run};
+use crate::sharding::cluster;
+
+/// A folder of certificates, for a client.
+struct Wallet(TempDir);
+
+impl Wallet {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.0.path().join(name).display().to_string()
+    }
+
+    /// Writes `NAME.crt` and `NAME.key`, for a CA if there is no issuer.
+    fn issue(&self, name: &str, issuer: Option<&str>) {
+        let (path, issuer) = (self.path(name), issuer.map(|issuer| self.path(issuer)));
+        let signing = issuer.map(|it| format!("-CA {it}.crt -CAkey {it}.key -addext basicConstraints=CA:FALSE"));
+        let key = format!("-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {path}.key");
+        run(&format!("openssl req -x509 {key} -subj /CN={name} -out {path}.crt {}", signing.unwrap_or_default()))
+            .unwrap();
+    }
+
+    /// Issues a certificate, and stores it as cert-manager would.
+    fn publish(&self, ns: &Namespace, name: &str, issuer: &str) {
+        self.issue(name, Some(issuer));
+        let [certificate, key, authority] = [format!("{name}.crt"), format!("{name}.key"), format!("{issuer}.crt")]
+            .map(|file| fs::read_to_string(self.path(&file)).unwrap());
+        let data = json!({"tls.crt": certificate, "tls.key": key, "ca.crt": authority});
+        ns.apply("Secret", "mine", json!({"type": "kubernetes.io/tls", "stringData": data})).unwrap();
+    }
+
+    /// Flags that trust what the connection Secret says to.
+    fn trust(&self, cache: &Instance) -> String {
+        fs::write(self.path("given.crt"), &cache.secret()["ca.crt"]).unwrap();
+        self.path("given.crt")
+    }
+
+    /// Through the connection Secret's URI. `own` names the client's certificate.
+    fn ask(&self, cache: &Instance, own: Option<&str>, command: &str) -> Result<String, String> {
+        let own = own.map(|name| format!("--cert {0}.crt --key {0}.key", self.path(name))).unwrap_or_default();
+        let (client, uri) = (peer("valkey-cli"), &cache.secret()["uri"]);
+        run(&format!(
+            "{} -e -c --no-auth-warning -u {uri} --cacert {} {own} {command}",
+            client.display(),
+            self.trust(cache)
+        ))
+    }
+}
+
+#[test]
+fn tls_is_turned_on_and_off_with_no_restart_and_no_failover() {
+    let (ns, wallet, bucket) = (Namespace::new(), Wallet::new(), Bucket::start());
+    let backup = json!({"destination": bucket.grant(&ns, Bucket::KEY)});
+    let spec = |tls: Value| json!({"mode": "Sentinel", "auth": {"overlap": "2s"}, "backup": backup, "tls": tls});
+    let (cache, _) = Instance::with_data(&ns, spec(Value::Null));
+    let (containers, before) = (cache.containers(), cache.shard_status());
+
+    cache.set_spec(spec(json!({})));
+    cache.wait_whole();
+    let secret = cache.secret();
+    assert_eq!(wallet.ask(&cache, None, "get precious").unwrap(), "data\n");
+    assert!(cache.master().try_connect().is_err() && cache.sentinel(0).try_connect().is_err());
+    for (host, port) in [(&secret["host"], 6379), (&cache.master().host(), 6379), (&secret["sentinelHost"], 26379)] {
+        let strictly =
+            format!("-CAfile {} -verify_return_error -x509_strict -verify_hostname {host}", wallet.trust(&cache));
+        run(&format!("openssl s_client -connect {host}:{port} {strictly}")).unwrap();
+    }
+    assert_eq!(cache.shard_status()["epoch"], before["epoch"]);
+    assert_eq!(cache.back_up("over-tls", json!({}))["keys"], 1);
+    cache.annotate("switchover", json!("over TLS"));
+    cache.wait_for_next_epoch(&before);
+    cache.assert_settled();
+    let copy = Instance::create(&ns, "copy", json!({"tls": {}, "bootstrap": {"backup": {"name": "over-tls"}}}));
+    copy.wait_ready();
+    assert_eq!(eventually("its Service", || wallet.ask(&copy, None, "get precious")), "data\n");
+
+    let before = cache.shard_status();
+    cache.set_spec(spec(Value::Null));
+    cache.wait_whole();
+    cache.assert_has_data();
+    assert!(!cache.secret().contains_key("ca.crt"));
+    assert_eq!((cache.containers(), &cache.shard_status()["epoch"]), (containers, &before["epoch"]));
+}
+
+#[test]
+fn a_cluster_takes_a_new_certificate_and_then_a_new_ca_on_every_port() {
+    let (ns, wallet) = (Namespace::new(), Wallet::new());
+    ["old-ca", "new-ca"].iter().for_each(|name| wallet.issue(name, None));
+    wallet.publish(&ns, "first", "old-ca");
+    let tls = json!({"secretName": "mine", "clientCertificates": true});
+    let cache = cluster(&ns, 1, json!({}));
+    cache.set_spec(json!({"mode": "Cluster", "shards": 1, "auth": {"overlap": "2s"}, "tls": tls}));
+    cache.wait_balanced(1);
+    let ask = |own, command| eventually(command, || wallet.ask(&cache, Some(own), command));
+    ask("first", "set precious data");
+    ask("first", "set {a}moves too");
+    assert!(wallet.ask(&cache, None, "ping").is_err());
+    cache.scale(2);
+    cache.wait_balanced(2);
+    let containers = cache.containers();
+
+    for (name, issuer) in [("second", "old-ca"), ("third", "new-ca")] {
+        wallet.publish(&ns, name, issuer);
+        cache.await_pass();
+        for node in cache.nodes() {
+            let own = format!("-cert {0}.crt -key {0}.key", wallet.path(name));
+            eventually("the new certificate", || {
+                let shown = run(&format!("openssl s_client -connect {}:6379 {own}", node.ip()))?;
+                shown.replace(" = ", "=").contains(&format!("subject=CN={name}")).then_some(()).ok_or(shown)
+            });
+        }
+    }
+    eventually("the old CA to be refused", || wallet.ask(&cache, Some("second"), "ping").err().ok_or("accepted"));
+    cache.wait_balanced(2);
+    assert_eq!([ask("third", "get precious"), ask("third", "get {a}moves")], ["data\n", "too\n"]);
+
+    ns.patch(
+        "Secret",
+        "mine",
+        json!({"stringData": {"tls.key": fs::read_to_string(wallet.path("first.key")).unwrap()}}),
+    );
+    assert!(cache.wait_for("Stalled", "InvalidSecret").contains("tls.key does not go with tls.crt"));
+    assert_eq!(ns.kubectl("exec cache-shard-0-0 -- redis-cli get {a}moves").unwrap().lines().last(), Some("too"));
+    assert_eq!(cache.containers(), containers);
+}

@@ -1,0 +1,69 @@
+//! A certificate, its key and the CAs to trust, and whether they work together.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::RootCertStore;
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::sign::CertifiedKey;
+use serde::{Deserialize, Serialize};
+
+/// All in PEM form.
+#[derive(Serialize, Deserialize, Clone, PartialEq)]
+pub struct Bundle {
+    pub certificate: String,
+    pub key: String,
+    pub authorities: String,
+    /// A certificate and a key for applications, from a CA of our own.
+    pub client: Option<[String; 2]>,
+}
+
+// The other provider adds post-quantum key exchange, and a large C library to the build.
+#[expect(deprecated)]
+pub fn default_provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+fn certificates(name: &str, text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(text.as_bytes()).map(Result::ok).collect();
+    all.filter(|all| !all.is_empty())
+        .ok_or_else(|| format!("{name} holds no certificate in PEM form, or a damaged one"))
+}
+
+impl Bundle {
+    pub(super) fn identity(&self) -> Result<CertifiedKey, String> {
+        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes());
+        let key = key.map_err(|_| "tls.key holds no unencrypted private key in PEM form")?;
+        let pair = CertifiedKey::from_der(certificates("tls.crt", &self.certificate)?, key, &default_provider());
+        pair.map_err(|error| format!("tls.key does not go with tls.crt: {error}"))
+    }
+
+    pub(super) fn roots(&self) -> Result<Arc<RootCertStore>, String> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates("ca.crt", &self.authorities)?);
+        Ok(roots.into())
+    }
+
+    /// Whether pods with this bundle would accept one another at the Unix time `now`.
+    pub fn check(&self, checks_clients: bool, now: i64) -> Result<(), String> {
+        let (chain, roots, provider) = (self.identity()?.cert, self.roots()?, Arc::new(default_provider()));
+        let (own, intermediates) = chain.split_first().ok_or("tls.crt is empty")?;
+        let now = UnixTime::since_unix_epoch(Duration::from_secs(now.try_into().unwrap_or(0)));
+        let algorithms = provider.signature_verification_algorithms.all;
+        ParsedCertificate::try_from(own)
+            .and_then(|own| verify_server_cert_signed_by_trust_anchor(&own, &roots, intermediates, now, algorithms))
+            .map_err(|error| format!("tls.crt is not a valid server certificate under ca.crt: {error}"))?;
+        if checks_clients {
+            let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider).build();
+            let outcome = verifier.map_err(|error| error.to_string())?.verify_client_cert(own, intermediates, now);
+            outcome.map_err(|error| {
+                format!("the pods are also clients of one another, and tls.crt is not fit for that: {error}")
+            })?;
+        }
+        Ok(())
+    }
+}
