@@ -53,7 +53,7 @@ test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
 
 gaps: ## Measure what clients see of failovers and scaling, one scenario at a time
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \
-	  shards_come_and_go one_master_dies a_move_survives an_update_takes"
+	  shards_come_and_go one_master_dies a_move_survives an_update_takes a_standby_finishes"
 
 footprint: ## Measure the operator with a hundred instances, and the time from apply to Ready
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture --ignored footprint"

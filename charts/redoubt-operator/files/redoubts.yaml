@@ -48,6 +48,8 @@ spec:
           Secret.
         properties:
           spec:
+            default:
+              mode: Standalone
             description: The desired state. An empty spec is a working, password-protected server.
             properties:
               auth:

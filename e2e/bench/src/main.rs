@@ -75,7 +75,9 @@ fn main() -> Result<(), String> {
     for scenario in scenarios {
         for round in 1..=if scenario.is_timed { options.rounds } else { 1 } {
             eprintln!("{}, round {round}", scenario.name);
-            for (index, server) in servers.iter().enumerate() {
+            // What cluster mode costs compares a server with itself.
+            let count = if scenario.name == "cluster-mode" { 1 } else { servers.len() };
+            for (index, server) in servers.iter().enumerate().take(count) {
                 (scenario.run)(launch(server)).into_iter().for_each(|measurement| report.add(index, measurement));
             }
         }

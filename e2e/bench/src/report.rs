@@ -51,7 +51,8 @@ impl Line {
     /// Ours over the best peer's: the median of the rounds' ratios, for the peer against which that is least flattering.
     fn ratio(&self) -> Option<f64> {
         let against = |peer: &Vec<f64>| median(self.values[0].iter().zip(peer).map(|(ours, theirs)| ours / theirs));
-        self.values[1..].iter().map(against).reduce(if self.better == Better::Higher { f64::min } else { f64::max })
+        let peers = self.values[1..].iter().filter(|rounds| !rounds.is_empty());
+        peers.map(against).reduce(if self.better == Better::Higher { f64::min } else { f64::max })
     }
 }
 
@@ -61,8 +62,13 @@ impl Display for Report {
         writeln!(out, "|---|{}", "--:|".repeat(self.servers.len() + 1))?;
         for line in &self.lines {
             write!(out, "| {} |", line.name)?;
-            for value in line.values.iter().map(|rounds| median(rounds.iter().copied())) {
-                write!(out, " {value:.*} |", usize::from(value < 100.0) + usize::from(value < 10.0))?;
+            for rounds in &line.values {
+                match (!rounds.is_empty()).then(|| median(rounds.iter().copied())) {
+                    Some(value) => {
+                        write!(out, " {value:.*} |", usize::from(value < 100.0) + usize::from(value < 10.0))?
+                    }
+                    None => write!(out, " - |")?,
+                }
             }
             writeln!(
                 out,

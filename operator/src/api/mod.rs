@@ -22,17 +22,20 @@ pub use storage::{Storage, WhenDeleted};
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
 use kube::CustomResourceExt;
+use serde_json::{Value, json};
 
 /// The definitions to install in a cluster.
 pub fn crds() -> [CustomResourceDefinition; 2] {
-    [Redoubt::crd(), RedoubtBackup::crd()].map(with_default_status)
+    // A server-side apply of `spec: {}` takes away the fields that it set before, and with the last of them the spec.
+    let instance = with_default(Redoubt::crd(), "spec", json!({"mode": Mode::default()}));
+    // kstatus takes a resource with no status for finished; this gives a new one an `observedGeneration`.
+    [instance, RedoubtBackup::crd()].map(|crd| with_default(crd, "status", json!({"observedGeneration": -1})))
 }
 
-fn with_default_status(mut crd: CustomResourceDefinition) -> CustomResourceDefinition {
+fn with_default(mut crd: CustomResourceDefinition, part: &str, default: Value) -> CustomResourceDefinition {
     let schemas = crd.spec.versions.iter_mut().filter_map(|v| v.schema.as_mut()?.open_api_v3_schema.as_mut());
-    for status in schemas.filter_map(|schema| schema.properties.as_mut()?.get_mut("status")) {
-        // kstatus takes a resource with no status for finished; this gives a new one an `observedGeneration`.
-        status.default = Some(JSON(serde_json::json!({"observedGeneration": -1})));
+    for schema in schemas.filter_map(|schema| schema.properties.as_mut()?.get_mut(part)) {
+        schema.default = Some(JSON(default.clone()));
     }
     crd
 }

@@ -33,13 +33,20 @@ enum Failure {
 impl Applier<'_> {
     /// Returns the worst failure, as the standing that it leaves the instance in.
     pub async fn all(&self, events: &Events<'_>, actions: &[Action]) -> Option<Progress> {
-        // Clients wait for these, and labels that change together reach kube-proxy in one update.
+        // Clients wait for the labels. Kubernetes spaces a Service's updates by a second, so the first must have the
+        // new master.
         let (roles, rest) =
             actions.split_at(actions.iter().take_while(|it| matches!(it, Action::SetRole { .. })).count());
-        let mut early = join_all(roles.iter().map(|action| self.one(action))).await.into_iter();
+        let (masters, others): (Vec<_>, Vec<_>) =
+            roles.iter().partition(|it| matches!(it, Action::SetRole { role: Some("master"), .. }));
+        let mut early = Vec::new();
+        for wave in [&masters, &others] {
+            early.extend(join_all(wave.iter().map(|action| self.one(action))).await);
+        }
+        let mut early = early.into_iter();
 
         let (mut setback, mut refused_growth, mut done) = (None, None, Vec::new());
-        for action in roles.iter().chain(rest) {
+        for action in masters.into_iter().chain(others).chain(rest) {
             let result = match early.next() {
                 Some(result) => result,
                 None if setback.is_some() && action.risky() => continue,

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::harness::{Instance, Namespace, operator, run};
 
@@ -25,8 +25,9 @@ fn usage() -> (f64, f64) {
 fn from_apply_to_ready() {
     for mode in ["Standalone", "Replication", "Sentinel", "Cluster"] {
         let ns = Namespace::alone();
-        let (start, shards) = (Instant::now(), if mode == "Cluster" { json!(3) } else { Value::Null });
-        Instance::create(&ns, "cache", json!({"mode": mode, "shards": shards})).wait_ready();
+        let spec = if mode == "Cluster" { json!({"mode": mode, "shards": 3}) } else { json!({"mode": mode}) };
+        let start = Instant::now();
+        Instance::create(&ns, "cache", spec).wait_ready();
         println!("{mode}: Ready after {:.1} s", start.elapsed().as_secs_f64());
         ns.destroy();
     }

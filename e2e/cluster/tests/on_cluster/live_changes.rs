@@ -15,8 +15,8 @@ fn argo_health(cache: &Instance) -> String {
 #[test]
 fn a_lone_pod_keeps_its_data_through_live_settings_and_starts_with_them_too() {
     let ns = Namespace::new();
-    let (cache, uid) = Instance::with_data(&ns, json!({"config": {"hz": 20}}));
-    cache.set_spec(json!({"config": {"maxmemory": "1Gi", "lazyfree-lazy-expire": true}}));
+    let (cache, uid) = Instance::with_data(&ns, json!({"mode": "Standalone", "config": {"hz": 20}}));
+    cache.set_spec(json!({"mode": "Standalone", "config": {"maxmemory": "1Gi", "lazyfree-lazy-expire": true}}));
     cache.wait_ready();
     let settings = || ["maxmemory", "lazyfree-lazy-expire", "hz"].map(|name| cache.setting(name));
     assert_eq!(settings(), ["1073741824", "yes", "10"]);
@@ -29,6 +29,9 @@ fn a_lone_pod_keeps_its_data_through_live_settings_and_starts_with_them_too() {
         status => Err(status.clone()),
     });
     assert_eq!(settings(), ["1073741824", "yes", "10"]);
+    cache.set_spec(json!({}));
+    cache.wait_ready();
+    assert_eq!(cache.setting("maxmemory"), "0");
     cache.annotate("switchover", json!("now"));
     cache.wait_for_event("Warning", "NoSwitchover", "no master has a replica");
 }
