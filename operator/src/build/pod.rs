@@ -89,7 +89,7 @@ mod tests {
         let template =
             as_member(&Template::member(&id, &id.shard(0), &valid(json!({})), "localhost/one").pod, false, None);
         let services =
-            [service(&id, false), headless_service(&id)].map(|service| service.spec.unwrap().selector.unwrap());
+            [service(&id, false, None), headless_service(&id)].map(|service| service.spec.unwrap().selector.unwrap());
         for selector in services.into_iter().chain([id.shard(0).selector]) {
             let selects = |pod: Pod| {
                 let labels = pod.metadata.labels.unwrap();

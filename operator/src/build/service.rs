@@ -5,9 +5,12 @@ use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use crate::names::{INSTANCE, Identity, Labels, PORT, SENTINEL_PORT, labels};
 
-/// Where the operator moves the label, that alone decides, so that a failover waits for no probe.
-pub fn service(id: &Identity, managed: bool) -> Service {
-    let spec = ServiceSpec { publish_not_ready_addresses: Some(managed), ..spec(id.role_selector("master"), PORT) };
+/// Where the operator follows the master, that alone decides, so that a failover waits for no probe. Naming the pod
+/// makes a failover one write. Two labels would be two updates, which Kubernetes spaces by a second.
+pub fn service(id: &Identity, managed: bool, master: Option<&str>) -> Service {
+    let by_name = |pod| labels([(INSTANCE, &id.name), ("statefulset.kubernetes.io/pod-name", pod)]);
+    let selector = master.map_or_else(|| id.role_selector("master"), by_name);
+    let spec = ServiceSpec { publish_not_ready_addresses: Some(managed), ..spec(selector, PORT) };
     named(id, id.service(), spec)
 }
 

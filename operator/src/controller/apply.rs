@@ -33,26 +33,12 @@ enum Failure {
 impl Applier<'_> {
     /// Returns the worst failure, as the standing that it leaves the instance in.
     pub async fn all(&self, events: &Events<'_>, actions: &[Action]) -> Option<Progress> {
-        // Clients wait for the labels. Kubernetes spaces a Service's updates by a second, so the first must have the
-        // new master.
-        let (roles, rest) =
-            actions.split_at(actions.iter().take_while(|it| matches!(it, Action::SetRole { .. })).count());
-        let (masters, others): (Vec<_>, Vec<_>) =
-            roles.iter().partition(|it| matches!(it, Action::SetRole { role: Some("master"), .. }));
-        let mut early = Vec::new();
-        for wave in [&masters, &others] {
-            early.extend(join_all(wave.iter().map(|action| self.one(action))).await);
-        }
-        let mut early = early.into_iter();
-
         let (mut setback, mut refused_growth, mut done) = (None, None, Vec::new());
-        for action in masters.into_iter().chain(others).chain(rest) {
-            let result = match early.next() {
-                Some(result) => result,
-                None if setback.is_some() && action.risky() => continue,
-                None => self.one(action).await,
-            };
-            let failure = match (result, action) {
+        for action in actions {
+            if setback.is_some() && action.risky() {
+                continue;
+            }
+            let failure = match (self.one(action).await, action) {
                 (Ok(()), _) => {
                     done.push(action);
                     continue;
@@ -86,7 +72,7 @@ impl Applier<'_> {
         };
         let result = match action {
             Action::Create(child) => self.write(child, None).await,
-            Action::Update { child, uid } => self.write(child, Some(uid)).await,
+            Action::Update { child, uid } | Action::Route { child, uid } => self.write(child, Some(uid)).await,
             Action::Delete(kind, object) => delete(self.api_of(*kind), object, None).await,
             Action::GrowClaim { claim, size } => {
                 let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});

@@ -48,7 +48,11 @@ impl<'a> Events<'a> {
                 let note = "electing a master without the copies that are missing".into();
                 return self.publish("Warning", "ForcedElection", note).await;
             }
-            Action::EndPreflight(_) | Action::SetRole { .. } | Action::Tell { .. } | Action::Send { .. } => return,
+            Action::Route { .. }
+            | Action::EndPreflight(_)
+            | Action::SetRole { .. }
+            | Action::Tell { .. }
+            | Action::Send { .. } => return,
         };
         self.publish("Normal", reason, note).await;
     }

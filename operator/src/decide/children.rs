@@ -1,8 +1,10 @@
 //! Keeps the Services in place, and finds what stands in the instance's way.
 
+use k8s_openapi::api::core::v1::Service;
 use kube::{Resource, ResourceExt};
 use serde_json::json;
 
+use super::authority::Lead;
 use super::plan::Object;
 use super::{Action, Pass, Progress, Shard, drift, health, volume};
 use crate::build::{self, ChildKind};
@@ -73,10 +75,22 @@ fn password_lost(pass: &Pass) -> Progress {
 }
 
 /// `shard` is the first.
-pub fn heal(shard: &Shard, actions: &mut Vec<Action>) {
+pub fn heal(shard: &Shard, lead: &Lead, actions: &mut Vec<Action>) {
     let (id, seen, layout) = (shard.pass.id, shard.pass.seen, shard.pass.layout);
-    let service = if layout.is_cluster() { build::cluster_service(id) } else { build::service(id, shard.managed) };
-    actions.extend(keep(&seen.service, service));
+    let master =
+        lead.record.as_ref().and_then(|record| record.master).filter(|_| shard.managed && !layout.is_cluster());
+    let master = master.map(|ordinal| shard.names.pod(ordinal));
+    let service = if layout.is_cluster() {
+        build::cluster_service(id)
+    } else {
+        build::service(id, shard.managed, master.as_deref())
+    };
+    let selector = |service: &Service| service.spec.as_ref().and_then(|spec| spec.selector.clone());
+    let has_moved = master.is_some() && seen.service.ours().is_some_and(|live| selector(live) != selector(&service));
+    match keep(&seen.service, service) {
+        Some(Action::Update { child, uid }) if has_moved => actions.insert(0, Action::Route { child, uid }),
+        other => actions.extend(other),
+    }
     actions.extend(keep(&seen.headless_service, build::headless_service(id)));
     actions.extend(keep_if(layout.has_read_service(), &seen.read_service, build::read_service(id)));
     actions.extend(keep_if(layout.sentinels > 0, &seen.sentinel_service, build::sentinel_service(id)));

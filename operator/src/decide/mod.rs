@@ -133,7 +133,7 @@ fn plan(pass: &Pass) -> Plan {
 
     let leads: Vec<_> = shards.iter().map(|shard| authority::steer(shard, &mut actions)).collect();
     let access = secrets::keep(first, password.as_ref(), &mut actions);
-    children::heal(first, &mut actions);
+    children::heal(first, &leads[0], &mut actions);
     let mut runs = advance_in_turn(pass, &shards, leads, &templates, &mut actions);
     let (templates, sentinel) = (templates.clone().ok(), templates.ok().map(|it| &it.sentinel));
     let watch = sentinels::advance(first, &runs[0].lead, &runs[0].course, sentinel, &mut actions);

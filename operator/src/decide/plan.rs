@@ -51,13 +51,18 @@ pub enum Action {
         child: Child,
         uid: String,
     },
+    /// Updates the write Service, to lead to another pod. Clients wait for it, so it comes first.
+    Route {
+        child: Child,
+        uid: String,
+    },
     Delete(Kind, Object),
     /// Its refusal holds back nothing: the spec cannot take the size back.
     GrowClaim {
         claim: Object,
         size: Quantity,
     },
-    /// Sets or removes the label that the Services select.
+    /// Sets or removes the role label.
     SetRole {
         pod: Object,
         role: Option<&'static str>,
@@ -106,7 +111,7 @@ impl Action {
     pub fn keeps_safe(&self) -> bool {
         match self {
             Self::Create(child) | Self::Update { child, .. } => child.kind == Kind::PodDisruptionBudget,
-            other => matches!(other, Self::SetRole { .. } | Self::Tell { .. } | Self::Send { .. }),
+            other => matches!(other, Self::Route { .. } | Self::SetRole { .. } | Self::Tell { .. } | Self::Send { .. }),
         }
     }
 

@@ -1,5 +1,4 @@
-//! Moves the label that the Services select. While there is no master it stays where it is: kube-proxy spaces its
-//! updates by a second, so taking it away first would only delay the next master's.
+//! Keeps the role label, which the read-only Service selects. While there is no master it stays where it is.
 
 use kube::ResourceExt;
 
@@ -8,7 +7,6 @@ use super::{Action, Shard};
 use crate::member::Role;
 use crate::names::ROLE;
 
-/// The master's label comes first, so that the Service is never empty.
 pub fn label(shard: &Shard, master: usize, actions: &mut Vec<Action>) {
     for ordinal in [master].into_iter().chain((0..shard.seen.seats.len()).filter(|&ordinal| ordinal != master)) {
         let Some(pod) = shard.seen.seats[ordinal].any_pod() else { continue };

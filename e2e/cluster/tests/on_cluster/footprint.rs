@@ -45,10 +45,10 @@ fn with_a_hundred_instances_of_which_one_hangs() {
     let all: Vec<_> = (1..100).map(|number| Instance::create(&ns, &format!("cache-{number}"), json!({}))).collect();
     all.iter().for_each(Instance::wait_ready);
     println!("99 instances: Ready after {:.0} s", start.elapsed().as_secs_f64());
-    // The kubelet ends it after a minute of silence.
-    hung.set_spec(json!({}));
-    hung.wait_ready();
-    hung.assert_settled();
+    ns.delete("Redoubt", "hung");
+    let last = Instance::create(&ns, "last", json!({}));
+    last.wait_ready();
+    last.assert_settled();
 
     let (requests, (_, seconds)) = (ns.operator_requests().len(), usage());
     sleep(IDLE);

@@ -149,6 +149,7 @@ fn every_retained_claim_takes_part_even_in_a_standalone() {
     scene.spec["mode"] = json!("Standalone");
     scene.serve_mode();
     (scene.record, scene.seen.shards[0].set) = (None, Slot::Absent);
+    scene.seen.service = Slot::Ours(build::service(&identity(), true, None));
     for seat in &mut scene.seen.shards[0].seats {
         (seat.pod, seat.contact) = Default::default();
     }

@@ -48,7 +48,7 @@ fn a_new_shard_elects_its_one_member_and_then_grows() {
 
     let first = Epoch { term: 1, turn: 0 };
     scene.says(0, MemberStatus { writable: false, ..master(0, first) });
-    let plan = scene.check("waiting NoLease", &["label 0 master"]);
+    let plan = scene.check("waiting NoLease", &["route to 0", "label 0 master"]);
     assert_eq!((recorded(&plan).master, granted(&plan)), (Some(0), Some((0, vec![]))));
     scene.crown(0, first);
     assert_eq!(recorded(&scene.check("waiting Starting", &["create budget", "update cache-shard-0"])).members, 2);
@@ -69,7 +69,7 @@ fn a_silent_master_is_replaced_at_down_after_and_granted_nothing_from_then() {
     assert_eq!(granted(&scene.check("waiting Electing", &[])), None);
 
     scene.says(1, master(1, NEXT_TERM));
-    let plan = scene.check("waiting Starting", &["label 1 master", "label 0 nothing"]);
+    let plan = scene.check("waiting Starting", &["route to 1", "label 1 master", "label 0 nothing"]);
     assert_eq!((recorded(&plan).epoch, granted(&plan)), (NEXT_TERM, Some((1, vec![]))));
 }
 
@@ -87,7 +87,7 @@ fn a_master_that_comes_back_empty_is_replaced_at_once_and_then_follows() {
     let plan = scene.check("waiting Electing", &["elect term 5 at 1"]);
     scene.remember(&plan);
     scene.says(1, master(1, NEXT_TERM));
-    scene.check("waiting Joining", &["label 1 master", "label 0 nothing", "tell 0 FOLLOW 5.0 1"]);
+    scene.check("waiting Joining", &["route to 1", "label 1 master", "label 0 nothing", "tell 0 FOLLOW 5.0 1"]);
 }
 
 #[test]
@@ -127,7 +127,7 @@ fn a_master_chosen_while_the_operator_was_away_stays_the_master() {
     let mut scene = Scene::replicated(1);
     scene.says(0, replica_of(1, NEXT_TURN));
     scene.says(1, master(1, NEXT_TURN));
-    let plan = scene.check("waiting Joining", &["label 1 master", "label 0 replica"]);
+    let plan = scene.check("waiting Joining", &["route to 1", "label 1 master", "label 0 replica"]);
     assert_eq!((recorded(&plan).promotable, granted(&plan)), ([].into(), Some((1, vec![0]))));
 }
 

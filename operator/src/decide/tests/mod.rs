@@ -77,7 +77,7 @@ impl Scene {
         let (id, layout) = (identity(), self.layout());
         let fate = self.storage().map_or(WhenDeleted::Delete, |storage| storage.when_deleted);
         let only_if = |wanted, service| if wanted { Slot::Ours(service) } else { Slot::Absent };
-        self.seen.service = Slot::Ours(build::service(&id, self.is_managed()));
+        self.route();
         self.seen.read_service = only_if(layout.has_read_service(), build::read_service(&id));
         self.seen.sentinel_service = only_if(layout.sentinels > 0, build::sentinel_service(&id));
         self.seen.headless_service = Slot::Ours(build::headless_service(&id));
@@ -86,6 +86,11 @@ impl Scene {
         self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, password, &access, fate, false));
         self.seen.app_secret =
             Slot::Ours(build::app_secret(&id, layout.mode, password, Some(password.expose()), None, fate));
+    }
+
+    fn route(&mut self) {
+        let master = self.record.as_ref().and_then(|record| Some(identity().shard(0).pod(record.master?)));
+        self.seen.service = Slot::Ours(build::service(&identity(), self.is_managed(), master.as_deref()));
     }
 
     fn wanted(&self) -> Result<Wanted, String> {
@@ -184,6 +189,12 @@ fn step(action: &Action) -> String {
         Action::Delete(build::Kind::PodDisruptionBudget, _) => "delete budget".into(),
         Action::Create(child) => format!("create {}", child.name),
         Action::Update { child, .. } => format!("update {}", child.name),
+        Action::Route { child, .. } => {
+            format!(
+                "route to {}",
+                short(child.object["spec"]["selector"]["statefulset.kubernetes.io/pod-name"].as_str().unwrap())
+            )
+        }
         Action::Delete(_, object) => format!("delete {}", object.name),
         Action::GrowClaim { size, .. } => format!("grow to {}", size.0),
         Action::SetRole { pod, role } => format!("label {} {}", short(&pod.name), role.unwrap_or("nothing")),

@@ -81,6 +81,7 @@ impl Scene {
             self.says(it, if it == ordinal { master(it, epoch) } else { replica_of(ordinal, epoch) });
             self.label(it, if it == ordinal { "master" } else { "replica" });
         }
+        self.route();
     }
 
     pub fn says(&mut self, ordinal: usize, status: MemberStatus) {
@@ -110,5 +111,8 @@ impl Scene {
     pub fn remember(&mut self, plan: &Plan) {
         self.record = plan.records.first().map(|_| recorded(plan));
         self.seen.shards[0].told = plan.shard_orders[0].grant.clone();
+        if matches!(plan.actions.first(), Some(Action::Route { .. })) {
+            self.route();
+        }
     }
 }

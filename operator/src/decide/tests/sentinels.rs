@@ -52,7 +52,7 @@ fn the_operator_only_follows_their_choice() {
     scene.check("waiting Electing", &["budget 0"]);
     scene.says(1, master(1, Epoch { term: 5, turn: 0 }));
     scene.says(0, MemberStatus { writable: false, ..master(0, EPOCH) });
-    let plan = scene.check("waiting Syncing", &["label 1 master", "label 0 nothing", "budget 0"]);
+    let plan = scene.check("waiting Syncing", &["route to 1", "label 1 master", "label 0 nothing", "budget 0"]);
     assert_eq!((recorded(&plan).master, granted(&plan)), (Some(1), None));
 }
 
