@@ -97,6 +97,6 @@ impl Namespace {
     pub fn destroy(self) {
         let name = self.name.clone();
         drop(self);
-        run(&format!("kubectl wait namespace/{name} --for delete --timeout 3m")).unwrap();
+        run(&format!("kubectl wait namespace/{name} --for delete --timeout 10m")).unwrap();
     }
 }
