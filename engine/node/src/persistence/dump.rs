@@ -219,6 +219,8 @@ impl Dump {
         key_delay_micros: u32,
     ) -> Option<Outcome> {
         let outcome = lock(&self.work.outcome).take();
+        // The first key waits too, or a small save would end at once.
+        self.next_step = self.next_step.max(self.started + Millis::from(key_delay_micros / 1000));
         let is_due = self.next_step().is_some_and(|due| now >= due);
         let Some(snapshot) = &self.snapshot else { return outcome };
         let budget = if key_delay_micros == 0 { STEP_BYTES } else { 64 * (1000 / key_delay_micros as usize).max(1) };
