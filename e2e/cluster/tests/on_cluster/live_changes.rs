@@ -46,8 +46,8 @@ fn a_pause_a_refused_setting_a_switchover_and_a_restart() {
     load.across("settings and a switchover", || {
         cache.annotate("paused", json!("true"));
         cache.set_spec(spec(json!({"timeout": 99})));
-        ns.delete("Service", "cache-ro");
         cache.wait_for("Reconciling", "Paused");
+        ns.delete("Service", "cache-ro");
         cache.await_pass();
         assert_eq!(argo_health(&cache), "Suspended");
         assert_eq!((ns.get("Service", "cache-ro"), ns.get("Pod", "cache-preflight")), (None, None));
