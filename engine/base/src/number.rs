@@ -190,6 +190,13 @@ pub fn parse_memory(text: &[u8]) -> Option<u64> {
     parse_u64(digits)?.checked_mul(scale)
 }
 
+/// As INFO shows sizes, such as `2.50K`.
+pub fn format_memory(bytes: usize) -> String {
+    let power = (bytes.max(1).ilog2() / 10).min(5);
+    let (amount, unit) = (bytes as f64 / 1024f64.powi(power as i32), ["B", "K", "M", "G", "T", "P"][power as usize]);
+    format!("{amount:.*}{unit}", if power == 0 { 0 } else { 2 })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

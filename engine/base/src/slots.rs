@@ -7,6 +7,8 @@ use std::{
 };
 
 pub const SLOTS: usize = 16384;
+/// How many share one table of keys. The low bits of a node's SCAN cursor say which table it has come to.
+pub const SLOTS_PER_TABLE: usize = 64;
 
 /// Below [`SLOTS`].
 pub type HashSlot = u16;

@@ -68,6 +68,11 @@ pub fn quote(word: &[u8]) -> String {
     text + "\""
 }
 
+/// In lower case.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -16,7 +16,7 @@ mod hash;
 mod hyperloglog;
 mod list;
 mod log;
-mod scan;
+pub mod scan;
 mod set;
 mod settings;
 mod sort;

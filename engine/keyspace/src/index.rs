@@ -3,11 +3,10 @@
 //! A table for every slot would cost half as much again for each key, and a cache miss for each lookup. In cluster mode
 //! a key's slot is written into bits of its hash that no table reads, so a hash alone leads to its table.
 
-use redoubt_base::slots::{HashSlot, SLOTS, slot_of};
+use redoubt_base::slots::{HashSlot, SLOTS, SLOTS_PER_TABLE, slot_of};
 use redoubt_values::table::{Item, Rehash, Slot, Table};
 use siphasher::sip::SipHasher13;
 
-pub const SLOTS_PER_TABLE: usize = 64;
 const SLOT_AT: u32 = 42;
 const TABLE_AT: u32 = SLOT_AT + SLOTS_PER_TABLE.ilog2();
 const SLOT_BITS: u64 = (SLOTS as u64 - 1) << SLOT_AT;

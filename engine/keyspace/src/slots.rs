@@ -2,13 +2,10 @@
 
 use redoubt_base::{
     Millis,
-    slots::{HashSlot, SlotSet, slot_of},
+    slots::{HashSlot, SLOTS_PER_TABLE, SlotSet, slot_of},
 };
 
-use crate::{
-    Entry, KeyHint, Keyspace,
-    index::{SLOTS_PER_TABLE, slot_in},
-};
+use crate::{Entry, KeyHint, Keyspace, index::slot_in};
 
 /// How far a walk over some slots has come. Keys have a fixed order that resizing does not disturb, so it meets each
 /// that stays exactly once, and can tell whether it has passed any key, stored or not.

@@ -138,8 +138,7 @@ impl Node {
             && !session.output.is_resp3()
             && !crate::pubsub::allowed_while_subscribed(command)
         {
-            let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
-            return Err(Error::new(format!("ERR Can't execute '{name}': only {allowed} are allowed in this context")));
+            return Err(crate::pubsub::not_while_subscribed(command));
         }
         if let Some(refusal) = &self.replication.stale_refusal {
             let queued =
@@ -158,7 +157,7 @@ impl Node {
     #[inline]
     pub(crate) fn refuse_for_role(&mut self, slot: Slot, flags: Flags) -> Result {
         let Some(refusal) = self.replication.refusal(flags) else { return Ok(()) };
-        if self.member.is_managed && self.replication.is_passive {
+        if self.member.is_managed && self.replication.is_passive && !self.sessions[slot].is(State::PROXIED) {
             self.sessions.input_ended(slot);
         }
         Err(refusal.clone())
@@ -180,24 +179,27 @@ impl Node {
     /// Answers a request that was not admitted. That spoils the transaction that it was meant for.
     #[cold]
     pub(crate) fn refuse(&mut self, slot: Slot, command: Option<&'static Command>, error: &Error, reply: &mut Reply) {
-        let session = &mut self.sessions[slot];
+        let (session, name) = (&mut self.sessions[slot], command.map(|command| command.spec.name));
+        // A proxy has told its client that the commands which follow are queued, so they must not run alone.
+        if name == Some("multi") && session.is(State::PROXIED) {
+            session.transaction.get_or_insert_default();
+        }
         if let Some(transaction) = &mut session.transaction {
             transaction.spoiled = true;
         }
         if let Some(command) = command {
             self.stats.commands[command.id].rejected += 1;
-            if command.spec.name == "exec" {
-                session.transaction = None;
-                self.watches.forget(session);
-                if crate::cluster::is_redirection(error) {
-                    return self.stats.fail(reply, error);
-                }
-                let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
-                return self
-                    .stats
-                    .fail(reply, &Error::quoting("EXECABORT Transaction discarded because of: ", cause, ""));
-            }
         }
-        self.stats.fail(reply, error);
+        if name == Some("exec") {
+            session.transaction = None;
+            self.watches.forget(session);
+        }
+        if session.is(State::PROXIED) && self.redirect_proxy(slot, error, reply) {
+            return;
+        }
+        match name == Some("exec") && !crate::cluster::is_redirection(error) {
+            true => self.stats.fail(reply, &Transaction::aborted_by(error.text())),
+            false => self.stats.fail(reply, error),
+        }
     }
 }

@@ -53,6 +53,27 @@ impl Wait {
         self.command.has(ADMIN)
     }
 
+    /// The request that would go on with this wait on another server, if there is one. `now` is on the steady clock.
+    pub fn remainder(&self, now: Millis) -> Option<Vec<Vec<u8>>> {
+        let (mut args, last) = (self.args.clone(), self.args.len() - 1);
+        let (timeout, is_in_seconds) = match self.name() {
+            "wait" | "waitaof" => (last, false),
+            "xread" | "xreadgroup" => {
+                let length = |option: &[u8]| 1 + usize::from(!option.is("noack")) + usize::from(option.is("group"));
+                let options = std::iter::successors(Some(1), |at| Some(at + length(args.get(*at)?)));
+                let end = self.block.as_ref()?.keys.start;
+                (options.take_while(|at| at + 1 < end).filter(|at| args[*at].is("block")).last()? + 1, false)
+            }
+            "blmpop" | "bzmpop" => (1, true),
+            _ => self.block.as_ref().map(|_| (last, true))?,
+        };
+        if let Some(left) = self.deadline.map(|deadline| deadline.saturating_sub(now).max(1)) {
+            let text = if is_in_seconds { format!("{}.{:03}", left / 1000, left % 1000) } else { left.to_string() };
+            args[timeout] = text.into();
+        }
+        Some(args)
+    }
+
     pub fn bytes(&self) -> usize {
         size_of::<Self>() + self.args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>()
     }
@@ -183,6 +204,10 @@ impl Node {
     /// Ends a client's wait with an error, or as if its time were up. Says whether it was waiting.
     pub(crate) fn end_wait(&mut self, slot: Slot, error: Option<Error>) -> bool {
         let Some(answer) = self.sessions[slot].wait.as_ref().map(|wait| wait.timeout_reply) else { return false };
+        if self.sessions[slot].is(State::PROXIED) && error.as_ref().is_some_and(crate::cluster::is_redirection) {
+            self.send_away(slot);
+            return true;
+        }
         let mut reply = Reply::new(self.sessions[slot].output.protocol);
         answer(self, slot, &mut reply);
         self.answer_wait(slot, error.map_or(Ok(|output: &mut Reply| output.raw(reply.bytes())), Err));

@@ -106,6 +106,7 @@ impl Node {
         for slot in slots {
             let session = &self.sessions[slot];
             let may_idle = session.is(State::WAITING | State::POSTPONED | State::MONITOR | State::TRUSTED)
+                || session.is(State::PROXIED | State::LOOKOUT)
                 || !session.subscriptions.is_empty();
             let timeout = if session.is(State::SPARE) { SPARE_SECONDS } else { self.config.timeout };
             if timeout > 0 && now - session.last_active > Millis::from(timeout) * 1000 && !may_idle {

@@ -28,6 +28,7 @@ mod notify;
 mod pause;
 mod payload;
 mod persistence;
+mod proxied;
 mod pubsub;
 mod replication;
 mod report;
@@ -46,6 +47,24 @@ pub use host::{Host, Job, Lane, Lookup, Process};
 pub use node::Node;
 pub use report::reference;
 pub use session::{Peer, Sessions, Slot};
+
+/// What a proxy shares with a server: the commands, the words of pub/sub, and how links find a server and log in.
+pub mod shared {
+    pub use redoubt_replication::split_name;
+
+    pub use crate::{
+        acl::WRONG_PASSWORD,
+        client::{Hello, label},
+        cluster::{CROSS_SLOT, keys_of},
+        links::{Addresses, Greeting, Login, Target, proof},
+        member::identity::{locations, nonce},
+        node::PROTECTED_MODE,
+        pubsub::{Kind, allowed_while_subscribed, not_while_subscribed},
+        report::metrics::Page,
+        table::{Command, Names, all as all_commands},
+        transaction::Transaction,
+    };
+}
 
 /// What every module with commands needs.
 mod prelude {

@@ -22,6 +22,7 @@ use crate::{
     pause::Pause,
     persistence::Persistence,
     prelude::*,
+    proxied::Proxies,
     pubsub::PubSub,
     replication::Replication,
     report::{Latency, Monitors, Slowlog, Stats},
@@ -32,7 +33,7 @@ use crate::{
     transaction::Watches,
 };
 
-const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode because protected mode is enabled and no \
+pub const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode because protected mode is enabled and no \
     password is set for the default user. Only connections from the loopback interface are accepted. Set a password \
     with 'requirepass' or, if nobody untrusted can reach this server, set 'protected-mode no'.\r\n";
 
@@ -69,6 +70,7 @@ pub struct Node {
     pub(crate) cluster: Clustering,
     pub(crate) migrator: Migrator,
     pub(crate) bootstrap: Bootstrap,
+    pub(crate) proxies: Proxies,
     pub(crate) pause: Pause,
     pub(crate) memory: Memory,
     pub(crate) cron: Cron,
@@ -118,6 +120,7 @@ impl Node {
             cluster: Clustering::new(&startup.config, host, clock.steady_millis()),
             migrator: Migrator::default(),
             bootstrap: Bootstrap::default(),
+            proxies: Proxies::default(),
             pause: Pause::default(),
             memory: Memory::default(),
             cron: Cron::default(),
@@ -190,6 +193,7 @@ impl Node {
     pub(crate) fn reap(&mut self) {
         while let Some(slot) = self.sessions.next_doomed() {
             self.release(slot);
+            self.proxies.forget(self.sessions[slot].id);
             if self.sessions[slot].is(State::LINK | State::MASTER | State::REPLICA) {
                 self.release_link(slot);
             }

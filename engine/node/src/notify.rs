@@ -4,7 +4,7 @@ use redoubt_keyspace::{Class, Event};
 
 use crate::{
     Sessions,
-    pubsub::{Kind, PubSub},
+    pubsub::{Kind, PubSub, Reach},
 };
 
 /// The classes that `A` stands for, in the order that CONFIG GET lists them.
@@ -78,6 +78,7 @@ impl Notifications {
             if is_on {
                 pubsub.publish(
                     sessions,
+                    Reach::unless_relayed(pubsub.is_on_replica),
                     Kind::Channel,
                     &[format!("__{scheme}@{db}__:").as_bytes(), topic].concat(),
                     message,

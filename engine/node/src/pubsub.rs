@@ -93,6 +93,18 @@ pub enum Kind {
 
 impl Kind {
     pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+
+    pub fn name(self) -> &'static str {
+        ["channel", "pattern", "shard"][self as usize]
+    }
+
+    /// Writes the answer to a change of subscriptions. `counts` are the client's after it, by kind.
+    pub fn confirm(self, reply: &mut Reply, word: &str, name: Option<&[u8]>, [channels, patterns, shards]: [usize; 3]) {
+        reply.push(3);
+        reply.bulk([["", "p", "s"][self as usize], word].concat());
+        reply.bulk_or_null(name);
+        reply.count(if self == Self::Shard { shards } else { channels + patterns });
+    }
 }
 
 pub fn channels_of(command: &str) -> Option<Channels> {
@@ -111,6 +123,24 @@ pub fn changes_membership(command: &Command) -> bool {
 
 pub fn allowed_while_subscribed(command: &Command) -> bool {
     changes_membership(command) || matches!(command.spec.name, "ping" | "quit" | "reset")
+}
+
+pub fn not_while_subscribed(command: &Command) -> Error {
+    let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
+    Error::new(format!("ERR Can't execute '{}': only {allowed} are allowed in this context", command.spec.name))
+}
+
+/// A proxy listens on every server, so each passes it only the messages that start there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    All,
+    ClientsOnly,
+}
+
+impl Reach {
+    pub fn unless_relayed(is_relayed: bool) -> Self {
+        if is_relayed { Self::ClientsOnly } else { Self::All }
+    }
 }
 
 /// What one client listens to, by [`Kind`].
@@ -138,42 +168,45 @@ impl Subscriptions {
     }
 
     fn confirm(&self, reply: &mut Reply, word: &str, kind: Kind, name: Option<&[u8]>) {
-        reply.push(3);
-        reply.bulk([["", "p", "s"][kind as usize], word].concat());
-        reply.bulk_or_null(name);
-        let counted: &[Kind] = if kind == Kind::Shard { &[Kind::Shard] } else { &[Kind::Channel, Kind::Pattern] };
-        reply.count(counted.iter().map(|kind| self.of(*kind).len()).sum());
+        kind.confirm(reply, word, name, self.names.each_ref().map(BTreeSet::len));
     }
 }
 
-/// The listeners of each name, by [`Kind`].
 #[derive(Default)]
-pub struct PubSub([BTreeMap<Rc<[u8]>, BTreeSet<Slot>>; 3]);
+pub struct PubSub {
+    /// Of each name, by [`Kind`].
+    listeners: [BTreeMap<Rc<[u8]>, BTreeSet<Slot>>; 3],
+    /// Its keyspace notifications repeat a master's.
+    pub is_on_replica: bool,
+}
 
 impl PubSub {
     /// How many names have listeners.
     pub fn count(&self, kind: Kind) -> usize {
-        self.0[kind as usize].len()
+        self.listeners[kind as usize].len()
     }
 
     /// Returns how many deliveries it made.
-    pub fn publish(&self, sessions: &mut Sessions, kind: Kind, channel: &[u8], message: &[u8]) -> usize {
+    pub fn publish(&self, sessions: &mut Sessions, reach: Reach, kind: Kind, channel: &[u8], message: &[u8]) -> usize {
         let mut deliveries = 0;
         let mut send = |listeners: &BTreeSet<Slot>, parts: &[&[u8]]| {
-            deliveries += listeners.len();
             for &slot in listeners {
+                if reach == Reach::ClientsOnly && sessions[slot].is(State::LOOKOUT) {
+                    continue;
+                }
+                deliveries += 1;
                 sessions.push(slot, |output| {
                     output.push(parts.len());
                     parts.iter().for_each(|part| output.bulk(part));
                 });
             }
         };
-        if let Some(listeners) = self.0[kind as usize].get(channel) {
+        if let Some(listeners) = self.listeners[kind as usize].get(channel) {
             send(listeners, &[if kind == Kind::Shard { b"smessage" } else { b"message" }, channel, message]);
         }
         if kind == Kind::Channel {
             for (pattern, listeners) in
-                self.0[Kind::Pattern as usize].iter().filter(|(pattern, _)| glob::matches(pattern, channel))
+                self.listeners[Kind::Pattern as usize].iter().filter(|(pattern, _)| glob::matches(pattern, channel))
             {
                 send(listeners, &[b"pmessage", pattern, channel, message]);
             }
@@ -183,8 +216,10 @@ impl PubSub {
 
     /// Unsubscribes everyone from the shard channels that `has_left` picks, and tells them so.
     pub fn end_shard_channels(&mut self, sessions: &mut Sessions, has_left: impl Fn(&[u8]) -> bool) {
-        let ended: Vec<_> = self.0[Kind::Shard as usize].extract_if(.., |name, _| has_left(name)).collect();
-        for (name, slot) in ended.iter().flat_map(|(name, slots)| slots.iter().map(move |slot| (name, *slot))) {
+        let ended = self.listeners[Kind::Shard as usize].iter().filter(|(name, _)| has_left(name));
+        let ended = ended.flat_map(|(name, slots)| slots.iter().map(|slot| (name.clone(), *slot)));
+        let ended: Vec<_> = ended.filter(|(_, slot)| !sessions[*slot].is(State::LOOKOUT)).collect();
+        for &(ref name, slot) in &ended {
             let session = &mut sessions[slot];
             let mut news = Reply::new(session.output.protocol);
             self.leave(session, Kind::Shard, name);
@@ -201,18 +236,18 @@ impl PubSub {
         }
     }
 
-    fn join(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
-        let listeners = self.0[kind as usize].entry(name.into());
+    pub fn join(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
+        let listeners = self.listeners[kind as usize].entry(name.into());
         if session.subscriptions.names[kind as usize].insert(listeners.key().clone()) {
             session.subscriptions.bytes += name.len() + Subscriptions::OVERHEAD_BYTES;
         }
         listeners.or_default().insert(session.slot);
     }
 
-    fn leave(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
+    pub fn leave(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
         if session.subscriptions.names[kind as usize].remove(name) {
             session.subscriptions.bytes -= name.len() + Subscriptions::OVERHEAD_BYTES;
-            let names = &mut self.0[kind as usize];
+            let names = &mut self.listeners[kind as usize];
             if names.get_mut(name).is_some_and(|listeners| listeners.remove(&session.slot) && listeners.is_empty()) {
                 names.remove(name);
             }
@@ -252,7 +287,8 @@ fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     if node.sentinel.is_some() {
         return crate::sentinel::hello(node, call);
     }
-    call.reply.count(node.pubsub.publish(&mut node.sessions, kind, call.args[1], call.args[2]));
+    let reach = Reach::unless_relayed(node.sessions[call.client].is(State::MASTER));
+    call.reply.count(node.pubsub.publish(&mut node.sessions, reach, kind, call.args[1], call.args[2]));
     if node.config.cluster_enabled {
         node.publish_on_bus(kind, call.args[1], call.args[2]);
     } else {
@@ -267,7 +303,7 @@ fn list(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
         [pattern] => Some(pattern),
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
-    let names = node.pubsub.0[kind as usize].keys();
+    let names = node.pubsub.listeners[kind as usize].keys();
     call.reply
         .bulks(names.filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name))).collect::<Vec<_>>());
     Ok(())
@@ -277,7 +313,7 @@ fn count_listeners(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     call.reply.array((call.args.len() - 2) * 2);
     for &name in &call.args[2..] {
         call.reply.bulk(name);
-        call.reply.count(node.pubsub.0[kind as usize].get(name).map_or(0, BTreeSet::len));
+        call.reply.count(node.pubsub.listeners[kind as usize].get(name).map_or(0, BTreeSet::len));
     }
     Ok(())
 }

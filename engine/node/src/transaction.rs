@@ -31,6 +31,7 @@ pub fn rows() -> Vec<Row> {
     )
 }
 
+#[derive(Default)]
 pub struct Transaction {
     pub queued: Vec<(&'static Command, Vec<Vec<u8>>)>,
     /// Those of all the queued commands together.
@@ -41,6 +42,12 @@ pub struct Transaction {
 }
 
 impl Transaction {
+    pub const SPOILED: Error = Error::fixed("EXECABORT Transaction discarded because of previous errors.");
+
+    pub fn aborted_by(error: &[u8]) -> Error {
+        Error::quoting("EXECABORT Transaction discarded because of: ", error.strip_prefix(b"ERR ").unwrap_or(error), "")
+    }
+
     pub fn is_ended_by(command: &Command) -> bool {
         matches!(command.spec.name, "exec" | "discard" | "quit" | "reset")
     }
@@ -115,7 +122,7 @@ fn multi(node: &mut Node, call: &mut Call) -> Result {
     if transaction.is_some() {
         return Err(Error::fixed("ERR MULTI calls can not be nested"));
     }
-    *transaction = Some(Transaction { queued: Vec::new(), flags: Flags::empty(), bytes: 0, spoiled: false });
+    *transaction = Some(Transaction::default());
     call.ok()
 }
 
@@ -155,7 +162,7 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
     let tripped = session.is(State::WATCH_TRIPPED) || session.watched.iter().any(has_expired);
     node.watches.forget(session);
     if transaction.spoiled {
-        return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
+        return Err(Transaction::SPOILED);
     }
     if tripped {
         call.reply.null_array();

@@ -5,8 +5,10 @@ mod frame;
 mod inbox;
 mod parser;
 mod reply;
+mod skim;
 
 pub use frame::{Frame, FrameError};
 pub use inbox::{Inbox, Request};
 pub use parser::{Limits, ProtocolError};
 pub use reply::{Deferred, Protocol, Reply};
+pub use skim::{Skimmer, items};

@@ -202,6 +202,13 @@ impl Reply {
         self.header(if self.is_resp3() { b'>' } else { b'*' }, len);
     }
 
+    /// A word to a proxy, in place of a reply or between two. It has a type of its own, so no script can forge one.
+    pub fn notice(&mut self, word: &str, details: &[impl AsRef<[u8]>]) {
+        self.header(b'^', 1 + details.len());
+        self.bulk(word);
+        details.iter().for_each(|detail| self.bulk(detail));
+    }
+
     /// RESP3 only.
     pub fn attribute(&mut self, pairs: usize) {
         self.header(b'|', pairs);

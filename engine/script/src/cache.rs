@@ -15,6 +15,8 @@ use crate::lua::REGISTRY;
 /// Permanent slots with the strings `KEYS` and `ARGV`, to save interning them on every run.
 const KEYS_NAME: i32 = GLOBAL_CONTENTS + 1;
 const ARGV_NAME: i32 = GLOBAL_CONTENTS + 2;
+/// How much source text is kept, in bytes.
+const MAX_KEPT_BYTES: usize = 2 << 20;
 
 /// A compiled script, valid until its cache is flushed.
 #[derive(Clone, Copy)]
@@ -28,6 +30,8 @@ pub struct Script {
 pub struct ScriptCache {
     interpreter: Interpreter,
     scripts: BTreeMap<Digest, Script>,
+    sources: Vec<Vec<u8>>,
+    source_bytes: usize,
 }
 
 impl ScriptCache {
@@ -36,7 +40,7 @@ impl ScriptCache {
             lua.push_bytes("KEYS");
             lua.push_bytes("ARGV");
         });
-        Self { interpreter, scripts: BTreeMap::new() }
+        Self { interpreter, scripts: BTreeMap::new(), sources: Vec::new(), source_bytes: 0 }
     }
 
     /// Compiles `source`, unless it is cached already.
@@ -48,7 +52,16 @@ impl ScriptCache {
         let (flags, code) = flags::split_script(source)?;
         let item = self.interpreter.compile(code, c"@user_script");
         let item = item.map_err(|message| Error::quoting("Error compiling script (new function): ", &message, ""))?;
+        if self.source_bytes + source.len() <= MAX_KEPT_BYTES {
+            self.source_bytes += source.len();
+            self.sources.push(source.to_vec());
+        }
         Ok(*self.scripts.entry(digest).or_insert(Script { digest, flags, item }))
+    }
+
+    /// Those of the first scripts, up to a limit, for a server that takes over.
+    pub fn sources(&self) -> &[Vec<u8>] {
+        &self.sources
     }
 
     pub fn find(&self, digest: &[u8]) -> Option<Script> {
@@ -89,9 +102,9 @@ impl ScriptCache {
         self.interpreter.lua().memory_used()
     }
 
-    /// The bytes of the index. Source text is not kept.
+    /// The bytes of the index and the sources.
     pub fn overhead_memory(&self) -> usize {
-        self.scripts.len() * size_of::<(Digest, Script)>()
+        self.scripts.len() * size_of::<(Digest, Script)>() + self.source_bytes
     }
 
     pub fn set_memory_limit(&mut self, bytes: usize) {

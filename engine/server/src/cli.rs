@@ -15,6 +15,7 @@ use crate::files;
 const USAGE: &str = "\
 Usage: redoubt-server [FILE] [--SETTING VALUE...]... [-]
        redoubt-server [FILE] --sentinel [--SETTING VALUE...]... [--sentinel DIRECTIVE VALUE...]...
+       redoubt-server [FILE] --proxy HOST:PORT... [--SETTING VALUE...]...
        redoubt-server --check-config [FILE] [--SETTING VALUE...]... [-]
        redoubt-server check-rdb FILE
        redoubt-server check-aof [--fix] FILE-OR-MANIFEST
@@ -28,6 +29,7 @@ what it cuts in a new file. Stop the server first.
 
 Examples:
   redoubt-server --port 7777
+  redoubt-server --port 7778 --proxy 127.0.0.1:7777
   redoubt-server /etc/redis.conf --maxmemory 1gb --maxmemory-policy allkeys-lru";
 
 pub enum Request {

@@ -9,10 +9,13 @@ use std::{
 
 use mio::{Interest, Registry, Token, unix::SourceFd};
 use nix::sys::socket::{MsgFlags, recv};
-use redoubt_node::{Node, Peer, Sessions, Slot};
+use redoubt_node::{Peer, Slot};
 use socket2::{Socket, TcpKeepalive};
 
-use crate::tls::{Encryption, Tls};
+use crate::{
+    service::Service,
+    tls::{Encryption, Tls},
+};
 
 /// The first byte of a TLS handshake, with which no request starts.
 const HANDSHAKE: u8 = 0x16;
@@ -64,31 +67,31 @@ impl Connection {
 
     /// Says whether the connection is open now.
     #[cold]
-    pub fn finish_connecting(&mut self, slot: Slot, node: &mut Node) -> bool {
+    pub fn finish_connecting(&mut self, slot: Slot, service: &mut impl Service) -> bool {
         let ends = || {
             self.socket.take_error()?.map_or(Ok(()), Err)?;
-            tune(&self.socket, node.config().tcp_keepalive)?;
+            tune(&self.socket, service.config().tcp_keepalive)?;
             let ends = self.socket.peer_addr()?.as_socket().zip(self.socket.local_addr()?.as_socket());
             ends.ok_or(io::Error::from(ErrorKind::Unsupported))
         };
         match ends() {
             Ok((address, local_address)) => {
                 let peer = Peer { descriptor: self.socket.as_raw_fd(), ..tcp_peer(address, local_address) };
-                node.sessions.connected(slot, peer);
+                service.connected(slot, peer);
                 self.is_connecting = false;
             }
             Err(error) if error.kind() == ErrorKind::NotConnected => {}
-            Err(error) => node.sessions.fail(slot, &error),
+            Err(error) => service.fail(slot, &error),
         }
         !self.is_connecting
     }
 
     /// Says whether there may be more to read.
     #[inline]
-    pub fn read(&mut self, slot: Slot, sessions: &mut Sessions, registry: &Registry, tls: &mut Option<Tls>) -> bool {
+    pub fn read(&mut self, slot: Slot, service: &mut impl Service, registry: &Registry, tls: &mut Option<Tls>) -> bool {
         match self.layer {
-            Layer::Plain => self.read_with(slot, sessions, |this, space| (&this.socket).read(space)),
-            _ => self.read_through_layer(slot, sessions, registry, tls),
+            Layer::Plain => self.read_with(slot, service, |this, space| (&this.socket).read(space)),
+            _ => self.read_through_layer(slot, service, registry, tls),
         }
         self.is_readable
     }
@@ -98,27 +101,33 @@ impl Connection {
     fn read_with(
         &mut self,
         slot: Slot,
-        sessions: &mut Sessions,
+        service: &mut impl Service,
         read: impl FnOnce(&mut Self, &mut [u8]) -> io::Result<usize>,
     ) {
-        let Some(space) = sessions.input_space(slot) else { return };
+        let Some(space) = service.input_space(slot) else { return };
         let room = space.len();
         self.is_readable = false;
         match read(self, space) {
-            Ok(0) => sessions.input_ended(slot),
+            Ok(0) => service.input_ended(slot),
             Ok(count) => {
-                sessions.received(slot, count);
+                service.received(slot, count);
                 self.is_readable = count == room || self.is_ending;
             }
             Err(error) if error.kind() == ErrorKind::Interrupted => self.is_readable = true,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => sessions.received(slot, 0),
-            Err(error) => sessions.fail(slot, &error),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => service.received(slot, 0),
+            Err(error) => service.fail(slot, &error),
         }
     }
 
     #[inline(never)]
-    fn read_through_layer(&mut self, slot: Slot, sessions: &mut Sessions, registry: &Registry, tls: &mut Option<Tls>) {
-        self.read_with(slot, sessions, |this, space| {
+    fn read_through_layer(
+        &mut self,
+        slot: Slot,
+        service: &mut impl Service,
+        registry: &Registry,
+        tls: &mut Option<Tls>,
+    ) {
+        self.read_with(slot, service, |this, space| {
             if let Layer::Unknown = this.layer {
                 let mut first = [0];
                 recv(this.socket.as_raw_fd(), &mut first, MsgFlags::MSG_PEEK)?;
@@ -130,29 +139,29 @@ impl Connection {
                 _ => (&this.socket).read(space),
             }
         });
-        self.write(slot, sessions, registry);
+        self.write(slot, service, registry);
     }
 
     #[inline]
-    pub fn write(&mut self, slot: Slot, sessions: &mut Sessions, registry: &Registry) {
+    pub fn write(&mut self, slot: Slot, service: &mut impl Service, registry: &Registry) {
         if let Layer::Tls(encryption) = &mut self.layer
             && let Err(error) = encryption.flush(&self.socket)
             && (error.kind() != ErrorKind::WouldBlock || self.watch_room(slot, registry).is_err())
         {
-            return sessions.fail(slot, &error);
+            return service.fail(slot, &error);
         }
-        while let output @ [_, ..] = sessions.output(slot) {
+        while let output @ [_, ..] = service.output(slot) {
             let written = match &mut self.layer {
                 Layer::Tls(encryption) => encryption.write(&self.socket, output),
                 _ => (&self.socket).write(output),
             };
             match written {
-                Ok(count) => sessions.sent(slot, count),
+                Ok(count) => service.sent(slot, count),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock && self.watch_room(slot, registry).is_ok() => {
                     return;
                 }
-                Err(error) => sessions.fail(slot, &error),
+                Err(error) => service.fail(slot, &error),
             }
         }
     }

@@ -24,6 +24,7 @@ use crate::{
     network::{Network, WAKE},
     process,
     scrapes::{Scrape, Scrapes},
+    service::Service,
     tls::Tls,
     workers::Workers,
 };
@@ -86,20 +87,20 @@ impl Machine {
     }
 
     /// Waits for input or a timer, runs what is due, and sends the replies.
-    pub fn turn(&mut self, node: &mut Node) -> Result<(), String> {
-        self.receive(node, node.idle_time()).map_err(|error| format!("cannot poll sockets: {error}"))?;
-        node.run(self);
-        self.network.send(&mut node.sessions);
+    pub fn turn(&mut self, service: &mut impl Service) -> Result<(), String> {
+        self.receive(service, service.idle_time()).map_err(|error| format!("cannot poll sockets: {error}"))?;
+        service.run(self);
+        self.network.send(service);
         Ok(())
     }
 
-    fn receive(&mut self, node: &mut Node, timeout: Duration) -> io::Result<()> {
-        self.network.receive(node, timeout)?;
+    fn receive(&mut self, service: &mut impl Service, timeout: Duration) -> io::Result<()> {
+        self.network.receive(service, timeout)?;
         if let Some(signal) = self.signals.take() {
-            node.signal(signal);
+            service.signal(signal);
         }
         if let Some(pages) = self.scrapes.as_ref().and_then(Scrapes::poll) {
-            let _ = pages.send(node.metrics(self));
+            let _ = pages.send(service.metrics(self));
         }
         Ok(())
     }
@@ -155,7 +156,7 @@ impl Host for Machine {
     }
 
     fn exchange(&mut self, node: &mut Node) {
-        self.network.send(&mut node.sessions);
+        self.network.send(node);
         // A failure to poll will recur in the next turn, which reports it.
         let _ = self.receive(node, Duration::ZERO);
     }

@@ -1,4 +1,4 @@
-//! The server: sockets, files, clocks, threads and signals around a [`Node`].
+//! The server: sockets, files, clocks, threads and signals around a [`Node`] or a [`Proxy`].
 
 mod allocator;
 mod check;
@@ -15,6 +15,7 @@ mod pacer;
 mod process;
 mod prompt;
 mod scrapes;
+mod service;
 mod tls;
 mod workers;
 
@@ -22,8 +23,9 @@ use std::{ffi::OsString, path::Path, process::ExitCode};
 
 use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
 use redoubt_node::{Host, Lane, Node, config::Startup};
+use redoubt_proxy::Proxy;
 
-use crate::{cli::Request, health::Health, machine::Machine};
+use crate::{cli::Request, health::Health, machine::Machine, service::Service};
 
 fn main() -> ExitCode {
     let mut args = std::env::args_os().peekable();
@@ -56,7 +58,10 @@ fn check(mut startup: Startup) -> Result<(), String> {
         eprintln!("redoubt-server: {warning}");
     }
     tls::Tls::new(&startup.config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
-    Node::new(startup, &mut Machine::new()?).map(drop)
+    match startup.config.proxy.is_empty() {
+        true => Node::new(startup, &mut Machine::new()?).map(drop),
+        false => Proxy::new(startup, &Machine::new()?).map(drop),
+    }
 }
 
 fn without_effect(startup: &Startup) -> Option<String> {
@@ -71,48 +76,62 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     if let Some(warning) = without_effect(&startup) {
         tracing::warn!("{warning}");
     }
-    let room = process::make_room_for_clients(startup.config.maxclients);
-    if room < startup.config.maxclients {
+    // Each of a proxy's clients may need a link of its own.
+    let (is_proxy, wanted) = (!startup.config.proxy.is_empty(), startup.config.maxclients);
+    let files_each = 1 + usize::from(is_proxy);
+    let room = process::make_room_for_clients(wanted * files_each).div_ceil(files_each);
+    if room < wanted {
         tracing::warn!("The limit on open files leaves room for {room} clients, so maxclients is lowered to that");
         startup.room_for_clients = Some(room);
     }
-
-    // Whatever can fail comes before going into the background, and threads after it.
     let mut machine = Machine::new()?;
-    let mut node = Node::new(startup, &mut machine)?;
-    machine.network.listen(node.config())?;
-    let probes = listeners::tcp(node.config(), node.config().http_port)?;
-    let supervisor = process::Supervisor::find(node.config());
-    if node.config().daemonize && supervisor.is_none() {
+    if is_proxy {
+        return operate(Proxy::new(startup, &machine)?, machine, |_, _| Ok(()));
+    }
+    operate(Node::new(startup, &mut machine)?, machine, |node, machine| {
+        node.load(machine).map_err(|cause| {
+            let cause = if node.config().is_sentinel { cause } else { format!("cannot load the data: {cause}") };
+            logging::note_fatal(node.config(), cause)
+        })
+    })
+}
+
+/// `load` runs once the probes are answered.
+fn operate<S: Service>(
+    mut service: S,
+    mut machine: Machine,
+    load: impl FnOnce(&mut S, &mut Machine) -> Result<(), String>,
+) -> Result<(), String> {
+    // Whatever can fail comes before going into the background, and threads after it.
+    let config = service.config();
+    machine.network.listen(config)?;
+    let probes = listeners::tcp(config, config.http_port)?;
+    let supervisor = process::Supervisor::find(config);
+    if config.daemonize && supervisor.is_none() {
         process::daemonize()?;
     }
-    let _pid_file = process::PidFile::create(node.config());
+    let _pid_file = process::PidFile::create(config);
     allocator::start_background_purging();
     process::sharpen_timers();
-    if node.config().disable_thp {
+    if config.disable_thp {
         process::forbid_huge_pages();
     }
     let health = Health::serve(probes, &mut machine).map_err(|error| format!("cannot serve http-port: {error}"))?;
 
-    node.load(&mut machine).map_err(|cause| {
-        logging::note_fatal(
-            node.config(),
-            if node.config().is_sentinel { cause } else { format!("cannot load the data: {cause}") },
-        )
-    })?;
-    if !node.stopped {
-        machine.network.announce(node.config());
+    load(&mut service, &mut machine)?;
+    if !service.has_stopped() {
+        machine.network.announce(service.config());
         supervisor.inspect(process::Supervisor::announce_ready);
     }
-    while !node.stopped {
-        health.set_ready(node.is_ready());
-        machine.turn(&mut node)?;
+    while !service.has_stopped() {
+        health.set_ready(service.is_ready());
+        machine.turn(&mut service)?;
     }
     health.set_ready(false);
     // A cancelled dump has its temporary file to clear away.
     [Lane::Save, Lane::Rewrite].into_iter().for_each(|lane| machine.wait_for(lane));
     tracing::warn!("Redoubt is now ready to exit, bye bye...");
     // The system takes the memory back far faster than it can be freed.
-    std::mem::forget(node);
+    std::mem::forget(service);
     Ok(())
 }

@@ -12,13 +12,14 @@ use mio::{
     net::{TcpListener, TcpStream},
     unix::SourceFd,
 };
-use redoubt_node::{Node, Peer, Sessions, Slot, config::Config};
+use redoubt_node::{Peer, Slot, config::Config};
 use socket2::Socket;
 
 use crate::{
     connection::{Connection, Layer, Origin, tcp_peer, tune},
     listeners::{self, UnixSocket},
     pacer::Pacer,
+    service::Service,
     tls::Tls,
 };
 
@@ -100,12 +101,12 @@ impl Network {
     }
 
     #[cold]
-    fn close_outdated(&mut self, sessions: &mut Sessions) {
+    fn close_outdated(&mut self, service: &mut impl Service) {
         let outdated = std::mem::take(&mut self.outdated);
         for (slot, connection) in self.connections.iter().enumerate().filter_map(|(at, it)| Some((at, it.as_ref()?))) {
             let kind = (connection.origin, matches!(connection.layer, Layer::Tls(_)));
             if outdated.contains(&kind) || matches!(connection.layer, Layer::Unknown) {
-                sessions.fail(Slot(slot), &"the settings of TLS have changed");
+                service.outdate(Slot(slot));
             }
         }
     }
@@ -123,10 +124,10 @@ impl Network {
     }
 
     /// Waits up to `timeout` for something to happen, then accepts, and reads once from each socket with input.
-    pub fn receive(&mut self, node: &mut Node, timeout: Duration) -> io::Result<()> {
+    pub fn receive(&mut self, service: &mut impl Service, timeout: Duration) -> io::Result<()> {
         let timeout =
-            if self.readable.iter().any(|slot| node.sessions.takes_input(*slot)) { Duration::ZERO } else { timeout };
-        if let Some(nap) = self.pacer.nap(timeout.min(Duration::from_micros(node.config().batch_wait_micros))) {
+            if self.readable.iter().any(|slot| service.takes_input(*slot)) { Duration::ZERO } else { timeout };
+        if let Some(nap) = self.pacer.nap(timeout.min(Duration::from_micros(service.config().batch_wait_micros))) {
             std::thread::sleep(nap);
         }
         match self.poll.poll(&mut self.events, Some(timeout)) {
@@ -137,7 +138,7 @@ impl Network {
             self.may_accept |= event.token() == LISTENING;
             let slot = Slot(event.token().0);
             let Some(Some(connection)) = self.connections.get_mut(slot.0) else { continue };
-            if connection.is_connecting && !connection.finish_connecting(slot, node) {
+            if connection.is_connecting && !connection.finish_connecting(slot, service) {
                 continue;
             }
             connection.is_ending |= event.is_read_closed() || event.is_error();
@@ -146,38 +147,38 @@ impl Network {
                 self.pacer.count_read(&mut connection.last_sample);
             }
             if event.is_writable() {
-                connection.write(slot, &mut node.sessions, self.poll.registry());
+                connection.write(slot, service, self.poll.registry());
             }
         }
         self.readable.retain(|slot| {
             let (connection, registry) = (self.connections[slot.0].as_mut(), self.poll.registry());
-            connection.is_some_and(|connection| connection.read(*slot, &mut node.sessions, registry, &mut self.tls))
+            connection.is_some_and(|connection| connection.read(*slot, service, registry, &mut self.tls))
         });
         if self.may_accept {
-            self.accept(node);
+            self.accept(service);
         }
         Ok(())
     }
 
-    /// Writes the new output, and opens and closes connections as the node asks.
-    pub fn send(&mut self, sessions: &mut Sessions) {
-        while let Some(slot) = sessions.poll_output() {
+    /// Writes the new output, and opens and closes connections as the service asks.
+    pub fn send(&mut self, service: &mut impl Service) {
+        while let Some(slot) = service.poll_output() {
             if let Some(Some(connection)) = self.connections.get_mut(slot.0) {
-                connection.write(slot, sessions, self.poll.registry());
+                connection.write(slot, service, self.poll.registry());
             }
         }
         if !self.outdated.is_empty() {
-            self.close_outdated(sessions);
+            self.close_outdated(service);
         }
-        while let Some(slot) = sessions.poll_closed() {
+        while let Some(slot) = service.poll_closed() {
             if self.connections.get_mut(slot.0).and_then(Option::take).is_some_and(|connection| connection.is_readable)
             {
                 self.readable.retain(|other| *other != slot);
             }
         }
-        while let Some((slot, address)) = sessions.poll_dial() {
+        while let Some((slot, address)) = service.poll_dial() {
             if let Err(error) = self.dial(slot, address) {
-                sessions.fail(slot, &error);
+                service.fail(slot, &error);
             }
         }
     }
@@ -195,7 +196,7 @@ impl Network {
         self.connections[slot.0] = Some(connection);
     }
 
-    fn accept(&mut self, node: &mut Node) {
+    fn accept(&mut self, service: &mut impl Service) {
         let mut arrivals = Vec::new();
         let mut drain = |accept: &dyn Fn() -> io::Result<(OwnedFd, Peer)>| {
             for _ in 0..MAX_ACCEPTS {
@@ -231,23 +232,25 @@ impl Network {
         }
         self.may_accept = !drained;
         for (socket, peer) in arrivals {
-            self.admit(node, socket.into(), peer);
+            self.admit(service, socket.into(), peer);
         }
     }
 
-    fn admit(&mut self, node: &mut Node, socket: Socket, peer: Peer) {
+    fn admit(&mut self, service: &mut impl Service, socket: Socket, peer: Peer) {
         if !peer.is_unix
-            && let Err(error) = tune(&socket, node.config().tcp_keepalive)
+            && let Err(error) = tune(&socket, service.config().tcp_keepalive)
         {
             tracing::debug!("Cannot set the options of the connection from {}: {error}", peer.address);
         }
         let (descriptor, origin) = (socket.as_raw_fd(), if peer.is_unix { Origin::Unix } else { Origin::Tcp });
-        let Ok(layer) = self.layer_for(&socket, node.config()) else { return };
-        match node.connect(Peer { descriptor, ..peer }) {
+        let Ok(layer) = self.layer_for(&socket, service.config()) else { return };
+        match service.connect(Peer { descriptor, ..peer }) {
             Err(refusal) => _ = (&socket).write(refusal.as_bytes()),
             Ok(slot) => {
-                if self.registry().register(&mut SourceFd(&descriptor), Token(slot.0), Interest::READABLE).is_err() {
-                    node.sessions.doom(slot);
+                if let Err(error) =
+                    self.registry().register(&mut SourceFd(&descriptor), Token(slot.0), Interest::READABLE)
+                {
+                    service.fail(slot, &error);
                 }
                 self.keep(slot, Connection::new(socket, layer, origin));
             }

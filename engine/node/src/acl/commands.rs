@@ -54,7 +54,8 @@ pub fn rows() -> Vec<Row> {
 }
 
 /// Closes the clients whose user is gone, or may no longer listen to all that they do.
-pub(super) fn close_unentitled(node: &mut Node) {
+pub(super) fn close_unentitled(node: &mut Node, removed: &[Vec<u8>]) {
+    node.proxies.tell_of_users(&mut node.sessions, removed);
     for slot in node.sessions.slots() {
         let session = &node.sessions[slot];
         let user = session.user.borrow();
@@ -66,7 +67,7 @@ pub(super) fn close_unentitled(node: &mut Node) {
             session.subscriptions.of(kind).iter().all(allows)
         });
         drop(user);
-        if !exists || !may_listen {
+        if !exists || !(may_listen || session.is(State::LOOKOUT)) {
             node.sessions.kill(slot);
         }
     }
@@ -98,7 +99,7 @@ fn setuser(node: &mut Node, call: &mut Call) -> Result {
         }
     })?;
     node.acl.put(user);
-    close_unentitled(node);
+    close_unentitled(node, &[]);
     call.ok()
 }
 
@@ -107,8 +108,9 @@ fn deluser(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR The 'default' user cannot be removed"));
     }
     protect_internal(node, call, &call.args[2..])?;
-    call.reply.count(call.args[2..].iter().filter_map(|name| node.acl.users.remove(*name)).count());
-    close_unentitled(node);
+    let removed = node.acl.remove_if(|name| call.args[2..].contains(&name));
+    call.reply.count(removed.len());
+    close_unentitled(node, &removed);
     Ok(())
 }
 
@@ -157,12 +159,12 @@ fn load(node: &mut Node, call: &mut Call) -> Result {
     }
     let unchanged = "WARNING: ACL errors detected, no change to the previously active ACL rules was performed";
     let users = file::read(call.host, &node.config).map_err(|cause| Error::new(format!("ERR {cause}. {unchanged}")))?;
-    node.acl.users.retain(|name, _| name == DEFAULT || users.iter().any(|user| user.name == *name));
+    let removed = node.acl.remove_if(|name| name != DEFAULT && users.iter().all(|user| user.name != name));
     // A file without the default user must not open a server that `requirepass` closed.
     node.acl.put(User::unrestricted(DEFAULT));
     node.acl.require_password(&node.config.requirepass);
     users.into_iter().for_each(|user| node.acl.put(user));
-    close_unentitled(node);
+    close_unentitled(node, &removed);
     call.ok()
 }
 

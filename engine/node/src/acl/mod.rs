@@ -13,6 +13,7 @@ pub use commands::rows;
 pub use denial::{Denial, Reason};
 pub use log::Context;
 use log::DenialLog;
+use redoubt_commands::Error;
 use user::User;
 
 use crate::{Host, Node, config::Startup};
@@ -21,6 +22,7 @@ use crate::{Host, Node, config::Startup};
 pub type SharedUser = Rc<RefCell<User>>;
 
 const DEFAULT: &[u8] = b"default";
+pub const WRONG_PASSWORD: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
 
 pub struct Acl {
     users: BTreeMap<Vec<u8>, SharedUser>,
@@ -105,6 +107,11 @@ impl Acl {
         self.lines().into_iter().filter(|line| *line != implied.line()).collect()
     }
 
+    /// Returns their names.
+    fn remove_if(&mut self, goes: impl Fn(&[u8]) -> bool) -> Vec<Vec<u8>> {
+        self.users.extract_if(.., |name, _| goes(name)).map(|(name, _)| name).collect()
+    }
+
     /// Adds a user, or changes the one of that name in place.
     fn put(&mut self, user: User) {
         match self.users.get(&user.name) {
@@ -115,13 +122,15 @@ impl Acl {
 }
 
 /// Gives the node the users that differ between two readings of its config file, and leaves the rest as they are.
-pub fn follow_file(node: &mut Node, old: &Acl, new: &Acl) {
+/// A new `requirepass` has replaced the default user's passwords, which the file may have more of.
+pub fn follow_file(node: &mut Node, old: &Acl, new: &Acl, has_new_requirepass: bool) {
     let line = |acl: &Acl, name: &[u8]| acl.user(name).map(|user| user.borrow().line());
-    node.acl.users.retain(|name, _| new.users.contains_key(name) || !old.users.contains_key(name));
-    for (_, user) in new.users.iter().filter(|(name, _)| line(old, name) != line(new, name) || *name == DEFAULT) {
+    let removed = node.acl.remove_if(|name| old.users.contains_key(name) && !new.users.contains_key(name));
+    let differs = |name: &[u8]| line(old, name) != line(new, name) || (name == DEFAULT && has_new_requirepass);
+    for (_, user) in new.users.iter().filter(|(name, _)| differs(name)) {
         node.acl.put(user.borrow().clone());
     }
-    commands::close_unentitled(node);
+    commands::close_unentitled(node, &removed);
 }
 
 /// A user for the server's own commands, which no client can become.

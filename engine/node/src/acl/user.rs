@@ -23,7 +23,7 @@ pub struct User {
 }
 
 fn hash(password: &[u8]) -> Vec<u8> {
-    Sha256::digest(password).iter().flat_map(|byte| format!("{byte:02x}").into_bytes()).collect()
+    redoubt_base::words::hex(&Sha256::digest(password)).into_bytes()
 }
 
 pub(super) fn given_hash(text: &[u8]) -> std::result::Result<Vec<u8>, &'static str> {

@@ -6,6 +6,8 @@ use crate::{config::Shutdown, pause::Holds, prelude::*};
 
 /// How often a member tries to hand over while its replicas are not ready, in milliseconds.
 const HANDOVER_RETRY_MILLIS: Millis = 50;
+/// How long proxies have to read their last replies.
+const PARTING_MILLIS: Millis = 1000;
 
 pub fn row() -> Row {
     Row::new("shutdown", -1, shutdown).flags(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY).doc(
@@ -27,7 +29,7 @@ pub struct Stopping {
     /// On the steady clock.
     pub deadline: Millis,
     next_handover: Millis,
-    /// There is nothing left to wait for but the turn in which held clients are answered.
+    /// There is nothing left to wait for but the turn in which held clients are answered, and then proxies.
     is_due: bool,
 }
 
@@ -54,8 +56,8 @@ impl Node {
         let (patience, is_master) = (Millis::from(self.config.shutdown_timeout) * 1000, self.replication.is_master());
         let has_peers =
             if is_master { self.replication.feeds.iter().any(|feed| feed.is_online()) } else { self.member.is_managed };
-        if how.contains(Shutdown::NOW) || patience == 0 || !(has_peers || self.has_live_replica()) || self.is_occupied()
-        {
+        let has_others = has_peers || self.has_live_replica() || self.proxies.has_links();
+        if how.contains(Shutdown::NOW) || patience == 0 || !has_others || self.is_occupied() {
             return self.shut_down(host, how);
         }
         if let Some(stopping) = &mut self.stopping {
@@ -78,6 +80,15 @@ impl Node {
     #[inline]
     pub(crate) fn tend_shutdown(&mut self, host: &mut dyn Host) {
         let Some(Stopping { how, deadline, mut next_handover, is_due }) = self.stopping else { return };
+        if is_due && !std::mem::replace(&mut self.proxies.is_parting, true) {
+            self.send_proxies_away();
+            let deadline = self.clock.steady_millis() + PARTING_MILLIS;
+            self.stopping = Some(Stopping { how, deadline, next_handover, is_due });
+            return;
+        }
+        if is_due && self.proxies.has_links() && self.clock.steady_millis() < deadline {
+            return;
+        }
         if is_due {
             if let Err(cause) = self.shut_down(host, how) {
                 self.end_shutdown(host, &cause);
@@ -110,12 +121,16 @@ impl Node {
     /// On the steady clock.
     pub(crate) fn shutdown_deadline(&self) -> Option<Millis> {
         let stopping = self.stopping.as_ref().filter(|_| !self.member.is_switching())?;
-        Some(if stopping.is_due { 0 } else { stopping.deadline.min(stopping.next_handover) })
+        Some(match stopping.is_due {
+            true if self.proxies.is_parting && self.proxies.has_links() => stopping.deadline,
+            true => 0,
+            false => stopping.deadline.min(stopping.next_handover),
+        })
     }
 
     /// The server goes on, and those who asked it to stop are told why.
     fn end_shutdown(&mut self, host: &mut dyn Host, cause: &str) {
-        self.stopping = None;
+        (self.stopping, self.proxies.is_parting) = (None, false);
         self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, false);
         self.abort_switch();
         self.rejoin_shard(host);

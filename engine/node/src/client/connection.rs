@@ -1,11 +1,8 @@
 //! Logging in, choosing a protocol and a database, and leaving.
 
-use redoubt_base::REDIS_VERSION;
-use redoubt_resp::Protocol;
-
-use super::{label, row};
+use super::{Hello, row};
 use crate::{
-    acl::{Context, Denial},
+    acl::{Context, Denial, WRONG_PASSWORD},
     prelude::*,
 };
 
@@ -42,7 +39,7 @@ pub fn log_in(node: &mut Node, call: &Call, name: &[u8], password: &[u8]) -> Res
     let Some(user) = node.acl.authenticate(name, password) else {
         let context = if call.origin == Origin::Transaction { Context::Multi } else { Context::TopLevel };
         node.log_denial(call.client, &Denial::login(name, call.args[0]), context);
-        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
+        return Err(WRONG_PASSWORD);
     };
     let (session, is_internal) = (&mut node.sessions[call.client], node.config.is_internal(name));
     session.user = user;
@@ -52,66 +49,42 @@ pub fn log_in(node: &mut Node, call: &Call, name: &[u8], password: &[u8]) -> Res
     Ok(())
 }
 
-fn auth(node: &mut Node, call: &mut Call) -> Result {
-    call.secrets.push(1..call.args.len());
-    match call.args[1..] {
+/// The user and the password that AUTH's arguments give.
+pub fn credentials<'a>(node: &Node, args: &[&'a [u8]]) -> Result<(&'a [u8], &'a [u8])> {
+    match *args {
         [_] if node.acl.default_user().borrow().no_password => Err(Error::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [password] => log_in(node, call, b"default", password),
-        [name, password] => log_in(node, call, name, password),
+        [password] => Ok((b"default", password)),
+        [name, password] => Ok((name, password)),
         _ => Err(Error::SYNTAX),
-    }?;
+    }
+}
+
+fn auth(node: &mut Node, call: &mut Call) -> Result {
+    call.secrets.push(1..call.args.len());
+    let (name, password) = credentials(node, &call.args[1..])?;
+    log_in(node, call, name, password)?;
     call.ok()
 }
 
 fn hello(node: &mut Node, call: &mut Call) -> Result {
-    let version = call
-        .args
-        .get(1)
-        .map(|arg| arg.int_or(i64::MIN..=i64::MAX, "ERR Protocol version is not an integer or out of range"));
-    let protocol = match version.transpose()? {
-        None => call.reply.protocol,
-        Some(2) => Protocol::Resp2,
-        Some(3) => Protocol::Resp3,
-        Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
-    };
-    let (mut login, mut name, mut at) = (None, None, 2);
-    while let Some(rest @ [option, ..]) = call.args.get(at..) {
-        match (option.keyword().as_bytes(), rest) {
-            (b"auth", &[_, user, password, ..]) => {
-                call.secrets.push(at + 1..at + 3);
-                (login, at) = (Some((user, password)), at + 3);
-            }
-            (b"setname", [_, given, ..]) => (name, at) = (Some(label(given, "Client names")?), at + 2),
-            _ => return Err(Error::quoting("ERR Syntax error in HELLO option '", option, "'")),
-        }
-    }
-    if let Some((user, password)) = login {
+    let Hello { protocol, login, name } = Hello::parse(call.args, |secret| call.secrets.push(secret))?;
+    if let Some([user, password]) = login {
         log_in(node, call, user, password)?;
     }
     let (mode, role) = (node.mode(), node.sentinel.is_none().then(|| node.role_name()));
     let session = &mut node.sessions[call.client];
     if !session.is(State::AUTHENTICATED) && !node.acl.is_open() {
-        return Err(Error::fixed(
-            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> \
-             <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
-        ));
+        return Err(Hello::NO_AUTH);
     }
     if let Some(name) = name {
         session.name = name;
     }
-    let reply = &mut *call.reply;
-    (reply.protocol, session.output.protocol) = (protocol, protocol);
-    reply.map(6 + usize::from(role.is_some()));
-    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
-    reply.int(2 + i64::from(reply.is_resp3()));
-    reply.bulk("id");
-    reply.int(session.id as i64);
-    reply.field("mode").bulk(mode);
-    role.inspect(|role| reply.field("role").bulk(role));
-    reply.field("modules").array(0);
+    let protocol = protocol.unwrap_or(call.reply.protocol);
+    (call.reply.protocol, session.output.protocol) = (protocol, protocol);
+    Hello::answer(call.reply, session.id, mode, role);
     Ok(())
 }
 

@@ -2,10 +2,12 @@
 
 mod caching;
 mod connection;
+mod hello;
 mod modes;
 mod others;
 
-pub use connection::log_in;
+pub use connection::{credentials, log_in};
+pub use hello::Hello;
 pub use modes::end_one_shot_modes;
 pub use others::describe;
 
@@ -24,12 +26,12 @@ fn row(name: &'static str, arity: i32, handler: NodeHandler) -> Row {
 }
 
 /// Reads ON or OFF.
-fn switch(arg: &[u8]) -> Result<bool> {
+pub fn switch(arg: &[u8]) -> Result<bool> {
     if arg.is("on") || arg.is("off") { Ok(arg.is("on")) } else { Err(Error::SYNTAX) }
 }
 
 /// A label that is safe in a line of CLIENT LIST. `what` names it in the error.
-fn label(arg: &[u8], what: &str) -> Result<String> {
+pub fn label(arg: &[u8], what: &str) -> Result<String> {
     if !arg.iter().all(u8::is_ascii_graphic) {
         return Err(Error::new(format!("ERR {what} cannot contain spaces, newlines or special characters.")));
     }

@@ -8,7 +8,7 @@ use redoubt_replication::{Ballot, Epoch, Grant, Lease, split_name};
 use crate::{
     links::{Event, Login, Owner, Target, outcome},
     prelude::*,
-    pubsub::Kind,
+    pubsub::{Kind, Reach},
 };
 
 /// The name that a connection from another node is given, before that node's id.
@@ -19,7 +19,7 @@ pub fn bus(node: &mut Node, call: &mut Call) -> Result {
         [ping] => answer_ping(node, call, ping),
         [verb, channel, message] if verb.is("publish") || verb.is("spublish") => {
             let kind = if verb.is("publish") { Kind::Channel } else { Kind::Shard };
-            node.pubsub.publish(&mut node.sessions, kind, channel, message);
+            node.pubsub.publish(&mut node.sessions, Reach::ClientsOnly, kind, channel, message);
             node.cluster.state.traffic.messages_received += 1;
             call.ok()
         }

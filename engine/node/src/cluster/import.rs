@@ -165,6 +165,7 @@ impl Node {
         });
         match command.spec.name {
             "select" => {}
+            "script|load" => self.scripting.inherit_scripts(&args[2..]),
             // It keeps a library of the same name.
             "function|load" if args.len() == 3 => {
                 _ = self.execute(&mut Call::new(call.host, call.client, command, args, &mut reply, Origin::Replay))

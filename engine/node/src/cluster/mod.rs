@@ -22,7 +22,7 @@ pub use commands::rows;
 use redoubt_base::Millis;
 use redoubt_cluster::{Cluster, Id, Role, Saving};
 use redoubt_replication::Epoch;
-pub use routing::{ScriptKeys, is_redirection};
+pub use routing::{CROSS_SLOT, ScriptKeys, is_redirection, keys_of};
 
 use self::{census::Census, leftovers::Leftovers, migrations::Migrations};
 use crate::{config::Config, links::LinkId, pause::Holds, persistence::about, prelude::*};
@@ -209,6 +209,7 @@ impl Node {
         self.act_for_cluster(host);
         if self.cluster.redirected != self.cluster.state.revision() && !self.pause.has(Holds::HANDOVER) {
             self.cluster.redirected = self.cluster.state.revision();
+            self.follow_slots_for_proxies();
             self.redirect_waiters();
             self.end_foreign_subscriptions();
         }

@@ -9,7 +9,7 @@ use redoubt_keyspace::KeyHint;
 
 use crate::{pause::Holds, prelude::*};
 
-const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
+pub const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 
 pub fn is_redirection(error: &Error) -> bool {
     ["MOVED ", "ASK ", "TRYAGAIN ", "CROSSSLOT ", "CLUSTERDOWN "]
@@ -36,7 +36,7 @@ fn is_for_channels(command: &Command) -> bool {
 }
 
 /// Its keys, or its shard channels.
-pub(super) fn keys_of<'a>(command: &Command, args: &[&'a [u8]]) -> Vec<&'a [u8]> {
+pub fn keys_of<'a>(command: &Command, args: &[&'a [u8]]) -> Vec<&'a [u8]> {
     if is_for_channels(command) {
         return args[1..if command.spec.arity > 0 { 2 } else { args.len() }].to_vec();
     }

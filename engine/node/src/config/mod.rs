@@ -7,6 +7,7 @@ mod derived;
 mod durability;
 pub(crate) mod lines;
 mod others;
+mod proxy;
 mod reload;
 mod replication;
 pub(crate) mod rewrite;

@@ -71,11 +71,11 @@ impl Codec<Vec<Vec<u8>>> for UserNames {
 }
 
 impl Config {
-    pub(crate) fn announced_port(&self) -> u16 {
+    pub fn announced_port(&self) -> u16 {
         if self.replica_announce_port == 0 { self.own_port() } else { self.replica_announce_port }
     }
 
-    pub(crate) fn is_internal(&self, user: &[u8]) -> bool {
+    pub fn is_internal(&self, user: &[u8]) -> bool {
         self.internal_users.iter().any(|name| name == user)
     }
 
@@ -89,6 +89,9 @@ impl Config {
         ];
         if let Some((name, _)) = of_data.into_iter().find(|(_, is_on)| *is_on && self.is_sentinel) {
             return Err((name, "a sentinel holds no data"));
+        }
+        if !self.proxy.is_empty() {
+            return Err(("proxy", "a server cannot become a proxy"));
         }
         self.check_cluster()?;
         let conflicts = [

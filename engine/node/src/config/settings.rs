@@ -7,6 +7,7 @@ use super::{
     codec::*,
     derived::{EVICTION_POLICIES, EvictionPolicy},
     durability::*,
+    proxy::Seeds,
     replication::*,
     tls::*,
 };
@@ -205,6 +206,13 @@ settings! {
     rdb_key_save_delay: u32 = "0", Int(0, INT), Live;
     /// For tests: the microseconds that a load waits for each key or command.
     key_load_delay: u32 = "0", Int(0, INT), Live;
+
+    /// Be a [proxy](proxy.md) for the servers at these `host:port`s, and for those that they know. Not in Redis.
+    proxy: Vec<String> = "", Seeds, Live;
+    /// The most seconds that a proxy holds a request for want of a master.
+    proxy_timeout: u32 = "30", Int(1, 3600), Live;
+    /// The most that a proxy holds for all its clients together.
+    proxy_buffer_limit: usize = "1gb", Bytes(8 << 20), Live;
 
     /// The host and port of the master to replicate. REPLICAOF changes it.
     replicaof or "slaveof": Option<(String, u16)> = "", Master, AtStart;

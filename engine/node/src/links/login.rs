@@ -1,6 +1,7 @@
 //! How a link logs in, and how the server proves first that it is the member that was meant.
 
 use hmac::{Hmac, KeyInit, Mac};
+use redoubt_base::words::hex;
 use redoubt_resp::{Frame, Reply};
 use sha2::{Digest, Sha256};
 
@@ -35,7 +36,7 @@ pub enum Greeting {
 pub fn proof(password_hash: &[u8], nonce: &[u8], name: &str) -> String {
     let mac = Hmac::<Sha256>::new_from_slice(password_hash).expect("HMAC takes a key of any length");
     let digest = mac.chain_update(nonce).chain_update(" ").chain_update(name).finalize().into_bytes();
-    digest.iter().map(|byte| format!("{byte:02x}")).collect()
+    hex(&digest)
 }
 
 impl Greeting {

@@ -10,10 +10,10 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-pub use login::{Login, proof};
+pub use addresses::Addresses;
+pub use login::{Greeting, Login, proof};
 use redoubt_resp::{Frame, FrameError};
 
-use self::{addresses::Addresses, login::Greeting};
 use crate::prelude::*;
 
 /// The most that a server may send without finishing a reply, in bytes.

@@ -62,6 +62,13 @@ pub fn rows() -> Vec<Row> {
             "epoch [replid offset down-after [PROMOTABLE [name [name ...]]]]",
             "Makes this member an epoch's master.",
         ),
+        admin(
+            "member|scripts",
+            -2,
+            scripts,
+            "[script [script ...]]",
+            "Caches the scripts of a master that hands over.",
+        ),
         admin("member|hold", 3, hold, "milliseconds", "Holds writes for a backup, or with 0 lets them go on."),
         admin("member|join", 3, join, "name", "Gives a replica the master's epoch, before it syncs."),
         admin("member|beat", 5, beat, "name epoch token", "Renews the master's lease, for a replica."),
@@ -95,6 +102,11 @@ fn counted<'a>(word: &str, args: &'a [&'a [u8]]) -> Result<(Vec<String>, &'a [&'
 
 fn require_managed(node: &Node) -> Result {
     if node.member.is_managed { Ok(()) } else { Err(Error::fixed("ERR failover-managed is off")) }
+}
+
+fn scripts(node: &mut Node, call: &mut Call) -> Result {
+    node.scripting.inherit_scripts(&call.args[2..]);
+    call.ok()
 }
 
 fn status(node: &mut Node, call: &mut Call) -> Result {

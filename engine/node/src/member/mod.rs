@@ -5,7 +5,7 @@
 mod beat;
 mod commands;
 mod elect;
-mod identity;
+pub mod identity;
 mod roles;
 mod switch;
 
@@ -19,7 +19,7 @@ use crate::{
     links::{LinkId, Owner, Target, outcome},
     pause::Holds,
     prelude::*,
-    pubsub::Kind,
+    pubsub::{Kind, Reach},
 };
 
 /// How long writes wait for a lease or an election before they are refused, in milliseconds.
@@ -198,7 +198,7 @@ impl Node {
         let state = (self.replication.role(), self.member.record.epoch, self.is_synced(), self.is_writable());
         if self.member.announced.replace(state) != Some(state) {
             let message = format!("{} {}", state.0.name(), state.1);
-            self.pubsub.publish(&mut self.sessions, Kind::Channel, CHANNEL, message.as_bytes());
+            self.pubsub.publish(&mut self.sessions, Reach::ClientsOnly, Kind::Channel, CHANNEL, message.as_bytes());
         }
     }
 

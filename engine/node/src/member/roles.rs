@@ -204,8 +204,8 @@ impl Node {
             let session = &self.sessions[slot];
             if session.stream_offset > leased_offset {
                 self.sessions.doom(slot);
-            } else if self.config.cluster_enabled {
-                // It is sent on by MOVED.
+            } else if self.config.cluster_enabled || session.is(State::PROXIED | State::LOOKOUT) {
+                // It is sent on by MOVED, or by a notice.
             } else if !session.is(State::INTERNAL) && session.wait.as_ref().is_none_or(|wait| !wait.is_administrative())
             {
                 self.sessions.input_ended(slot);

@@ -24,6 +24,8 @@ struct Replica {
     link: LinkId,
     /// Its last answer; nothing while one is awaited.
     answer: Option<Result<Status, String>>,
+    /// The reply that comes next is not that answer.
+    has_scripts: bool,
     is_closed: bool,
 }
 
@@ -90,7 +92,7 @@ impl Node {
         for name in names {
             let link = self.dial_member(Owner::Switch, &name);
             self.links.call(link, &words_of(Request::Status));
-            replicas.push(Replica { name, link, answer: None, is_closed: false });
+            replicas.push(Replica { name, link, answer: None, has_scripts: false, is_closed: false });
         }
         let now = self.clock.steady_millis();
         let (stage, deadline) =
@@ -105,6 +107,7 @@ impl Node {
             let Some(replica) = switch.replicas.iter_mut().find(|replica| replica.link == link) else { continue };
             match event {
                 Event::Opened => {}
+                Event::Reply(_) if std::mem::take(&mut replica.has_scripts) => {}
                 Event::Reply(reply) => replica.answer = Some(status_of(reply)),
                 Event::Closed(_) => replica.is_closed = true,
             }
@@ -167,8 +170,10 @@ impl Node {
         if let Some(names) = lease.promotable() {
             words.extend(["PROMOTABLE".into()].into_iter().chain(names.iter().cloned()));
         }
+        let scripts = self.scripting.script_sources().iter().map(Vec::as_slice);
+        self.links.call(successor.link, &[&b"MEMBER"[..], b"SCRIPTS"].into_iter().chain(scripts).collect::<Vec<_>>());
         self.links.call(successor.link, &words);
-        successor.answer = None;
+        (successor.answer, successor.has_scripts) = (None, true);
         (switch.stage, switch.deadline) = (Stage::Handing(chosen), self.clock.steady_millis() + CONFIRM_MILLIS);
         Ok(())
     }

@@ -54,6 +54,11 @@ impl Node {
 
     fn wait_for_acks(&mut self, call: &mut Call, local: Option<bool>, args: [&[u8]; 2], answer: Answer) -> Result {
         let (replicas, deadline) = (args[0].int()?.max(0) as usize, args[1].timeout_in_millis(self.clock.now)?);
+        // A proxy's client has made its writes on another link.
+        let session = &mut self.sessions[call.client];
+        if session.is(State::PROXIED) {
+            (session.stream_offset, session.write_offset) = (self.journal.replicas.offset(), self.journal.aof.offset());
+        }
         let wait = AckWait { client: self.sessions[call.client].id, replicas, local };
         if self.is_met(call.client, &wait) || !call.origin.may_block() {
             answer(self, call.client, call.reply);

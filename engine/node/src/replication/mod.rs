@@ -179,6 +179,7 @@ impl Node {
 
     /// From here on the stream grows only by what a master sends.
     fn stop_writing(&mut self, host: &mut dyn Host) {
+        self.send_proxies_away();
         self.end_upstream(host);
         self.journal.replicas.drop_open_unit();
         self.journal.replicas.restart(false);
@@ -207,6 +208,7 @@ impl Node {
             (is_cut_off && !config.replica_serve_stale_data).then_some(MASTER_DOWN).or(self.member.stale_refusal());
         self.replication.is_passive =
             role != Role::Master || self.member.write_refusal().is_some() || config.awaiting_data;
+        self.pubsub.is_on_replica = role != Role::Master;
         self.replication.tracks_local_keys = role == Role::Replica && !config.replica_read_only;
         self.refresh_listeners();
     }

@@ -71,7 +71,7 @@ fn number(value: &str) -> Option<f64> {
 
 /// The lines of each metric, which must stand together.
 #[derive(Default)]
-struct Page(BTreeMap<String, String>);
+pub struct Page(BTreeMap<String, String>);
 
 impl Page {
     fn add(&mut self, kind: &str, name: &str, suffix: &str, labels: Labels, value: impl Display) {
@@ -82,12 +82,16 @@ impl Page {
         let _ = writeln!(lines, "{name}{suffix}{labels} {value}");
     }
 
-    fn gauge(&mut self, name: &str, labels: Labels, value: impl Display) {
+    pub fn gauge(&mut self, name: &str, labels: Labels, value: impl Display) {
         self.add("gauge", name, "", labels, value);
     }
 
-    fn counter(&mut self, name: &str, labels: Labels, value: impl Display) {
+    pub fn counter(&mut self, name: &str, labels: Labels, value: impl Display) {
         self.add("counter", name, "", labels, value);
+    }
+
+    pub fn text(self) -> String {
+        self.0.into_values().collect()
     }
 
     fn add_listed(&mut self, info: &Fields) {
@@ -157,7 +161,7 @@ impl Node {
             Some(watcher) => watcher.machine.health().for_each(|health| add_watched(&mut page, &health)),
             None => self.add_server_metrics(&mut page),
         }
-        page.0.into_values().collect()
+        page.text()
     }
 
     fn add_server_metrics(&self, page: &mut Page) {

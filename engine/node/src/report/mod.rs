@@ -5,7 +5,7 @@ mod histogram;
 mod info;
 mod latency;
 mod memory;
-mod metrics;
+pub mod metrics;
 mod monitor;
 pub mod reference;
 mod slowlog;

@@ -110,6 +110,15 @@ impl Scripting {
         self.libraries.iter().flat_map(|libraries| libraries.iter()).map(|library| library.code.clone()).collect()
     }
 
+    pub fn script_sources(&self) -> &[Vec<u8>] {
+        self.scripts.as_ref().map_or(&[], |scripts| scripts.sources())
+    }
+
+    /// Caches the scripts of a server whose keys it takes over. Clients send again any that does not fit.
+    pub fn inherit_scripts(&mut self, sources: &[&[u8]]) {
+        sources.iter().for_each(|source| _ = self.scripts().load(source));
+    }
+
     pub fn forget_libraries(&mut self) {
         (self.libraries, self.function_counts) = Default::default();
     }

@@ -14,7 +14,7 @@ use crate::{
     config::Startup,
     links::{Event, LinkId, Login, Owner, Target},
     prelude::*,
-    pubsub::Kind,
+    pubsub::{Kind, Reach},
 };
 
 /// How soon a save that failed is tried again, in milliseconds.
@@ -151,7 +151,13 @@ impl Node {
                 }
                 Output::Event(channel, text) => {
                     tracing::info!("{channel} {}", text.replace(char::is_control, " "));
-                    self.pubsub.publish(&mut self.sessions, Kind::Channel, channel.as_bytes(), text.as_bytes());
+                    self.pubsub.publish(
+                        &mut self.sessions,
+                        Reach::All,
+                        Kind::Channel,
+                        channel.as_bytes(),
+                        text.as_bytes(),
+                    );
                 }
             }
         }

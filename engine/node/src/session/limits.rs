@@ -32,6 +32,16 @@ pub struct OutputLimit {
     pub soft_seconds: u32,
 }
 
+impl OutputLimit {
+    /// `over_since` is the client's own note of when it passed the soft limit.
+    #[inline]
+    pub fn is_passed(self, unsent: usize, over_since: &mut Option<Millis>, now: Millis) -> bool {
+        let passes = |bytes| bytes > 0 && unsent >= bytes;
+        *over_since = passes(self.soft_bytes).then(|| over_since.unwrap_or(now));
+        passes(self.hard_bytes) || over_since.is_some_and(|since| now - since > Millis::from(self.soft_seconds) * 1000)
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
     /// By [`ClientClass`]; masters have none.
@@ -80,12 +90,7 @@ impl Sessions {
         let limit = self.limits.output.get(self[slot].class() as usize).filter(|_| !self[slot].is(State::REPLICA));
         let limit = limit.copied().unwrap_or_default();
         let (now, session) = (self.now, &mut self[slot]);
-        let passes = |bytes| bytes > 0 && unsent >= bytes;
-        session.over_soft_limit_since = passes(limit.soft_bytes).then(|| session.over_soft_limit_since.unwrap_or(now));
-        let too_long = |since| now - since > Millis::from(limit.soft_seconds) * 1000;
-        if (passes(limit.hard_bytes) || session.over_soft_limit_since.is_some_and(too_long))
-            && !session.is(State::DOOMED)
-        {
+        if limit.is_passed(unsent, &mut session.over_soft_limit_since, now) && !session.is(State::DOOMED) {
             tracing::warn!(
                 "Closing client {} at {}: it passed client-output-buffer-limit",
                 session.id,

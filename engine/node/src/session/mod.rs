@@ -87,6 +87,11 @@ bitflags::bitflags! {
         const ORIGINAL_NAMES = 1 << 23;
         /// It came in beyond `maxclients`, and may only log in as an internal user.
         const SPARE = 1 << 24;
+        /// It is a proxy's: one that carries its clients' requests, or the one on which it follows this server.
+        const PROXIED = 1 << 25;
+        const LOOKOUT = 1 << 26;
+        /// With `CLOSE_AFTER_REPLY`: it is closed only once its other end has been.
+        const LINGERS = 1 << 30;
         /// ASKING applies to its next command; READONLY applies to all.
         const ASKING = 1 << 27;
         const READS_REPLICA = 1 << 28;
@@ -175,6 +180,12 @@ impl Session {
     #[inline]
     pub fn is(&self, any: State) -> bool {
         self.state.intersects(any)
+    }
+
+    /// Whether it is to be closed as soon as its output has gone.
+    #[inline]
+    fn is_finished(&self) -> bool {
+        self.is(State::CLOSE_AFTER_REPLY) && (!self.is(State::LINGERS) || self.is(State::INPUT_ENDED))
     }
 
     pub fn class(&self) -> ClientClass {

@@ -133,7 +133,7 @@ impl Sessions {
         }
         if session.output.is_empty() {
             session.over_soft_limit_since = None;
-            if session.is(State::CLOSE_AFTER_REPLY) {
+            if session.is_finished() {
                 self.doom(slot);
             }
         }
@@ -254,6 +254,14 @@ impl Sessions {
         }
     }
 
+    /// As [`Sessions::push`], for a client that has just been told to close.
+    pub(crate) fn write_last(&mut self, slot: Slot, bytes: &[u8]) {
+        if !self[slot].is(State::DOOMED) {
+            self[slot].output.raw(bytes);
+            self.output_grew(slot);
+        }
+    }
+
     /// Lends out a client's output for its own commands to reply into.
     #[inline]
     pub(crate) fn begin_run(&mut self, slot: Slot) -> Reply {
@@ -273,7 +281,7 @@ impl Sessions {
         session.output.raw(pushes.bytes());
         if !session.output.is_empty() {
             self.output_grew(slot);
-        } else if session.is(State::CLOSE_AFTER_REPLY) {
+        } else if session.is_finished() {
             self.doom(slot);
         }
     }

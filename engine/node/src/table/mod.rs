@@ -54,6 +54,7 @@ fn node_rows() -> impl Iterator<Item = Row> {
         crate::migrate::rows(),
         crate::persistence::rows(),
         crate::replication::rows(),
+        crate::proxied::rows(),
         crate::pubsub::rows(),
         crate::report::rows(),
         crate::scripting::rows(),

@@ -149,4 +149,5 @@ fn a_reload_applies_what_changed_in_the_files_or_nothing() {
     launch.file("more.conf", "requirepass new");
     client.run("member reload");
     server.client().check("auth old => -WRONGPASS... \n auth new => +OK");
+    client.check("acl setuser default -keys \n member reload \n keys * => -NOPERM...");
 }

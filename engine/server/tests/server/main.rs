@@ -16,10 +16,12 @@ mod metrics;
 mod persistence;
 mod prompt;
 mod protocol;
+mod proxy;
 mod replication;
 mod scripts;
 mod sentinel;
 mod tls;
+mod tools;
 
 use redoubt_harness::{Launch, Server};
 

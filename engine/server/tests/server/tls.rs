@@ -140,3 +140,14 @@ fn a_mistake_names_its_setting() {
     }
     launch.start().client().check("config set tls-key-file ca.key => -ERR ...ca.key is not the key of own.crt");
 }
+
+#[test]
+fn a_proxy_speaks_tls_on_both_sides() {
+    let (behind, port) = secured(launch(), None, "");
+    let (server, seed) = (behind.start(), format!("--proxy {}:{port}", behind.address.ip()));
+    let (front, port) = secured(launch(), Some(&server), &format!("{seed} --tls-replication yes"));
+    let (proxy, big) = (front.start(), "0123456789".repeat(500_000));
+    proxy.client().call(&["SET", "big", &big]);
+    assert!(ask(&proxy, port, &format!("{AS_CLIENT} get big")).unwrap() == big);
+    assert!(ask(&proxy, port, "--cacert ca.crt ping").is_err());
+}

@@ -5,7 +5,7 @@ mod resources;
 
 use std::fmt::{Display, Write};
 
-use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
+use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION, number::format_memory};
 
 use crate::prelude::*;
 
@@ -65,10 +65,7 @@ impl Fields {
     }
 
     pub fn human(&mut self, name: &str, bytes: usize) {
-        let power = (bytes.max(1).ilog2() / 10).min(5);
-        let (amount, unit) =
-            (bytes as f64 / 1024f64.powi(power as i32), ["B", "K", "M", "G", "T", "P"][power as usize]);
-        self.add(format_args!("{name}_human"), format_args!("{amount:.*}{unit}", if power == 0 { 0 } else { 2 }));
+        self.add(format_args!("{name}_human"), format_memory(bytes));
     }
 }
 

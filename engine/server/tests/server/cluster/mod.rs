@@ -1,7 +1,7 @@
 //! Clusters, formed by hand and managed.
 
 mod by_hand;
-mod fleet;
+pub mod fleet;
 mod managed;
 mod migrate;
 mod moves;

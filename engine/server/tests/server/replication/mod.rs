@@ -3,7 +3,7 @@
 mod acks;
 mod members;
 mod peers;
-mod shard;
+pub mod shard;
 mod syncs;
 
 use std::{
@@ -63,7 +63,7 @@ fn syncs(master: &Server) -> [u64; 2] {
 }
 
 /// Adds numbers to the set `written` on whichever server takes them, and remembers those that were acknowledged.
-struct Writer {
+pub struct Writer {
     is_stopped: Arc<AtomicBool>,
     count: Arc<AtomicU64>,
     thread: JoinHandle<Vec<u64>>,
