@@ -382,6 +382,61 @@ spec:
                   secrets, more containers. The engine's container is named `redoubt`.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              proxy:
+                description: |-
+                  Proxies that look like one server in any mode, for clients that know neither Cluster nor Sentinel, or cannot
+                  reach the pods. `{}` is enough.
+                nullable: true
+                properties:
+                  replicas:
+                    description: "How many proxies run, from 0 to 9. Omitted: 2."
+                    format: int32
+                    maximum: 9.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  resources:
+                    description: |-
+                      CPU and memory for each proxy, which uses one core at most. Its buffers get half of a memory limit. Omitted:
+                      requests of 100m and 64Mi, and no limit.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          maxLength: 32
+                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          x-kubernetes-int-or-string: true
+                        description: "The most that the container may use, such as `memory: 1Gi`."
+                        maxProperties: 16
+                        type: object
+                      requests:
+                        additionalProperties:
+                          maxLength: 32
+                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          x-kubernetes-int-or-string: true
+                        description: "What the scheduler reserves, such as `cpu: 500m`. An omitted request equals its limit."
+                        maxProperties: 16
+                        type: object
+                    type: object
+                  service:
+                    description: The Service `NAME-proxy`.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Its annotations, such as those that a load balancer reads.
+                        type: object
+                      type:
+                        default: ClusterIP
+                        description: The Service's type.
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
+                    type: object
+                type: object
               replicasPerMaster:
                 description: "How many replicas each master has, from 0 to 9. Omitted: 1. `Standalone` ignores it."
                 format: int32
@@ -455,6 +510,24 @@ spec:
                 x-kubernetes-validations:
                 - message: "quorum is more than the number of sentinels: lower it, or raise sentinel.replicas"
                   rule: "!has(self.quorum) || self.quorum <= (has(self.replicas) ? self.replicas : 3)"
+              service:
+                description: The Service that has the instance's name.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Its annotations, such as those that a load balancer reads.
+                    type: object
+                  type:
+                    default: ClusterIP
+                    description: The Service's type.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
               shards:
                 description: |-
                   How many masters share the slots, from 1 to 100. Required in `Cluster`, and refused in other modes.

@@ -30,7 +30,7 @@ tests:
         eval_time: 40m
         exp_alerts:
           - exp_labels: {severity: critical, redoubt_namespace: shop, redoubt: bad}
-            exp_annotations: {summary: "shop/bad takes no writes, or lacks replicas or sentinels."}
+            exp_annotations: {summary: "shop/bad takes no writes, or lacks replicas, sentinels or proxies."}
       - alertname: RedoubtStalled
         eval_time: 40m
         exp_alerts:

@@ -1,9 +1,9 @@
-//! How many pods the spec asks for, and who fails them over. The API server has checked these fields, so failover
-//! follows them even while the rest of the spec is invalid.
+//! How many pods the spec asks for, who fails them over, and how they are reached. The API server has checked these
+//! fields, so failover follows them even while the rest of the spec is invalid.
 
 use std::time::Duration;
 
-use crate::api::{Mode, RedoubtSpec};
+use crate::api::{Exposure, Mode, RedoubtSpec};
 
 /// The most pods in one StatefulSet. Every ordinal in the operator is below this.
 pub const MAX_PODS: usize = 10;
@@ -22,6 +22,9 @@ pub struct Layout {
     pub members: usize,
     /// 0 outside Sentinel mode.
     pub sentinels: usize,
+    pub proxies: usize,
+    pub service: Exposure,
+    pub proxy_service: Exposure,
     pub has_storage: bool,
     quorum: Option<usize>,
     pub down_after: Duration,
@@ -38,6 +41,9 @@ impl Layout {
             shards: if spec.mode == Mode::Cluster { shards.clamp(1, MAX_SHARDS) } else { 1 },
             members: if spec.mode == Mode::Standalone { 1 } else { 1 + spec.replicas_per_master.map_or(1, count) },
             sentinels: if spec.mode == Mode::Sentinel { sentinel.replicas.map_or(3, count).max(1) } else { 0 },
+            proxies: spec.proxy.as_ref().map_or(0, |proxy| proxy.replicas.map_or(2, count)),
+            service: spec.service.clone().unwrap_or_default(),
+            proxy_service: spec.proxy.as_ref().and_then(|proxy| proxy.service.clone()).unwrap_or_default(),
             has_storage: spec.storage.is_some(),
             quorum: sentinel.quorum.map(count),
             down_after: down_after.map_or(DEFAULT_DOWN_AFTER, |given| given.clamp(MIN_DOWN_AFTER, MAX_DOWN_AFTER)),

@@ -109,6 +109,7 @@ pub struct SentinelStatus {
 pub enum Status {
     Member(MemberStatus),
     Sentinel(SentinelStatus),
+    Proxy { has_master: bool },
 }
 
 pub struct Fields(pub HashMap<String, String>);
@@ -158,6 +159,10 @@ impl Fields {
             lacks_members: !self.get::<String>("waiting")?.is_empty(),
         };
         Ok((status, Memory { used: self.get("used-memory")?, max: self.get("maxmemory")? }))
+    }
+
+    pub fn proxy(&self) -> Result<Status, String> {
+        Ok(Status::Proxy { has_master: self.get::<usize>("slots")? > 0 })
     }
 
     pub fn sentinel(&self) -> Result<Status, String> {

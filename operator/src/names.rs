@@ -47,7 +47,7 @@ pub const PAUSED: &str = "redoubt.dev/paused";
 pub const RESTART: &str = "redoubt.dev/restart";
 /// On a Redoubt, from its user: each new value moves every master to a replica.
 pub const SWITCHOVER: &str = "redoubt.dev/switchover";
-/// On a Secret: its keys. One that has to go is not noticed as drift; this is.
+/// On a Secret: its keys. On a Service: the user's annotations. One that has to go is not noticed as drift; this is.
 pub const KEYS: &str = "redoubt.dev/keys";
 /// On a Secret: a digest of the password that the operator put in it.
 pub const PASSWORD_DIGEST: &str = "redoubt.dev/password-digest";
@@ -110,6 +110,10 @@ impl Identity {
         format!("{}-sentinel", self.name)
     }
 
+    pub fn proxy_service(&self) -> String {
+        format!("{}-proxy", self.name)
+    }
+
     /// A Service's fully qualified name.
     pub fn host(&self, service: &str) -> String {
         format!("{service}.{}.svc.{}", self.namespace, self.cluster_domain)
@@ -147,6 +151,11 @@ impl Identity {
     pub fn sentinels(&self) -> Set {
         let domain = self.host(&self.headless_service());
         Set { name: self.sentinel_service(), selector: self.role_selector("sentinel"), domain, port: SENTINEL_PORT }
+    }
+
+    pub fn proxies(&self) -> Set {
+        let domain = self.host(&self.headless_service());
+        Set { name: self.proxy_service(), selector: self.role_selector("proxy"), domain, port: PORT }
     }
 
     pub fn preflight_pod(&self) -> String {
@@ -193,7 +202,7 @@ impl Identity {
     }
 }
 
-/// The names of one StatefulSet, a shard's or the sentinels', and of what its pods have.
+/// The names of one StatefulSet, a shard's, the sentinels' or the proxies', and of what its pods have.
 #[derive(Clone, Debug)]
 pub struct Set {
     /// Its disruption budget has the same name.

@@ -19,6 +19,7 @@ pub struct Observed {
     pub service: Slot<Service>,
     pub read_service: Slot<Service>,
     pub sentinel_service: Slot<Service>,
+    pub proxy_service: Slot<Service>,
     pub headless_service: Slot<Service>,
     pub app_secret: Slot<Secret>,
     pub auth_secret: Slot<Secret>,
@@ -29,6 +30,7 @@ pub struct Observed {
     /// Every shard that the spec asks for, that is on record, or that has an object. So there is at least one.
     pub shards: Vec<Group>,
     pub sentinels: Group,
+    pub proxies: Group,
     pub preflight: Slot<Pod>,
     /// Its latest warning Event, while it is not ready.
     pub preflight_warning: Option<String>,

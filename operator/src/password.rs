@@ -12,6 +12,7 @@ const RANDOM_BYTES: usize = 24;
 
 /// The users that the instance's own parts log in as.
 pub const OPERATOR_USER: &str = "redoubt-operator";
+pub const PROXY_USER: &str = "redoubt-proxy";
 pub const REPLICATION_USER: &str = "redoubt-replication";
 pub const SENTINEL_USER: &str = "redoubt-sentinel";
 pub const TRANSFER_USER: &str = "redoubt-transfer";

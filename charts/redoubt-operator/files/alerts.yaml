@@ -6,7 +6,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.redoubt_namespace }}/{{ $labels.redoubt }} takes no writes, or lacks replicas or sentinels."
+          summary: "{{ $labels.redoubt_namespace }}/{{ $labels.redoubt }} takes no writes, or lacks replicas, sentinels or proxies."
       - alert: RedoubtStalled
         expr: max by (redoubt_namespace, redoubt) (redoubt_instance_condition{condition="Stalled"}) == 1
         for: 15m

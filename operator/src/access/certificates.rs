@@ -78,6 +78,7 @@ fn hosts(id: &Identity) -> Vec<String> {
     let forms = |name: String| {
         [id.host(&name), format!("{name}.{}.svc", id.namespace), format!("{name}.{}", id.namespace), name]
     };
-    let services = [id.service(), id.read_service(), id.sentinel_service()].into_iter().flat_map(forms);
+    let services =
+        [id.service(), id.read_service(), id.sentinel_service(), id.proxy_service()].into_iter().flat_map(forms);
     services.chain([format!("*.{}", id.host(&id.headless_service())), "localhost".into(), "127.0.0.1".into()]).collect()
 }

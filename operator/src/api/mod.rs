@@ -4,6 +4,7 @@
 mod access;
 mod backup;
 mod bootstrap;
+mod exposure;
 mod replication;
 mod schema;
 mod spec;
@@ -15,6 +16,7 @@ pub use backup::{
     BackupPhase, BackupPolicy, BackupSummary, Destination, RedoubtBackup, RedoubtBackupSpec, RedoubtBackupStatus,
 };
 pub use bootstrap::{Bootstrap, BootstrapPhase, BootstrapStatus, Import, Restore, SecretKey};
+pub use exposure::{Exposure, Proxy};
 pub use replication::{Failover, Mode, Sentinel};
 pub use spec::{Redoubt, RedoubtSpec, Resources};
 pub use status::{Authority, ClusterStatus, Condition, RedoubtStatus, ShardStatus, SwitchoverStatus, Truth};

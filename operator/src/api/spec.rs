@@ -9,7 +9,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Auth, BackupPolicy, Bootstrap, Failover, Mode, RedoubtStatus, Sentinel, Storage, Tls, schema};
+use super::{
+    Auth, BackupPolicy, Bootstrap, Exposure, Failover, Mode, Proxy, RedoubtStatus, Sentinel, Storage, Tls, schema,
+};
 
 /// The desired state. An empty spec is a working, password-protected server.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
@@ -114,6 +116,15 @@ pub struct RedoubtSpec {
     /// Where a new instance's data comes from. It is read once, and never over data that is there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bootstrap: Option<Bootstrap>,
+
+    /// Proxies that look like one server in any mode, for clients that know neither Cluster nor Sentinel, or cannot
+    /// reach the pods. `{}` is enough.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<Proxy>,
+
+    /// The Service that has the instance's name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service: Option<Exposure>,
 
     /// A partial pod template, merged over the operator's: labels, annotations, affinity, tolerations, priority, pull
     /// secrets, more containers. The engine's container is named `redoubt`.

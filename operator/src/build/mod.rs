@@ -5,6 +5,7 @@ mod claim;
 mod config_file;
 mod pod;
 mod pod_spec;
+mod proxy;
 mod secret;
 mod sentinel;
 mod service;
@@ -21,16 +22,19 @@ pub use pod::{admission_probe, light_preflight_pod, preflight_pod};
 pub use pod_spec::has_our_readiness_probe;
 pub use secret::{app_secret, auth_secret, ca_secret};
 pub use sentinel::Roster;
-pub use service::{cluster_service, headless_service, read_service, sentinel_service, service};
+pub use service::{
+    as_exposed, cluster_service, exposed, headless_service, proxy_service, read_service, sentinel_service, service,
+};
 pub use stateful_set::stateful_set;
 pub use template::{Template, annotated, as_member, loaded, loading};
 
 const HTTP_PORT: i32 = 9379;
 const CONFIG_FOLDER: &str = "/etc/redoubt";
-/// The keys of the auth Secret that are mounted in members and in sentinels, and the files' names there.
+/// The keys of the auth Secret that are mounted in members, sentinels and proxies, and the files' names there.
 pub const AUTH_FILE: &str = "auth.conf";
 pub const SENTINEL_AUTH_FILE: &str = "sentinel-auth.conf";
-/// The keys that it has while there is TLS, which are mounted in both: the certificate, its key and the CAs.
+pub const PROXY_AUTH_FILE: &str = "proxy-auth.conf";
+/// The keys that it has while there is TLS, which are mounted in all: the certificate, its key and the CAs.
 const TLS_FILES: [&str; 3] = ["tls.crt", "tls.key", "ca.crt"];
 /// The key of the auth Secret that Jobs mount.
 pub const TRANSFER_PASSWORD: &str = "transfer-password";

@@ -1,4 +1,4 @@
-//! What the pods of members and of sentinels have in common.
+//! What the pods of members, sentinels and proxies have in common.
 
 use k8s_openapi::api::core::v1::{
     Affinity, Capabilities, Container, ContainerPort, DownwardAPIProjection, DownwardAPIVolumeFile, EnvVar,
@@ -6,13 +6,15 @@ use k8s_openapi::api::core::v1::{
     PodSpec, PodTemplateSpec, Probe, ProjectedVolumeSource, ResourceRequirements, SeccompProfile, SecretProjection,
     SecurityContext, Volume, VolumeMount, VolumeProjection, WeightedPodAffinityTerm,
 };
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use super::service::port_name;
 use super::{CONFIG_FOLDER, HTTP_PORT, TLS_FILES};
 use crate::names::{
-    CONFIG, CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, ENV_PREFIX, INSTANCE, Identity, Labels, Set, labels,
+    APP_INSTANCE, APP_NAME, CONFIG, CONFIG_VOLUME, CONTAINER, DATA_FOLDER, DATA_VOLUME, ENV_PREFIX, INSTANCE, Identity,
+    Labels, Set, labels,
 };
 
 const CONFIG_FILE: &str = "redoubt.conf";
@@ -159,6 +161,39 @@ pub fn has_our_readiness_probe(spec: &PodSpec) -> bool {
     let engine = spec.containers.iter().find(|container| container.name == CONTAINER);
     let get = engine.and_then(|engine| engine.readiness_probe.as_ref()?.http_get.as_ref());
     get.is_some_and(|get| get.path.as_deref() == Some(READY_PATH) && get.port == IntOrString::Int(HTTP_PORT))
+}
+
+/// What `podTemplate` says of where a pod may run and as whom. The rest is about the members.
+pub fn shared_part(template: &PodTemplateSpec) -> PodTemplateSpec {
+    let spec = template.spec.clone().map(|spec| PodSpec {
+        affinity: spec.affinity.map(|it| Affinity { node_affinity: it.node_affinity, ..Affinity::default() }),
+        dns_config: spec.dns_config,
+        dns_policy: spec.dns_policy,
+        image_pull_secrets: spec.image_pull_secrets,
+        node_selector: spec.node_selector,
+        priority_class_name: spec.priority_class_name,
+        runtime_class_name: spec.runtime_class_name,
+        scheduler_name: spec.scheduler_name,
+        security_context: spec.security_context,
+        service_account_name: spec.service_account_name,
+        tolerations: spec.tolerations,
+        ..PodSpec::default()
+    });
+    PodTemplateSpec { metadata: template.metadata.clone(), spec }
+}
+
+/// For a pod that holds no data.
+pub fn requests(cpu: &str, memory: &str) -> ResourceRequirements {
+    let requests = [("cpu", cpu), ("memory", memory)].map(|(name, amount)| (name.into(), Quantity(amount.into())));
+    ResourceRequirements { requests: Some(requests.into()), ..ResourceRequirements::default() }
+}
+
+/// With the members' labels, an anti-affinity of theirs would keep them off this kind's nodes.
+pub fn labels_of_kind(id: &Identity, kind: &str, names: &Set) -> Labels {
+    id.labels()
+        .into_iter()
+        .chain(labels([(APP_NAME, &format!("redoubt-{kind}")), (APP_INSTANCE, &names.name)]))
+        .collect()
 }
 
 pub fn empty_dir(name: &str) -> Volume {

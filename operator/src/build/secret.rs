@@ -6,14 +6,17 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
-use super::{AUTH_FILE, AWAITING_DATA, CONFIG_FOLDER, SENTINEL_AUTH_FILE, TLS_FILES, TRANSFER_PASSWORD};
+use super::{
+    AUTH_FILE, AWAITING_DATA, CONFIG_FOLDER, PROXY_AUTH_FILE, SENTINEL_AUTH_FILE, TLS_FILES, TRANSFER_PASSWORD,
+};
 use crate::access::{Access, DIALER_KEY, Login, RECORD_KEY, Stage, Terms, TlsState};
 use crate::api::{Mode, WhenDeleted};
+use crate::layout::Layout;
 use crate::names::{Identity, KEYS, PASSWORD_DIGEST, PORT, SENTINEL_PORT, labels};
-use crate::password::{OPERATOR_USER, Password, REPLICATION_USER, SENTINEL_USER, TRANSFER_USER};
+use crate::password::{OPERATOR_USER, PROXY_USER, Password, REPLICATION_USER, SENTINEL_USER, TRANSFER_USER};
 use crate::validate::quote;
 
-/// The internal users and what they may do. None may touch a key.
+/// The internal users and what they may do. None may touch a key, though a proxy acts for users that may.
 const ON_MEMBERS: &[(&str, &str)] = &[
     (
         OPERATOR_USER,
@@ -24,13 +27,14 @@ const ON_MEMBERS: &[(&str, &str)] = &[
     (
         REPLICATION_USER,
         "+psync +replconf +ping +member|status +member|join +member|beat +member|leave +member|fence +member|lead \
-         +member|follow +cluster|bus +cluster|import",
+         +member|follow +member|scripts +cluster|bus +cluster|import",
     ),
     (
         SENTINEL_USER,
         "+ping +subscribe +client|setname +script|kill +member|status +member|lease +member|elect +member|switch \
          +member|follow &__redoubt__:member",
     ),
+    (PROXY_USER, "+member|routes +member|serve +member|vouch +member|permit +member|listen"),
     (TRANSFER_USER, "+psync +replconf +member|status +member|hold +cluster|status +bootstrap"),
 ];
 const ON_SENTINELS: &[(&str, &str)] = &[
@@ -41,7 +45,7 @@ const ON_SENTINELS: &[(&str, &str)] = &[
 /// What an application needs in order to connect. While it is `given` the `generated` password, this is a copy of that.
 pub fn app_secret(
     id: &Identity,
-    mode: Mode,
+    layout: &Layout,
     generated: &Password,
     given: Option<&str>,
     tls: Option<&TlsState>,
@@ -53,10 +57,14 @@ pub fn app_secret(
     let mut entries =
         vec![("uri", format!("{scheme}://{login}{host}:{PORT}")), ("host", host), ("port", PORT.to_string())];
     entries.extend(given.map(|password| ("password", password.into())));
-    if matches!(mode, Mode::Replication | Mode::Sentinel) {
+    if layout.proxies > 0 {
+        let host = id.host(&id.proxy_service());
+        entries.extend([("proxyUri", format!("{scheme}://{login}{host}:{PORT}")), ("proxyHost", host)]);
+    }
+    if layout.has_read_service() {
         entries.push(("readHost", id.host(&id.read_service())));
     }
-    if mode == Mode::Sentinel {
+    if layout.mode == Mode::Sentinel {
         entries.push(("sentinelHost", id.host(&id.sentinel_service())));
         entries.push(("sentinelPort", SENTINEL_PORT.to_string()));
         entries.push(("masterName", id.name.clone()));
@@ -69,7 +77,7 @@ pub fn app_secret(
     secret(id.keepsake(id.app_secret(), fate), Some(generated).filter(|it| given == Some(it.expose())), entries)
 }
 
-/// The parts of redis.conf and sentinel.conf that must stay secret. They are the same in every mode.
+/// The parts of the pods' config files that must stay secret. They are the same in every mode.
 pub fn auth_secret(
     id: &Identity,
     password: &Password,
@@ -92,7 +100,10 @@ pub fn auth_secret(
          sentinel auth-user {name} {SENTINEL_USER}\nsentinel auth-pass {name} {login}\n",
         common(ON_SENTINELS, SENTINEL_PORT)
     );
-    let mut entries = vec![(AUTH_FILE, member), (SENTINEL_AUTH_FILE, sentinel), (TRANSFER_PASSWORD, of(TRANSFER_USER))];
+    let (tls, login) = (access.terms.tls.as_ref().map(|tls| tls_lines(tls, PORT)).unwrap_or_default(), of(PROXY_USER));
+    let proxy = format!("{tls}internal-users {PROXY_USER}\nmasteruser {PROXY_USER}\nmasterauth {login}\n");
+    let mut entries = vec![(AUTH_FILE, member), (SENTINEL_AUTH_FILE, sentinel), (PROXY_AUTH_FILE, proxy)];
+    entries.push((TRANSFER_PASSWORD, of(TRANSFER_USER)));
     entries.extend([("password", password.expose().into()), (RECORD_KEY, json!(access).to_string())]);
     if let Some(TlsState { stage, bundle, .. }) = &access.terms.tls {
         entries.extend(

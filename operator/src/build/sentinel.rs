@@ -1,16 +1,14 @@
 //! The sentinels' pod template and sentinel.conf.
 
 use k8s_openapi::DeepMerge;
-use k8s_openapi::api::core::v1::{Affinity, PodSpec, PodTemplateSpec, ResourceRequirements};
-use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use serde_json::{Value, json};
 
-use super::pod_spec::Server;
+use super::pod_spec::{Server, labels_of_kind, requests, shared_part};
 use super::template::unlabelled;
 use super::{CONFIG_FOLDER, HTTP_PORT, SENTINEL_AUTH_FILE, Template};
 use crate::layout::Layout;
 use crate::member::{Command, command, push_list};
-use crate::names::{APP_INSTANCE, APP_NAME, DATA_FOLDER, Identity, PORT, ROSTER, SENTINEL_PORT, Set, labels};
+use crate::names::{DATA_FOLDER, Identity, PORT, ROSTER, SENTINEL_PORT, Set};
 use crate::validate::ValidSpec;
 
 const ROSTER_FILE: &str = "roster.conf";
@@ -19,15 +17,11 @@ impl Template {
     /// It lacks the annotation `ROSTER`, which changes without a restart.
     pub fn sentinel(id: &Identity, spec: &ValidSpec, default_image: &str) -> Self {
         let names = id.sentinels();
-        let small = [("cpu", "10m"), ("memory", "32Mi")].map(|(name, amount)| (name.into(), Quantity(amount.into())));
-        let small = ResourceRequirements { requests: Some(small.into()), ..ResourceRequirements::default() };
-        // Or an anti-affinity of the members, written in these labels, would keep them off the sentinels' nodes.
-        let own_labels = labels([(APP_NAME, "redoubt-sentinel"), (APP_INSTANCE, &names.name)]);
         let mut server = Server {
             names: &names,
-            labels: id.labels().into_iter().chain(own_labels).collect(),
+            labels: labels_of_kind(id, "sentinel", &names),
             image: spec.image.as_deref().unwrap_or(default_image),
-            resources: spec.sentinel_resources.clone().unwrap_or(small),
+            resources: spec.sentinel_resources.clone().unwrap_or_else(|| requests("10m", "32Mi")),
             has_storage: false,
             config: config_file(),
             annotation_files: &[(ROSTER, ROSTER_FILE)],
@@ -60,25 +54,6 @@ fn config_file() -> String {
 fn run_id(id: &Identity, ordinal: &str) -> String {
     let digest = ring::digest::digest(&ring::digest::SHA256, format!("{}/{}", id.namespace, id.name).as_bytes());
     format!("{}{ordinal}", &crate::hex(digest.as_ref())[..39])
-}
-
-/// What `podTemplate` says of where a pod may run and as whom. The rest is about the members.
-fn shared_part(template: &PodTemplateSpec) -> PodTemplateSpec {
-    let spec = template.spec.clone().map(|spec| PodSpec {
-        affinity: spec.affinity.map(|it| Affinity { node_affinity: it.node_affinity, ..Affinity::default() }),
-        dns_config: spec.dns_config,
-        dns_policy: spec.dns_policy,
-        image_pull_secrets: spec.image_pull_secrets,
-        node_selector: spec.node_selector,
-        priority_class_name: spec.priority_class_name,
-        runtime_class_name: spec.runtime_class_name,
-        scheduler_name: spec.scheduler_name,
-        security_context: spec.security_context,
-        service_account_name: spec.service_account_name,
-        tolerations: spec.tolerations,
-        ..PodSpec::default()
-    });
-    PodTemplateSpec { metadata: template.metadata.clone(), spec }
 }
 
 /// Who the sentinels watch, and who they are. A new pod reads it from a file, and a running one is sent it.

@@ -3,7 +3,8 @@
 use k8s_openapi::api::core::v1::{Service, ServicePort, ServiceSpec};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
-use crate::names::{INSTANCE, Identity, Labels, PORT, SENTINEL_PORT, labels};
+use crate::api::Exposure;
+use crate::names::{INSTANCE, Identity, KEYS, Labels, PORT, SENTINEL_PORT, annotation, labels};
 
 /// Where the operator follows the master, that alone decides, so that a failover waits for no probe. Naming the pod
 /// makes a failover one write. Two labels would be two updates, which Kubernetes spaces by a second.
@@ -14,9 +15,32 @@ pub fn service(id: &Identity, managed: bool, master: Option<&str>) -> Service {
     named(id, id.service(), spec)
 }
 
-/// Any ready node tells a client where the slots are.
+/// Any ready node tells a client where the slots are. Naming the port leaves out the proxies, whose port has another name.
 pub fn cluster_service(id: &Identity) -> Service {
-    named(id, id.service(), spec(labels([(INSTANCE, &id.name)]), PORT))
+    let mut spec = spec(labels([(INSTANCE, &id.name)]), PORT);
+    spec.ports.iter_mut().flatten().for_each(|port| port.target_port = port.name.clone().map(IntOrString::String));
+    named(id, id.service(), spec)
+}
+
+pub fn proxy_service(id: &Identity) -> Service {
+    named(id, id.proxy_service(), spec(id.proxies().selector, PORT))
+}
+
+pub fn exposed(service: Service, exposure: &Exposure) -> Service {
+    with(service, Some(format!("{:?}", exposure.type_)), exposure.annotations.clone())
+}
+
+/// With the type and the annotations that `live` has been given, which the API server has accepted.
+pub fn as_exposed(service: Service, live: &Service) -> Service {
+    let names = annotation(&live.metadata, KEYS).unwrap_or_default().split_whitespace();
+    let given = names.filter_map(|name| Some((name.into(), annotation(&live.metadata, name)?.into())));
+    with(service, live.spec.as_ref().and_then(|spec| spec.type_.clone()), given.collect())
+}
+
+fn with(mut service: Service, type_: Option<String>, mut annotations: Labels) -> Service {
+    annotations.insert(KEYS.into(), annotations.keys().cloned().collect::<Vec<_>>().join(" "));
+    (service.metadata.annotations, service.spec.get_or_insert_default().type_) = (Some(annotations), type_);
+    service
 }
 
 pub fn read_service(id: &Identity) -> Service {

@@ -1,4 +1,5 @@
-//! The StatefulSet of a shard or of the sentinels. It replaces a pod that is gone, and never restarts one: that is the operator's decision.
+//! The StatefulSet of a shard, the sentinels or the proxies. It replaces a pod that is gone, and never restarts one:
+//! that is the operator's decision.
 
 use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodTemplateSpec};

@@ -73,7 +73,11 @@ pub async fn instance(
             let members = records.get(index).map_or(0, |record| record.members).max(layout.members);
             reader.group(id.shard(index), &labelled, if index < needed { members } else { 0 }, layout.has_storage)
         });
-        tokio::try_join!(try_join_all(shards), reader.group(id.sentinels(), &labelled, layout.sentinels, false))
+        tokio::try_join!(
+            try_join_all(shards),
+            reader.group(id.sentinels(), &labelled, layout.sentinels, false),
+            reader.group(id.proxies(), &labelled, layout.proxies, false),
+        )
     };
     let services = async {
         let all = reader.labelled().await?;
@@ -81,6 +85,7 @@ pub async fn instance(
             reader.child(&all, id.service(), true),
             reader.child(&all, id.read_service(), layout.has_read_service()),
             reader.child(&all, id.sentinel_service(), layout.sentinels > 0),
+            reader.child(&all, id.proxy_service(), layout.proxies > 0),
             reader.child(&all, id.headless_service(), true),
         )
     };
@@ -93,12 +98,13 @@ pub async fn instance(
         reader.child(&[], id.preflight_pod(), true),
         groups,
     )?;
-    let (service, read_service, sentinel_service, headless_service) = services;
+    let (service, read_service, sentinel_service, proxy_service, headless_service) = services;
     Ok(Observed {
         preflight_warning: reader.warning(preflight.ours().filter(|pod| !containers_ready(pod))).await?,
         service,
         read_service,
         sentinel_service,
+        proxy_service,
         headless_service,
         app_secret,
         auth_secret,
@@ -106,6 +112,7 @@ pub async fn instance(
         user_secrets: user_secrets.into_iter().flatten().map(|secret| (secret.name_any(), secret)).collect(),
         shards: groups.0,
         sentinels: groups.1,
+        proxies: groups.2,
         preflight,
         remembered_password: None,
     })

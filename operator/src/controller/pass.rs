@@ -43,7 +43,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let mut seen = observe::instance(&context.client, &id, &redoubt.spec, &records).await?;
     seen.remembered_password = context.passwords.recall(&id);
     let lease = records.iter().map(|record| record.lease).max();
-    let links = (layout.is_replicated() || lease.is_some() || reload::is_awaited(&seen))
+    let links = (layout.is_replicated() || layout.proxies > 0 || lease.is_some() || reload::is_awaited(&seen))
         .then(|| context.links.open(&id, &layout, seen.shards.len(), lease.unwrap_or_default()));
     match &links {
         Some(links) => links.observe(&id, &layout, &mut seen).await,
@@ -51,7 +51,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     }
 
     let (templates, requests) = (turn::templates(context, &id, &redoubt, &seen), Requests::of(&redoubt.metadata));
-    let is_paused = requests.as_ref().is_ok_and(|requests| requests.is_paused);
+    let is_paused = Requests::is_paused(&redoubt.metadata);
     let switchover = requests.map_or(previous.switchover.clone(), |it| switchover::note(it.switchover, &previous));
     let (now, is_new) = (Timestamp::now(), !seen.shards.iter().any(Group::is_occupied));
     let awaits_data = backup::standing::awaits_data(&redoubt, is_new, seen.auth_secret.ours());
@@ -91,6 +91,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     if let Some(links) = &links {
         links.shards.iter().zip(plan.shard_orders).for_each(|(warden, orders)| warden.give(orders));
         links.sentinels.give(plan.sentinel_orders);
+        links.proxies.give(plan.proxy_orders);
     }
     let events = Events::new(&context.client, &id);
     let setback = Applier { client: &context.client, id: &id, links: links.as_ref() }.all(&events, &plan.actions).await;

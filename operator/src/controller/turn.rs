@@ -5,7 +5,6 @@ use kube::runtime::reflector::ObjectRef;
 use super::Context;
 use crate::api::{Redoubt, Truth};
 use crate::decide::Templates;
-use crate::layout::Layout;
 use crate::names::{Identity, RESTART, annotation};
 use crate::observed::Observed;
 use crate::validate::{Invalid, Requests, ValidSpec, validate};
@@ -37,8 +36,8 @@ pub fn templates(
     let (sender, instance) = (context.wake.clone(), ObjectRef::new(&id.name).within(&id.namespace));
     let wake = move || _ = sender.unbounded_send(instance.clone());
     let upgrade = match () {
-        () if spec.image.is_some() || requests.is_paused => Upgrade::None,
-        () if !templates.bring_upgrade(seen, &Layout::of(&redoubt.spec)) => Upgrade::None,
+        () if spec.image.is_some() || Requests::is_paused(&redoubt.metadata) => Upgrade::None,
+        () if !templates.bring_upgrade(seen, &spec.layout) => Upgrade::None,
         () if is_down || context.upgrades.ask(&id.uid, templates.have_begun(seen), wake) => Upgrade::UnderWay,
         () => Upgrade::Waiting,
     };

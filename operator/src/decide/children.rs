@@ -18,7 +18,7 @@ pub fn password(pass: &Pass) -> Option<Password> {
     let in_use = seen
         .shards
         .iter()
-        .chain([&seen.sentinels])
+        .chain([&seen.sentinels, &seen.proxies])
         .flat_map(Group::pods)
         .any(|(_, pod)| health::engine_has_started(pod));
     seen.known_password().or_else(|| (!in_use).then(|| pass.fresh_password.clone()))
@@ -32,12 +32,14 @@ pub fn obstacle(pass: &Pass, shards: &[Shard], password_is_known: bool) -> Optio
         name_is_taken(&seen.headless_service, id.headless_service()),
         name_is_taken(&seen.read_service, id.read_service()).filter(|_| layout.has_read_service()),
         name_is_taken(&seen.sentinel_service, id.sentinel_service()).filter(|_| layout.sentinels > 0),
+        name_is_taken(&seen.proxy_service, id.proxy_service()).filter(|_| layout.proxies > 0),
         name_is_taken(&seen.app_secret, id.app_secret()),
         name_is_taken(&seen.auth_secret, id.auth_secret()),
         name_is_taken(&seen.ca_secret, id.ca_secret()),
         pass.wanted.err().map(|cause| Progress::stalled("InvalidSecret", cause)),
         Progress::worst(staying().map(|shard| names_are_taken(&shard.names, shard.seen, layout.members))),
         names_are_taken(&id.sentinels(), &seen.sentinels, layout.sentinels).filter(|_| layout.sentinels > 0),
+        names_are_taken(&id.proxies(), &seen.proxies, layout.proxies).filter(|_| layout.proxies > 0),
         Progress::worst(staying().map(volume::obstacle)),
         (!password_is_known).then(|| password_lost(pass)),
     ])
@@ -86,14 +88,19 @@ pub fn heal(shard: &Shard, lead: &Lead, actions: &mut Vec<Action>) {
         build::service(id, shard.managed, master.as_deref())
     };
     let selector = |service: &Service| service.spec.as_ref().and_then(|spec| spec.selector.clone());
-    let has_moved = master.is_some() && seen.service.ours().is_some_and(|live| selector(live) != selector(&service));
-    match keep(&seen.service, service) {
-        Some(Action::Update { child, uid }) if has_moved => actions.insert(0, Action::Route { child, uid }),
-        other => actions.extend(other),
+    match seen.service.ours().filter(|live| master.is_some() && selector(live) != selector(&service)) {
+        // A new type or annotation may be refused, which must not hold up a failover.
+        Some(live) => {
+            let (child, uid) = (build::as_exposed(service, live).to_child(), live.uid().unwrap_or_default());
+            actions.insert(0, Action::Route { child, uid });
+        }
+        None => actions.extend(keep(&seen.service, build::exposed(service, &layout.service))),
     }
     actions.extend(keep(&seen.headless_service, build::headless_service(id)));
     actions.extend(keep_if(layout.has_read_service(), &seen.read_service, build::read_service(id)));
     actions.extend(keep_if(layout.sentinels > 0, &seen.sentinel_service, build::sentinel_service(id)));
+    let proxy_service = build::exposed(build::proxy_service(id), &layout.proxy_service);
+    actions.extend(keep_if(layout.proxies > 0, &seen.proxy_service, proxy_service));
 }
 
 /// The write, if any, that makes `slot` hold `desired`.

@@ -10,9 +10,11 @@ mod cluster;
 mod drift;
 mod election;
 mod health;
+mod helpers;
 mod lease;
 mod plan;
 mod preflight;
+mod proxies;
 mod rebalance;
 pub mod reload;
 mod restart;
@@ -74,6 +76,7 @@ pub struct Templates {
     /// One for each shard that was observed.
     pub members: Vec<Template>,
     pub sentinel: Template,
+    pub proxy: Template,
 }
 
 impl Templates {
@@ -81,6 +84,7 @@ impl Templates {
         Self {
             members: (0..shards).map(|index| Template::member(id, &id.shard(index), spec, default_image)).collect(),
             sentinel: Template::sentinel(id, spec, default_image),
+            proxy: Template::proxy(id, spec, default_image),
         }
     }
 }
@@ -122,6 +126,7 @@ fn plan(pass: &Pass) -> Plan {
             cluster: pass.cluster.copied(),
             shard_orders: Vec::new(),
             sentinel_orders: Orders::default(),
+            proxy_orders: Orders::default(),
             actions,
             progress,
             service: Err(standing::not_serving()),
@@ -140,9 +145,12 @@ fn plan(pass: &Pass) -> Plan {
     let are_settled = runs.iter().take(pass.layout.shards).all(|run| run.course.is_settled());
     let cluster = authority.map(|authority| cluster::advance(pass, &mut runs, authority, are_settled, &mut actions));
 
+    let proxy = templates.filter(|_| runs[0].course.accepted).map(|it| &it.proxy);
+    let proxies = proxies::advance(pass, proxy, are_settled, &mut actions);
     let reloading = reload::advance(pass.seen, &runs, templates, &mut actions);
 
-    let others = Progress::worst([cluster.as_ref().and_then(|it| it.trouble.clone()), reloading, access.trouble]);
+    let others =
+        Progress::worst([cluster.as_ref().and_then(|it| it.trouble.clone()), proxies, reloading, access.trouble]);
     let progress = progress(pass, &runs, watch.trouble, others);
     let service = standing::service(pass, &runs);
     let durabilities = runs.iter().map(|run| volume::durability(run.shard, run.lead.master.unwrap_or(0)));
@@ -150,8 +158,8 @@ fn plan(pass: &Pass) -> Plan {
     runs.iter_mut().for_each(|run| run.lead.resize(run.course.size, watch.count));
 
     let groups: Vec<_> = runs.iter().map(|run| (&run.shard.names, run.shard.seen)).collect();
-    let briefing: Vec<_> =
-        lease::locate(&groups).into_iter().chain(cluster.iter().flat_map(|it| it.briefing.clone())).collect();
+    let addresses: Vec<_> = lease::locate(&groups).into_iter().collect();
+    let briefing: Vec<_> = addresses.iter().cloned().chain(cluster.iter().flat_map(|it| it.briefing.clone())).collect();
     let orders = |index| match runs.get(index) {
         Some(Run { shard, lead, .. }) => lease::orders(shard, lead, briefing.clone()),
         None => Orders { briefing: briefing.clone(), ..Orders::default() },
@@ -161,6 +169,7 @@ fn plan(pass: &Pass) -> Plan {
         cluster: cluster.map(|cluster| cluster.record),
         shard_orders: (0..pass.seen.shards.len()).map(orders).collect(),
         sentinel_orders: watch.orders,
+        proxy_orders: Orders { briefing: addresses, ..Orders::default() },
         actions,
         progress,
         service,

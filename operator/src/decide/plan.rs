@@ -18,6 +18,7 @@ pub struct Plan {
     /// Given next, one for each shard that was observed.
     pub shard_orders: Vec<Orders>,
     pub sentinel_orders: Orders,
+    pub proxy_orders: Orders,
     /// In order. The failure of one does not stop the others, except those that are `risky`.
     pub actions: Vec<Action>,
     pub progress: Progress,

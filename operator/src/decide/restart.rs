@@ -12,7 +12,7 @@ use crate::member::{Errand, Failure};
 use crate::names::{SPEC_DIGEST, annotation};
 
 /// A pod that does not run cannot reload, and its old settings may be why it does not.
-fn is_outdated(pod: &Pod, template: &Template) -> bool {
+pub fn is_outdated(pod: &Pod, template: &Template) -> bool {
     !rollout::is_current(pod, template) || (!health::engine_is_running(pod) && !template.is_source_of(&pod.metadata))
 }
 

@@ -25,7 +25,7 @@ pub fn keep(shard: &Shard, password: Option<&Password>, actions: &mut Vec<Action
         actions.extend(children::keep(&seen.ca_secret, build::ca_secret(pass.id, entries, fate)));
     }
     let given = access.password_to_give(seen.app_secret.ours().and_then(|secret| access::value(secret, "password")));
-    let app = build::app_secret(pass.id, pass.layout.mode, password, given, access.terms.tls.as_ref(), fate);
+    let app = build::app_secret(pass.id, pass.layout, password, given, access.terms.tls.as_ref(), fate);
     actions.extend(children::keep(
         &seen.auth_secret,
         build::auth_secret(pass.id, password, &access, fate, pass.awaits_data),

@@ -6,13 +6,12 @@
 use k8s_openapi::api::core::v1::PodTemplateSpec;
 
 use super::authority::Lead;
-use super::plan::Object;
+use super::helpers::Helpers;
 use super::shard::Course;
-use super::{Action, Pass, Progress, Shard, children, health, lease, reload, restart, rollout, standing};
+use super::{Action, Pass, Progress, Shard, health, lease, reload, rollout, standing};
 use crate::build::{self, Roster, SENTINEL_AUTH_FILE, Template};
 use crate::member::Orders;
 use crate::names::ROSTER;
-use crate::observed::Slot;
 
 pub struct Watch {
     /// How many sentinels there are after this pass.
@@ -44,8 +43,11 @@ pub fn advance(
     let (pass, id) = (shard.pass, shard.pass.id);
     let (names, seen) = (id.sentinels(), &pass.seen.sentinels);
     let ruling = lead.record.as_ref().map_or(0, |record| record.sentinels);
+    let helpers = Helpers { kind: "sentinels", id, names: names.clone(), seen };
     if pass.layout.sentinels == 0 {
-        return dismiss(pass, ruling, actions);
+        let remain = helpers.dismiss(actions) || ruling > 0;
+        let trouble = remain.then(|| Progress::waiting("ChangingMode", "waiting for the sentinels to stop"));
+        return Watch { count: ruling, orders: Orders::default(), trouble };
     }
     let members_settled =
         lead.firm && course.rollout.is_none() && course.trouble.as_ref().is_none_or(Progress::is_stalled);
@@ -69,34 +71,17 @@ pub fn advance(
     let file = roster.file();
     let auth = reload::auth_file(pass.seen, SENTINEL_AUTH_FILE);
     let with_roster = |pod: &PodTemplateSpec| build::loading(&build::annotated(pod, [(ROSTER, &file)]), auth);
-    actions.extend(children::keep(&seen.set, build::stateful_set(id, &names, count, &with_roster(pod), None)));
-    actions.extend(children::keep_if(count > 1, &seen.budget, build::budget(id, &names, 1, false)));
+    helpers.keep(count, &with_roster(pod), actions);
     actions.extend(seen.pods().filter_map(|(_, pod)| rollout::restore(pod, with_roster(&PodTemplateSpec::default()))));
 
     proven.inspect(|template| rollout::relabel(seen, template, actions));
 
+    let standing = |ordinal| sentinel(shard, lead, ordinal);
     let rolling =
-        proven.filter(|_| count == present).and_then(|it| roll(shard, lead, it, count, members_settled, actions));
-    let scaling = count != pass.layout.sentinels
-        || count != present
-        || seen.seats[count..].iter().any(|seat| seat.any_pod().is_some());
-    let scaling =
-        scaling.then(|| Progress::waiting("Scaling", format!("going to {} sentinels", pass.layout.sentinels)));
-    let trouble =
-        rolling.or_else(|| Progress::worst((0..count).map(|ordinal| sentinel(shard, lead, ordinal)).chain([scaling])));
+        proven.filter(|_| count == present).and_then(|it| helpers.roll(it, count, members_settled, standing, actions));
+    let scaling = helpers.scaling(if present == 0 { count } else { present }, pass.layout.sentinels);
+    let trouble = rolling.or_else(|| Progress::worst((0..count).map(standing).chain([scaling])));
     Watch { count, orders, trouble }
-}
-
-fn dismiss(pass: &Pass, ruling: usize, actions: &mut Vec<Action>) -> Watch {
-    let seen = &pass.seen.sentinels;
-    actions.extend(children::remove(&seen.set));
-    actions.extend(children::remove(&seen.budget));
-    if seen.set == Slot::Absent {
-        actions.extend(seen.pods().map(|(_, pod)| Action::DeletePod(Object::of(pod))));
-    }
-    let remain = ruling > 0 || seen.set.ours().is_some() || seen.pods().next().is_some();
-    let trouble = remain.then(|| Progress::waiting("ChangingMode", "waiting for the sentinels to stop"));
-    Watch { count: ruling, orders: Orders::default(), trouble }
 }
 
 /// One more or one fewer, once all that remain know the last change. Any two majorities then share a sentinel.
@@ -106,29 +91,6 @@ fn next_count(shard: &Shard, lead: &Lead, present: usize) -> usize {
     match (0..present.min(goal)).all(knows) {
         true => goal.clamp(present - 1, present + 1),
         false => present,
-    }
-}
-
-/// One at a time, and after the members. One that does not run is replaced at once.
-fn roll(
-    shard: &Shard,
-    lead: &Lead,
-    template: &Template,
-    count: usize,
-    may_start: bool,
-    actions: &mut Vec<Action>,
-) -> Option<Progress> {
-    let seen = &shard.pass.seen.sentinels;
-    let outdated = seen.pods().filter(|(ordinal, pod)| *ordinal < count && !rollout::is_current(pod, template));
-    let (next, pod) = outdated
-        .min_by_key(|(ordinal, pod)| (health::engine_is_running(pod), sentinel(shard, lead, *ordinal).is_none()))?;
-    let others = Progress::worst((0..count).filter(|it| *it != next).map(|ordinal| sentinel(shard, lead, ordinal)));
-    let accepted = seen.set.ours().is_some_and(|set| rollout::makes_pods_from(set, template));
-    // Taking one that is of no use leaves the majority as it is.
-    let useless = !health::engine_is_running(pod) || (may_start && !health::is_ready(pod));
-    match accepted && (useless || (may_start && others.is_none())) {
-        true => Some(restart::restart(pod, true, actions)),
-        false => others.or(Some(Progress::waiting("Updating", "updating the sentinels"))),
     }
 }
 

@@ -123,8 +123,16 @@ pub fn not_serving() -> Cause {
     Cause::new("NotServing", "no pod takes writes")
 }
 
-/// A cluster's shards count once they own slots.
 pub fn service(pass: &Pass, runs: &[Run]) -> Result<Cause, Cause> {
+    let (serving, wanted) = (service_of_members(pass, runs)?, pass.layout.proxies);
+    match pass.seen.proxies.pods().filter(|(_, pod)| health::is_ready(pod)).count() {
+        ready if ready < wanted => Err(Cause::new("FewProxies", format!("{ready} of {wanted} proxies are ready"))),
+        _ => Ok(serving),
+    }
+}
+
+/// A cluster's shards count once they own slots.
+fn service_of_members(pass: &Pass, runs: &[Run]) -> Result<Cause, Cause> {
     if !pass.layout.is_cluster() {
         return service_of(runs[0].shard, &runs[0].lead);
     }

@@ -25,10 +25,12 @@ impl Templates {
     pub fn bring_upgrade(&self, seen: &Observed, layout: &Layout) -> bool {
         let restarts = layout.members > 1 || layout.has_storage;
         let members = seen.shards.iter().zip(&self.members).map(|(group, template)| (group, template, restarts));
-        members.chain([(&seen.sentinels, &self.sentinel, true)]).any(|(group, template, restarts)| {
-            earlier(group, template).is_some()
-                || (restarts && group.pods().any(|(_, pod)| awaits_upgrade(&pod.metadata, template)))
-        })
+        members.chain([(&seen.sentinels, &self.sentinel, true), (&seen.proxies, &self.proxy, true)]).any(
+            |(group, template, restarts)| {
+                earlier(group, template).is_some()
+                    || (restarts && group.pods().any(|(_, pod)| awaits_upgrade(&pod.metadata, template)))
+            },
+        )
     }
 
     /// Of an upgrade that they bring: the first shard takes it first.
@@ -38,8 +40,11 @@ impl Templates {
 
     /// Leaves the upgrade out. Scaling and live settings go on with the templates that the StatefulSets have.
     pub fn hold_back(&mut self, seen: &Observed) {
-        for (group, template) in
-            seen.shards.iter().zip(&mut self.members).chain([(&seen.sentinels, &mut self.sentinel)])
+        for (group, template) in seen
+            .shards
+            .iter()
+            .zip(&mut self.members)
+            .chain([(&seen.sentinels, &mut self.sentinel), (&seen.proxies, &mut self.proxy)])
         {
             if let Some(recorded) = earlier(group, template) {
                 *template = template.as_recorded(recorded);

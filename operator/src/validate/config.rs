@@ -38,6 +38,7 @@ const OWNED: &[(&[&str], &str)] = &[
     ),
     (&["failover-managed", "internal-users", "sentinel"], "failover follows from spec.mode"),
     (&["cluster-enabled", "cluster-config-file", "cluster-port", "cluster-announce*"], "it follows from spec.mode"),
+    (&["proxy"], "it follows from spec.proxy"),
     (&["awaiting-data"], "it follows from spec.bootstrap"),
     (&["cluster-node-timeout"], "it follows from spec.failover.downAfter"),
 ];

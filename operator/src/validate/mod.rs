@@ -13,6 +13,7 @@ pub use requests::Requests;
 use serde::Serialize;
 
 use crate::api::{Mode, RedoubtSpec, Resources};
+use crate::layout::Layout;
 use crate::quantity;
 
 /// Below this, the server's fixed overhead leaves no `maxmemory` worth having.
@@ -52,16 +53,22 @@ pub struct ValidSpec {
     /// It never changes.
     #[serde(skip)]
     pub is_cluster: bool,
-    /// It is no part of a member's pod.
+    /// The rest is no part of a member's pod.
     #[serde(skip)]
     pub sentinel_resources: Option<ResourceRequirements>,
+    #[serde(skip)]
+    pub proxy_resources: Option<ResourceRequirements>,
+    #[serde(skip)]
+    pub layout: Layout,
 }
 
 impl ValidSpec {
-    /// In bytes. Kubernetes takes 0 for no limit.
     pub fn memory_limit(&self) -> Option<i64> {
-        let limit = self.resources.limits.as_ref()?.get("memory")?;
-        (quantity::amount(&limit.0)? > 0.0).then(|| quantity::bytes(limit))
+        memory_limit(&self.resources)
+    }
+
+    pub fn proxy_memory_limit(&self) -> Option<i64> {
+        memory_limit(self.proxy_resources.as_ref()?)
     }
 
     /// Whether `config` has the setting of this lower-case name.
@@ -81,6 +88,8 @@ pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
         has_storage: spec.storage.is_some(),
         is_cluster: spec.mode == Mode::Cluster,
         sentinel_resources: spec.sentinel.as_ref().and_then(|it| it.resources.clone()).map(requirements),
+        proxy_resources: spec.proxy.as_ref().and_then(|it| it.resources.clone()).map(requirements),
+        layout: Layout::of(spec),
     };
     if valid.config.len() > 2 * config::MAX_BYTES {
         return Err(Invalid::new(
@@ -95,7 +104,17 @@ pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
         let problem = format!("leaves no room for data; give at least {MIN_MEMORY_MIB}Mi");
         return Err(Invalid::new("spec.resources.limits.memory", problem));
     }
+    if valid.proxy_memory_limit().is_some_and(|limit| limit < MIN_MEMORY_MIB << 20) {
+        let problem = format!("leaves no room for buffers; give at least {MIN_MEMORY_MIB}Mi");
+        return Err(Invalid::new("spec.proxy.resources.limits.memory", problem));
+    }
     Ok(valid)
+}
+
+/// In bytes. Kubernetes takes 0 for no limit.
+fn memory_limit(resources: &ResourceRequirements) -> Option<i64> {
+    let limit = resources.limits.as_ref()?.get("memory")?;
+    (quantity::amount(&limit.0)? > 0.0).then(|| quantity::bytes(limit))
 }
 
 fn requirements(resources: Resources) -> ResourceRequirements {

@@ -10,7 +10,6 @@ const MAX_BYTES: usize = 128;
 
 #[derive(Debug, Default)]
 pub struct Requests<'a> {
-    pub is_paused: bool,
     pub restart: Option<&'a str>,
     pub switchover: Option<&'a str>,
 }
@@ -27,13 +26,22 @@ impl<'a> Requests<'a> {
                 return Err(invalid(name, format!("its value has more than {MAX_BYTES} bytes")));
             }
         }
-        let is_paused = match annotation(meta, PAUSED).map(str::to_lowercase).as_deref() {
-            Some("true" | "yes") => true,
-            Some("false" | "no") | None => false,
-            Some(_) => return Err(invalid(PAUSED, "its value must be true or false".into())),
-        };
+        pause(meta).ok_or_else(|| invalid(PAUSED, "its value must be true or false".into()))?;
         let given = |name| annotation(meta, name).filter(|value| !value.is_empty());
-        Ok(Self { is_paused, restart: given(RESTART), switchover: given(SWITCHOVER) })
+        Ok(Self { restart: given(RESTART), switchover: given(SWITCHOVER) })
+    }
+
+    /// A mistake in another annotation does not end a pause.
+    pub fn is_paused(meta: &ObjectMeta) -> bool {
+        pause(meta) == Some(true)
+    }
+}
+
+fn pause(meta: &ObjectMeta) -> Option<bool> {
+    match annotation(meta, PAUSED).map(str::to_lowercase).as_deref() {
+        Some("true" | "yes") => Some(true),
+        Some("false" | "no") | None => Some(false),
+        Some(_) => None,
     }
 }
 
@@ -46,12 +54,14 @@ mod tests {
     fn a_pause_is_never_misread_in_silence() {
         let is_paused = |name, value| {
             let meta = ObjectMeta { annotations: Some(labels([(name, value)])), ..ObjectMeta::default() };
-            Requests::of(&meta).ok().map(|requests| requests.is_paused)
+            Requests::of(&meta).ok().map(|_| Requests::is_paused(&meta))
         };
         assert_eq!(["True", "false", "1"].map(|value| is_paused(PAUSED, value)), [Some(true), Some(false), None]);
         assert_eq!(
             ["redoubt.dev/pause", "example.com/paused"].map(|name| is_paused(name, "true")),
             [None, Some(false)]
         );
+        let annotations = Some(labels([(PAUSED, "true"), ("redoubt.dev/restrat", "1")]));
+        assert!(Requests::is_paused(&ObjectMeta { annotations, ..ObjectMeta::default() }));
     }
 }

@@ -133,3 +133,32 @@ fn a_cluster_takes_a_new_certificate_and_then_a_new_ca_on_every_port() {
     assert_eq!(ns.kubectl("exec cache-shard-0-0 -- redis-cli get {a}moves").unwrap().lines().last(), Some("too"));
     assert_eq!(cache.containers(), containers);
 }
+
+#[test]
+fn a_proxy_follows_tls_on_and_off() {
+    let (ns, wallet) = (Namespace::new(), Wallet::new());
+    let spec =
+        |tls: Value| json!({"mode": "Replication", "auth": {"overlap": "2s"}, "proxy": {"replicas": 1}, "tls": tls});
+    let (cache, _) = Instance::with_data(&ns, spec(Value::Null));
+    let (proxy, containers) = (cache.named("cache-proxy-0"), cache.containers());
+    assert_eq!(proxy.query::<String>(&["GET", "precious"]), "data");
+
+    cache.set_spec(spec(json!({})));
+    cache.wait_whole();
+    let (before, secret, trusted) = (cache.shard_status(), cache.secret(), wallet.trust(&cache));
+    cache.annotate("switchover", json!("over TLS"));
+    cache.wait_for_next_epoch(&before);
+    let client =
+        format!("{} -e --no-auth-warning -u {} --cacert {trusted}", peer("valkey-cli").display(), secret["proxyUri"]);
+    assert_eq!(run(&format!("{client} get precious")).unwrap(), "data\n");
+    let host = &secret["proxyHost"];
+    run(&format!(
+        "openssl s_client -connect {host}:6379 -CAfile {trusted} -verify_return_error -verify_hostname {host}"
+    ))
+    .unwrap();
+    assert!(proxy.try_connect().is_err());
+
+    cache.set_spec(spec(Value::Null));
+    cache.wait_whole();
+    assert_eq!((proxy.query::<String>(&["GET", "precious"]), cache.containers()), ("data".into(), containers));
+}

@@ -79,7 +79,7 @@ pub fn scan(turn: &mut Turn, _: &Command, args: Args) -> Step {
     let [theirs, keys] = items(&answer).collect::<Vec<_>>()[..] else { return turn.reply(|reply| reply.raw(&answer)) };
     let is_due = |key: &&[u8]| leg.slots.as_ref().is_none_or(|slots| slots.contains(&slot_of(key).into()));
     turn.reply(|reply| {
-        write_cursor(reply, leg.our_cursor(parse_u64(text(theirs)).unwrap_or(0)));
+        write_cursor(reply, leg.our_cursor(parse_u64(text(theirs)).unwrap_or(0) % (1 << TAG_AT)));
         reply.bulks(items(keys).map(text).filter(is_due).collect::<Vec<_>>());
     })
 }

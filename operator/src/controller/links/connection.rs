@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use crate::access::{Dialer, Stream};
 use crate::member::command;
-use crate::password::{OPERATOR_USER, Password};
+use crate::password::Password;
 
 /// For each step of connecting. Linux sends a lost SYN again after a second anyway.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -27,6 +27,7 @@ pub struct Target {
     pub socket: SocketAddr,
     /// The name that its server must prove.
     pub name: String,
+    pub user: &'static str,
     pub password: Password,
 }
 
@@ -57,12 +58,12 @@ impl Connection {
         let mut connection =
             Self::new(timeout(DIAL_TIMEOUT, dialer.secure(stream)).await.map_err(silent)?.map_err(broken)?);
         let nonce = Password::generate().ok_or_else(|| broken("the system gave no random bytes"))?;
-        let prove = command(["MEMBER", "PROVE", OPERATOR_USER, nonce.expose()]);
+        let prove = command(["MEMBER", "PROVE", target.user, nonce.expose()]);
         let proofs: Vec<String> = connection.call(&prove, DIAL_TIMEOUT).await?;
         if !proofs.contains(&target.password.proof(nonce.expose(), &target.name)) {
             return Err(broken(format!("the server at {} cannot prove that it is this pod", target.socket)));
         }
-        let login = command(["MEMBER", "LOGIN", OPERATOR_USER, target.password.expose()]);
+        let login = command(["MEMBER", "LOGIN", target.user, target.password.expose()]);
         connection.call::<()>(&login, DIAL_TIMEOUT).await?;
         Ok(Self { max_reply_bytes: MAX_REPLY_BYTES, ..connection })
     }
@@ -107,7 +108,8 @@ mod tests {
     async fn is_told_the_password(reply: impl Fn(&Password, &str) -> String) -> bool {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (socket, password) = (listener.local_addr().unwrap(), Password::generate().unwrap());
-        let target = Target { pod_uid: String::new(), socket, name: "a:6379".into(), password: password.clone() };
+        let target =
+            Target { pod_uid: String::new(), socket, name: "a:6379".into(), user: "u", password: password.clone() };
         let server = async {
             let mut peer = Connection::new(Box::new(listener.accept().await.unwrap().0));
             let prove = Vec::<String>::from_redis_value(peer.receive().await.unwrap()).unwrap();

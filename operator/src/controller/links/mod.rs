@@ -24,12 +24,11 @@ use crate::access::Dialer;
 use crate::layout::Layout;
 use crate::names::{Identity, Set};
 use crate::observed::Observed;
-use crate::password::OPERATOR_USER;
 
 /// No pass follows the deletion of a resource, so its links are found by looking.
 const SWEEP_PAUSE: Duration = Duration::from_secs(5);
 
-/// The links of every instance that has a shard to fail over, or a pod to reload.
+/// The links of every instance that has a shard to fail over, a proxy, or a pod to reload.
 pub struct Registry {
     by_uid: Mutex<HashMap<String, Links>>,
     wake: UnboundedSender<ObjectRef<Watched>>,
@@ -39,6 +38,7 @@ pub struct Registry {
 pub struct Links {
     pub shards: Vec<Arc<Warden>>,
     pub sentinels: Arc<Warden>,
+    pub proxies: Arc<Warden>,
 }
 
 impl Registry {
@@ -54,7 +54,11 @@ impl Registry {
             let board = Board::new(layout.down_after, lease, Instant::now());
             Arc::new(Warden::new(names, peers, board, move || _ = sender.unbounded_send(instance.clone())))
         };
-        let new = || Links { shards: Vec::new(), sentinels: warden(id.sentinels(), Peers::Sentinels(id.name.clone())) };
+        let new = || Links {
+            shards: Vec::new(),
+            sentinels: warden(id.sentinels(), Peers::Sentinels(id.name.clone())),
+            proxies: warden(id.proxies(), Peers::Proxies),
+        };
         let mut by_uid = self.lock();
         let links = by_uid.entry(id.uid.clone()).or_insert_with(new);
         let peers = if layout.is_cluster() { Peers::Nodes } else { Peers::Members };
@@ -81,20 +85,25 @@ impl Registry {
 }
 
 impl Links {
+    fn wardens(&self) -> impl Iterator<Item = &Warden> {
+        self.shards.iter().chain([&self.sentinels, &self.proxies]).map(Arc::as_ref)
+    }
+
     /// Adds what the servers say to what Kubernetes said.
     pub async fn observe(&self, id: &Identity, layout: &Layout, seen: &mut Observed) {
-        let Some(password) = seen.known_password().map(|it| it.of_user(id, OPERATOR_USER)) else { return };
+        let Some(password) = seen.known_password() else { return };
         if let Some(dialer) = seen.auth_secret.ours().map(Dialer::of) {
-            self.shards.iter().chain([&self.sentinels]).for_each(|warden| warden.dial_with(&dialer));
+            self.wardens().for_each(|warden| warden.dial_with(&dialer));
         }
-        let groups = self.shards.iter().zip(&mut seen.shards).chain([(&self.sentinels, &mut seen.sentinels)]);
-        let asking: Vec<_> =
-            groups.map(|(warden, group)| warden.observe(group, &password, layout.down_after)).collect();
+        let groups = self.wardens().zip(seen.shards.iter_mut().chain([&mut seen.sentinels, &mut seen.proxies]));
+        let asking: Vec<_> = groups
+            .map(|(warden, group)| warden.observe(group, password.of_user(id, warden.user()), layout.down_after))
+            .collect();
         join_all(asking).await;
     }
 
     /// The warden of a pod, and its ordinal there.
     pub fn to(&self, pod: &str) -> Option<(&Warden, usize)> {
-        self.shards.iter().chain([&self.sentinels]).find_map(|warden| Some((&**warden, warden.ordinal_of(pod)?)))
+        self.wardens().find_map(|warden| Some((warden, warden.ordinal_of(pod)?)))
     }
 }

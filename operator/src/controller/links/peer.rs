@@ -61,7 +61,7 @@ impl Link {
 
     async fn session(&self) -> Result<Infallible, Error> {
         let calls = self.shared.connect(&self.target).await?;
-        if matches!(self.shared.peers, Peers::Sentinels(_)) {
+        if !self.shared.peers.hold_data() {
             return self.converse(calls).await;
         }
         // Subscribing before the first question leaves no change unseen.
@@ -106,6 +106,7 @@ impl Link {
         }
         let fields = Fields(calls.call(&command(["MEMBER", "STATUS"]), down_after).await?);
         let node = match self.shared.peers {
+            Peers::Proxies => return Ok((fields.proxy().map_err(broken)?, Memory::default())),
             Peers::Nodes => match calls.call(&command(["CLUSTER", "STATUS"]), down_after).await {
                 // It is loading, or runs a script.
                 Err(Error::Refused(_)) => None,
@@ -181,7 +182,7 @@ impl Link {
     /// Looks a member's name up as a client would, until it gives the pod's address. It waits for the server first,
     /// because asking before the name exists would leave that answer in the caches.
     async fn await_name(&self) {
-        if matches!(self.shared.peers, Peers::Sentinels(_)) {
+        if !self.shared.peers.hold_data() {
             return;
         }
         _ = self.shared.board.subscribe().wait_for(|board| board.peers[self.ordinal].has_answered()).await.map(drop);

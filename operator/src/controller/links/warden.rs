@@ -18,7 +18,7 @@ use crate::layout::MAX_PODS;
 use crate::member::{Errand, Orders};
 use crate::names::Set;
 use crate::observed::Group;
-use crate::password::Password;
+use crate::password::{OPERATOR_USER, PROXY_USER, Password};
 
 /// The longest that a pass waits for a pod's status. It does not wait for a pod that has been silent that long.
 const PATIENCE: Duration = Duration::from_millis(400);
@@ -31,6 +31,13 @@ pub enum Peers {
     Nodes,
     /// With the name of the master that they watch.
     Sentinels(String),
+    Proxies,
+}
+
+impl Peers {
+    pub fn hold_data(&self) -> bool {
+        matches!(self, Self::Members | Self::Nodes)
+    }
 }
 
 pub struct Shared {
@@ -88,14 +95,19 @@ impl Warden {
         self.shared.dialer.lock().unwrap_or_else(PoisonError::into_inner).clone_from(dialer);
     }
 
+    /// A proxy has no user but its own.
+    pub fn user(&self) -> &'static str {
+        if self.shared.peers == Peers::Proxies { PROXY_USER } else { OPERATOR_USER }
+    }
+
     pub fn ordinal_of(&self, pod: &str) -> Option<usize> {
         self.shared.names.ordinal_of_pod(pod)
     }
 
     /// Links to the group's pods as they are now, asks each for its status, and adds what is known to the group.
-    pub async fn observe(&self, group: &mut Group, password: &Password, down_after: Duration) {
+    pub async fn observe(&self, group: &mut Group, password: Password, down_after: Duration) {
         let start = Instant::now();
-        self.aim(group, password);
+        self.aim(group, &password);
         self.shared.board.send_modify(|board| board.down_after = down_after);
         let mut changes = self.shared.board.subscribe();
         self.shared.board.borrow().peers.iter().for_each(|peer| peer.poke.notify_one());
@@ -123,6 +135,7 @@ impl Warden {
                 pod_uid: pod.uid().unwrap_or_default(),
                 socket: SocketAddr::new(ip, names.port),
                 name: names.address(ordinal),
+                user: self.user(),
                 password: password.clone(),
             });
             if self.shared.board.borrow().peers[ordinal].target != target {

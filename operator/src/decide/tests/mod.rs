@@ -85,7 +85,7 @@ impl Scene {
         let access = Access::next(None, &self.wanted().unwrap(), password, moment);
         self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, password, &access, fate, false));
         self.seen.app_secret =
-            Slot::Ours(build::app_secret(&id, layout.mode, password, Some(password.expose()), None, fate));
+            Slot::Ours(build::app_secret(&id, &layout, password, Some(password.expose()), None, fate));
     }
 
     fn route(&mut self) {
