@@ -15,7 +15,7 @@ BUILD_STATIC := RUSTFLAGS="$(RUSTFLAGS) -C target-feature=+crt-static" cargo bui
 # The cluster tests are left out of a plain `cargo test`. --workspace reuses the dependencies that one has built.
 CLUSTER_TESTS := cargo test --locked --workspace --test on_cluster
 
-.PHONY: help demo deploy down dist image test test-quick test-cluster gaps footprint lint generate bench simulate fuzz
+.PHONY: help demo deploy down dist image test test-quick test-cluster gaps footprint soak lint generate bench simulate fuzz
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -49,14 +49,19 @@ test-quick: ## Run the tests that need no cluster
 
 test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
 	$(CLUSTER_TESTS) --no-run
-	peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers $(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads $(THREADS) $(ONLY)
+	peers=$$(e2e/bin/install-peers) && clients=$$(e2e/bin/install-clients) && PEERS_BIN=$$peers CLIENTS=$$clients \
+	  $(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads $(THREADS) $(ONLY)
 
 gaps: ## Measure what clients see of failovers and scaling, one scenario at a time
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \
-	  shards_come_and_go one_master_dies a_move_survives an_update_takes a_standby_finishes"
+	  shards_come_and_go one_master_dies a_move_survives an_update_takes a_standby_finishes \
+	  a_client_with_no_route one_connection_lasts six_libraries"
 
 footprint: ## Measure the operator with a hundred instances, and the time from apply to Ready
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture --ignored footprint"
+
+soak: ## Run the replicated modes under faults for MINUTES=20, drawn from SEED=1
+	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture --ignored soak"
 
 simulate: ## Play the simulator's scenarios with other seeds, such as SEEDS=1000..2000; ONLY=word picks some
 	cargo test --locked --profile simulate -p redoubt-sim -- --nocapture $(ONLY)
@@ -64,7 +69,7 @@ simulate: ## Play the simulator's scenarios with other seeds, such as SEEDS=1000
 fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 	@fuzz/run $(ONLY)
 
-lint: ## Check the Rust, Go, shell and chart sources
+lint: ## Check the sources of every language, and the chart
 	@e2e/bin/lint
 
 generate: ## Rewrite the CRDs, the plain manifest and the reference pages from the code
@@ -73,6 +78,7 @@ generate: ## Rewrite the CRDs, the plain manifest and the reference pages from t
 	e2e/bin/manifest >manifests/redoubt-operator.yaml
 
 bench: ## Compare the server with PEERS; BENCH_ARGS go to redoubt-bench
+	@e2e/bin/install-packages nutcracker
 	$(BUILD_STATIC) --release -p redoubt-server
 	$(BUILD_STATIC) --release -p redoubt-bench
 	$(RELEASE)/redoubt-bench --server $(RELEASE)/redoubt-server $(BENCH_ARGS) $(PEERS)

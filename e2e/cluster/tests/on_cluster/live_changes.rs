@@ -1,8 +1,11 @@
 //! Settings that change under running pods, and what annotations ask for.
 
-use serde_json::{Value, json};
+use std::fs;
 
-use crate::harness::{Instance, Load, Namespace, eventually};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::{Instance, Load, Namespace, eventually, run};
 
 /// What the manual's health check for Argo CD makes of the resource.
 fn argo_health(cache: &Instance) -> String {
@@ -10,6 +13,24 @@ fn argo_health(cache: &Instance) -> String {
     let check = script.split_once("```").unwrap().0;
     let script = format!("local obj = cjson.decode(ARGV[1]) return (function() {check} end)().status");
     cache.query(&["EVAL", &script, "0", &cache.resource().to_string()])
+}
+
+#[test]
+fn helm_and_kubectl_wait_until_a_change_is_live() {
+    let (ns, chart) = (Namespace::new(), TempDir::new().unwrap());
+    let resource = "{apiVersion: redoubt.dev/v1alpha1, kind: Redoubt, metadata: {name: cache}, spec: {config: {hz: {{ .Values.hz }} }}}";
+    fs::create_dir(chart.path().join("templates")).unwrap();
+    fs::write(chart.path().join("templates/cache.yaml"), resource).unwrap();
+    fs::write(chart.path().join("Chart.yaml"), "{apiVersion: v2, name: app, version: 1.0.0}").unwrap();
+    let cache = Instance { namespace: &ns, name: "cache".into() };
+    for hz in ["20", "30"] {
+        let flags = format!("--namespace {} --set hz={hz} --wait --timeout 3m", ns.name);
+        run(&format!("helm upgrade --install app {} {flags}", chart.path().display())).unwrap();
+        assert_eq!((cache.condition("Ready")["status"].as_str(), &*cache.setting("hz")), (Some("True"), hz));
+    }
+    ns.patch("Redoubt", "cache", json!({"spec": {"config": {"hz": 40}}}));
+    ns.kubectl("wait --for=condition=Ready --timeout 3m redoubt/cache").unwrap();
+    assert_eq!(cache.setting("hz"), "40");
 }
 
 #[test]
