@@ -4,11 +4,14 @@
 
 mod cluster;
 mod cores;
+mod growth;
 mod hit_rate;
 mod memory;
 mod persistence;
+mod proxy;
 mod replication;
 mod report;
+mod shapes;
 mod speed;
 mod stalls;
 
@@ -53,11 +56,14 @@ fn main() -> Result<(), String> {
     }
     let mut scenarios: Vec<_> = [
         speed::SCENARIOS,
+        shapes::SCENARIOS,
         memory::SCENARIOS,
+        growth::SCENARIOS,
         hit_rate::SCENARIOS,
         persistence::SCENARIOS,
         cluster::SCENARIOS,
         replication::SCENARIOS,
+        proxy::SCENARIOS,
     ]
     .into_iter()
     .flatten()
@@ -75,8 +81,8 @@ fn main() -> Result<(), String> {
     for scenario in scenarios {
         for round in 1..=if scenario.is_timed { options.rounds } else { 1 } {
             eprintln!("{}, round {round}", scenario.name);
-            // What cluster mode costs compares a server with itself.
-            let count = if scenario.name == "cluster-mode" { 1 } else { servers.len() };
+            // These bring what they compare with.
+            let count = if matches!(scenario.name, "cluster-mode" | "proxy") { 1 } else { servers.len() };
             for (index, server) in servers.iter().enumerate().take(count) {
                 (scenario.run)(launch(server)).into_iter().for_each(|measurement| report.add(index, measurement));
             }

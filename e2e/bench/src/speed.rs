@@ -17,7 +17,7 @@ pub const SCENARIOS: &[Scenario] = &[
 ];
 
 pub const SET: &str = "SET key:__rand_int__ 0123456789abcdef0123456789abcdef";
-const GET: &str = "GET key:__rand_int__";
+pub const GET: &str = "GET key:__rand_int__";
 
 /// Each with its pipeline and its number of requests.
 pub const STRING_RUNS: [(&str, usize, usize); 4] =
@@ -30,29 +30,29 @@ const RATE_LIMITER: &str = "\
 
 /// `__rand_int__` in `command` stands for twelve digits, below a million.
 pub fn measure(server: &Server, command: &str, pipeline: usize, requests: usize) -> Measurement {
-    let (address, mut client) = (server.launch.address, server.client());
-    let mut counters = || (client.info_number("total_commands_processed"), client.info_number("total_error_replies"));
-    let (before, cpu_before) = (counters(), server.cpu_time());
-    let output = Command::new("redis-benchmark")
-        .args(
-            format!(
-                "-h {} -p {} -q -c 50 -r {MILLION} -P {pipeline} -n {requests} {command}",
-                address.ip(),
-                address.port()
-            )
-            .split(' '),
-        )
-        .output()
-        .expect("redis-benchmark is installed");
-    let (cpu, after) = (server.cpu_time() - cpu_before, counters());
+    let (verb, value) =
+        (command.split(' ').next().unwrap_or_default(), rate(server, &[server], pipeline, requests, command));
+    thousands(&format!("{verb}, pipeline {pipeline}"), value)
+}
+
+pub fn thousands(what: &str, value: f64) -> Measurement {
+    Measurement { name: format!("{what} (thousands per CPU second)"), better: Better::Higher, value: value / 1000.0 }
+}
+
+/// Requests for each second of `door`'s time. They must all succeed on `servers`. `command` may start with flags of
+/// redis-benchmark, which win over the usual ones.
+pub fn rate(door: &Server, servers: &[&Server], pipeline: usize, requests: usize, command: &str) -> f64 {
+    let total = |field| servers.iter().map(|server| server.client().info_number(field)).sum::<u64>();
+    let counters = || (total("total_commands_processed"), total("total_error_replies"));
+    let (address, before, cpu_before) = (door.launch.address, counters(), door.cpu_time());
+    let usual = format!("-h {} -p {} -q -c 50 -r {MILLION} -P {pipeline} -n {requests}", address.ip(), address.port());
+    let mut benchmark = Command::new("redis-benchmark");
+    let output =
+        benchmark.args(usual.split(' ').chain(command.split(' '))).output().expect("redis-benchmark is installed");
+    let (cpu, after) = (door.cpu_time() - cpu_before, counters());
     assert!(output.status.success(), "redis-benchmark failed: {}", String::from_utf8_lossy(&output.stderr));
-    assert!(after.0 - before.0 >= requests as u64 && after.1 == before.1, "not every {command} succeeded");
-    let verb = command.split(' ').next().unwrap_or_default();
-    Measurement {
-        name: format!("{verb}, pipeline {pipeline} (thousands per CPU second)"),
-        better: Better::Higher,
-        value: requests as f64 / cpu.as_secs_f64() / 1000.0,
-    }
+    assert!(after.0 - before.0 >= requests as u64 && after.1 == before.1, "not every {command:.40} succeeded");
+    requests as f64 / cpu.as_secs_f64()
 }
 
 fn strings(launch: Launch) -> Vec<Measurement> {

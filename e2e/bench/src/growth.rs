@@ -1,0 +1,72 @@
+//! What happens as the data grows tenfold, shrinks, and changes its shape.
+
+use std::time::{Duration, Instant};
+
+use redoubt_harness::{Launch, Server};
+
+use crate::{
+    MILLION, Scenario, key,
+    persistence::{BATCH, Writer, lower},
+    report::Measurement,
+    speed::{self, GET},
+};
+
+pub const SCENARIOS: &[Scenario] = &[
+    Scenario { name: "growth", is_timed: false, run: growth },
+    Scenario { name: "shrinking", is_timed: false, run: shrinking },
+];
+
+const KEYS: usize = 10 * MILLION;
+/// Time for a server to give memory back.
+const SETTLING: Duration = Duration::from_secs(15);
+
+fn growth(launch: Launch) -> Vec<Measurement> {
+    let (server, mut writer, mut times) = (launch.start(), Writer::new(), Vec::new());
+    let (mut client, before, mut all) = (server.client(), server.resident_bytes(), Vec::new());
+    for (first, end, size) in [(0, MILLION, "a million"), (MILLION, KEYS, "ten million")] {
+        for first in (first..end).step_by(BATCH) {
+            let sent = Instant::now();
+            writer.exchange(&mut client, BATCH, |_, requests, index| {
+                requests.bulks(["SET", &key(first + index), "0123456789abcdef0123456789abcdef"]);
+            });
+            times.push(sent.elapsed());
+        }
+        all.push(lower(
+            format!("With {size} keys: a key (bytes)"),
+            (server.resident_bytes() - before) as f64 / end as f64,
+        ));
+        let rate = speed::rate(&server, &[&server], 32, 2 * MILLION, &format!("-r {end} {GET}"));
+        all.push(speed::thousands(&format!("With {size} keys: GET, pipeline 32"), rate));
+    }
+    times.sort();
+    let slow = times[times.len() * 999 / 1000].as_secs_f64() * 1000.0;
+    all.push(lower("Growing to ten million keys: p99.9 latency (ms)".into(), slow));
+    all
+}
+
+fn resident_share(server: &Server, what: &str, whole: usize) -> Measurement {
+    std::thread::sleep(SETTLING);
+    lower(what.into(), 100.0 * server.resident_bytes() as f64 / whole as f64)
+}
+
+fn shrinking(launch: Launch) -> Vec<Measurement> {
+    const LIMIT: usize = 200 << 20;
+    let set = |bytes: usize| move |number| format!("SET {} {number:0bytes$}", key(number));
+    let server = launch.start();
+    server.client().load((0..MILLION).map(set(200)));
+    let full = server.resident_bytes();
+    server.client().load((0..MILLION).filter(|number| number % 10 > 0).map(|number| format!("DEL {}", key(number))));
+    let emptied = resident_share(&server, "After deleting nine keys in ten: resident set (% of before)", full);
+
+    let server =
+        launch.sibling().args(["--maxmemory", &LIMIT.to_string(), "--maxmemory-policy", "allkeys-lru"]).start();
+    let mut first = 0;
+    for bytes in [100, 1000, 4000, 300] {
+        let count = LIMIT / bytes;
+        server.client().load((first..first + count).map(set(bytes)));
+        first += count;
+    }
+    let peak = 100.0 * server.peak_resident_bytes() as f64 / LIMIT as f64;
+    let after = resident_share(&server, "Values change size at maxmemory: resident set after (% of it)", LIMIT);
+    vec![emptied, lower("Values change size at maxmemory: peak resident set (% of it)".into(), peak), after]
+}
