@@ -81,7 +81,7 @@ impl Node {
             return Err(Exposure::refusal("DEBUG", "enable-debug-command"));
         }
         if !session.is(State::AUTHENTICATED) && !command.has(NO_AUTH) && !self.acl.is_open() {
-            return Err(Error::fixed("NOAUTH Authentication required."));
+            return Err(crate::acl::NO_AUTH);
         }
         let (mut flags, mut context) = (command.spec.flags, Context::TopLevel);
         if command.has(NO_MANDATORY_KEYS) {
@@ -97,7 +97,10 @@ impl Node {
             }
         }
         let permitted = session.user.borrow().check(command, args);
-        if let Err(denial) = permitted {
+        // ASKING is a proxy's own word, whoever its link is for.
+        if let Err(denial) = permitted
+            && !(name == "asking" && session.is(State::PROXIED))
+        {
             self.log_denial(slot, &denial, context);
             return Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()));
         }

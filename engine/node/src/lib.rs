@@ -53,7 +53,7 @@ pub mod shared {
     pub use redoubt_replication::split_name;
 
     pub use crate::{
-        acl::WRONG_PASSWORD,
+        acl::{NO_AUTH, WRONG_PASSWORD},
         client::{Hello, label},
         cluster::{CROSS_SLOT, keys_of},
         links::{Addresses, Greeting, Login, Target, proof},

@@ -57,10 +57,15 @@ impl Transaction {
         !Self::is_ended_by(command) && !matches!(command.spec.name, "multi" | "watch")
     }
 
+    /// What a queued command counts towards `client-query-buffer-limit`.
+    pub fn bytes_of(args: &[&[u8]]) -> usize {
+        args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum()
+    }
+
     pub fn push(&mut self, command: &'static Command, flags: Flags, args: &[&[u8]]) {
         if !self.spoiled {
             self.flags |= flags;
-            self.bytes += args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>();
+            self.bytes += Self::bytes_of(args);
             self.queued.push((command, args.iter().map(|arg| arg.to_vec()).collect()));
         }
     }

@@ -42,8 +42,8 @@ pub enum Route {
     /// The same, on a link that nobody else uses meanwhile.
     Alone(HashSlot),
     AnyMaster,
-    /// To any server, as the proxy's own user.
-    AnyLookout,
+    /// To any master, as the proxy's own user. A replica may have other users.
+    Lookout,
     /// If that link is gone and nothing ran, the answer is empty.
     Link(Id),
 }
@@ -71,6 +71,8 @@ pub enum Fate<'a> {
     Answered(Label, &'a [u8]),
     /// It has not run, and never will there.
     Returned(Parcel),
+    /// The same, after a server had let it wait. It is the rest of that wait.
+    Interrupted(Parcel),
     /// Its link broke, and it may have run.
     Lost(Parcel),
 }

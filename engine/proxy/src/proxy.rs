@@ -89,7 +89,7 @@ impl Proxy {
 
     pub fn run(&mut self, host: &mut dyn Host) {
         let (now, max_bytes) = (steady_millis(host), self.config().proxy_buffer_limit);
-        self.back.now = now;
+        (self.back.now, self.back.max_request_bytes) = (now, max_bytes / 4);
         self.back.read(host, &self.settings, &mut |delivery| self.front.deliver(delivery, now, max_bytes));
         for news in std::mem::take(&mut self.back.news) {
             match news {
@@ -135,10 +135,11 @@ impl Proxy {
         let (config, now) = (self.config(), self.back.now);
         let max_input_bytes = match client.access {
             Access::Locked => MAX_UNAUTHENTICATED_BYTES,
-            // A server would close the link, which others share.
-            _ => config.client_query_buffer_limit.min(self.back.facts.max_request_bytes),
+            Access::Unknown if !client.unsent().is_empty() => MAX_UNAUTHENTICATED_BYTES,
+            // A server would close the link, on which others have requests too.
+            _ => config.client_query_buffer_limit.min(self.back.facts.max_request_bytes / 4 * 3),
         };
-        let input_bytes = client.inbox.pending_bytes() + client.queue.as_ref().map_or(0, |queue| queue.wire.len());
+        let input_bytes = client.inbox.pending_bytes() + client.queue.as_ref().map_or(0, |queue| queue.bytes);
         let output_limit = config.client_output_buffer_limit[if client.is_subscribed() { 2 } else { 0 }];
         let setting = match output_limit.is_passed(client.unsent().len(), &mut client.over_soft_limit_since, now) {
             true => Some("client-output-buffer-limit"),
@@ -160,7 +161,8 @@ impl Proxy {
     #[inline]
     fn put_back(&mut self, index: usize, mut client: Box<Client>) {
         let may_be_left_waiting = (client.has_input_ended || self.stopping.is_some()) && client.is_blocked();
-        if (client.flight.is_stalled() || client.awaits_route || may_be_left_waiting) && !client.is_on_timer {
+        let is_kept_back = client.awaits_route || (client.is_behind && self.back.is_congested());
+        if (client.flight.is_stalled() || is_kept_back || may_be_left_waiting) && !client.is_on_timer {
             client.is_on_timer = true;
             self.front.on_timer.push(index);
         }

@@ -2,9 +2,6 @@
 
 use std::time::Duration;
 
-/// The bytes that one interpreter may hold, garbage included, unless configured otherwise.
-pub const DEFAULT_MEMORY_LIMIT: usize = 1 << 30;
-
 /// The highest memory limit, in bytes. Below it no table can reach the 2^26 hash slots at which Lua raises.
 pub const MAX_MEMORY_LIMIT: usize = 2 << 30;
 

@@ -22,6 +22,7 @@ use crate::{Host, Node, config::Startup};
 pub type SharedUser = Rc<RefCell<User>>;
 
 const DEFAULT: &[u8] = b"default";
+pub const NO_AUTH: Error = Error::fixed("NOAUTH Authentication required.");
 pub const WRONG_PASSWORD: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
 
 pub struct Acl {

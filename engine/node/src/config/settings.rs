@@ -230,7 +230,7 @@ settings! {
     replica_ignore_disk_write_errors: bool = "no", YesNo, Live;
     /// Lower is promoted first, and 0 never.
     replica_priority or "slave-priority": u32 = "100", Int(0, INT), Live;
-    /// Let sentinels tell clients of this replica.
+    /// Let sentinels tell clients of this replica. Managed ones always do.
     replica_announced: bool = "yes", YesNo, Live;
     /// The name or address at which others reach this server, if not the one that it connects from.
     replica_announce_ip or "slave-announce-ip": String = "", HostName, Live;

@@ -32,13 +32,8 @@ impl Node {
         match outcome.map_err(about(path))? {
             None => Ok(reader.offset()),
             Some(Fault::Torn { whole_bytes }) if is_last && self.config.aof_load_truncated => {
-                let kept = path.with_added_extension("torn");
-                cut(&*host.disk(), path, whole_bytes, &kept).map_err(about(path))?;
-                tracing::warn!(
-                    "{} ended in the middle of a write, and was cut at offset {whole_bytes}; the rest is in {}",
-                    path.display(),
-                    kept.display()
-                );
+                tracing::warn!("{} ended in the middle of a write, and is cut at offset {whole_bytes}", path.display());
+                cut(&*host.disk(), path, whole_bytes, &path.with_added_extension("torn")).map_err(about(path))?;
                 Ok(whole_bytes)
             }
             Some(Fault::Io(error)) => Err(about(path)(error)),
@@ -119,8 +114,9 @@ impl Node {
 fn cut(disk: &dyn Disk, path: &Path, size: u64, kept: &Path) -> io::Result<()> {
     let mut input = disk.open(path)?.0;
     io::copy(&mut input.by_ref().take(size), &mut io::sink())?;
-    if let Err(error) = disk.create(kept).and_then(|file| io::copy(&mut input, &mut Output::new(file, false))) {
-        tracing::warn!("Cannot write {}: {error}", kept.display());
+    match disk.create(kept).and_then(|file| io::copy(&mut input, &mut Output::new(file, false))) {
+        Ok(_) => tracing::warn!("The rest is in {}", kept.display()),
+        Err(error) => tracing::warn!("Cannot keep the rest in {}: {error}", kept.display()),
     }
     let file = disk.append(path)?;
     file.truncate(size).and_then(|()| file.sync())

@@ -109,7 +109,7 @@ fn vouch(node: &mut Node, call: &mut Call) -> Result {
             return Err(WRONG_PASSWORD);
         }
     } else if !node.acl.is_open() {
-        return Err(Error::fixed("NOAUTH Authentication required."));
+        return Err(crate::acl::NO_AUTH);
     }
     call.reply.simple(if node.acl.default_user().borrow().no_password { "OPEN" } else { "OK" });
     Ok(())

@@ -2,7 +2,7 @@
 
 use redoubt_base::Millis;
 
-use super::{Sessions, Slot, State};
+use super::{Session, Sessions, Slot, State};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientClass {
@@ -59,6 +59,13 @@ impl Limits {
         let output_floor = sizes.filter(|bytes| *bytes > 0).min().unwrap_or(usize::MAX);
         Self { output, output_floor, input_bytes, total_bytes }
     }
+
+    /// A proxy's links carry many clients' output, and get as much room as a replica.
+    #[inline]
+    fn of(&self, session: &Session) -> Option<&OutputLimit> {
+        let class = if session.is(State::PROXIED | State::LOOKOUT) { ClientClass::Replica } else { session.class() };
+        self.output.get(class as usize)
+    }
 }
 
 impl Sessions {
@@ -70,7 +77,7 @@ impl Sessions {
         if session.is(State::TRUSTED) {
             return usize::MAX;
         }
-        let own = self.limits.output.get(session.class() as usize).map_or(0, |limit| limit.hard_bytes).wrapping_sub(1);
+        let own = self.limits.of(session).map_or(0, |limit| limit.hard_bytes).wrapping_sub(1);
         let shared = if session.is(State::NO_EVICT) { usize::MAX } else { self.limits.total_bytes.wrapping_sub(1) };
         own.min(shared).saturating_add(session.sent + 1)
     }
@@ -87,7 +94,7 @@ impl Sessions {
     /// Dooms a client for which `unsent` bytes of output are too many, or have been for too long.
     pub(crate) fn enforce_output_limit(&mut self, slot: Slot, unsent: usize) {
         // Most of what a replica has yet to be sent is not in its session, so its feed does the checking.
-        let limit = self.limits.output.get(self[slot].class() as usize).filter(|_| !self[slot].is(State::REPLICA));
+        let limit = self.limits.of(&self[slot]).filter(|_| !self[slot].is(State::REPLICA));
         let limit = limit.copied().unwrap_or_default();
         let (now, session) = (self.now, &mut self[slot]);
         if limit.is_passed(unsent, &mut session.over_soft_limit_since, now) && !session.is(State::DOOMED) {

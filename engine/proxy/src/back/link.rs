@@ -99,6 +99,11 @@ impl Link {
         self.waiters.is_empty()
     }
 
+    /// Of those that are unanswered.
+    pub fn request_bytes(&self) -> usize {
+        self.output.len() - self.answered
+    }
+
     /// Returns the request's length.
     #[inline]
     pub fn push(&mut self, waiter: Waiter, now: Millis, write: impl FnOnce(&mut Reply)) -> usize {
@@ -202,9 +207,11 @@ impl Link {
         let mut replacement = if let End::Away(rest) = end { rest.clone() } else { None };
         while let Some((waiter, wire)) = self.pop() {
             let (Waiter::Client(label), may_have_run) = (waiter, wire.start < self.offered) else { continue };
-            let wire = replacement.take().unwrap_or_else(|| self.output.bytes()[wire].into());
+            let (has_waited, wire) =
+                (replacement.is_some(), replacement.take().unwrap_or_else(|| self.output.bytes()[wire].into()));
             let parcel = Parcel { label, wire, ask: None };
             match end {
+                _ if has_waited => tell(Fate::Interrupted(parcel)),
                 End::Refused(why) if self.profile.is_some() => {
                     tell(Fate::Answered(label, format!("-{why}\r\n").as_bytes()))
                 }

@@ -30,7 +30,7 @@ const SHARED_READ_BYTES: usize = 128 * 1024;
 pub enum News {
     /// This lookout has opened, and listens to nothing yet.
     Opened(Id),
-    /// The users of this lookout's server have changed, and these are gone.
+    /// The users of this lookout's master may have changed, and these are gone.
     Users(Id, Vec<Vec<u8>>),
 }
 
@@ -44,6 +44,9 @@ pub struct Back {
     /// The steady clock at the start of the turn.
     pub now: Millis,
     pub next_tending: Millis,
+    /// Of the requests that links hold, whose clients may have gone, and the most at which more are taken.
+    request_bytes: usize,
+    pub max_request_bytes: usize,
     next_sweep: Millis,
     last_serial: u64,
 }
@@ -52,16 +55,23 @@ impl Back {
     pub fn new(now: Millis) -> Self {
         Self {
             links: Wires::default(),
-            servers: Servers::new(now),
+            servers: Servers::new(),
             routes: Routes::new(now),
             facts: Facts::default(),
             news: Vec::new(),
             to_dial: VecDeque::new(),
             now,
             next_tending: now,
+            request_bytes: 0,
+            max_request_bytes: 0,
             next_sweep: now,
             last_serial: 0,
         }
+    }
+
+    #[inline]
+    pub fn is_congested(&self) -> bool {
+        self.request_bytes > self.max_request_bytes
     }
 
     /// The link for a route, or since when there has been none. One for [`Route::Alone`] must be released.
@@ -70,7 +80,7 @@ impl Back {
         let master = match route {
             Route::Slot(slot) | Route::Alone(slot) => self.routes.master(slot),
             Route::AnyMaster => self.routes.any_master(),
-            Route::AnyLookout => return self.servers.any_lookout(self.routes.any_master().ok(), self.now),
+            Route::Lookout => return self.servers[self.routes.any_master()?].lookout.ok_or(self.now),
             Route::Link(id) => return self.live(id).map(|_| id).ok_or(Millis::MIN),
         };
         let server = ask.and_then(|name| self.servers.find_open(name)).map_or(master, Ok)?;
@@ -113,6 +123,7 @@ impl Back {
     fn push(&mut self, id: Id, waiter: Waiter, write: impl FnOnce(&mut Reply)) -> usize {
         let Some(link) = self.links.get_mut(id.index).filter(|link| link.id == id) else { return 0 };
         let length = link.push(waiter, self.now, write);
+        self.request_bytes += length;
         self.links.note_output(id.index);
         length
     }

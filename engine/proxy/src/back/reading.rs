@@ -31,6 +31,7 @@ impl Back {
     pub fn read(&mut self, host: &mut dyn Host, settings: &Settings, deliver: &mut impl FnMut(Delivery)) {
         while let Some((index, mut link)) = self.links.next_due() {
             let mut inbox = std::mem::take(&mut link.inbox);
+            self.request_bytes -= link.request_bytes();
             let outcome = self.take_replies(&mut link, &mut inbox, host, settings, deliver);
             link.inbox = inbox;
             if let Some(end) = outcome.err().or(link.end.take()) {
@@ -39,6 +40,7 @@ impl Back {
                 link.finish(&end, &mut |fate| deliver(Delivery::Fate(fate)));
             } else {
                 let bytes = link.tidy();
+                self.request_bytes += link.request_bytes();
                 self.links.restore(index, link, bytes);
             }
         }
@@ -94,7 +96,7 @@ impl Back {
                 link.ask = Some(String::from_utf8_lossy(&name.concat()).into());
                 return Ok(true);
             }
-            [b"users", ref gone @ ..] => {
+            [b"users", ref gone @ ..] if self.servers[link.server].is_incumbent => {
                 self.news.push(News::Users(link.id, gone.iter().map(|it| it.to_vec()).collect()))
             }
             _ => {}

@@ -76,13 +76,12 @@ pub struct Servers {
     pub failovers: u64,
     /// It rises whenever a server turns out to have other slots than it had.
     pub layout: u64,
-    pub last_report: Millis,
 }
 
 impl Servers {
-    pub fn new(now: Millis) -> Self {
+    pub fn new() -> Self {
         let (all, by_name, addresses, lineages) = Default::default();
-        Self { all, by_name, addresses, lineages, failovers: 0, layout: 0, last_report: now }
+        Self { all, by_name, addresses, lineages, failovers: 0, layout: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -96,12 +95,6 @@ impl Servers {
     pub fn find_open(&self, name: &str) -> Option<usize> {
         let index = *self.by_name.get(name)?;
         Some(self[index].alias_of.unwrap_or(index)).filter(|index| self[*index].is_open)
-    }
-
-    /// That of `preferred`, or else of any that answers; or since when none has.
-    pub fn any_lookout(&self, preferred: Option<usize>, now: Millis) -> Result<Id, Millis> {
-        let mut all = preferred.map(|index| &self[index]).into_iter().chain(&self.all);
-        all.find(|server| server.answers(now)).and_then(|server| server.lookout).ok_or(self.last_report)
     }
 
     /// Notes that a server has been named. Says whether it is new.

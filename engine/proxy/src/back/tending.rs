@@ -9,7 +9,7 @@ use redoubt_node::{
 };
 
 use super::{
-    Back, End,
+    Back, End, News,
     link::{Stage, Waiter},
     report::Report,
     servers::SILENCE_MILLIS,
@@ -202,7 +202,8 @@ impl Back {
         let has_rival = || self.servers.iter().any(|(other, server)| other != index && server.is_incumbent);
         let is_accepted = report.is_serving && !(report.is_unfenced() && has_rival());
         let has_other_slots = self.servers[index].report.as_ref().is_none_or(|old| old.slots != report.slots);
-        self.servers.layout += u64::from(has_other_slots);
+        self.servers.layout +=
+            u64::from(has_other_slots && (report.is_serving || self.servers[index].report.is_some()));
         if !is_accepted {
             self.suspend(index);
         } else if has_other_slots || !self.servers[index].is_open {
@@ -213,7 +214,6 @@ impl Back {
         }
         let server = &mut self.servers[index];
         (server.asked, server.tried, server.is_incumbent, server.report) = (None, now, is_accepted, Some(report));
-        self.servers.last_report = now;
         if self.routes.gap().is_some() {
             self.next_tending = now;
         }
@@ -241,6 +241,7 @@ impl Back {
         let server = &mut self.servers[index];
         if !std::mem::replace(&mut server.is_incumbent, true) {
             tracing::info!("{} is a master, of {} slots", server.name, report.slots.len());
+            self.news.extend(server.lookout.map(|lookout| News::Users(lookout, Vec::new())));
         }
         server.is_open = true;
     }

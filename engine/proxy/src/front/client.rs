@@ -46,6 +46,8 @@ pub struct Inquiry {
 pub struct Queue {
     pub wire: Reply,
     pub count: usize,
+    /// What a server will count for them.
+    pub bytes: usize,
     pub slot: Option<u16>,
     pub is_spoiled: bool,
 }
@@ -159,6 +161,7 @@ impl Client {
             + self.output.capacity()
             + self.flight.bytes()
             + self.subscription_bytes
+            + self.names.iter().map(String::len).sum::<usize>()
             + queued
             + answers
     }

@@ -3,7 +3,9 @@
 //! Two requests for one slot must run in the order that they were sent. So nothing new leaves while any request waits,
 //! or while any is still out that left under other routes.
 
-use redoubt_base::Millis;
+use std::collections::BTreeMap;
+
+use redoubt_base::{Millis, slots::HashSlot};
 use redoubt_resp::Reply;
 
 use crate::{
@@ -39,6 +41,7 @@ impl Flight {
     #[inline]
     pub fn has_room(&self, back: &Back) -> bool {
         self.held.is_empty()
+            && !back.is_congested()
             && (self.count == 0 || (self.bytes < MAX_BYTES && self.generation == back.routes.generation))
     }
 
@@ -77,13 +80,13 @@ impl Flight {
         (self.count, self.generation) = (self.count + 1, back.routes.generation);
     }
 
-    /// A request is no longer with a server.
+    /// A request is no longer with a server. `was_taken` if that answered it, or let it wait.
     #[inline]
-    pub fn land(&mut self, is_answered: bool) {
+    pub fn land(&mut self, was_taken: bool) {
         // Taking the mean for its length saves keeping each.
         self.bytes -= self.bytes / self.count;
         self.count -= 1;
-        if is_answered && self.held.is_empty() {
+        if was_taken && self.held.is_empty() {
             self.troubled = None;
         }
     }
@@ -106,12 +109,14 @@ impl Flight {
         self.own_links.drain(..).for_each(|link| back.release(link, true));
         let mut held = std::mem::take(&mut self.held);
         held.sort_by_key(|parcel| (parcel.label.seat, parcel.label.part));
+        let mut slots_links = BTreeMap::new();
         for parcel in held {
             let link = match waited < patience {
                 true => back.link_for(parcel.label.route, profile, parcel.ask.as_deref()),
                 false => Err(Millis::MIN),
             };
             match link {
+                Ok(link) if !keeps_order(&mut slots_links, parcel.label.route, link) => self.held.push(parcel),
                 Ok(link) => {
                     parcel.ask.inspect(|_| back.tell(link, &[b"ASKING"]));
                     self.send(back, link, parcel.label, |wire| wire.raw(&parcel.wire));
@@ -125,4 +130,13 @@ impl Flight {
         self.troubled = self.troubled.filter(|_| waited < patience);
         (self.count, hopeless)
     }
+}
+
+/// While a slot moves key by key, its requests must not race to its two servers. `links` has the one that each slot's
+/// requests have taken so far, or nothing once one has been kept back.
+fn keeps_order(links: &mut BTreeMap<HashSlot, Option<Id>>, route: Route, link: Id) -> bool {
+    let Route::Slot(slot) = route else { return true };
+    let taken = links.entry(slot).or_insert(Some(link));
+    *taken = taken.filter(|taken| *taken == link);
+    taken.is_some()
 }

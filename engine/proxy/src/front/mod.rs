@@ -14,7 +14,7 @@ pub use window::{Entry, Parts};
 
 use crate::{
     back::{Back, Delivery},
-    parcel::{Fate, Id, Label, Route, Seat, texts},
+    parcel::{Fate, Id, Label, Parcel, Route, Seat, texts},
     wires::Wires,
 };
 
@@ -95,16 +95,17 @@ impl Front {
     fn settle(&mut self, fate: Fate, now: Millis) {
         let label = match &fate {
             Fate::Answered(label, _) => *label,
-            Fate::Returned(parcel) | Fate::Lost(parcel) => parcel.label,
+            Fate::Returned(parcel) | Fate::Interrupted(parcel) | Fate::Lost(parcel) => parcel.label,
         };
         let Some(client) = self.clients.get_mut(label.client.index).filter(|it| it.id() == label.client) else {
             return;
         };
         if label.seat == Seat::Audit {
-            client.is_doomed |= matches!(fate, Fate::Answered(_, answer) if answer.starts_with(b"-NOPERM"));
+            let is_denial = |answer: &[u8]| answer.starts_with(b"-NOPERM") || answer.starts_with(b"-NOUSER");
+            client.is_doomed |= matches!(fate, Fate::Answered(_, answer) if is_denial(answer));
             return self.clients.wake(label.client.index);
         }
-        client.flight.land(matches!(fate, Fate::Answered(..)));
+        client.flight.land(matches!(fate, Fate::Answered(..) | Fate::Interrupted(_)));
         // A read that ran again after a later write of its client would show the future.
         let is_overtaken = matches!(label.seat, Seat::Window(number) if number < client.last_write);
         match fate {
@@ -114,7 +115,11 @@ impl Front {
                 client.fill(label, UNCERTAIN);
             }
             _ if matches!(label.route, Route::Link(_)) => client.give_up(label),
-            Fate::Returned(parcel) | Fate::Lost(parcel) => client.flight.hold(parcel, now),
+            Fate::Returned(parcel) | Fate::Interrupted(parcel) => client.flight.hold(parcel, now),
+            // It may be what broke the link, so it gets one more try.
+            Fate::Lost(parcel) => {
+                client.flight.hold(Parcel { label: Label { is_repeatable: false, ..label }, ..parcel }, now)
+            }
         }
         self.clients.wake(label.client.index);
     }

@@ -2,7 +2,7 @@
 
 use redoubt_base::Millis;
 use redoubt_commands::{Error, args::Arg};
-use redoubt_node::shared::{Command, Hello, PROTECTED_MODE, label};
+use redoubt_node::shared::{Command, Hello, NO_AUTH, PROTECTED_MODE, label};
 use redoubt_resp::Protocol;
 
 use super::{Args, Halt, Step, Turn, transaction, unsupported};
@@ -10,8 +10,6 @@ use crate::{
     front::{Access, Client},
     parcel::{Profile, Route},
 };
-
-pub const NO_AUTH: Error = Error::fixed("NOAUTH Authentication required.");
 
 /// Finds out whether the client needs a password, unless that is known.
 pub fn vet(turn: &mut Turn) -> Step {
@@ -26,7 +24,7 @@ pub fn vet(turn: &mut Turn) -> Step {
 }
 
 fn vouch(turn: &mut Turn, credentials: Args) -> Step {
-    let answer = turn.consult(Route::AnyLookout, true, &[&[b"MEMBER", &b"VOUCH"[..]], credentials].concat())?;
+    let answer = turn.consult(Route::Lookout, true, &[&[b"MEMBER", &b"VOUCH"[..]], credentials].concat())?;
     if answer == b"+OPEN\r\n" && turn.settings.config.protected_mode && !turn.client.peer.is_local {
         turn.client.is_closing = true;
         return Err(Error::new(PROTECTED_MODE.trim_start_matches('-').trim_end()).into());

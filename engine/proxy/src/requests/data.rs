@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     front::{Entry, Parts},
-    parcel::{Label, Route},
+    parcel::{Label, Route, error},
 };
 
 /// The slot of a request's keys, if it has any. Outside a cluster that is 0.
@@ -103,7 +103,8 @@ pub fn span(turn: &mut Turn, command: &Command, args: Args, merge: Merge) -> Ste
             Ok(turn.back.servers.layout)
         })?;
         // Keys that moved meanwhile may have been met twice, or not at all.
-        if layout == turn.back.servers.layout || !command.spec.categories.contains(Categories::KEYSPACE) {
+        let is_stale = layout != turn.back.servers.layout && command.spec.categories.contains(Categories::KEYSPACE);
+        if !is_stale || answers.iter().any(|answer| error(answer).is_some()) {
             break answers;
         }
     };

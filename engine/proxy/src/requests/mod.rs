@@ -137,7 +137,7 @@ impl Turn<'_> {
     fn permit(&mut self, args: Args) -> Step {
         if !self.client.is_permitted {
             let user = self.client.profile.user.clone();
-            self.consult(Route::AnyLookout, true, &[&[b"MEMBER", &b"PERMIT"[..], &user], args].concat())?;
+            self.consult(Route::Lookout, true, &[&[b"MEMBER", &b"PERMIT"[..], &user], args].concat())?;
             self.client.is_permitted = true;
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! Taking a client's requests in order, for as long as they may start.
 
 use redoubt_commands::{Error, args::Arg, table::Flags};
-use redoubt_node::shared::{Command, allowed_while_subscribed, not_while_subscribed};
+use redoubt_node::shared::{Command, NO_AUTH, allowed_while_subscribed, not_while_subscribed};
 use redoubt_resp::{Inbox, Limits, Request};
 
 use super::{
@@ -121,7 +121,7 @@ impl Turn<'_> {
         if self.client.access != Access::Granted && !command.has(Flags::NO_AUTH) && command.verb != "MEMBER" {
             connection::vet(self)?;
             if self.client.access != Access::Granted {
-                return Err(connection::NO_AUTH.into());
+                return Err(NO_AUTH.into());
             }
         }
         if self.client.is_subscribed() && !self.client.profile.is_resp3 {

@@ -42,6 +42,7 @@ pub fn enqueue(turn: &mut Turn, command: &Command, args: Args) -> Step {
     let slot = slot.map_err(|halt| spoil(turn, halt))?;
     let queue = turn.client.queue.get_or_insert_default();
     queue.wire.bulks(args);
+    queue.bytes += Transaction::bytes_of(args);
     (queue.slot, queue.count) = (slot, queue.count + 1);
     turn.reply(|reply| reply.raw(b"+QUEUED\r\n"))
 }

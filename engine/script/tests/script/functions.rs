@@ -1,7 +1,7 @@
 //! Function libraries.
 
 use redoubt_resp::Reply;
-use redoubt_script::limits::DEFAULT_MEMORY_LIMIT;
+use redoubt_script::limits::MAX_MEMORY_LIMIT;
 use redoubt_script::{Flags, Libraries, RestorePolicy};
 
 use crate::harness::{INPUT, Server, show};
@@ -17,7 +17,7 @@ fn load(libraries: &mut Libraries, code: &str, replace: bool) -> String {
 }
 
 fn loaded(codes: &[&str]) -> Libraries {
-    let mut libraries = Libraries::new(DEFAULT_MEMORY_LIMIT);
+    let mut libraries = Libraries::new(MAX_MEMORY_LIMIT);
     for code in codes {
         libraries.load(code.as_bytes(), false, &mut Server::default()).unwrap();
     }

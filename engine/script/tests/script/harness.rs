@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use redoubt_resp::{Protocol, Reply};
-use redoubt_script::limits::DEFAULT_MEMORY_LIMIT;
+use redoubt_script::limits::MAX_MEMORY_LIMIT;
 use redoubt_script::{Host, Input, LoadHost, LogLevel, Permission, Propagation, ScriptCache, Verdict};
 
 /// `RAW text` answers with `text` as it is; any other command answers with its own arguments.
@@ -65,7 +65,7 @@ impl LoadHost for Server {
 pub const INPUT: Input = Input { keys: &[b"k1", b"k2"], args: &[b"a1"] };
 
 pub fn cache() -> ScriptCache {
-    ScriptCache::new(DEFAULT_MEMORY_LIMIT)
+    ScriptCache::new(MAX_MEMORY_LIMIT)
 }
 
 pub fn show(reply: &Reply) -> String {

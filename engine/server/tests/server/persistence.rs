@@ -160,7 +160,7 @@ fn a_torn_end_is_cut_with_a_warning_and_takes_its_whole_transaction() {
     append(&launch, INCREMENT, torn);
     assert!(launch.clone().args(["--aof-load-truncated", "no"]).refusal().contains("starts at offset 50"));
     let server = launch.start();
-    assert!(server.log().contains("was cut at offset 50"), "{}", server.log());
+    assert!(server.log().contains("is cut at offset 50"), "{}", server.log());
     server.client().check("incr k => 2");
     drop(server);
     launch.start().client().check("get k => '2'");

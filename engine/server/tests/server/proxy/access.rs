@@ -69,6 +69,18 @@ fn a_client_is_closed_when_its_user_loses_a_channel_or_goes() {
 }
 
 #[test]
+fn a_replica_vouches_for_nobody() {
+    let master = crate::start("");
+    let address = master.launch.address;
+    let replica = crate::start(&format!("--replicaof {0} {1} --replica-announce-ip {0}", address.ip(), address.port()));
+    replica.client().run("acl setuser app on >old +@all");
+    let proxy = launch_proxy(&master, "--proxy-timeout 1").start();
+    wait_until("the proxy follows the replica", || replica.client().text("client list").contains("cmd=member|routes"));
+    drop(master);
+    proxy.client().check("auth app old => -MASTERDOWN ...");
+}
+
+#[test]
 fn only_a_user_that_could_take_every_right_may_be_a_proxy() {
     let server = launch().config("user weak on >pw +member").start();
     let proxy = launch_proxy(&server, "--masteruser weak --masterauth pw --proxy-timeout 1").start();

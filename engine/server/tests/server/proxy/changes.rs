@@ -6,6 +6,7 @@ use std::{
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
     thread::JoinHandle,
+    time::Instant,
 };
 
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
@@ -156,13 +157,27 @@ fn resharding_with_redis_cli_gives_no_error() {
     // A slot that stays half moved.
     let [mut source, mut target] = [0, 2].map(|index| site.servers[index].client());
     let mut client = site.proxy.client();
-    client.run("set {b}old 1");
+    client.check("set {b}old 1 \n acl setuser app on >pw ~* +@all -@connection \n auth app pw");
     target.run(&format!("cluster setslot 3300 importing {from}"));
     source.run(&format!("cluster setslot 3300 migrating {to}"));
     client.check(
         "incr {b}old => 2 \n incr {b}new => 1 \n multi \n incr {b}new \n exec => [2] \n blpop {b}none 0.01 => *nil",
     );
     target.check("asking \n get {b}new => '2'");
+}
+
+#[test]
+fn a_wait_outlasts_the_timeout_while_other_slots_keep_moving() {
+    let fleet = Fleet::start(2, 1, 2, "");
+    let proxy = launch_proxy(fleet.master(0), &format!("{AS_MEMBER} --proxy-timeout 2")).start();
+    let (mut waiter, start) = (proxy.client(), Instant::now());
+    waiter.send("blpop b 0");
+    for from in [0, 1].into_iter().cycle().take_while(|_| start.elapsed().as_secs() < 3) {
+        assert_eq!(fleet.migrate(from, "0 0", 1 - from), "");
+        fleet.wait_for_agreement();
+    }
+    proxy.client().run("rpush b 1");
+    waiter.check("=> ['b' '1']");
 }
 
 #[test]

@@ -54,6 +54,15 @@ fn whoever_passes_a_limit_is_the_only_one_to_notice() {
 }
 
 #[test]
+fn a_read_that_breaks_its_link_is_tried_twice() {
+    let site = Site::standalone("", "");
+    let mut client = site.proxy.client();
+    client.check("setrange large 2000000 x \n config set client-output-buffer-limit 'replica 1mb 0 0'");
+    client.check("get large => -UNCERTAIN ... \n strlen large => 2000001");
+    assert_eq!(site.servers[0].log().matches("passed client-output-buffer-limit").count(), 2);
+}
+
+#[test]
 fn an_idle_client_is_closed_unless_it_waits_or_listens() {
     let site = Site::standalone("--timeout 1", "--timeout 1");
     let [mut blocked, mut listening, mut idle] = [(); 3].map(|()| site.proxy.client());
