@@ -85,6 +85,10 @@ spec:
                 x-kubernetes-validations:
                 - message: give either url or claimName
                   rule: has(self.url) != has(self.claimName)
+                - message: "a claim has no endpoint and no credentialsSecret: remove them"
+                  rule: "!has(self.claimName) || !(has(self.endpoint) || has(self.credentialsSecret))"
+                - message: "only an s3:// url has a region: remove it"
+                  rule: "!has(self.region) || (has(self.url) && self.url.startsWith('s3:'))"
               instance:
                 description: The name of a Redoubt in the same namespace.
                 maxLength: 40
@@ -196,6 +200,10 @@ spec:
                 x-kubernetes-validations:
                 - message: give either url or claimName
                   rule: has(self.url) != has(self.claimName)
+                - message: "a claim has no endpoint and no credentialsSecret: remove them"
+                  rule: "!has(self.claimName) || !(has(self.endpoint) || has(self.credentialsSecret))"
+                - message: "only an s3:// url has a region: remove it"
+                  rule: "!has(self.region) || (has(self.url) && self.url.startsWith('s3:'))"
               id:
                 description: Its id in the store, for `bootstrap.backup.id`.
                 type: string
@@ -208,7 +216,7 @@ spec:
                 description: The folder of its files.
                 type: string
               observedGeneration:
-                default: 0
+                default: -1
                 description: >-
                   The `metadata.generation` that this status describes. Until the operator has
                   seen the resource it is -1.

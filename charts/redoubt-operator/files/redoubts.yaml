@@ -175,6 +175,10 @@ spec:
                     x-kubernetes-validations:
                     - message: give either url or claimName
                       rule: has(self.url) != has(self.claimName)
+                    - message: "a claim has no endpoint and no credentialsSecret: remove them"
+                      rule: "!has(self.claimName) || !(has(self.endpoint) || has(self.credentialsSecret))"
+                    - message: "only an s3:// url has a region: remove it"
+                      rule: "!has(self.region) || (has(self.url) && self.url.startsWith('s3:'))"
                   keep:
                     description: "How many scheduled backups stay, from 1 to 1,000. Omitted: 7."
                     format: int32
@@ -251,6 +255,10 @@ spec:
                         x-kubernetes-validations:
                         - message: give either url or claimName
                           rule: has(self.url) != has(self.claimName)
+                        - message: "a claim has no endpoint and no credentialsSecret: remove them"
+                          rule: "!has(self.claimName) || !(has(self.endpoint) || has(self.credentialsSecret))"
+                        - message: "only an s3:// url has a region: remove it"
+                          rule: "!has(self.region) || (has(self.url) && self.url.startsWith('s3:'))"
                       file:
                         description: The path of a plain RDB file under the destination, such as `dump.rdb`.
                         maxLength: 512
@@ -332,6 +340,9 @@ spec:
                     required:
                     - host
                     type: object
+                    x-kubernetes-validations:
+                    - message: a user needs its passwordSecret
+                      rule: "!has(self.user) || has(self.passwordSecret)"
                 type: object
                 x-kubernetes-validations:
                 - message: give either backup or import

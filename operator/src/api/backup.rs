@@ -9,7 +9,13 @@ use serde::{Deserialize, Serialize};
 use super::Condition;
 
 #[derive(KubeSchema, Serialize, Deserialize, Clone, Debug, Default, PartialEq)]
-#[x_kube(validation = Rule::new("has(self.url) != has(self.claimName)").message("give either url or claimName"))]
+#[x_kube(
+    validation = Rule::new("has(self.url) != has(self.claimName)").message("give either url or claimName"),
+    validation = Rule::new("!has(self.claimName) || !(has(self.endpoint) || has(self.credentialsSecret))")
+        .message("a claim has no endpoint and no credentialsSecret: remove them"),
+    validation = Rule::new("!has(self.region) || (has(self.url) && self.url.startsWith('s3:'))")
+        .message("only an s3:// url has a region: remove it")
+)]
 #[serde(rename_all = "camelCase")]
 pub struct Destination {
     /// `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX` or `az://CONTAINER@ACCOUNT/PREFIX`. The prefix may be left out.
@@ -121,7 +127,7 @@ pub struct RedoubtBackupSpec {
 #[serde(rename_all = "camelCase")]
 pub struct RedoubtBackupStatus {
     /// The `metadata.generation` that this status describes. Until the operator has seen the resource it is -1.
-    #[serde(default)]
+    #[serde(default = "super::status::unseen")]
     pub observed_generation: i64,
     /// `Succeeded` and `Failed` are final.
     #[serde(default)]

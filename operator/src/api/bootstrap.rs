@@ -51,7 +51,10 @@ pub struct Restore {
     pub optional: bool,
 }
 
-#[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
+#[derive(KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
+#[x_kube(
+    validation = Rule::new("!has(self.user) || has(self.passwordSecret)").message("a user needs its passwordSecret")
+)]
 #[serde(rename_all = "camelCase")]
 pub struct Import {
     /// The source's DNS name or IP address.

@@ -117,7 +117,7 @@ fn is_zero<T: Default + PartialEq>(number: &T) -> bool {
     *number == T::default()
 }
 
-fn unseen() -> i64 {
+pub(super) fn unseen() -> i64 {
     -1
 }
 

@@ -5,7 +5,7 @@ use kube::ResourceExt;
 
 use super::is_older;
 use super::job::{DIGEST, JobState, Outside, SeenJob, job, place, source};
-use super::one::JobAction;
+use super::one::{JobAction, START_SECONDS};
 use crate::api::{BackupPhase, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, Restore};
 use crate::decide::Cause;
 use crate::names::{Identity, annotation, controller_of};
@@ -88,8 +88,9 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
             let is_due = is_older(at, seen.now, if is_hopeless { HOPELESS_RETRY_SECONDS } else { RETRY_SECONDS });
             (status(Phase::Failing, cause), is_due.then_some(JobAction::Delete))
         }
-        JobState::Starting(Some(cause), _) => {
-            (status(Phase::Copying, format!("the pod of Job {name} has not started: {cause}")), None)
+        JobState::Starting(Some(cause), since) => {
+            let phase = if is_older(since, seen.now, START_SECONDS) { Phase::Failing } else { Phase::Copying };
+            (status(phase, format!("the pod of Job {name} has not started: {cause}")), None)
         }
         JobState::Running if seen.lag_bytes.is_some() => {
             let message = "it has the source's data, and applies its writes".into();

@@ -1,7 +1,7 @@
 //! The Job that moves the data: building it, and reading how it stands.
 
 use k8s_openapi::api::batch::v1::Job;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{Pod, PodSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
 use serde_json::{Value, json};
@@ -10,7 +10,7 @@ use crate::access::DIALER_KEY;
 use crate::api::{Destination, Import, Redoubt, ShardStatus};
 use crate::build::TRANSFER_PASSWORD;
 use crate::layout::{Layout, MAX_PODS};
-use crate::names::{Identity, labels};
+use crate::names::{Identity, Labels, labels};
 use crate::transfer::{HOPELESS_EXIT, Members, Order, Place, Report, Source, Task};
 
 /// On a Job's pod: the instance's name. The pod has no label that a Service selects.
@@ -18,6 +18,7 @@ pub const TRANSFER_OF: &str = "redoubt.dev/transfer-of";
 /// On a Job: a digest of its spec.
 pub const DIGEST: &str = "redoubt.dev/job-digest";
 
+const CONTAINER: &str = "transfer";
 const OWN_SECRET: &str = "/secrets/instance";
 const USER_SECRET: &str = "/secrets/user";
 const CLAIM: &str = "/store";
@@ -125,7 +126,7 @@ pub fn job(
             "seccompProfile": {"type": "RuntimeDefault"},
         },
         "containers": [{
-            "name": "transfer",
+            "name": CONTAINER,
             "image": image,
             "command": ["redoubt-operator", "transfer", order],
             "resources": {"requests": {"cpu": "100m", "memory": memory}, "limits": {"cpu": "2", "memory": memory}},
@@ -144,14 +145,21 @@ pub fn job(
         pod["serviceAccountName"] = json!(account);
         pod_labels.extend(url.starts_with("az://").then(|| ("azure.workload.identity/use".into(), "true".into())));
     }
-    if let Some(template) = crate::validate::validate(&redoubt.spec).ok().map(|valid| json!(valid.pod_template)) {
-        INHERITED.iter().for_each(|field| pod[field] = template["spec"][field].clone());
+    // A mistake elsewhere in the spec must not change the Job, which would start it over.
+    let template = redoubt.spec.pod_template.clone().unwrap_or_default();
+    for field in INHERITED {
+        let given = json!({"containers": [], field: template["spec"][field]});
+        pod[field] = json!(serde_json::from_value::<PodSpec>(given).ok())[field].take();
     }
+    if let Some(group) = template["spec"]["securityContext"]["fsGroup"].as_i64() {
+        pod["securityContext"]["fsGroup"] = json!(group);
+    }
+    let annotations = serde_json::from_value::<Labels>(template["metadata"]["annotations"].clone()).ok();
     let spec = json!({
         "backoffLimit": if is_backup { 3 } else { 0 },
         "podReplacementPolicy": "Failed",
         "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": {"operator": "In", "values": [HOPELESS_EXIT]}}]},
-        "template": {"metadata": {"labels": pod_labels}, "spec": pod},
+        "template": {"metadata": {"labels": pod_labels, "annotations": annotations}, "spec": pod},
     });
     metadata.annotations = Some(labels([(DIGEST, &crate::digest(spec.to_string().as_bytes()))]));
     Job { metadata, spec: serde_json::from_value(spec).ok(), status: None }
@@ -188,7 +196,8 @@ impl SeenJob {
         let mut conditions = self.job.status.iter().flat_map(|status| status.conditions.iter().flatten());
         let ending = conditions.find(|it| it.status == "True" && matches!(&*it.type_, "Complete" | "Failed"));
         let pod = self.newest_pod();
-        let state = pod.and_then(|pod| pod.status.as_ref()?.container_statuses.as_ref()?.first()?.state.as_ref());
+        let containers = pod.and_then(|pod| pod.status.as_ref()?.container_statuses.as_ref());
+        let state = containers.and_then(|all| all.iter().find(|it| it.name == CONTAINER)?.state.as_ref());
         let exit = state.and_then(|state| state.terminated.as_ref());
         let report = exit.and_then(|exit| serde_json::from_str::<Report>(exit.message.as_ref()?).ok());
         match ending {
@@ -204,6 +213,15 @@ impl SeenJob {
                     at: ending.last_transition_time.as_ref().map(|time| time.0),
                 }
             }
+            // A sidecar that a webhook has added may keep the Job from ending.
+            None if exit.is_some() && containers.is_some_and(|all| all.len() > 1) => match report {
+                Some(report) if exit.is_some_and(|exit| exit.exit_code == 0) => JobState::Succeeded(Some(report)),
+                report => JobState::Failed {
+                    cause: report.map_or("its container failed".into(), |it| it.message),
+                    is_hopeless: exit.is_some_and(|exit| exit.exit_code == HOPELESS_EXIT),
+                    at: exit.and_then(|exit| Some(exit.finished_at.as_ref()?.0)),
+                },
+            },
             None if exit.is_some() || state.is_some_and(|state| state.running.is_some()) => JobState::Running,
             None => {
                 let waiting = state.and_then(|state| state.waiting.as_ref()?.message.clone());

@@ -12,8 +12,8 @@ use crate::decide::Cause;
 use crate::names::{Identity, controller_of};
 use crate::transfer::{Retention, Task};
 
-/// How long a backup waits for its instance to exist, or for its pod to start, in seconds.
-const START_SECONDS: i64 = 300;
+/// How long a backup waits for its instance to exist, or for a pod to start or to go, in seconds.
+pub const START_SECONDS: i64 = 300;
 const DEFAULT_KEEP: usize = 7;
 
 pub struct Seen<'a> {
@@ -91,6 +91,10 @@ fn describe(
 
 type Step = (BackupPhase, Cause, Option<JobAction>);
 
+fn is_stuck(meta: &ObjectMeta, now: Timestamp) -> bool {
+    meta.deletion_timestamp.as_ref().is_some_and(|time| is_older(Some(time.0), now, START_SECONDS))
+}
+
 fn follow(own: &SeenJob, status: &mut RedoubtBackupStatus, now: Timestamp) -> Step {
     let running = |message: String| (BackupPhase::Running, Cause::new("Running", message), None);
     let failed = |reason, message| (BackupPhase::Failed, Cause::new(reason, message), Some(JobAction::Delete));
@@ -100,6 +104,9 @@ fn follow(own: &SeenJob, status: &mut RedoubtBackupStatus, now: Timestamp) -> St
             "NotStarted",
             format!("the pod of Job {name} did not start: {}", cause.as_deref().unwrap_or("no cause was given")),
         ),
+        JobState::Running if own.newest_pod().is_some_and(|pod| is_stuck(&pod.metadata, now)) => {
+            failed("Lost", format!("the pod of Job {name} was deleted, and has not gone; its node may be down"))
+        }
         JobState::Starting(Some(cause), _) => running(format!("the pod of Job {name} has not started: {cause}")),
         JobState::Starting(None, _) | JobState::Running => running(format!("Job {name} is taking it")),
         JobState::Failed { cause, .. } => failed("Failed", cause),
@@ -141,7 +148,13 @@ fn start(seen: &Seen, status: &mut RedoubtBackupStatus) -> Step {
         return (phase, Cause::new("Waiting", format!("waiting for Redoubt {name} to have its data")), None);
     }
     if let Some(SeenJob { job, .. }) = seen.job {
-        return (phase, Cause::new("Waiting", format!("waiting for Job {} to go", job.name_any())), None);
+        let is_a_backups = controller_of(&job.metadata).is_some_and(|owner| owner.kind == RedoubtBackup::kind(&()));
+        return match is_a_backups && !is_stuck(&job.metadata, now) {
+            true => (phase, Cause::new("Waiting", format!("waiting for Job {} to go", job.name_any())), None),
+            false => {
+                lacking("NameConflict", format!("Job {} is no backup's, or does not go; delete it", job.name_any()))
+            }
+        };
     }
     status.id = id_of(backup);
     status.location = location(&destination, name, &status.id);

@@ -105,7 +105,10 @@ fn summarize(mut summary: BackupSummary, backups: &[&RedoubtBackup]) -> BackupSu
         backups.iter().filter(|it| it.is_over()).filter_map(|it| Some((it, it.status.as_ref()?))).collect();
     ended.sort_by_key(|(_, status)| status.completion_time.clone());
     for (backup, status) in ended {
-        if status.completion_time < summary.last_success_time {
+        if status.completion_time < summary.last_success_time
+            || (backup.name_any(), &status.completion_time)
+                == (summary.last_success.clone(), &summary.last_success_time)
+        {
             continue;
         }
         if status.phase == BackupPhase::Succeeded {

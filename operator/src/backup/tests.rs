@@ -124,3 +124,68 @@ fn only_a_new_instance_awaits_data_and_only_once() {
     assert!(awaits(json!({}), true) && awaits(json!({"awaitsData": true}), false));
     assert!(!awaits(json!({}), false) && !awaits(json!({"bootstrap": {"phase": "Complete"}}), true));
 }
+
+#[test]
+fn a_failure_stays_in_view_until_a_later_success() {
+    let mut good = backup("good", json!({}));
+    let time = at("03-02T00:01").to_string();
+    good.status = serde_json::from_value(json!({"phase": "Succeeded", "completionTime": time})).unwrap();
+    let redoubt =
+        instance(json!({}), json!({"backup": {"lastSuccess": "good", "lastSuccessTime": time, "failure": "quota"}}));
+    assert_eq!(schedule::decide(&identity(), &redoubt, &[&good], at("03-03T00:00")).summary.unwrap().failure, "quota");
+}
+
+/// The Job of a backup that has just started, with one pod.
+fn running(backup: &mut RedoubtBackup, pod: Value) -> SeenJob {
+    let Some(JobAction::Create(job)) = step(backup, None, "03-02T00:00") else { panic!("no Job") };
+    SeenJob { job: *job, pods: vec![serde_json::from_value(pod).unwrap()], warning: None }
+}
+
+fn container(name: &str, state: Value) -> Value {
+    json!({"name": name, "state": state, "image": "", "imageID": "", "ready": true, "restartCount": 0})
+}
+
+#[test]
+fn no_backup_waits_for_ever_on_a_dead_node_or_a_strangers_job() {
+    let (mut first, mut second) = (backup("first", json!({})), backup("second", json!({})));
+    let status = json!({"containerStatuses": [container("transfer", json!({"running": {}}))]});
+    let mut seen = running(
+        &mut first,
+        json!({"metadata": {"deletionTimestamp": at("03-02T00:01").to_string()}, "status": status}),
+    );
+    assert!(step(&mut first, Some(&seen), "03-02T00:05").is_none() && first.phase() == BackupPhase::Running);
+    assert!(step(&mut first, Some(&seen), "03-02T00:06").is_some() && first.phase() == BackupPhase::Failed);
+    seen.job.metadata.owner_references = None;
+    assert!(step(&mut second, Some(&seen), "03-02T00:06").is_none() && second.phase() == BackupPhase::Failed);
+}
+
+#[test]
+fn a_sidecar_that_goes_on_does_not_hide_the_result() {
+    let (mut backup, report) = (backup("first", json!({})), json!(crate::transfer::Report::default()).to_string());
+    let ended = json!({"terminated": {"exitCode": 0, "message": report}});
+    let containers = [container("mesh", json!({"running": {}})), container("transfer", ended)];
+    let seen = running(&mut backup, json!({"metadata": {}, "status": {"containerStatuses": containers}}));
+    assert!(step(&mut backup, Some(&seen), "03-02T00:01").is_some() && backup.phase() == BackupPhase::Succeeded);
+}
+
+#[test]
+fn a_job_follows_the_pod_template_whatever_else_is_wrong() {
+    let job = |config: Value| {
+        let (mut redoubt, backup) = (instance(json!({}), json!({})), backup("first", json!({})));
+        redoubt.spec.config = serde_json::from_value(config).unwrap();
+        redoubt.spec.pod_template =
+            Some(json!({"spec": {"nodeSelector": {"a": "b"}, "securityContext": {"fsGroup": 7}}}));
+        let seen = one::Seen {
+            backup: &backup,
+            instance: Some((&identity(), &redoubt)),
+            job: None,
+            image: "i",
+            now: at("03-02T00:00"),
+        };
+        let (_, Some(JobAction::Create(job))) = one::decide(&seen) else { panic!("no Job") };
+        json!(job)
+    };
+    let pod = &job(json!({}))["spec"]["template"]["spec"];
+    assert_eq!(json!([pod["nodeSelector"]["a"], pod["securityContext"]["fsGroup"]]), json!(["b", 7]));
+    assert_eq!(job(json!({"port": 1})), job(json!({})));
+}

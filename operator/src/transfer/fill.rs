@@ -61,7 +61,10 @@ impl Member {
                 match replica {
                     Ok(replica) if replica.follows(self) && replica.number("offset") >= offset => break,
                     Ok(_) => sleep(POLL).await,
-                    Err(_) => sleep(POLL_FOR_ABSENT).await,
+                    Err(failure) => {
+                        tracing::info!("{failure}");
+                        sleep(POLL_FOR_ABSENT).await;
+                    }
                 }
             }
         }

@@ -17,7 +17,6 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 pub struct Roll {
     members: Members,
     password: Password,
-    dialer: Dialer,
 }
 
 /// A server, and what it last said of itself.
@@ -35,8 +34,7 @@ pub struct Shard {
 
 impl Roll {
     pub fn new(members: Members) -> Result<Self> {
-        let dialer = Dialer::new(std::fs::read(members.password_file.with_file_name(DIALER_KEY)).ok().as_deref());
-        Ok(Self { password: Password::given(read_secret(&members.password_file)?), dialer, members })
+        Ok(Self { password: Password::given(read_secret(&members.password_file)?), members })
     }
 
     pub fn is_cluster(&self) -> bool {
@@ -48,7 +46,9 @@ impl Roll {
     }
 
     pub async fn reach(&self, name: String) -> Result<Member> {
-        let wire = async { Wire::dial(&name, &self.dialer).await?.log_in(&name, TRANSFER_USER, &self.password).await };
+        // The certificates may change during a long import.
+        let dialer = Dialer::new(std::fs::read(self.members.password_file.with_file_name(DIALER_KEY)).ok().as_deref());
+        let wire = async { Wire::dial(&name, &dialer).await?.log_in(&name, TRANSFER_USER, &self.password).await };
         let mut member = Member { wire: wire.await.map_err(trouble(&name))?, name, status: Fields::new() };
         member.ask(&["MEMBER", "STATUS"]).await?;
         Ok(member)

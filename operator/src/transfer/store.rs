@@ -85,7 +85,12 @@ fn bucket(url: &str, endpoint: &str, region: &str, secret: Option<&Secret>) -> R
     let (scheme, rest) = url.split_once("://").unwrap_or_default();
     let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
     let options = client_options(secret, endpoint).map_err(|error| hopeless(format!("{AUTHORITIES}: {error}")))?;
-    let retry = RetryConfig { max_retries: 6, retry_timeout: PATIENCE, ..RetryConfig::default() };
+    // The library counts this time from the start of a download, which may take hours and should still resume.
+    let retry = RetryConfig {
+        max_retries: 6,
+        retry_timeout: std::time::Duration::from_secs(24 * 3600),
+        ..RetryConfig::default()
+    };
     // The builders have the same methods, and no trait.
     macro_rules! build {
         ($builder:expr, $kind:expr, $($key:literal = $value:expr),*) => {{
@@ -183,14 +188,18 @@ impl Store {
         self.objects.put_multipart(&path(name)?).await.map_err(cannot("write", name))
     }
 
+    pub async fn remove_file(&self, name: &str) -> Result {
+        let deleted = self.objects.delete_stream(futures::stream::iter([Ok(path(name)?)]).boxed());
+        deleted.try_collect::<Vec<_>>().await.map(drop).map_err(cannot("remove", name))
+    }
+
     /// Removes a folder, beginning with the file `first`.
     pub async fn remove(&self, folder: &str, first: &str) -> Result {
         let listed = self.objects.list(Some(&path(folder)?)).map_ok(|meta| meta.location);
         let mut files: Vec<_> = listed.try_collect().await.map_err(cannot("list", folder))?;
         files.sort_by_key(|file| file.filename() != Some(first));
         for file in files {
-            let deleted = self.objects.delete_stream(futures::stream::iter([Ok(file)]).boxed());
-            deleted.try_collect::<Vec<_>>().await.map_err(cannot("remove", folder))?;
+            self.remove_file(file.as_ref()).await?;
         }
         // A write that was cut short leaves a file that the library does not list.
         match self.folder.as_ref().map_or(Ok(()), |root| std::fs::remove_dir_all(root.join(folder))) {

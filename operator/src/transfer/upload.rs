@@ -64,7 +64,14 @@ async fn take(roll: &Roll, store: &Store, instance: &str, id: &str) -> Result<Ma
     let uploads = snapshots.into_iter().enumerate().map(|(shard, snapshot)| {
         upload(store, folder, format!("shard-{shard}-{}.rdb", &nonce.expose()[..6]), snapshot)
     });
-    let files = join_all(uploads).await.into_iter().collect::<Result<_>>()?;
+    let files = join_all(uploads).await;
+    if files.iter().any(Result::is_err) {
+        // The other shards' files would take room that later backups need.
+        for file in files.iter().flatten() {
+            _ = store.remove_file(&format!("{folder}/{}", file.name)).await;
+        }
+    }
+    let files = files.into_iter().collect::<Result<_>>()?;
     let manifest =
         Manifest { format: manifest::FORMAT, instance: instance.into(), id: id.into(), time: time.to_string(), files };
     let text = format!("{:#}\n", serde_json::json!(manifest));

@@ -12,7 +12,7 @@ use crate::password::Password;
 
 /// The most that one read takes from a stream, in bytes.
 const BUFFER_BYTES: usize = 256 * 1024;
-/// The limits on a reply: a line or a string in bytes, and the items of a list.
+/// The limits on a reply: a line or a string in bytes, of which a whole list may have twice as many, and its items.
 const MAX_TEXT_BYTES: u64 = 1 << 20;
 const MAX_ITEMS: usize = 1024;
 const DIAL_PATIENCE: Duration = Duration::from_secs(3);
@@ -97,6 +97,9 @@ impl Wire {
         for _ in 0..count.parse().ok().filter(|count| *count <= MAX_ITEMS).ok_or_else(not_resp)? {
             let line = self.line().await?;
             items.push(self.value(line).await?);
+            if items.iter().map(String::len).sum::<usize>() as u64 > 2 * MAX_TEXT_BYTES {
+                return Err(not_resp());
+            }
         }
         Ok(items)
     }
