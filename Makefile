@@ -42,7 +42,7 @@ dist: ## Build the two static programs into dist/
 image: dist ## Build the image with Docker, as IMAGE
 	$(DOCKER) build --tag $(IMAGE) .
 
-test: test-quick test-cluster ## Run every test
+test: test-quick test-cluster ## Run the tests, with those on the local cluster
 
 test-quick: ## Run the tests that need no cluster
 	peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers cargo test --locked --workspace

@@ -63,7 +63,9 @@ fn shrinking(launch: Launch) -> Vec<Measurement> {
     let mut first = 0;
     for bytes in [100, 1000, 4000, 300] {
         let count = LIMIT / bytes;
-        server.client().load((first..first + count).map(set(bytes)));
+        // Some peers refuse a few of these writes while they resize a table.
+        let words = |line: String| line.split(' ').map(String::from).collect();
+        server.client().pipeline((first..first + count).map(set(bytes)).map(words));
         first += count;
     }
     let peak = 100.0 * server.peak_resident_bytes() as f64 / LIMIT as f64;

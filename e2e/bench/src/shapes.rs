@@ -12,6 +12,7 @@ use crate::{
 };
 
 pub const SCENARIOS: &[Scenario] = &[
+    Scenario { name: "guarded", is_timed: true, run: guarded },
     Scenario { name: "values", is_timed: true, run: values },
     Scenario { name: "clients", is_timed: true, run: clients },
     Scenario { name: "ranges", is_timed: true, run: ranges },
@@ -20,6 +21,17 @@ pub const SCENARIOS: &[Scenario] = &[
 
 fn measure(server: &Server, what: &str, pipeline: usize, requests: usize, command: &str) -> Measurement {
     thousands(&format!("{what}, pipeline {pipeline}"), rate(server, &[server], pipeline, requests, command))
+}
+
+/// As an application has it under the operator: a user with rules to check, and a memory limit.
+fn guarded(launch: Launch) -> Vec<Measurement> {
+    let server = launch.args("--maxmemory 1gb --user app on >pw ~other:* ~key:* +@all -flushall".split(' ')).start();
+    server.client().load(set_keys(""));
+    let run = |command: &str| {
+        let what = format!("{} under ACL rules and maxmemory", &command[..3]);
+        measure(&server, &what, 32, 3 * MILLION, &format!("--user app -a pw {command}"))
+    };
+    [GET, SET].map(run).into()
 }
 
 /// Each size fills 100 MB.
