@@ -30,8 +30,10 @@ fn soak() {
     let (backup, storage) =
         (json!({"destination": bucket.grant(&ns, Bucket::KEY)}), json!({"size": "1Gi", "whenDeleted": "Delete"}));
     let all = ["Replication", "Sentinel", "Cluster"].map(|mode| {
-        let spec =
-            json!({"mode": mode, "shards": (mode == "Cluster").then_some(3), "backup": backup, "storage": storage});
+        let mut spec = json!({"mode": mode, "backup": backup, "storage": storage});
+        if mode == "Cluster" {
+            spec["shards"] = json!(3);
+        }
         Instance::create(&ns, &mode.to_lowercase(), spec)
     });
     all.iter().for_each(Instance::wait_whole);
