@@ -138,11 +138,14 @@ impl Election {
 
     fn end_survey(&mut self, now: Millis, may_hear_more: bool) {
         let answers = self.answers(false);
-        if self.ballot.can_decide(&answers) && self.ballot.winner(&answers).is_some() {
+        let can_decide = self.ballot.can_decide(&answers) && self.ballot.winner(&answers).is_some();
+        // A copy that was loaded from disk may lack its last second, which a slow member may have.
+        let is_sure = can_decide && answers.iter().any(|status| status.is_warm);
+        if !is_sure && may_hear_more && now < self.started + STEP_MILLIS {
+            self.deadline = now + STRAGGLER_MILLIS / 5;
+        } else if can_decide {
             self.call_each(&Call::Fence(self.ballot.term), |_, peer| peer.status.is_some());
             self.enter(Stage::Fencing, now + STEP_MILLIS);
-        } else if may_hear_more && now < self.started + STEP_MILLIS {
-            self.deadline = now + STRAGGLER_MILLIS / 5;
         } else {
             self.fail(Failure::Waiting(self.ballot.missing(&answers)));
         }
@@ -243,6 +246,11 @@ mod tests {
     fn it_fences_nobody_while_it_cannot_decide_or_its_term_is_taken() {
         assert_eq!(run(ballot("m", "a"), "b warm", |_| None), "1500 Err(Waiting([\"m\", \"a\"]))");
         assert_eq!(run(Ballot { term: 4, ..ballot("m", "a") }, "a warm", |_| None), "0 Err(Stale(4))");
+    }
+
+    #[test]
+    fn a_master_that_has_only_its_log_waits_longer_for_the_others() {
+        assert!(run(ballot("m", ""), "m durable", |_| None).starts_with("1500 Fence m"));
     }
 
     #[test]

@@ -96,7 +96,11 @@ impl Referee {
 
     /// Checks a write that was sent at `sent`, and that `machine` has acknowledged.
     pub fn check_acknowledgement(&self, machine: usize, sent: Micros) {
-        assert!(self.members[&machine].last_writable >= sent, "a write was acknowledged without a lease");
+        let last = self.members[&machine].last_writable;
+        assert!(
+            last >= sent,
+            "machine {machine} acknowledged a write sent at {sent}, and has had no lease since {last}"
+        );
     }
 
     /// A write that reached all the members must survive if it was sent after this, since some copy always has.

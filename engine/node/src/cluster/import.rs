@@ -4,7 +4,7 @@
 //! not hand the slots over.
 
 use redoubt_base::{Millis, slots::slot_of};
-use redoubt_cluster::{Card, Claims, Role};
+use redoubt_cluster::{Card, Claims, Epoch, Role};
 use redoubt_resp::{Inbox, Limits};
 
 use super::{admin::text, migrations::Job};
@@ -24,6 +24,8 @@ enum Awaited {
 pub struct Import {
     pub job: Job,
     client: u64,
+    /// In which the source began it. One that has lost power closes no connection, but its shard moves on.
+    source_epoch: Option<Epoch>,
     inbox: Inbox,
     awaited: Option<Awaited>,
 }
@@ -96,6 +98,7 @@ impl Node {
             }
         }
         self.cluster.migrations.imports.push(Import {
+            source_epoch: self.cluster.state.card(job.source).map(|card| card.epoch),
             job,
             client,
             inbox: Inbox::default(),
@@ -221,6 +224,11 @@ impl Node {
         let is_silent = self.clock.steady_millis() - import.job.updated > SILENCE_MILLIS;
         if self.sessions.by_id(import.client).is_none() || is_silent || import.awaited.is_some() != is_waiting {
             return Some("the link with the source has ended".into());
+        }
+        let state = &self.cluster.state;
+        let master = state.card(import.job.source).and_then(|source| state.master_of(source.shard));
+        if state.is_managed() && master.is_some_and(|master| Some(master.epoch) > import.source_epoch) {
+            return Some("the source's shard has had a change of master".into());
         }
         self.unfit_to_migrate().map(|fault| format!("the target {fault}"))
     }

@@ -1,6 +1,6 @@
 //! Clients that append unique numbers to lists, and the record of what they were promised.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, net::IpAddr};
 
 use redoubt_base::Micros;
 use redoubt_resp::Frame;
@@ -48,6 +48,8 @@ pub struct Writer {
     replicas: usize,
     keys: &'static [&'static str],
     client: Option<Client>,
+    /// Where that was dialled. Once the member has left it, another may answer there.
+    ip: Option<IpAddr>,
     stage: Stage,
     /// When it sent the write, or when its rest ends.
     time: Micros,
@@ -55,10 +57,14 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(member: usize, replicas: usize, keys: &'static [&'static str]) -> Self {
-        Self { member, replicas, keys, client: None, stage: Stage::Resting, time: 0 }
+        Self { member, replicas, keys, client: None, ip: None, stage: Stage::Resting, time: 0 }
     }
 
     pub fn step(&mut self, world: &mut World, ledger: &mut Ledger) {
+        if self.ip.replace(world.ip(self.member)) != self.ip {
+            self.client.take().into_iter().for_each(|client| client.close(world));
+            self.stage = Stage::Resting;
+        }
         if let Stage::Resting = self.stage {
             if world.now >= self.time {
                 let client = self.client.get_or_insert_with(|| Client::dial(world, self.member, world.ip(self.member)));
