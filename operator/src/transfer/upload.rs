@@ -93,7 +93,9 @@ async fn upload(store: &Store, folder: &str, name: String, mut snapshot: Snapsho
 
 /// Gives the size and the checksum.
 async fn send_parts(snapshot: &mut Snapshot, upload: &mut dyn MultipartUpload, path: &str) -> Result<(u64, String)> {
-    let (lost, unwritten, wire) = (trouble(&snapshot.source.name), cannot("write", path), &mut snapshot.source.wire);
+    // The store has begun this upload, so one that it no longer knows is worth another try.
+    let unwritten = |error| Failure::Passing(cannot("write", path)(error).to_string());
+    let (lost, wire) = (trouble(&snapshot.source.name), &mut snapshot.source.wire);
     let mut rdb = RdbStream::begin(wire).await.map_err(&lost)?;
     let (mut digest, mut size, mut rest) = (Context::new(&SHA256), 0, Vec::new());
     // Some stores want all parts but the last to have one size.
@@ -113,7 +115,7 @@ async fn send_parts(snapshot: &mut Snapshot, upload: &mut dyn MultipartUpload, p
         digest.update(&part);
         size += part.len() as u64;
         let sent = upload.put_part(part.into());
-        (_, part) = tokio::try_join!(async { sent.await.map_err(&unwritten) }, next_part())?;
+        (_, part) = tokio::try_join!(async { sent.await.map_err(unwritten) }, next_part())?;
     }
     upload.complete().await.map_err(unwritten)?;
     Ok((size, crate::hex(digest.finish().as_ref())))
