@@ -41,6 +41,8 @@ pub struct Lease {
     /// When the token that each replica last passed back was issued; the end of time for one that is excused.
     beats: BTreeMap<String, Millis>,
     down_after: Millis,
+    /// The member that handed over to this master, which comes back as a replica whether it is promotable or not.
+    predecessor: Option<String>,
 }
 
 fn issue_time(token: u64, now: Millis) -> Option<Millis> {
@@ -51,6 +53,10 @@ impl Lease {
     /// For a master that needs no first grant.
     pub fn inherited(promotable: Option<BTreeSet<String>>, down_after: Millis) -> Self {
         Self { promotable, down_after, ..Self::default() }
+    }
+
+    pub fn taken_from(self, predecessor: Option<String>) -> Self {
+        Self { predecessor, ..self }
     }
 
     /// Never zero.
@@ -117,8 +123,8 @@ impl Lease {
     /// Whether a replica that is not stopping has renewed within a lease. One that has not renewed at all counts from
     /// when the master `own_name` `began`.
     pub fn has_live_replica(&self, own_name: &str, began: Millis, now: Millis) -> bool {
-        let unheard =
-            self.promotable.iter().flatten().filter(|name| *name != own_name && !self.beats.contains_key(*name));
+        let expected = self.promotable.iter().flatten().chain(&self.predecessor);
+        let unheard = expected.filter(|name| *name != own_name && !self.beats.contains_key(*name));
         let mut times = unheard.map(|_| began).chain(self.beats.values().copied());
         times.any(|time| time != Millis::MAX && now - time < self.down_after)
     }
@@ -201,6 +207,14 @@ mod tests {
         assert_eq!(lease.until("m"), 1000);
         grant(&mut lease, "s2", 2, Some(90_000), "", 90_001);
         assert_eq!(lease.until("m"), Millis::MIN);
+    }
+
+    #[test]
+    fn the_member_that_handed_over_is_awaited_for_one_lease_unless_it_is_stopping() {
+        let mut lease = Lease::inherited(Some(["m".into()].into()), 1000).taken_from(Some("a".into()));
+        assert!(lease.has_live_replica("m", 500, 1499) && !lease.has_live_replica("m", 500, 1500));
+        lease.excuse("a");
+        assert!(!lease.has_live_replica("m", 500, 600));
     }
 
     #[test]

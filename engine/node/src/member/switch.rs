@@ -246,7 +246,7 @@ impl Node {
         if self.stopping.is_some() {
             return Err(Error::fixed("ERR it is stopping"));
         }
-        self.lead(host, epoch, lease)
+        self.lead(host, epoch, lease.taken_from(record.master.clone()))
     }
 }
 
