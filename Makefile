@@ -72,9 +72,10 @@ fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 lint: ## Check the sources of every language, and the chart
 	@e2e/bin/lint
 
-generate: ## Rewrite the CRDs, the plain manifest and the reference pages from the code
+generate: ## Rewrite the CRDs, the plain manifest, the reference pages and the chart of speeds
 	REGENERATE=1 cargo test -p redoubt-operator --test generated
 	REGENERATE=1 cargo test -p redoubt-server --test server manual
+	REGENERATE=1 cargo test -p redoubt-bench --test chart
 	e2e/bin/manifest >manifests/redoubt-operator.yaml
 
 bench: ## Compare the server with PEERS; BENCH_ARGS go to redoubt-bench
