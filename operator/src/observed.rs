@@ -39,6 +39,15 @@ pub struct Observed {
 }
 
 impl Observed {
+    /// The shards, then the sentinels, then the proxies. Whatever is kept for each group is in this order too.
+    pub fn groups(&self) -> impl Iterator<Item = &Group> {
+        self.shards.iter().chain([&self.sentinels, &self.proxies])
+    }
+
+    pub fn groups_mut(&mut self) -> impl Iterator<Item = &mut Group> {
+        self.shards.iter_mut().chain([&mut self.sentinels, &mut self.proxies])
+    }
+
     pub fn known_password(&self) -> Option<Password> {
         let stored = [&self.auth_secret, &self.app_secret].into_iter().find_map(|it| Password::stored_in(it.ours()?));
         stored.or_else(|| self.remembered_password.clone())

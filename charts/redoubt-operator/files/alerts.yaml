@@ -32,6 +32,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The last backup of {{ $labels.redoubt_namespace }}/{{ $labels.redoubt }} failed."
+      - alert: RedoubtBackupOverdue
+        expr: time() - max by (redoubt_namespace, redoubt) (redoubt_backup_due_timestamp_seconds) > 2 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "A backup of {{ $labels.redoubt_namespace }}/{{ $labels.redoubt }} was due over two hours ago, and none is stored."
       - alert: RedoubtMemoryNearlyFull
         expr: >-
           redis_memory_used_bytes{redoubt!=""} / (redis_memory_max_bytes > 0) > 0.9

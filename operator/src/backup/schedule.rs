@@ -85,6 +85,12 @@ pub fn decide<'a>(id: &Identity, redoubt: &Redoubt, backups: &[&'a RedoubtBackup
     plan
 }
 
+/// The first scheduled time that no good backup has followed yet.
+pub fn owed(redoubt: &Redoubt, summary: Option<&BackupSummary>) -> Option<Timestamp> {
+    let schedule = Schedule::of(redoubt.spec.backup.as_ref().filter(|policy| !policy.suspend)?).ok()??;
+    schedule.next(summary.and_then(|it| it.last_success_time.clone()).or(redoubt.creation_timestamp())?.0)
+}
+
 /// It has no owner, and so outlives the instance.
 fn scheduled(id: &Identity, policy: &BackupPolicy, due: Timestamp) -> RedoubtBackup {
     let metadata = ObjectMeta {

@@ -58,6 +58,20 @@ fn a_schedule_follows_its_zone_across_both_changes_of_the_clocks() {
 }
 
 #[test]
+fn a_backup_is_owed_from_the_first_time_after_the_last_good_one() {
+    let owed = |policy, backup| {
+        let redoubt = instance(policy, json!({"backup": backup}));
+        schedule::owed(&redoubt, redoubt.status.as_ref().unwrap().backup.as_ref())
+    };
+    let tried =
+        json!({"lastScheduleTime": at("03-20T00:00").to_string(), "lastSuccessTime": at("03-05T00:10").to_string()});
+    assert_eq!(owed(json!({"schedule": "@daily"}), json!(null)), Some(at("03-02T00:00")));
+    assert_eq!(owed(json!({"schedule": "@daily"}), tried.clone()), Some(at("03-06T00:00")));
+    assert_eq!(owed(json!({"schedule": "@daily", "suspend": true}), tried.clone()), None);
+    assert_eq!(owed(json!({}), tried), None);
+}
+
+#[test]
 fn a_wrong_schedule_is_named() {
     for (policy, field) in [
         (json!({"schedule": "0 0 3 * * *"}), "schedule"),

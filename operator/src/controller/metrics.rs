@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use k8s_openapi::jiff::Timestamp;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -33,6 +34,7 @@ struct Figures {
     elections: u64,
     switchovers: u64,
     backup: Option<BackupSummary>,
+    backup_owed: Option<Timestamp>,
 }
 
 impl Metrics {
@@ -66,8 +68,8 @@ impl Metrics {
         });
     }
 
-    pub fn note_backups(&self, id: &Identity, summary: Option<&BackupSummary>) {
-        self.update(id, |figures| figures.backup = summary.cloned());
+    pub fn note_backups(&self, id: &Identity, summary: Option<&BackupSummary>, owed: Option<Timestamp>) {
+        self.update(id, |figures| (figures.backup, figures.backup_owed) = (summary.cloned(), owed));
     }
 
     /// A new instance is also the moment to forget deleted ones, in case nothing scrapes.
@@ -90,7 +92,7 @@ impl Metrics {
 
     /// In the OpenMetrics text format.
     pub fn text(&self) -> String {
-        let [conditions, to_move, succeeded, failing]: [Family<Labels, Gauge>; 4] = Default::default();
+        let [conditions, to_move, succeeded, failing, due]: [Family<Labels, Gauge>; 5] = Default::default();
         let failovers = Family::<Labels, Counter>::default();
         for figures in self.living().values() {
             let with = |name, value: &str| [figures.labels.clone(), vec![(name, value.into())]].concat();
@@ -102,6 +104,9 @@ impl Metrics {
             }
             if let Some(slots) = figures.slots_to_move {
                 to_move.get_or_create(&figures.labels).set(slots.into());
+            }
+            if let Some(time) = figures.backup_owed {
+                due.get_or_create(&figures.labels).set(time.as_second());
             }
             if let Some(backup) = &figures.backup {
                 let time = backup.last_success_time.as_ref().map_or(0, |time| time.0.as_second());
@@ -118,6 +123,7 @@ impl Metrics {
         all.register("rebalance_slots_to_move", "Slots that must move before the shards are even", to_move);
         all.register("backup_last_success_timestamp_seconds", "When the last good backup ended, or 0", succeeded);
         all.register("backup_failing", "1 if the last backup failed", failing);
+        all.register("backup_due_timestamp_seconds", "The first scheduled time since the last good backup", due);
         _ = prometheus_client::encoding::text::encode(&mut text, &all);
         text
     }

@@ -15,12 +15,7 @@ use crate::password::Password;
 /// The instance's password, or `None` if its pods have one that nobody knows any more.
 pub fn password(pass: &Pass) -> Option<Password> {
     let seen = pass.seen;
-    let in_use = seen
-        .shards
-        .iter()
-        .chain([&seen.sentinels, &seen.proxies])
-        .flat_map(Group::pods)
-        .any(|(_, pod)| health::engine_has_started(pod));
+    let in_use = seen.groups().flat_map(Group::pods).any(|(_, pod)| health::engine_has_started(pod));
     seen.known_password().or_else(|| (!in_use).then(|| pass.fresh_password.clone()))
 }
 

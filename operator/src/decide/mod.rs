@@ -147,7 +147,7 @@ fn plan(pass: &Pass) -> Plan {
 
     let proxy = templates.filter(|_| runs[0].course.accepted).map(|it| &it.proxy);
     let proxies = proxies::advance(pass, proxy, are_settled, &mut actions);
-    let reloading = reload::advance(pass.seen, &runs, templates, &mut actions);
+    let reloading = reload::advance(pass.seen, &runs, templates, proxy, &mut actions);
 
     let others =
         Progress::worst([cluster.as_ref().and_then(|it| it.trouble.clone()), proxies, reloading, access.trouble]);

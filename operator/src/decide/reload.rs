@@ -10,7 +10,7 @@ use kube::ResourceExt;
 use super::plan::Object;
 use super::{Action, Progress, Run, Templates, health, restart, rollout};
 use crate::access;
-use crate::build::{self, AUTH_FILE, PROXY_AUTH_FILE, SENTINEL_AUTH_FILE};
+use crate::build::{self, AUTH_FILE, PROXY_AUTH_FILE, SENTINEL_AUTH_FILE, Template};
 use crate::names::{CONFIG, LOADED, Labels, annotation, labels};
 use crate::observed::{Group, Observed};
 
@@ -53,8 +53,8 @@ fn servers<'a>(group: &'a Group, auth: &'a [u8]) -> impl Iterator<Item = (usize,
 
 /// Whether every server that runs has loaded the auth Secret as it is.
 pub fn is_done(seen: &Observed) -> bool {
-    let groups = seen.shards.iter().map(|group| (group, AUTH_FILE)).chain([(&seen.sentinels, SENTINEL_AUTH_FILE)]);
-    groups.chain([(&seen.proxies, PROXY_AUTH_FILE)]).all(|(group, name)| {
+    let files = std::iter::repeat_n(AUTH_FILE, seen.shards.len()).chain([SENTINEL_AUTH_FILE, PROXY_AUTH_FILE]);
+    seen.groups().zip(files).all(|(group, name)| {
         auth_file(seen, name).is_some_and(|auth| servers(group, auth).all(|(_, it)| it.has_loaded() || !it.runs()))
     })
 }
@@ -70,6 +70,7 @@ pub fn advance(
     seen: &Observed,
     runs: &[Run],
     templates: Option<&Templates>,
+    proxy: Option<&Template>,
     actions: &mut Vec<Action>,
 ) -> Option<Progress> {
     let (auth, sentinel_auth) = (auth_file(seen, AUTH_FILE)?, auth_file(seen, SENTINEL_AUTH_FILE)?);
@@ -85,7 +86,6 @@ pub fn advance(
     all.extend(servers(&seen.sentinels, sentinel_auth).map(|(_, server)| server));
     all.sort_by_key(|server| server.is_master);
     let members = all.len();
-    let proxy = templates.filter(|_| runs[0].course.accepted).map(|it| &it.proxy);
     all.extend(servers(&seen.proxies, auth_file(seen, PROXY_AUTH_FILE)?).map(|(_, server)| Server {
         next: proxy.filter(|it| rollout::is_current(server.pod, it)).map(|it| &*it.config),
         ..server

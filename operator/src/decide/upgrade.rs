@@ -23,14 +23,13 @@ fn earlier<'a>(group: &'a Group, template: &Template) -> Option<&'a PodTemplateS
 impl Templates {
     /// A lone pod with no volume does not count, since it is never restarted for an upgrade.
     pub fn bring_upgrade(&self, seen: &Observed, layout: &Layout) -> bool {
-        let restarts = layout.members > 1 || layout.has_storage;
-        let members = seen.shards.iter().zip(&self.members).map(|(group, template)| (group, template, restarts));
-        members.chain([(&seen.sentinels, &self.sentinel, true), (&seen.proxies, &self.proxy, true)]).any(
-            |(group, template, restarts)| {
-                earlier(group, template).is_some()
-                    || (restarts && group.pods().any(|(_, pod)| awaits_upgrade(&pod.metadata, template)))
-            },
-        )
+        let members_restart = layout.members > 1 || layout.has_storage;
+        let templates =
+            self.members.iter().map(|it| (it, members_restart)).chain([(&self.sentinel, true), (&self.proxy, true)]);
+        seen.groups().zip(templates).any(|(group, (template, restarts))| {
+            earlier(group, template).is_some()
+                || (restarts && group.pods().any(|(_, pod)| awaits_upgrade(&pod.metadata, template)))
+        })
     }
 
     /// Of an upgrade that they bring: the first shard takes it first.
@@ -40,11 +39,7 @@ impl Templates {
 
     /// Leaves the upgrade out. Scaling and live settings go on with the templates that the StatefulSets have.
     pub fn hold_back(&mut self, seen: &Observed) {
-        for (group, template) in seen
-            .shards
-            .iter()
-            .zip(&mut self.members)
-            .chain([(&seen.sentinels, &mut self.sentinel), (&seen.proxies, &mut self.proxy)])
+        for (group, template) in seen.groups().zip(self.members.iter_mut().chain([&mut self.sentinel, &mut self.proxy]))
         {
             if let Some(recorded) = earlier(group, template) {
                 *template = template.as_recorded(recorded);

@@ -93,11 +93,13 @@ impl Wire {
     pub async fn reply(&mut self) -> Result<Vec<String>> {
         let line = self.line().await?;
         let Some(count) = line.strip_prefix('*') else { return Ok(vec![self.value(line).await?]) };
-        let mut items = Vec::new();
+        let (mut items, mut bytes) = (Vec::new(), 0);
         for _ in 0..count.parse().ok().filter(|count| *count <= MAX_ITEMS).ok_or_else(not_resp)? {
             let line = self.line().await?;
-            items.push(self.value(line).await?);
-            if items.iter().map(String::len).sum::<usize>() as u64 > 2 * MAX_TEXT_BYTES {
+            let item = self.value(line).await?;
+            bytes += item.len() as u64;
+            items.push(item);
+            if bytes > 2 * MAX_TEXT_BYTES {
                 return Err(not_resp());
             }
         }

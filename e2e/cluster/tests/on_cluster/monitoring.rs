@@ -95,7 +95,7 @@ fn expressions(value: &Value) -> Vec<String> {
 #[test]
 fn every_query_names_metrics_that_exist() {
     let (ns, bucket) = (Namespace::new(), Bucket::start());
-    let backup = json!({"destination": bucket.grant(&ns, Bucket::KEY)});
+    let backup = json!({"schedule": "@yearly", "destination": bucket.grant(&ns, Bucket::KEY)});
     let cache = crate::sharding::cluster(
         &ns,
         1,

@@ -30,7 +30,7 @@ pub async fn pass(context: &Context, watched: &Watched) -> Result<Action, Error>
     let (bootstrap, is_unfinished) = fill(context, &id, &redoubt).await?;
     let new = RedoubtStatus { backup, bootstrap, ..old.clone() };
     write_status(&api, &redoubt, &old, &new).await?;
-    context.metrics.note_backups(&id, new.backup.as_ref());
+    context.metrics.note_backups(&id, new.backup.as_ref(), schedule::owed(&redoubt, new.backup.as_ref()));
     let has_ended = |status: &RedoubtStatus| status.bootstrap.clone().filter(|it| it.phase == Phase::Complete);
     if let (None, Some(ended)) = (has_ended(&old), has_ended(&new)) {
         Events::new(client, &id).publish("Normal", "Bootstrapped", ended.message).await;

@@ -95,7 +95,7 @@ impl Links {
         if let Some(dialer) = seen.auth_secret.ours().map(Dialer::of) {
             self.wardens().for_each(|warden| warden.dial_with(&dialer));
         }
-        let groups = self.wardens().zip(seen.shards.iter_mut().chain([&mut seen.sentinels, &mut seen.proxies]));
+        let groups = self.wardens().zip(seen.groups_mut());
         let asking: Vec<_> = groups
             .map(|(warden, group)| warden.observe(group, password.of_user(id, warden.user()), layout.down_after))
             .collect();
