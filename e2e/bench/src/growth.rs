@@ -58,17 +58,22 @@ fn shrinking(launch: Launch) -> Vec<Measurement> {
     server.client().load((0..MILLION).filter(|number| number % 10 > 0).map(|number| format!("DEL {}", key(number))));
     let emptied = resident_share(&server, "After deleting nine keys in ten: resident set (% of before)", full);
 
-    let server =
-        launch.sibling().args(["--maxmemory", &LIMIT.to_string(), "--maxmemory-policy", "allkeys-lru"]).start();
-    let mut first = 0;
-    for bytes in [100, 1000, 4000, 300] {
-        let count = LIMIT / bytes;
-        // Some peers refuse a few of these writes while they resize a table.
-        let words = |line: String| line.split(' ').map(String::from).collect();
-        server.client().pipeline((first..first + count).map(set(bytes)).map(words));
-        first += count;
+    let mut all = vec![emptied];
+    for (policy, sizes) in [("lru", [100, 1000, 4000, 300]), ("random", [3000, 9000, 200, 40_000])] {
+        let flags = ["--maxmemory", &LIMIT.to_string(), "--maxmemory-policy", &format!("allkeys-{policy}")];
+        let (server, mut first) = (launch.sibling().args(flags).start(), 0);
+        for bytes in sizes {
+            let count = LIMIT / bytes;
+            // Some peers refuse a few of these writes while they resize a table.
+            let words = |line: String| line.split(' ').map(String::from).collect();
+            server.client().pipeline((first..first + count).map(set(bytes)).map(words));
+            first += count;
+        }
+        let (what, peak) = (format!("Values change size under allkeys-{policy}"), server.peak_resident_bytes());
+        all.push(lower(format!("{what}: peak resident set (% of maxmemory)"), 100.0 * peak as f64 / LIMIT as f64));
+        if policy == "lru" {
+            all.push(resident_share(&server, &format!("{what}: resident set after (% of maxmemory)"), LIMIT));
+        }
     }
-    let peak = 100.0 * server.peak_resident_bytes() as f64 / LIMIT as f64;
-    let after = resident_share(&server, "Values change size at maxmemory: resident set after (% of it)", LIMIT);
-    vec![emptied, lower("Values change size at maxmemory: peak resident set (% of it)".into(), peak), after]
+    all
 }

@@ -36,7 +36,7 @@ pub struct Stats {
     pub misses: u64,
     pub expired: u64,
     pub evicted: u64,
-    /// Entries moved to empty a sparse page.
+    /// Entries and values moved so that memory could be given back.
     pub relocated: u64,
 }
 

@@ -29,6 +29,7 @@ pub use keyspace::{DbSummary, Garbage, KeyHint, Keyspace, LazyFree, Options, Sta
 pub use slots::SlotCursor;
 pub use snapshot::{Batch, MAX_SNAPSHOTS, Record, Snapshot, TooManySnapshots};
 pub use store::{Entry, Item};
+pub use upkeep::Relocation;
 pub use usage::Usage;
 pub use view::{Expiry, View, WrongType};
 pub use write::Deadline;

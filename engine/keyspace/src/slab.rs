@@ -213,7 +213,7 @@ impl Slab {
     pub fn is_sparse(&self, id: usize) -> bool {
         self.pages.get(id).filter(|page| page.used > 0).is_some_and(|page| {
             let capacity = PAGE_BYTES / usize::from(page.cell_bytes);
-            usize::from(page.used) * 8 <= capacity * 7
+            usize::from(page.used) * 16 <= capacity * 15
                 && self.classes[usize::from(page.class)].spare_cells >= 2 * capacity
         })
     }

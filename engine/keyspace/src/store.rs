@@ -1,5 +1,7 @@
 //! The entries of one database, by handle: their cells, and the objects that cells refer to.
 
+use std::sync::Arc;
+
 use redoubt_base::Millis;
 use redoubt_values::{ChunkVec, DataType, Frozen, Kind, Value, ValueRef, table::Rehash};
 
@@ -67,6 +69,15 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn typed<T: DataType>(self) -> Result<T::Ref<'a>, WrongType> {
         if self.kind() == T::KIND { Ok(T::view(self.value())) } else { Err(WrongType) }
+    }
+
+    /// The value, if it is a string that can be held on to without a copy.
+    #[inline]
+    pub fn shared_string(self) -> Option<&'a Arc<Vec<u8>>> {
+        match &self.store.objects[self.value_object()? as usize] {
+            Value::Shared(bytes) => Some(bytes),
+            _ => None,
+        }
     }
 
     /// When and how often the key was used, for [`crate::Usage`] to interpret.
@@ -244,6 +255,11 @@ impl Store {
             (self.objects, self.vacant_objects) = Default::default();
         }
         value
+    }
+
+    /// Objects are numbered from zero. A vacant number has an empty string.
+    pub fn object_mut(&mut self, id: usize) -> Option<&mut Value> {
+        (id < self.objects.len()).then(|| &mut self.objects[id])
     }
 
     /// Takes an object out, keeping its number for [`Store::return_object`].

@@ -1,4 +1,4 @@
-//! Background work in short steps: removing expired keys, and giving sparse pages back.
+//! Background work in short steps: removing expired keys, giving sparse pages back, and moving values together.
 
 use redoubt_base::Millis;
 
@@ -8,8 +8,18 @@ use crate::Keyspace;
 const STEP_WORK: usize = 4096;
 /// What removing or moving an entry costs in that unit.
 const CHANGE_WORK: usize = 16;
-/// Spare room is left alone below this many bytes in a database, and below an eighth of what is in use.
+/// Spare room is left alone below this many bytes in a database, and below a sixteenth of what is in use.
 const MIN_COMPACTED_BYTES: usize = 4 << 20;
+/// How many bytes can be copied for one unit of work.
+const COPIED_PER_WORK: usize = 32;
+
+/// How far [`Keyspace::relocate_step`] has come.
+#[derive(Default)]
+pub struct Relocation {
+    db: usize,
+    object: usize,
+    part: usize,
+}
 
 impl Keyspace {
     /// One step of removing keys that are due. Says whether that completed a round of all databases.
@@ -66,12 +76,33 @@ impl Keyspace {
         self.finish_abandoned_walks(STEP_WORK * 64) && (0..self.dbs.len()).all(|db| self.compact(db))
     }
 
+    /// One step of copying the values that lie outside the pages to new allocations. Says whether all have been.
+    pub fn relocate_step(&mut self, at: &mut Relocation) -> bool {
+        let mut work = 0;
+        while let Some(db) = self.dbs.get_mut(at.db) {
+            if work >= STEP_WORK {
+                return false;
+            }
+            match db.store.object_mut(at.object).map(|value| value.relocate(at.part)) {
+                Some(Some(bytes)) => {
+                    work += CHANGE_WORK + bytes / COPIED_PER_WORK;
+                    self.stats.relocated += u64::from(at.part == 0);
+                    at.part += 1;
+                }
+                Some(None) => (at.object, at.part) = (at.object + 1, 0),
+                None => *at = Relocation { db: at.db + 1, ..Relocation::default() },
+            }
+            work += 1;
+        }
+        true
+    }
+
     /// Moves entries out of sparse pages, so that memory freed in one size class can serve another, and then out of
     /// the highest, so that it can go back to the allocator.
     fn compact(&mut self, index: usize) -> bool {
         let db = &mut self.dbs[index];
         let mut work = 0;
-        while db.store.slab.spare_bytes() > MIN_COMPACTED_BYTES.max(db.store.slab.used_bytes() / 8) {
+        while db.store.slab.spare_bytes() > MIN_COMPACTED_BYTES.max(db.store.slab.used_bytes() / 16) {
             if work >= STEP_WORK {
                 return false;
             }

@@ -102,7 +102,7 @@ impl Node {
             && !(name == "asking" && session.is(State::PROXIED))
         {
             self.log_denial(slot, &denial, context);
-            return Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()));
+            return Err(denial.error());
         }
         if self.persistence.loading.is_some() || self.replication.is_loading() {
             return if command.has(LOADING) {

@@ -87,10 +87,8 @@ impl Node {
         self.stats.expiry_nanos += spent;
         self.stats.expiry_slices_cut_short += u64::from(!expired);
         self.note_latency("expire-cycle", spent);
-        let mut tidy = self.keyspace.tidy();
-        while !tidy && self.clock.read(host) - started < SLICE_NANOS {
-            tidy = self.keyspace.tidy();
-        }
+        let tidy = self.memory.footprint.tidy(&mut self.keyspace, host, started + SLICE_NANOS);
+        self.clock.read(host);
         self.settle(host);
         within_limit && expired && tidy
     }

@@ -55,8 +55,16 @@ pub trait Host {
     /// The heap bytes in use, by size class. It is read before every command when `maxmemory` is set.
     fn allocated_bytes(&self) -> usize;
 
+    /// This and the next two are for a host that has an allocator of its own.
+    fn heap(&self) -> Heap {
+        Heap::default()
+    }
+
     /// Gives freed memory back to the system now.
-    fn purge_memory(&mut self);
+    fn purge_memory(&mut self) {}
+
+    /// While it is on, an allocation takes the lowest hole that fits it, and not the one that was freed last.
+    fn fill_lowest_holes(&mut self, _is_on: bool) {}
 
     /// Has a job run away from the loop, after those before it in its lane. [`Node::run`] is due when it ends.
     fn submit(&mut self, lane: Lane, job: Job);
@@ -91,6 +99,24 @@ pub trait Host {
     fn replace_file(&mut self, path: &Path, contents: &[u8]) -> io::Result<()>;
 }
 
+/// The allocator's own counts.
+#[derive(Clone, Copy, Default)]
+pub struct Heap {
+    pub allocated_bytes: usize,
+    /// Of the pages that hold allocations.
+    pub active_bytes: usize,
+    /// Of the pages that hold none, and have not been given back yet.
+    pub unpurged_bytes: usize,
+    /// Both, and the allocator's own records.
+    pub resident_bytes: usize,
+}
+
+impl Heap {
+    pub fn hole_bytes(self) -> usize {
+        self.active_bytes.saturating_sub(self.allocated_bytes)
+    }
+}
+
 /// Facts for INFO and MEMORY.
 #[derive(Default)]
 pub struct Process {
@@ -99,8 +125,7 @@ pub struct Process {
     pub resident_bytes: usize,
     pub system_memory_bytes: usize,
     pub allocator: String,
-    pub allocator_active_bytes: usize,
-    pub allocator_resident_bytes: usize,
+    pub heap: Heap,
     /// System time, then user time.
     pub cpu: [Duration; 2],
     pub command_thread_cpu: [Duration; 2],

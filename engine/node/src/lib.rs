@@ -16,6 +16,7 @@ pub mod config;
 mod cron;
 mod deliver;
 mod disk;
+mod footprint;
 mod host;
 mod journal;
 mod key_map;
@@ -36,6 +37,7 @@ mod scripting;
 mod sentinel;
 mod session;
 mod spool;
+mod subscriptions;
 mod table;
 mod tracking;
 mod transaction;
@@ -43,7 +45,7 @@ mod turn;
 
 pub use admin::Signal;
 pub use disk::{Disk, DiskFile};
-pub use host::{Host, Job, Lane, Lookup, Process};
+pub use host::{Heap, Host, Job, Lane, Lookup, Process};
 pub use node::Node;
 pub use report::reference;
 pub use session::{Peer, Sessions, Slot};
@@ -59,8 +61,9 @@ pub mod shared {
         links::{Addresses, Greeting, Login, Target, proof},
         member::identity::{locations, nonce},
         node::PROTECTED_MODE,
-        pubsub::{Kind, allowed_while_subscribed, not_while_subscribed},
+        pubsub::{allowed_while_subscribed, not_while_subscribed},
         report::metrics::Page,
+        subscriptions::{Kind, Listeners, Subscriptions},
         table::{Command, Names, all as all_commands},
         transaction::Transaction,
     };

@@ -7,7 +7,7 @@ use std::sync::{
 
 use redoubt_base::Millis;
 
-use crate::{Lane, prelude::*};
+use crate::{Lane, footprint::Footprint, prelude::*};
 
 /// How many keys are evicted between two looks at the clock.
 const EVICTIONS_PER_LOOK: usize = 16;
@@ -28,6 +28,7 @@ pub struct Memory {
     /// Since when, on the steady clock, memory has been over the limit, and for how long it was before.
     pub over_limit_since: Option<Millis>,
     pub over_limit_millis: Millis,
+    pub footprint: Footprint,
 }
 
 impl Memory {

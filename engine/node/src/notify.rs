@@ -4,7 +4,8 @@ use redoubt_keyspace::{Class, Event};
 
 use crate::{
     Sessions,
-    pubsub::{Kind, PubSub, Reach},
+    pubsub::{PubSub, Reach},
+    subscriptions::Kind,
 };
 
 /// The classes that `A` stands for, in the order that CONFIG GET lists them.

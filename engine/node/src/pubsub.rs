@@ -1,13 +1,14 @@
 //! Publish and subscribe: channels, patterns and shard channels.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    rc::Rc,
-};
+use std::collections::BTreeMap;
 
 use redoubt_base::glob;
 
-use crate::{prelude::*, table::Channels};
+use crate::{
+    prelude::*,
+    subscriptions::{Kind, Listeners},
+    table::Channels,
+};
 
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(PUBSUB | LOADING | STALE);
@@ -84,29 +85,6 @@ pub fn rows() -> Vec<Row> {
     )
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Channel,
-    Pattern,
-    Shard,
-}
-
-impl Kind {
-    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
-
-    pub fn name(self) -> &'static str {
-        ["channel", "pattern", "shard"][self as usize]
-    }
-
-    /// Writes the answer to a change of subscriptions. `counts` are the client's after it, by kind.
-    pub fn confirm(self, reply: &mut Reply, word: &str, name: Option<&[u8]>, [channels, patterns, shards]: [usize; 3]) {
-        reply.push(3);
-        reply.bulk([["", "p", "s"][self as usize], word].concat());
-        reply.bulk_or_null(name);
-        reply.count(if self == Self::Shard { shards } else { channels + patterns });
-    }
-}
-
 pub fn channels_of(command: &str) -> Option<Channels> {
     let positions = match command {
         "publish" | "spublish" => 1..2,
@@ -143,39 +121,9 @@ impl Reach {
     }
 }
 
-/// What one client listens to, by [`Kind`].
-#[derive(Default)]
-pub struct Subscriptions {
-    names: [BTreeSet<Rc<[u8]>>; 3],
-    bytes: usize,
-}
-
-impl Subscriptions {
-    /// What a subscription takes beside its name.
-    const OVERHEAD_BYTES: usize = 64;
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.bytes == 0
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    pub fn of(&self, kind: Kind) -> &BTreeSet<Rc<[u8]>> {
-        &self.names[kind as usize]
-    }
-
-    fn confirm(&self, reply: &mut Reply, word: &str, kind: Kind, name: Option<&[u8]>) {
-        kind.confirm(reply, word, name, self.names.each_ref().map(BTreeSet::len));
-    }
-}
-
 #[derive(Default)]
 pub struct PubSub {
-    /// Of each name, by [`Kind`].
-    listeners: [BTreeMap<Rc<[u8]>, BTreeSet<Slot>>; 3],
+    listeners: Listeners<Slot>,
     /// Its keyspace notifications repeat a master's.
     pub is_on_replica: bool,
 }
@@ -183,14 +131,14 @@ pub struct PubSub {
 impl PubSub {
     /// How many names have listeners.
     pub fn count(&self, kind: Kind) -> usize {
-        self.listeners[kind as usize].len()
+        self.listeners.of(kind).len()
     }
 
     /// Returns how many deliveries it made.
     pub fn publish(&self, sessions: &mut Sessions, reach: Reach, kind: Kind, channel: &[u8], message: &[u8]) -> usize {
         let mut deliveries = 0;
-        let mut send = |listeners: &BTreeSet<Slot>, parts: &[&[u8]]| {
-            for &slot in listeners {
+        let mut send = |listeners: &BTreeMap<Slot, ()>, parts: &[&[u8]]| {
+            for &slot in listeners.keys() {
                 if reach == Reach::ClientsOnly && sessions[slot].is(State::LOOKOUT) {
                     continue;
                 }
@@ -201,12 +149,12 @@ impl PubSub {
                 });
             }
         };
-        if let Some(listeners) = self.listeners[kind as usize].get(channel) {
+        if let Some(listeners) = self.listeners.of(kind).get(channel) {
             send(listeners, &[if kind == Kind::Shard { b"smessage" } else { b"message" }, channel, message]);
         }
         if kind == Kind::Channel {
             for (pattern, listeners) in
-                self.listeners[Kind::Pattern as usize].iter().filter(|(pattern, _)| glob::matches(pattern, channel))
+                self.listeners.of(Kind::Pattern).iter().filter(|(pattern, _)| glob::matches(pattern, channel))
             {
                 send(listeners, &[b"pmessage", pattern, channel, message]);
             }
@@ -216,8 +164,8 @@ impl PubSub {
 
     /// Unsubscribes everyone from the shard channels that `has_left` picks, and tells them so.
     pub fn end_shard_channels(&mut self, sessions: &mut Sessions, has_left: impl Fn(&[u8]) -> bool) {
-        let ended = self.listeners[Kind::Shard as usize].iter().filter(|(name, _)| has_left(name));
-        let ended = ended.flat_map(|(name, slots)| slots.iter().map(|slot| (name.clone(), *slot)));
+        let ended = self.listeners.of(Kind::Shard).iter().filter(|(name, _)| has_left(name));
+        let ended = ended.flat_map(|(name, slots)| slots.keys().map(|slot| (name.clone(), *slot)));
         let ended: Vec<_> = ended.filter(|(_, slot)| !sessions[*slot].is(State::LOOKOUT)).collect();
         for &(ref name, slot) in &ended {
             let session = &mut sessions[slot];
@@ -237,21 +185,11 @@ impl PubSub {
     }
 
     pub fn join(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
-        let listeners = self.listeners[kind as usize].entry(name.into());
-        if session.subscriptions.names[kind as usize].insert(listeners.key().clone()) {
-            session.subscriptions.bytes += name.len() + Subscriptions::OVERHEAD_BYTES;
-        }
-        listeners.or_default().insert(session.slot);
+        self.listeners.join(session.slot, &mut session.subscriptions, kind, name);
     }
 
     pub fn leave(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
-        if session.subscriptions.names[kind as usize].remove(name) {
-            session.subscriptions.bytes -= name.len() + Subscriptions::OVERHEAD_BYTES;
-            let names = &mut self.listeners[kind as usize];
-            if names.get_mut(name).is_some_and(|listeners| listeners.remove(&session.slot) && listeners.is_empty()) {
-                names.remove(name);
-            }
-        }
+        self.listeners.leave(&session.slot, &mut session.subscriptions, kind, name);
     }
 }
 
@@ -269,10 +207,7 @@ fn subscribe(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
 
 fn unsubscribe(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     let session = &mut node.sessions[call.client];
-    let names: Vec<Rc<[u8]>> = match &call.args[1..] {
-        [] => session.subscriptions.of(kind).iter().cloned().collect(),
-        names => names.iter().map(|&name| name.into()).collect(),
-    };
+    let names = session.subscriptions.named(kind, &call.args[1..]);
     if names.is_empty() {
         session.subscriptions.confirm(call.reply, "unsubscribe", kind, None);
     }
@@ -303,7 +238,7 @@ fn list(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
         [pattern] => Some(pattern),
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
-    let names = node.pubsub.listeners[kind as usize].keys();
+    let names = node.pubsub.listeners.of(kind).keys();
     call.reply
         .bulks(names.filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name))).collect::<Vec<_>>());
     Ok(())
@@ -313,7 +248,7 @@ fn count_listeners(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     call.reply.array((call.args.len() - 2) * 2);
     for &name in &call.args[2..] {
         call.reply.bulk(name);
-        call.reply.count(node.pubsub.listeners[kind as usize].get(name).map_or(0, BTreeSet::len));
+        call.reply.count(node.pubsub.listeners.of(kind).get(name).map_or(0, BTreeMap::len));
     }
     Ok(())
 }

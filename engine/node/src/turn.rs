@@ -26,6 +26,7 @@ impl Node {
         self.reclaim_news();
         self.run_timers(host);
         self.serve_clients(host);
+        self.memory.footprint.press(&mut self.keyspace, host, self.config.maxmemory, self.sessions.traffic.input_bytes);
         self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
         self.obey_signal(host);
         self.links.flush(&mut self.sessions, host);
@@ -209,6 +210,7 @@ impl Node {
     fn run_parsed(&mut self, host: &mut dyn Host, slot: Slot, input: &mut Input, reply: &mut Reply) {
         let (mut few, mut many): ([&[u8]; STACK_ARGS], Vec<&[u8]>) = ([&[]; STACK_ARGS], Vec::new());
         let origin = if self.sessions[slot].is(State::MASTER) { Origin::Master } else { Origin::Client };
+        reply.may_borrow = origin == Origin::Client;
         while let Some(&Parsed { request, command, hint }) = input.parsed.get(input.done) {
             if self.sessions[slot].is(State::HALTED) || self.stopped {
                 return;
@@ -258,7 +260,7 @@ impl Node {
         }
         let is_cut_short = reply.is_full();
         session.move_pushes(reply);
-        let unsent = reply.len() - session.sent;
+        let unsent = reply.len() + reply.borrowed_bytes() - session.sent;
         if is_cut_short {
             self.sessions.close_overflowing(slot, unsent);
         } else if unsent >= self.sessions.limits.output_floor {

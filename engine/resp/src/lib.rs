@@ -3,6 +3,7 @@
 
 mod frame;
 mod inbox;
+mod loans;
 mod parser;
 mod reply;
 mod skim;

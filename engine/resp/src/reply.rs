@@ -1,6 +1,10 @@
 //! The reply writer. Callers say what they mean (a map, a double, a null) and it picks the RESP2 or RESP3 form.
 
+use std::ops::Range;
+
 use redoubt_base::number::format_f64;
+
+use crate::loans::{Loans, SharedBytes};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -19,6 +23,9 @@ pub struct Reply {
     /// From this length on bulk strings are left out, so that a short request cannot ask for any amount of memory.
     /// Whoever sets it must discard a reply that [`Reply::is_full`].
     pub max_len: usize,
+    /// Whoever sets this must send the reply by [`Reply::parts`], since [`Reply::bytes`] lacks what it has borrowed.
+    pub may_borrow: bool,
+    loans: Option<Box<Loans>>,
 }
 
 impl Default for Reply {
@@ -29,7 +36,7 @@ impl Default for Reply {
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol, max_len: usize::MAX }
+        Self { bytes: Vec::new(), protocol, max_len: usize::MAX, may_borrow: false, loans: None }
     }
 
     #[inline]
@@ -54,7 +61,45 @@ impl Reply {
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.len() >= self.max_len
+        self.len() + self.borrowed_bytes() >= self.max_len
+    }
+
+    /// The bytes still to send that are not its own.
+    #[inline]
+    pub fn borrowed_bytes(&self) -> usize {
+        self.loans.as_ref().map_or(0, |loans| loans.unsent_bytes())
+    }
+
+    /// What to send for a span of its own bytes that starts with the first unsent one, if it has borrowed any.
+    #[inline]
+    pub fn parts(&self, span: Range<usize>) -> Option<impl Iterator<Item = &[u8]>> {
+        self.loans.as_ref().map(|loans| loans.interleave(&self.bytes, span))
+    }
+
+    /// Notes that `count` bytes were sent from the position `from` on, and returns the position that is next.
+    #[inline]
+    pub fn advance(&mut self, from: usize, count: usize) -> usize {
+        let Some(loans) = &mut self.loans else { return from + count };
+        let next = loans.advance(from, count);
+        self.loans.take_if(|loans| loans.is_empty());
+        next
+    }
+
+    /// Drops the first `done` bytes once they are half of all, so that moving the rest stays cheap, and then gives up
+    /// spare room beyond `kept_bytes`. Returns how many it dropped.
+    #[inline]
+    pub fn discard(&mut self, done: usize, kept_bytes: usize) -> usize {
+        if done * 2 < self.len() {
+            return 0;
+        }
+        self.bytes.drain(..done);
+        if let Some(loans) = &mut self.loans {
+            loans.shift(0, -(done as isize));
+        }
+        if self.capacity() > kept_bytes.max(self.len() * 4) {
+            self.bytes.shrink_to_fit();
+        }
+        done
     }
 
     pub fn capacity(&self) -> usize {
@@ -71,6 +116,9 @@ impl Reply {
     #[inline]
     pub fn truncate(&mut self, len: usize) {
         self.bytes.truncate(len);
+        if let Some(loans) = &mut self.loans {
+            loans.truncate(len);
+        }
     }
 
     /// Bytes that are already in the protocol's form.
@@ -126,6 +174,16 @@ impl Reply {
         self.bytes.reserve(value.len() + 32);
         self.header(b'$', value.len());
         self.raw(value);
+        self.raw(b"\r\n");
+    }
+
+    /// A long bulk string, which it holds on to in place of a copy if it may.
+    pub fn shared_bulk(&mut self, value: &SharedBytes) {
+        if !self.may_borrow || self.is_full() {
+            return self.bulk(&value[..]);
+        }
+        self.header(b'$', value.len());
+        self.loans.get_or_insert_default().push(self.bytes.len(), value.clone());
         self.raw(b"\r\n");
     }
 
@@ -236,6 +294,9 @@ impl Reply {
         write_header(self);
         let header_len = self.len() - end;
         self.bytes[start..].rotate_right(header_len);
+        if let Some(loans) = &mut self.loans {
+            loans.shift(start, header_len as isize);
+        }
     }
 
     #[inline]
@@ -292,6 +353,33 @@ mod tests {
     #[test]
     fn text_cannot_break_out_of_a_line() {
         check(|reply| reply.error("ERR a\r\n+OK"), "-ERR a  +OK|", "-ERR a  +OK|");
+    }
+
+    #[test]
+    fn a_reply_that_borrows_sends_what_one_that_copies_does() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (mut borrower, mut copier) = (Reply { may_borrow: true, ..Reply::default() }, Reply::default());
+        let (mut from, mut sent, mut most_borrowed) = (0, Vec::new(), 0);
+        for round in 0..2000_usize {
+            let (value, shape) = (SharedBytes::new(vec![round as u8; rng.usize(1..40)]), rng.u8(..4));
+            for reply in [&mut borrower, &mut copier] {
+                let (start, place) = (reply.len(), reply.defer());
+                (0..shape).for_each(|_| reply.shared_bulk(&value));
+                if round % 5 == 0 { reply.truncate(start) } else { reply.close_array(place, shape.into()) }
+            }
+            most_borrowed = most_borrowed.max(borrower.borrowed_bytes());
+            let all: Vec<u8> = match borrower.parts(from..borrower.len()) {
+                Some(parts) => parts.flatten().copied().collect(),
+                None => borrower.bytes()[from..].to_vec(),
+            };
+            assert_eq!(all, copier.bytes()[sent.len()..]);
+            assert_eq!(all.len(), borrower.len() - from + borrower.borrowed_bytes());
+            let count = rng.usize(..=all.len());
+            sent.extend_from_slice(&all[..count]);
+            from = borrower.advance(from, count);
+            from -= borrower.discard(from, 0);
+        }
+        assert!(most_borrowed > 100);
     }
 
     #[test]

@@ -7,7 +7,8 @@ use std::{
 };
 
 use redoubt_base::HUGE_BLOCK_BYTES;
-use tikv_jemalloc_ctl::{background_thread, epoch, stats};
+use redoubt_node::Heap;
+use tikv_jemalloc_ctl::{background_thread, epoch, raw, stats};
 use tikv_jemallocator::Jemalloc;
 
 /// jemalloc reads its options from this symbol. Freed pages go back to the system within two seconds, because a
@@ -126,10 +127,22 @@ pub fn name() -> String {
     format!("jemalloc-{}", version.split('-').next().unwrap_or_default())
 }
 
-/// The bytes of the pages that hold allocations, and of all the allocator's pages that are resident.
-pub fn active_and_resident_bytes() -> (usize, usize) {
+pub fn heap() -> Heap {
     let _ = epoch::advance();
-    (stats::active::read().unwrap_or(0), stats::resident::read().unwrap_or(0))
+    // SAFETY: both names that it is given are those of a `size_t`.
+    let count = |name: &[u8]| unsafe { raw::read::<usize>(name) }.unwrap_or(0);
+    Heap {
+        allocated_bytes: stats::allocated::read().unwrap_or(0),
+        active_bytes: stats::active::read().unwrap_or(0),
+        unpurged_bytes: count(b"stats.arenas.4096.pdirty\0") * count(b"arenas.page\0"),
+        resident_bytes: stats::resident::read().unwrap_or(0),
+    }
+}
+
+/// Without its cache of blocks freed last, this thread allocates from the oldest page that has room.
+pub fn use_thread_cache(is_on: bool) {
+    // SAFETY: the name is that of a `bool`.
+    let _ = unsafe { raw::write(b"thread.tcache.enabled\0", is_on) };
 }
 
 #[cfg(test)]

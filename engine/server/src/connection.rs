@@ -1,7 +1,7 @@
 //! One socket: moving bytes between it and its session, with as few system calls as can be.
 
 use std::{
-    io::{self, ErrorKind, Read, Write},
+    io::{self, ErrorKind, IoSlice, Read, Write},
     net::SocketAddr,
     os::fd::AsRawFd,
     time::Duration,
@@ -150,10 +150,15 @@ impl Connection {
         {
             return service.fail(slot, &error);
         }
-        while let output @ [_, ..] = service.output(slot) {
-            let written = match &mut self.layer {
-                Layer::Tls(encryption) => encryption.write(&self.socket, output),
-                _ => (&self.socket).write(output),
+        loop {
+            let written = match service.scattered_output(slot) {
+                Some(parts) if parts.is_empty() => return,
+                Some(parts) => self.write_parts(&parts),
+                None => match service.output(slot) {
+                    [] => return,
+                    output if matches!(self.layer, Layer::Plain) => (&self.socket).write(output),
+                    output => self.write_parts(&[IoSlice::new(output)]),
+                },
             };
             match written {
                 Ok(count) => service.sent(slot, count),
@@ -163,6 +168,13 @@ impl Connection {
                 }
                 Err(error) => service.fail(slot, &error),
             }
+        }
+    }
+
+    fn write_parts(&mut self, parts: &[IoSlice]) -> io::Result<usize> {
+        match &mut self.layer {
+            Layer::Tls(encryption) => encryption.write(&self.socket, parts),
+            _ => (&self.socket).write_vectored(parts),
         }
     }
 

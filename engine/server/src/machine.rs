@@ -14,7 +14,7 @@ use std::{
 
 use mio::{Interest, Waker};
 use redoubt_base::Micros;
-use redoubt_node::{Disk, Host, Job, Lane, Lookup, Node, Process, Signal, config::Config};
+use redoubt_node::{Disk, Heap, Host, Job, Lane, Lookup, Node, Process, Signal, config::Config};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::{
@@ -127,8 +127,16 @@ impl Host for Machine {
         allocator::allocated_bytes()
     }
 
+    fn heap(&self) -> Heap {
+        allocator::heap()
+    }
+
     fn purge_memory(&mut self) {
         allocator::purge();
+    }
+
+    fn fill_lowest_holes(&mut self, is_on: bool) {
+        allocator::use_thread_cache(!is_on);
     }
 
     fn submit(&mut self, lane: Lane, job: Job) {

@@ -122,15 +122,14 @@ pub fn facts() -> Process {
     };
     let os = uname()
         .map(|name| format!("{} {} {}", name.sysname().display(), name.release().display(), name.machine().display()));
-    let (allocator_active_bytes, allocator_resident_bytes) = allocator::active_and_resident_bytes();
+    let heap = allocator::heap();
     Process {
         os: os.unwrap_or_default(),
         executable: std::env::current_exe().unwrap_or_default().display().to_string(),
-        resident_bytes: size_in("/proc/self/status", "VmRSS:").unwrap_or(allocator_resident_bytes),
+        resident_bytes: size_in("/proc/self/status", "VmRSS:").unwrap_or(heap.resident_bytes),
         system_memory_bytes: size_in("/proc/meminfo", "MemTotal:").unwrap_or(0),
         allocator: allocator::name(),
-        allocator_active_bytes,
-        allocator_resident_bytes,
+        heap,
         cpu: cpu(UsageWho::RUSAGE_SELF),
         command_thread_cpu: cpu(THIS_THREAD),
     }

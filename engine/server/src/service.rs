@@ -1,6 +1,6 @@
 //! What the loop runs: a node or a proxy. The methods are those of [`Node`] and its sessions.
 
-use std::{fmt::Display, net::SocketAddr, time::Duration};
+use std::{fmt::Display, io::IoSlice, net::SocketAddr, time::Duration};
 
 use redoubt_node::{Host, Node, Peer, Signal, Slot, config::Config};
 use redoubt_proxy::Proxy;
@@ -23,6 +23,9 @@ pub trait Service {
     fn input_ended(&mut self, slot: Slot);
     fn poll_output(&mut self) -> Option<Slot>;
     fn output(&mut self, slot: Slot) -> &[u8];
+    fn scattered_output(&self, _: Slot) -> Option<Vec<IoSlice<'_>>> {
+        None
+    }
     fn sent(&mut self, slot: Slot, count: usize);
     fn fail(&mut self, slot: Slot, cause: &dyn Display);
     fn outdate(&mut self, slot: Slot);
@@ -65,6 +68,7 @@ macro_rules! pass {
 
 impl Service for Node {
     pass!(sessions);
+    pass!([sessions] scattered_output(&, slot: Slot) -> Option<Vec<IoSlice<'_>>>);
 
     fn has_stopped(&self) -> bool {
         self.stopped

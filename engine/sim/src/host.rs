@@ -59,8 +59,6 @@ impl Host for SimHost {
         0
     }
 
-    fn purge_memory(&mut self) {}
-
     fn submit(&mut self, lane: Lane, job: Job) {
         self.jobs.entry(lane).or_default().push_back(job);
         self.new_jobs.push(lane);

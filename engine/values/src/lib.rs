@@ -19,6 +19,7 @@ pub mod listpack;
 mod lookahead;
 mod members;
 mod packed;
+mod relocation;
 mod set;
 mod sorted_set;
 mod splice;

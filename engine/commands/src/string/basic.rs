@@ -3,6 +3,7 @@
 use redoubt_keyspace::Deadline;
 use redoubt_values::Text;
 
+use super::reply_with;
 use crate::{Settings, args::clamped_range, prelude::*};
 
 pub fn rows() -> Vec<Row> {
@@ -48,13 +49,14 @@ pub fn rows() -> Vec<Row> {
 }
 
 fn get(cx: &mut Context) -> Result {
-    cx.reply.bulk_or_null(cx.db.get_string(cx.args[1])?);
-    Ok(())
+    reply_with(cx.reply, cx.db.read(cx.args[1]))
 }
 
 fn mget(cx: &mut Context) -> Result {
     cx.reply.array(cx.args.len() - 1);
-    cx.db.for_each_prefetched(&cx.args[1..], 1, |db, key| cx.reply.bulk_or_null(db.get_string(key[0]).ok().flatten()));
+    cx.db.for_each_prefetched(&cx.args[1..], 1, |db, key| {
+        reply_with(cx.reply, db.read(key[0])).unwrap_or_else(|_| cx.reply.null());
+    });
     Ok(())
 }
 

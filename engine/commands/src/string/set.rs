@@ -4,6 +4,7 @@ use redoubt_base::{Millis, number::format_int};
 use redoubt_keyspace::Deadline;
 use redoubt_values::Text;
 
+use super::reply_with;
 use crate::{
     generic::{TimeForm, expire_at},
     prelude::*,
@@ -109,7 +110,7 @@ fn set(cx: &mut Context) -> Result {
         Some(Lifetime::Persist) | None => Deadline::Clear,
     };
     if options.get {
-        cx.reply.bulk_or_null(cx.db.get_string(key)?);
+        reply_with(cx.reply, cx.db.read(key))?;
     }
     let allowed = match options.condition {
         None => true,
@@ -161,7 +162,7 @@ fn set_for(cx: &mut Context, form: TimeForm, command: &str) -> Result {
 }
 
 fn getset(cx: &mut Context) -> Result {
-    cx.reply.bulk_or_null(cx.db.get_string(cx.args[1])?);
+    reply_with(cx.reply, cx.db.read(cx.args[1]))?;
     store(cx, cx.args[2], Deadline::Clear);
     Ok(())
 }
@@ -172,7 +173,7 @@ fn getex(cx: &mut Context) -> Result {
         cx.reply.null();
         return Ok(());
     };
-    cx.reply.bulk(entry.typed::<Text>()?);
+    reply_with(cx.reply, Some(entry))?;
     match options.lifetime {
         Some(Lifetime::Persist) if entry.deadline().is_some() => {
             cx.db.set_deadline(key, None);

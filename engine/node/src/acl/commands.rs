@@ -9,7 +9,7 @@ use super::{
     selector::{Selector, category, has_spaces},
     user::{BadRule, User},
 };
-use crate::{prelude::*, pubsub::Kind};
+use crate::{prelude::*, subscriptions::Kind};
 
 const NO_FILE: Error = Error::fixed(
     "ERR This Redis instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER \

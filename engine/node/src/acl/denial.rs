@@ -38,6 +38,10 @@ impl Denial {
         }
     }
 
+    pub fn error(&self) -> Error {
+        Error::new([b"NOPERM ", &self.brief_message()[..]].concat())
+    }
+
     pub fn full_message(&self) -> Vec<u8> {
         let verb: &[u8] = if self.reason == Reason::Command { b"run" } else { b"access" };
         let noun = self.reason.name().as_bytes();

@@ -3,7 +3,7 @@
 use redoubt_base::Millis;
 
 use super::{caching::redirection, row};
-use crate::{prelude::*, pubsub::Kind, session::ClientClass, tracking::Mode};
+use crate::{prelude::*, session::ClientClass, subscriptions::Kind, tracking::Mode};
 
 pub fn rows() -> Vec<Row> {
     let admin = |name, arity, handler| row(name, arity, handler).flags(ADMIN);

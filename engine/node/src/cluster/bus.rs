@@ -8,7 +8,8 @@ use redoubt_replication::{Ballot, Epoch, Grant, Lease, split_name};
 use crate::{
     links::{Event, Login, Owner, Target, outcome},
     prelude::*,
-    pubsub::{Kind, Reach},
+    pubsub::Reach,
+    subscriptions::Kind,
 };
 
 /// The name that a connection from another node is given, before that node's id.

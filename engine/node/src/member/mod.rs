@@ -19,7 +19,8 @@ use crate::{
     links::{LinkId, Owner, Target, outcome},
     pause::Holds,
     prelude::*,
-    pubsub::{Kind, Reach},
+    pubsub::Reach,
+    subscriptions::Kind,
 };
 
 /// How long writes wait for a lease or an election before they are refused, in milliseconds.

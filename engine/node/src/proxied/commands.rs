@@ -6,7 +6,7 @@ use crate::{
     acl::{Context, Denial, SharedUser, WRONG_PASSWORD},
     client::credentials,
     prelude::*,
-    pubsub::Kind,
+    subscriptions::Kind,
     table,
 };
 
@@ -124,7 +124,7 @@ fn permit(node: &mut Node, call: &mut Call) -> Result {
     }
     let Err(denial) = user.borrow().check(command, args) else { return call.ok() };
     node.log_denial(call.client, &denial, Context::TopLevel);
-    Err(Error::new([b"NOPERM ", &denial.brief_message()[..]].concat()))
+    Err(denial.error())
 }
 
 fn listen(node: &mut Node, call: &mut Call) -> Result {

@@ -1,6 +1,6 @@
 //! MEMORY, and the breakdown of memory that INFO shares with it.
 
-use crate::{Process, prelude::*};
+use crate::{Heap, Process, prelude::*};
 
 pub fn rows() -> Vec<Row> {
     const PER_SHARD: &str = "nondeterministic_output request_policy:all_shards response_policy:special";
@@ -75,7 +75,7 @@ impl Breakdown {
     /// As ratios and as differences: the allocator's pages over what it has handed out, its resident memory over
     /// those, the process's over that, and the process's over what is used.
     pub fn waste(&self) -> [(f64, i64); 4] {
-        let Process { allocator_active_bytes: active, allocator_resident_bytes: resident, resident_bytes: rss, .. } =
+        let Process { heap: Heap { active_bytes: active, resident_bytes: resident, .. }, resident_bytes: rss, .. } =
             self.process;
         [(active, self.allocated), (resident, active), (rss, resident), (rss, self.used)]
             .map(|(more, less)| (ratio(more, less), more as i64 - less as i64))
@@ -132,8 +132,8 @@ fn stats(node: &mut Node, call: &mut Call) -> Result {
     reply.field("dataset.percentage").double(memory.dataset_percent());
     reply.field("peak.percentage").double(memory.peak_percent());
     reply.field("allocator.allocated").count(memory.allocated);
-    reply.field("allocator.active").count(memory.process.allocator_active_bytes);
-    reply.field("allocator.resident").count(memory.process.allocator_resident_bytes);
+    reply.field("allocator.active").count(memory.process.heap.active_bytes);
+    reply.field("allocator.resident").count(memory.process.heap.resident_bytes);
     let names = [
         ("allocator-fragmentation", ".ratio"),
         ("allocator-rss", ".ratio"),
@@ -169,7 +169,7 @@ fn doctor(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn malloc_stats(_: &mut Node, call: &mut Call) -> Result {
-    let Process { allocator, allocator_active_bytes: active, allocator_resident_bytes: resident, .. } =
+    let Process { allocator, heap: Heap { active_bytes: active, resident_bytes: resident, .. }, .. } =
         call.host.process();
     let allocated = call.host.allocated_bytes();
     call.reply

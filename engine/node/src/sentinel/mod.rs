@@ -14,7 +14,8 @@ use crate::{
     config::Startup,
     links::{Event, LinkId, Login, Owner, Target},
     prelude::*,
-    pubsub::{Kind, Reach},
+    pubsub::Reach,
+    subscriptions::Kind,
 };
 
 /// How soon a save that failed is tried again, in milliseconds.

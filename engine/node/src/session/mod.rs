@@ -5,6 +5,8 @@ mod gate;
 mod limits;
 mod sessions;
 
+use std::ops::Range;
+
 pub use gate::Clearance;
 pub use limits::{ClientClass, Limits, OutputLimit};
 use redoubt_base::Millis;
@@ -15,8 +17,8 @@ pub use sessions::{Sessions, Traffic};
 use crate::{
     acl::SharedUser,
     blocking::Wait,
-    pubsub::Subscriptions,
     replication::Offer,
+    subscriptions::Subscriptions,
     table::Command,
     tracking::Tracker,
     transaction::{Transaction, Watched},
@@ -207,7 +209,14 @@ impl Session {
     }
 
     pub fn unsent_bytes(&self) -> usize {
-        if self.is(State::RUNNING) { self.output.len() } else { self.output.len() - self.sent }
+        let sent = if self.is(State::RUNNING) { 0 } else { self.sent };
+        self.output.len() + self.output.borrowed_bytes() - sent
+    }
+
+    /// The span of its output that may go now.
+    #[inline]
+    fn sendable(&self) -> Range<usize> {
+        if self.is(State::RUNNING | State::DOOMED) { 0..0 } else { self.sent..(self.cleared - self.discarded) as usize }
     }
 
     pub fn input_bytes(&self) -> usize {
@@ -224,6 +233,6 @@ impl Session {
         let prefixes = self.tracker.as_ref().map_or(0, |tracker| tracker.prefix_bytes);
         let waiting = self.wait.as_ref().map_or(0, |wait| wait.bytes());
         let held = self.transaction_bytes() + self.subscriptions.bytes() + self.watched_bytes + prefixes + waiting;
-        size_of::<Self>() + input + self.output.capacity() + held
+        size_of::<Self>() + input + self.output.capacity() + self.output.borrowed_bytes() + held
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    io::IoSlice,
     net::SocketAddr,
     ops::{Index, IndexMut},
 };
@@ -18,6 +19,8 @@ const MAX_POOLED_BYTES: usize = 256 * 1024;
 /// The room for output that a client may keep however little it uses, and the most that it keeps once all is sent.
 const MIN_KEPT_OUTPUT_BYTES: usize = 1024;
 const MAX_KEPT_OUTPUT_BYTES: usize = 1024 * 1024;
+/// How many parts of a client's output one write is offered.
+const MAX_PARTS: usize = 128;
 
 #[derive(Default)]
 pub struct Traffic {
@@ -106,31 +109,30 @@ impl Sessions {
         self.to_write.pop_front()
     }
 
-    /// The bytes to send to a client now.
+    /// The bytes to send to a client now, or the first part of them.
     #[inline]
     pub fn output(&self, slot: Slot) -> &[u8] {
-        let session = &self[slot];
-        let sendable = session.sent..(session.cleared - session.discarded) as usize;
-        if session.is(State::RUNNING | State::DOOMED) { &[] } else { &session.output.bytes()[sendable] }
+        let (output, span) = (&self[slot].output, self[slot].sendable());
+        output.parts(span.clone()).map_or(&output.bytes()[span], |mut parts| parts.next().unwrap_or_default())
     }
 
-    /// The first `count` bytes of [`Sessions::output`] have gone.
+    /// The first parts of them, if they may be in several.
+    #[inline]
+    pub fn scattered_output(&self, slot: Slot) -> Option<Vec<IoSlice<'_>>> {
+        Some(self[slot].output.parts(self[slot].sendable())?.take(MAX_PARTS).map(IoSlice::new).collect())
+    }
+
+    /// The first `count` bytes of the output have gone.
     #[inline]
     pub fn sent(&mut self, slot: Slot, count: usize) {
         self.traffic.writes += 1;
         self.traffic.output_bytes += count as u64;
         let (now, session) = (self.now, &mut self[slot]);
         session.last_active = now;
-        session.sent += count;
-        let buffer = session.output.buffer();
-        session.output_peak = session.output_peak.max(buffer.len());
-        if session.sent * 2 >= buffer.len() {
-            session.discarded += session.sent as u64;
-            buffer.drain(..std::mem::take(&mut session.sent));
-            if buffer.capacity() > MAX_KEPT_OUTPUT_BYTES.max(buffer.len() * 4) {
-                buffer.shrink_to_fit();
-            }
-        }
+        session.output_peak = session.output_peak.max(session.output.len());
+        let next = session.output.advance(session.sent, count);
+        let dropped = session.output.discard(next, MAX_KEPT_OUTPUT_BYTES);
+        (session.sent, session.discarded) = (next - dropped, session.discarded + dropped as u64);
         if session.output.is_empty() {
             session.over_soft_limit_since = None;
             if session.is_finished() {

@@ -50,8 +50,6 @@ impl Host for FakeHost {
         0
     }
 
-    fn purge_memory(&mut self) {}
-
     fn submit(&mut self, lane: Lane, job: Job) {
         self.jobs.entry(lane).or_default().push_back(job);
     }

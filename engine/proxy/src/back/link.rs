@@ -187,14 +187,8 @@ impl Link {
     /// Frees what has been answered, and returns the bytes held that no client is charged for.
     #[inline]
     pub fn tidy(&mut self) -> usize {
-        let (done, buffer) = (self.answered.min(self.sent), self.output.buffer());
-        if done * 2 >= buffer.len() {
-            buffer.drain(..done);
-            (self.answered, self.sent, self.offered) = (self.answered - done, self.sent - done, self.offered - done);
-            if buffer.capacity() > KEPT_OUTPUT_BYTES.max(buffer.len() * 4) {
-                buffer.shrink_to_fit();
-            }
-        }
+        let done = self.output.discard(self.answered.min(self.sent), KEPT_OUTPUT_BYTES);
+        (self.answered, self.sent, self.offered) = (self.answered - done, self.sent - done, self.offered - done);
         match self.inbox.is_idle() && !self.is_shared {
             true => self.inbox = Inbox::default(),
             false => self.inbox.shrink(),

@@ -1,9 +1,12 @@
 //! One client's connection.
 
-use std::{any::Any, collections::BTreeSet, rc::Rc};
+use std::any::Any;
 
 use redoubt_base::Millis;
-use redoubt_node::{Peer, shared::Command};
+use redoubt_node::{
+    Peer,
+    shared::{Command, Subscriptions},
+};
 use redoubt_resp::{Inbox, Reply, Request};
 
 use super::{
@@ -79,9 +82,7 @@ pub struct Client {
     pub queue: Option<Box<Queue>>,
     /// The link on which it watches keys, and their slot.
     pub watch: Option<(Id, u16)>,
-    /// By kind.
-    pub subscriptions: [BTreeSet<Rc<[u8]>>; 3],
-    pub subscription_bytes: usize,
+    pub subscriptions: Subscriptions,
     /// Its own, its library's, and the library's version.
     pub names: [String; 3],
     pub last_command: Option<&'static Command>,
@@ -110,13 +111,7 @@ impl Client {
     #[inline]
     pub fn note_sent(&mut self, count: usize) {
         self.sent += count;
-        let buffer = self.output.buffer();
-        if self.sent * 2 >= buffer.len() {
-            buffer.drain(..std::mem::take(&mut self.sent));
-            if buffer.capacity() > KEPT_OUTPUT_BYTES.max(buffer.len() * 4) {
-                buffer.shrink_to_fit();
-            }
-        }
+        self.sent -= self.output.discard(self.sent, KEPT_OUTPUT_BYTES);
     }
 
     /// A client that does not read its replies is still read from, since many send a whole pipeline first. So is one
@@ -142,7 +137,7 @@ impl Client {
 
     #[inline]
     pub fn is_subscribed(&self) -> bool {
-        self.subscription_bytes > 0
+        !self.subscriptions.is_empty()
     }
 
     /// Whether it is owed nothing.
@@ -160,7 +155,7 @@ impl Client {
         self.inbox.allocated_bytes()
             + self.output.capacity()
             + self.flight.bytes()
-            + self.subscription_bytes
+            + self.subscriptions.bytes()
             + self.names.iter().map(String::len).sum::<usize>()
             + queued
             + answers

@@ -148,7 +148,7 @@ impl Front {
     pub fn follow_users(&mut self, back: &mut Back, link: Id, gone: &[Vec<u8>]) {
         self.clients.wake_if(|client| {
             for (kind, verb) in Kind::ALL.into_iter().zip(["SUBSCRIBE", "PSUBSCRIBE", "SSUBSCRIBE"]) {
-                let names = &client.subscriptions[kind as usize];
+                let names = client.subscriptions.of(kind);
                 if !names.is_empty() {
                     let (client_id, route) = (client.id(), Route::Link(link));
                     let label =

@@ -130,7 +130,7 @@ pub fn client(turn: &mut Turn, command: &Command, args: Args) -> Step {
 
 fn describe(client: &Client, now: Millis) -> String {
     let Client { serial, peer, profile, names: [name, library, version], .. } = client;
-    let [sub, psub, ssub] = client.subscriptions.each_ref().map(|names| names.len());
+    let [sub, psub, ssub] = redoubt_node::shared::Kind::ALL.map(|kind| client.subscriptions.of(kind).len());
     let letters = [(client.is_subscribed(), 'P'), (client.queue.is_some(), 'x'), (client.is_blocked(), 'b')];
     let flags: String = letters.into_iter().filter_map(|(is_set, letter)| is_set.then_some(letter)).collect();
     format!(

@@ -1,6 +1,6 @@
 //! One connection's TLS, which reads and writes as its socket would.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 
 use rustls::Connection;
 use socket2::Socket;
@@ -26,6 +26,16 @@ impl Read for Source<'_> {
         self.is_empty = count < space.len();
         Ok(count)
     }
+}
+
+/// The parts that hold the first `room` bytes.
+fn leading<'a>(parts: &'a [IoSlice], mut room: usize) -> Vec<IoSlice<'a>> {
+    let clip = |part: &'a IoSlice| {
+        let len = part.len().min(room);
+        room -= len;
+        (len > 0).then(|| IoSlice::new(&part[..len]))
+    };
+    parts.iter().map_while(clip).collect()
 }
 
 impl Encryption {
@@ -64,14 +74,17 @@ impl Encryption {
 
     /// Bytes count as written only once they are in the socket, so closing after the last loses none. After
     /// `WouldBlock` it must be given the same bytes again, or more.
-    pub fn write(&mut self, socket: &Socket, output: &[u8]) -> io::Result<usize> {
+    pub fn write(&mut self, socket: &Socket, parts: &[IoSlice]) -> io::Result<usize> {
         if self.unsent == 0 && !self.connection.is_handshaking() {
-            self.unsent = self.connection.writer().write(&output[..output.len().min(MAX_UNSENT_BYTES)])?;
+            self.unsent = match parts {
+                [only] => self.connection.writer().write(&only[..only.len().min(MAX_UNSENT_BYTES)])?,
+                _ => self.connection.writer().write_vectored(&leading(parts, MAX_UNSENT_BYTES))?,
+            };
         }
         self.flush(socket)?;
         match std::mem::take(&mut self.unsent) {
             0 => Err(ErrorKind::WouldBlock.into()),
-            count => Ok(count.min(output.len())),
+            count => Ok(count.min(parts.iter().map(|part| part.len()).sum())),
         }
     }
 

@@ -7,6 +7,7 @@ mod config;
 mod crashes;
 mod differential;
 mod disk_faults;
+mod footprint;
 mod formats;
 mod lifecycle;
 mod manual;

@@ -4,7 +4,10 @@ use std::{ops::Range, sync::Arc};
 
 use redoubt_base::prefetch;
 
-use crate::splice::{splice, total_len};
+use crate::{
+    relocation::{relocate_bytes, relocate_shared},
+    splice::{splice, total_len},
+};
 
 pub const CHUNK_RECORDS: usize = 64;
 /// A longer record has its own allocation, which bounds what an edit moves and what a copy costs at 16 KiB.
@@ -41,6 +44,12 @@ impl Chunk {
     /// Without the long records, which the owner counts as they come and go.
     pub fn allocated_bytes(&self) -> usize {
         size_of::<(usize, usize, Self)>() + self.bytes.capacity() + self.long.capacity() * size_of::<Arc<[u8]>>()
+    }
+
+    pub fn relocate(chunk: &mut Arc<Self>) -> usize {
+        let Some(unshared) = Arc::get_mut(chunk) else { return 0 };
+        let (long, own): (usize, _) = (unshared.long.iter_mut().map(relocate_bytes).sum(), unshared.inline_bytes());
+        long + relocate_shared(chunk, own)
     }
 
     /// The bytes that a record of this length takes outside its chunk.

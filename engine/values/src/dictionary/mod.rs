@@ -14,7 +14,7 @@ use std::{
     sync::LazyLock,
 };
 
-pub use chunk::Chunk;
+pub use chunk::{CHUNK_RECORDS, Chunk};
 use foldhash::{SharedSeed, quality::FoldHasher};
 use records::Records;
 pub use records::{Group, Id};
@@ -67,6 +67,10 @@ impl<L: Layout> Dictionary<L> {
 
     pub fn allocated_bytes(&self) -> usize {
         size_of::<Self>() + self.records.allocated_bytes() + self.index.allocated_bytes()
+    }
+
+    pub fn relocate(&mut self, chunk: usize) -> Option<usize> {
+        self.records.relocate(chunk)
     }
 
     pub fn groups(&self) -> &[Group] {

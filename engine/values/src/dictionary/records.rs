@@ -50,6 +50,11 @@ impl Records {
         groups + self.groups.capacity() * size_of::<Group>() + self.outside_bytes
     }
 
+    pub fn relocate(&mut self, chunk: usize) -> Option<usize> {
+        let Some(group) = Arc::get_mut(self.groups.get_mut(chunk / GROUP_CHUNKS)?) else { return Some(0) };
+        group.get_mut(chunk % GROUP_CHUNKS).map(Chunk::relocate)
+    }
+
     #[inline]
     fn chunk(&self, id: Id) -> (&Chunk, usize) {
         let (group, chunk, slot) = place_of(id);

@@ -41,6 +41,11 @@ impl LargeList {
         self.nodes.iter().map(|placed| &placed.node)
     }
 
+    pub(crate) fn relocate(&mut self, index: usize) -> Option<usize> {
+        let node = &mut self.nodes.get_mut(index)?.node;
+        Some(crate::relocation::relocate_shared(node, node.allocated_bytes()))
+    }
+
     pub(crate) fn allocated_bytes(&self) -> usize {
         let nodes: usize = self.nodes().map(|node| node.allocated_bytes()).sum();
         size_of::<Self>() + self.nodes.capacity() * size_of::<Placed>() + nodes

@@ -43,6 +43,12 @@ impl LargeSortedSet {
         self.members.len()
     }
 
+    /// Moves a chunk of members, and the leaves that start at as many ranks.
+    pub(crate) fn relocate(&mut self, chunk: usize) -> Option<usize> {
+        let first = chunk * crate::dictionary::CHUNK_RECORDS;
+        Some(self.members.relocate(chunk)? + self.order.relocate(first..first + crate::dictionary::CHUNK_RECORDS))
+    }
+
     pub(crate) fn allocated_bytes(&self) -> usize {
         self.members.allocated_bytes() + size_of::<Tree>() + self.order.allocated_bytes()
     }

@@ -3,6 +3,8 @@
 //! A full node first shares with a neighbour and splits only when both are nearly full. That keeps leaves about
 //! four fifths full under random insertion, and fuller under ascending or descending.
 
+use std::ops::Range;
+
 use redoubt_base::prefetch;
 
 use super::node::{Item, Node, Probe};
@@ -116,6 +118,25 @@ impl Branch {
             _ => size_of::<Leaf>(),
         }
     }
+
+    /// `first` is the rank of its first member.
+    fn relocate(&mut self, mut first: usize, ranks: &Range<usize>) -> usize {
+        match &mut self.child {
+            Child::Leaf(leaf) if ranks.contains(&first) => {
+                *leaf = leaf.clone();
+                size_of::<Leaf>()
+            }
+            Child::Inner(inner) if first < ranks.end && first + self.count as usize > ranks.start => {
+                let mut bytes = 0;
+                for branch in &mut inner.items[..inner.len] {
+                    bytes += branch.relocate(first, ranks);
+                    first += branch.count as usize;
+                }
+                bytes
+            }
+            _ => 0,
+        }
+    }
 }
 
 impl Leaf {
@@ -199,6 +220,11 @@ impl Tree {
     /// Takes a step for each leaf, and reads none.
     pub fn allocated_bytes(&self) -> usize {
         self.root.allocated_bytes()
+    }
+
+    /// Moves the leaves whose first member has one of these ranks, and returns their bytes.
+    pub fn relocate(&mut self, ranks: Range<usize>) -> usize {
+        self.root.relocate(0, &ranks)
     }
 
     /// `probe` is the new member's place.

@@ -173,6 +173,11 @@ impl Entries {
         deleted >= id && self.first().is_some_and(|first| deleted >= first.id)
     }
 
+    pub(crate) fn relocate(&mut self, chunk: usize) -> Option<usize> {
+        let relocate = |node: &mut Arc<StreamNode>| crate::relocation::relocate_shared(node, node.allocated_bytes());
+        Some(self.nodes.unshared_values(chunk)?.map(relocate).sum())
+    }
+
     pub(super) fn allocated_bytes(&self) -> usize {
         self.nodes.allocated_bytes() + self.nodes().map(StreamNode::allocated_bytes).sum::<usize>()
     }

@@ -55,6 +55,11 @@ impl<K, V> SharedMap<K, V> {
         self.find(key).ok().map(|(chunk, at)| &self.chunks[chunk][at])
     }
 
+    /// The values in the chunk with this number, unless a clone has it too.
+    pub fn unshared_values(&mut self, chunk: usize) -> Option<impl Iterator<Item = &mut V>> {
+        Some(Arc::get_mut(self.chunks.get_mut(chunk)?).into_iter().flatten().map(|(_, value)| value))
+    }
+
     /// The map's own heap bytes, without what keys and values own.
     pub fn allocated_bytes(&self) -> usize {
         let items: usize = self.chunks.iter().map(|chunk| chunk.capacity()).sum();

@@ -94,6 +94,9 @@ fn check<M: Model>(seed: u64, names: u64, steps: usize, limits: Limits) {
         dice.is_growing = (step * 4 / steps).is_multiple_of(2);
         model.step(&mut subject, &mut dice);
         if dice.rng.usize(..steps) < 12 {
+            let mut value = std::mem::take(&mut subject).into_value();
+            (0..).map_while(|part| value.relocate(part)).for_each(drop);
+            subject = DataType::from_value(value);
             model.compare(&subject);
             assert_eq!(subject.is_void(), model.rows().is_empty());
             snapshots.push((with_value(&mut subject, Value::freeze), model.rows()));

@@ -1,7 +1,7 @@
 //! The sections of INFO about what the server has done.
 
 use super::Fields;
-use crate::{acl::Reason, prelude::*, pubsub::Kind};
+use crate::{acl::Reason, prelude::*, subscriptions::Kind};
 
 pub fn stats(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let (stats, traffic, keys) = (&node.stats, &node.sessions.traffic, &node.keyspace.stats);

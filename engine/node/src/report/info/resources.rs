@@ -35,8 +35,8 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("used_memory_dataset", memory.dataset);
     out.add("used_memory_dataset_perc", format_args!("{:.2}%", memory.dataset_percent()));
     out.add("allocator_allocated", memory.allocated);
-    out.add("allocator_active", memory.process.allocator_active_bytes);
-    out.add("allocator_resident", memory.process.allocator_resident_bytes);
+    out.add("allocator_active", memory.process.heap.active_bytes);
+    out.add("allocator_resident", memory.process.heap.resident_bytes);
     out.size("total_system_memory", memory.process.system_memory_bytes);
     let ([scripts, functions], [script_count, library_count, function_count]) =
         (node.scripting.footprints(), node.scripting.counts());
@@ -67,7 +67,7 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("mem_clients_normal", memory.clients);
     out.zeros("mem_cluster_links mem_aof_buffer");
     out.add("mem_allocator", &memory.process.allocator);
-    out.zeros("active_defrag_running");
+    out.add("active_defrag_running", u8::from(node.memory.footprint.is_relocating()));
     out.add("lazyfree_pending_objects", node.memory.pending_frees());
     out.add("lazyfreed_objects", node.memory.lazily_freed.saturating_sub(node.memory.pending_frees()));
 }
