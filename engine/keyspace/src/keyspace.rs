@@ -121,6 +121,11 @@ impl Keyspace {
         self.dbs.len()
     }
 
+    /// In all databases, counting those that are due.
+    pub fn key_count(&self) -> usize {
+        self.dbs.iter().map(|db| db.index.len()).sum()
+    }
+
     /// How many changes commands have ever made. Expiry and eviction do not count.
     #[inline]
     pub fn changes(&self) -> u64 {
@@ -212,7 +217,7 @@ impl Keyspace {
     pub fn adopt(&mut self, sibling: &mut Self) {
         self.flush(None, true);
         std::mem::swap(&mut self.dbs, &mut sibling.dbs);
-        self.changes += self.dbs.iter().map(|db| db.index.len() as u64).sum::<u64>();
+        self.changes += self.key_count() as u64;
     }
 
     pub fn swap(&mut self, first: usize, second: usize) {

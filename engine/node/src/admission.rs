@@ -42,7 +42,7 @@ impl Node {
             Ok(flags) => flags,
             Err(error) => return Admission::Refused(error),
         };
-        if self.pause.holds(flags) && self.may_postpone(slot, command, flags) {
+        if self.pause.holds(flags) && self.sessions.may_postpone(slot, command, flags) {
             self.pause.postpone(&mut self.sessions[slot]);
             return Admission::Postponed;
         }
@@ -54,13 +54,6 @@ impl Node {
             }
             _ => Admission::Run(command),
         }
-    }
-
-    /// A pause must not look like a failure to those who watch the server.
-    #[cold]
-    fn may_postpone(&self, slot: Slot, command: &Command, flags: Flags) -> bool {
-        let is_trusted = self.sessions[slot].is(State::TRUSTED) && !flags.contains(WRITE);
-        !is_trusted && command.parent_name() != Some("member") && command.spec.name != "cluster|bus"
     }
 
     /// Returns the flags of all that the request would run.
@@ -204,5 +197,14 @@ impl Node {
             true => self.stats.fail(reply, &Transaction::aborted_by(error.text())),
             false => self.stats.fail(reply, error),
         }
+    }
+}
+
+impl Sessions {
+    /// A pause must not look like a failure to those who watch the server.
+    #[cold]
+    fn may_postpone(&self, slot: Slot, command: &Command, flags: Flags) -> bool {
+        let is_trusted = self[slot].is(State::TRUSTED) && !flags.contains(WRITE);
+        !is_trusted && command.parent_name() != Some("member") && command.spec.name != "cluster|bus"
     }
 }

@@ -10,7 +10,7 @@ use redoubt_base::Millis;
 use redoubt_commands::Block;
 use redoubt_keyspace::Event;
 
-use crate::{key_map::KeyMap, prelude::*};
+use crate::{clock::Clock, key_map::KeyMap, prelude::*};
 
 /// Writes the reply of a client whose wait has ended without a key becoming ready.
 pub type Answer = fn(&Node, Slot, &mut Reply);
@@ -160,39 +160,47 @@ impl Waiters {
         }
         Some(wait)
     }
+
+    /// Holds a client until a time on the wall clock, or for ever.
+    pub(crate) fn wait_until(
+        &mut self,
+        clock: &Clock,
+        sessions: &mut Sessions,
+        call: &Call,
+        deadline: Option<Millis>,
+        timeout_reply: Answer,
+    ) {
+        let wait = self.new_wait(clock, sessions, call, deadline, timeout_reply);
+        self.add(&mut sessions[call.client], wait);
+    }
+
+    fn new_wait(
+        &self,
+        clock: &Clock,
+        sessions: &Sessions,
+        call: &Call,
+        deadline: Option<Millis>,
+        timeout_reply: Answer,
+    ) -> Wait {
+        let deadline = match call.origin {
+            Origin::Woken(_) => self.resumed_deadline,
+            _ => deadline.map(|deadline| clock.to_steady(deadline)),
+        };
+        let (args, db) = (call.args.iter().map(|arg| arg.to_vec()).collect(), sessions[call.client].db);
+        Wait { command: call.command, args, block: None, db, ticket: 0, deadline, timeout_reply, nanos: 0 }
+    }
 }
 
 impl Node {
     pub(crate) fn wait_for_keys(&mut self, call: &Call, mut block: Block) {
-        let mut wait = self.new_wait(call, block.deadline, |_, _, reply| reply.null_array());
+        let mut wait =
+            self.waiters.new_wait(&self.clock, &self.sessions, call, block.deadline, |_, _, reply| reply.null_array());
         for (position, arg) in block.replacements.drain(..) {
             wait.args[position] = arg;
         }
         wait.block = Some(block);
         self.waiters.add(&mut self.sessions[call.client], wait);
         self.refresh_listeners();
-    }
-
-    /// The client of this id, if it is still waiting in the command of this name.
-    pub(crate) fn waiting_in(&self, client: u64, name: &str) -> Option<Slot> {
-        self.sessions
-            .by_id(client)
-            .filter(|slot| self.sessions[*slot].wait.as_ref().is_some_and(|wait| wait.name() == name))
-    }
-
-    /// Holds a client until a time on the wall clock, or for ever.
-    pub(crate) fn wait_until(&mut self, call: &Call, deadline: Option<Millis>, timeout_reply: Answer) {
-        let wait = self.new_wait(call, deadline, timeout_reply);
-        self.waiters.add(&mut self.sessions[call.client], wait);
-    }
-
-    fn new_wait(&self, call: &Call, deadline: Option<Millis>, timeout_reply: Answer) -> Wait {
-        let deadline = match call.origin {
-            Origin::Woken(_) => self.waiters.resumed_deadline,
-            _ => deadline.map(|deadline| self.clock.to_steady(deadline)),
-        };
-        let (args, db) = (call.args.iter().map(|arg| arg.to_vec()).collect(), self.sessions[call.client].db);
-        Wait { command: call.command, args, block: None, db, ticket: 0, deadline, timeout_reply, nanos: 0 }
     }
 
     pub(crate) fn time_out_waiters(&mut self, now: Millis) {
@@ -205,7 +213,7 @@ impl Node {
     pub(crate) fn end_wait(&mut self, slot: Slot, error: Option<Error>) -> bool {
         let Some(answer) = self.sessions[slot].wait.as_ref().map(|wait| wait.timeout_reply) else { return false };
         if self.sessions[slot].is(State::PROXIED) && error.as_ref().is_some_and(crate::cluster::is_redirection) {
-            self.send_away(slot);
+            self.clients().send_away(slot);
             return true;
         }
         let mut reply = Reply::new(self.sessions[slot].output.protocol);
@@ -281,5 +289,12 @@ impl Node {
         self.finish_request(slot, &mut reply, start);
         self.sessions.end_run(slot, reply);
         self.sessions.wake(slot);
+    }
+}
+
+impl Sessions {
+    /// The client of this id, if it is still waiting in the command of this name.
+    pub(crate) fn waiting_in(&self, client: u64, name: &str) -> Option<Slot> {
+        self.by_id(client).filter(|slot| self[*slot].wait.as_ref().is_some_and(|wait| wait.name() == name))
     }
 }

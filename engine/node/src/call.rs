@@ -100,7 +100,11 @@ impl Node {
 
     #[inline]
     fn run_on_keyspace(&mut self, handler: redoubt_commands::Handler, call: &mut Call, db: usize) -> Result {
-        let export = if self.cluster.migrations.is_exporting() { self.prepare_export(call) } else { None };
+        let export = if self.cluster.migrations.is_exporting() {
+            self.cluster.prepare_export(&mut self.keyspace, call)
+        } else {
+            None
+        };
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
         let expiry =
             if session.is(State::MASTER) || call.origin == Origin::Replay { Expiry::Ignore } else { self.expiry() };
@@ -124,7 +128,7 @@ impl Node {
         self.deliver(Some(call.client));
         if self.keyspace.listening {
             if let Some(export) = export {
-                self.export_command(export, call, self.keyspace.changes() != changes);
+                self.cluster.export_command(&mut self.log, export, call, self.keyspace.changes() != changes);
             }
             self.journal.record_command(db, &mut self.log, (self.keyspace.changes() != changes).then_some(call));
             if call.command.has(READONLY) {
@@ -146,7 +150,12 @@ impl Node {
             self.slowlog.record(session, &call.public_args(), self.clock.now, micros, capacity);
         }
         if self.config.latency_monitor_threshold > 0 {
-            self.note_latency(if call.command.has(FAST) { "fast-command" } else { "command" }, nanos);
+            self.latency.note(
+                &self.clock,
+                &self.config,
+                if call.command.has(FAST) { "fast-command" } else { "command" },
+                nanos,
+            );
         }
     }
 

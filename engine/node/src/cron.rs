@@ -2,7 +2,7 @@
 
 use redoubt_base::Millis;
 
-use crate::prelude::*;
+use crate::{config::Config, prelude::*};
 
 /// The longest that background work keeps clients waiting, in nanoseconds.
 const SLICE_NANOS: u64 = 1_000_000;
@@ -30,8 +30,12 @@ pub struct Cron {
 
 impl Node {
     pub(crate) fn next_timer(&self) -> Millis {
-        let others =
-            [self.cron.next_slice, self.waiters.next_deadline(), self.pause.next_deadline(), self.member_deadline()];
+        let others = [
+            self.cron.next_slice,
+            self.waiters.next_deadline(),
+            self.pause.next_deadline(),
+            self.member.deadline(&self.replication),
+        ];
         others.into_iter().flatten().fold(self.cron.next_tick, Millis::min)
     }
 
@@ -53,13 +57,13 @@ impl Node {
             return;
         }
         if is_tick {
-            self.tend_clients(now);
+            self.cron.tend_clients(&self.config, &mut self.sessions, now);
             self.stats.sample(&self.sessions.traffic, now);
-            self.used_memory(host);
+            self.memory.used(&self.keyspace, host);
             self.refresh_listeners();
             self.tick_replication(host);
-            self.check_save_rules();
-            self.check_rewrite_rule();
+            self.persistence.check_save_rules(&self.clock, &self.config, &self.keyspace);
+            self.persistence.check_rewrite_rule(&self.clock, &self.config);
         }
         if self.cron.next_slice.map_or(is_tick, |due| now >= due) {
             self.cron.slices = if self.work_a_slice(host) { 0 } else { self.cron.slices + 1 };
@@ -86,34 +90,36 @@ impl Node {
         let spent = self.clock.nanos() - started;
         self.stats.expiry_nanos += spent;
         self.stats.expiry_slices_cut_short += u64::from(!expired);
-        self.note_latency("expire-cycle", spent);
-        let tidy = self.memory.footprint.tidy(&mut self.keyspace, host, started + SLICE_NANOS);
+        self.latency.note(&self.clock, &self.config, "expire-cycle", spent);
+        let tidy = self.memory.resident.tidy(&mut self.keyspace, host, started + SLICE_NANOS);
         self.clock.read(host);
         self.settle(host);
         within_limit && expired && tidy
     }
+}
 
+impl Cron {
     /// Looks at enough clients to see each about once a second.
-    fn tend_clients(&mut self, now: Millis) {
-        let share = self.sessions.len().div_ceil(self.config.hz.into());
-        let slots = self.sessions.slots_after(self.cron.client_cursor, share);
-        self.cron.client_cursor = slots.last().map_or(0, |slot| self.sessions[*slot].id);
+    fn tend_clients(&mut self, config: &Config, sessions: &mut Sessions, now: Millis) {
+        let share = sessions.len().div_ceil(config.hz.into());
+        let slots = sessions.slots_after(self.client_cursor, share);
+        self.client_cursor = slots.last().map_or(0, |slot| sessions[*slot].id);
         if slots.is_empty() {
-            self.sessions.trim_pool();
+            sessions.trim_pool();
         }
         for slot in slots {
-            let session = &self.sessions[slot];
+            let session = &sessions[slot];
             let may_idle = session.is(State::WAITING | State::POSTPONED | State::MONITOR | State::TRUSTED)
                 || session.is(State::PROXIED | State::LOOKOUT)
                 || !session.subscriptions.is_empty();
-            let timeout = if session.is(State::SPARE) { SPARE_SECONDS } else { self.config.timeout };
+            let timeout = if session.is(State::SPARE) { SPARE_SECONDS } else { config.timeout };
             if timeout > 0 && now - session.last_active > Millis::from(timeout) * 1000 && !may_idle {
                 tracing::debug!("Closing idle client {} at {}", session.id, session.peer.address);
-                self.sessions.doom(slot);
+                sessions.doom(slot);
             }
-            self.sessions.enforce_output_limit(slot, self.sessions[slot].unsent_bytes());
-            self.sessions.trim(slot);
-            self.sessions.account(slot);
+            sessions.enforce_output_limit(slot, sessions[slot].unsent_bytes());
+            sessions.trim(slot);
+            sessions.account(slot);
         }
     }
 }

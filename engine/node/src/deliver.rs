@@ -38,11 +38,11 @@ impl Node {
                     let lazy = self.keyspace.options.lazy_free;
                     let lazy = if event.class == Class::EXPIRED { lazy.expire } else { lazy.eviction };
                     self.journal.record(db, if lazy { "UNLINK" } else { "DEL" }, &[key]);
-                    self.note_removal(key);
+                    self.cluster.note_removal(&self.keyspace, key);
                 }
                 if event.modifies {
                     if self.replication.tracks_local_keys {
-                        self.note_local_key(actor, db, key);
+                        self.replication.note_local_key(&self.sessions, actor, db, key);
                     }
                     self.watches.key_changed(&mut self.sessions, db, key, event);
                     self.tracking.key_changed(&mut self.sessions, key, actor.filter(|_| !unasked));

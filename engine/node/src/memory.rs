@@ -1,5 +1,6 @@
 //! Staying within `maxmemory`.
 
+use redoubt_keyspace::Keyspace;
 use std::sync::{
     Arc,
     atomic::{AtomicUsize, Ordering::Relaxed},
@@ -7,7 +8,7 @@ use std::sync::{
 
 use redoubt_base::Millis;
 
-use crate::{Lane, footprint::Footprint, prelude::*};
+use crate::{Lane, prelude::*, resident::Resident};
 
 /// How many keys are evicted between two looks at the clock.
 const EVICTIONS_PER_LOOK: usize = 16;
@@ -28,7 +29,7 @@ pub struct Memory {
     /// Since when, on the steady clock, memory has been over the limit, and for how long it was before.
     pub over_limit_since: Option<Millis>,
     pub over_limit_millis: Millis,
-    pub footprint: Footprint,
+    pub resident: Resident,
 }
 
 impl Memory {
@@ -39,16 +40,37 @@ impl Memory {
     pub fn is_evicting(&self) -> bool {
         self.over_limit_since.is_some()
     }
-}
 
-impl Node {
     /// The heap in use, less the room in the keyspace's pages that new keys will take first.
-    pub(crate) fn used_memory(&mut self, host: &dyn Host) -> usize {
-        let used = host.allocated_bytes().saturating_sub(self.keyspace.spare_bytes());
-        self.memory.peak_bytes = self.memory.peak_bytes.max(used);
+    pub(crate) fn used(&mut self, keyspace: &Keyspace, host: &dyn Host) -> usize {
+        let used = host.allocated_bytes().saturating_sub(keyspace.spare_bytes());
+        self.peak_bytes = self.peak_bytes.max(used);
         used
     }
 
+    /// Starts a turn: the news of the last one's evictions has been sent, so its room can go.
+    #[inline]
+    pub(crate) fn reclaim_news(&mut self, sessions: &mut Sessions) {
+        if std::mem::take(&mut self.news_bytes) >= MIN_RECLAIMED_NEWS_BYTES {
+            sessions.shrink_outputs();
+        }
+    }
+
+    pub(crate) fn free_garbage(&mut self, keyspace: &mut Keyspace, host: &mut dyn Host) {
+        for garbage in keyspace.garbage.drain(..) {
+            let (values, pending) = (garbage.values, self.pending_frees.clone());
+            self.lazily_freed += values;
+            pending.fetch_add(values, Relaxed);
+            let free = move || {
+                drop(garbage);
+                pending.fetch_sub(values, Relaxed);
+            };
+            host.submit(Lane::Free, Box::new(free));
+        }
+    }
+}
+
+impl Node {
     /// Evicts until memory is within the limit or time is up. Says no only if there is nothing left to evict.
     #[inline]
     pub(crate) fn make_room(&mut self, host: &mut dyn Host) -> bool {
@@ -61,7 +83,7 @@ impl Node {
         }
         let (started, now) = (self.clock.nanos(), self.clock.steady_millis());
         let mut evicted = 0;
-        while self.used_memory(host).saturating_sub(self.transient_bytes() + self.memory.news_bytes)
+        while self.memory.used(&self.keyspace, host).saturating_sub(self.transient_bytes() + self.memory.news_bytes)
             > self.config.maxmemory
         {
             self.memory.over_limit_since.get_or_insert(now);
@@ -80,39 +102,18 @@ impl Node {
                     host.allocated_bytes().saturating_sub(before + self.journal.allocated_bytes());
             }
             self.journal.end_unit(false);
-            self.free_garbage(host);
+            self.memory.free_garbage(&mut self.keyspace, host);
             evicted += 1;
             if evicted % EVICTIONS_PER_LOOK == 0 && self.clock.read(host) - started > self.config.eviction_slice_nanos()
             {
-                self.note_latency("eviction-cycle", self.clock.nanos() - started);
+                self.latency.note(&self.clock, &self.config, "eviction-cycle", self.clock.nanos() - started);
                 return true;
             }
         }
         if let Some(since) = self.memory.over_limit_since.take() {
             self.memory.over_limit_millis += now - since;
-            self.note_latency("eviction-cycle", self.clock.nanos() - started);
+            self.latency.note(&self.clock, &self.config, "eviction-cycle", self.clock.nanos() - started);
         }
         true
-    }
-
-    /// Starts a turn: the news of the last one's evictions has been sent, so its room can go.
-    #[inline]
-    pub(crate) fn reclaim_news(&mut self) {
-        if std::mem::take(&mut self.memory.news_bytes) >= MIN_RECLAIMED_NEWS_BYTES {
-            self.sessions.shrink_outputs();
-        }
-    }
-
-    pub(crate) fn free_garbage(&mut self, host: &mut dyn Host) {
-        for garbage in self.keyspace.garbage.drain(..) {
-            let (values, pending) = (garbage.values, self.memory.pending_frees.clone());
-            self.memory.lazily_freed += values;
-            pending.fetch_add(values, Relaxed);
-            let free = move || {
-                drop(garbage);
-                pending.fetch_sub(values, Relaxed);
-            };
-            host.submit(Lane::Free, Box::new(free));
-        }
     }
 }

@@ -8,7 +8,9 @@ use redoubt_commands::table::{Find, KeyFlags};
 use redoubt_persist::rdb::payload;
 
 use crate::{
+    clock::Clock,
     config::master_address,
+    links::Links,
     links::{Event, LinkId, Login, Owner, Target, outcome},
     pause::Holds,
     prelude::*,
@@ -60,6 +62,19 @@ impl Migrator {
 
     pub fn deadline(&self) -> Option<Millis> {
         self.running.as_ref().map(|running| running.deadline)
+    }
+
+    fn link(&mut self, clock: &Clock, links: &mut Links, (host, port): (String, u16)) -> LinkId {
+        let kept = &mut self.links;
+        if kept.len() >= MAX_KEPT_LINKS
+            && let Some((_, (link, _))) = kept.pop_first()
+        {
+            links.close(link);
+        }
+        let open = || (links.open(Owner::Migrate, Target { host: host.clone(), port, login: Login::None }), 0);
+        let (link, used) = kept.entry((host.clone(), port)).or_insert_with(open);
+        *used = clock.steady_millis();
+        *link
     }
 }
 
@@ -133,7 +148,7 @@ fn migrate(node: &mut Node, call: &mut Call) -> Result {
         .ok()
         .flatten()
         .ok_or(Error::fixed("IOERR error or timeout connecting to the client"))?;
-    let (link, steady) = (node.link_for_migrate(address), node.clock.steady_millis());
+    let (link, steady) = (node.migrator.link(&node.clock, &mut node.links, address), node.clock.steady_millis());
     let mut awaited = vec![None];
     if !options.login.is_empty() {
         node.links.call(link, &[&[&b"AUTH"[..]], options.login].concat());
@@ -151,24 +166,13 @@ fn migrate(node: &mut Node, call: &mut Call) -> Result {
     node.migrator.running =
         Some(Running { client, link, db, awaited, arrived, error: None, timeout, deadline: steady + timeout });
     node.pause.hold(&mut node.sessions, Holds::MIGRATE, true);
-    node.wait_until(call, None, |_, _, reply| reply.error("IOERR the wait for the target instance was interrupted"));
+    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| {
+        reply.error("IOERR the wait for the target instance was interrupted")
+    });
     Ok(())
 }
 
 impl Node {
-    fn link_for_migrate(&mut self, (host, port): (String, u16)) -> LinkId {
-        let kept = &mut self.migrator.links;
-        if kept.len() >= MAX_KEPT_LINKS
-            && let Some((_, (link, _))) = kept.pop_first()
-        {
-            self.links.close(link);
-        }
-        let open = || (self.links.open(Owner::Migrate, Target { host: host.clone(), port, login: Login::None }), 0);
-        let (link, used) = kept.entry((host.clone(), port)).or_insert_with(open);
-        *used = self.clock.steady_millis();
-        *link
-    }
-
     #[inline]
     pub(crate) fn tend_migrate(&mut self, host: &mut dyn Host) {
         if !self.migrator.links.is_empty() {
@@ -210,14 +214,14 @@ impl Node {
 
     fn end_migrate(&mut self, host: &mut dyn Host, Running { client, db, arrived, error, .. }: Running) {
         let (client, may_write) =
-            (self.waiting_in(client, "migrate"), self.replication.role() != redoubt_replication::Role::Fenced);
+            (self.sessions.waiting_in(client, "migrate"), self.replication.role() != redoubt_replication::Role::Fenced);
         let arrived = arrived.filter(|_| may_write && self.replication.refusal(WRITE).is_none()).unwrap_or_default();
         let mut view = self.view(db);
         let deleted: Vec<_> = arrived.iter().map(Vec::as_slice).filter(|key| view.delete(key)).collect();
         self.deliver(client);
         if !deleted.is_empty() {
             self.journal.record(db, "DEL", &deleted);
-            deleted.iter().for_each(|key| self.note_removal(key));
+            deleted.iter().for_each(|key| self.cluster.note_removal(&self.keyspace, key));
         }
         client.into_iter().for_each(|client| self.end_unit_of(client));
         self.journal.end_unit(true);

@@ -31,6 +31,7 @@ use crate::{
     table::Names,
     tracking::Tracking,
     transaction::Watches,
+    views::Clients,
 };
 
 pub const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode because protected mode is enabled and no \
@@ -171,14 +172,23 @@ impl Node {
         self.scripting.set_memory_limit(self.config.lua_memory_limit);
         self.memory.is_exhausted &= self.config.maxmemory > 0;
         self.member.name = format!("{}:{}", self.config.replica_announce_ip, self.config.announced_port());
-        self.refresh_refusal();
+        self.persistence.refresh_refusal(&self.config);
         self.refresh_role();
     }
 
-    pub(crate) fn key_count(&self) -> usize {
-        (0..self.keyspace.databases()).map(|db| self.keyspace.summary(db, 0).keys).sum()
+    /// Releases the doomed clients, and hands them to the host to close.
+    pub(crate) fn reap(&mut self) {
+        while let Some(slot) = self.sessions.next_doomed() {
+            self.clients().release(slot);
+            self.proxies.forget(self.sessions[slot].id);
+            if self.sessions[slot].is(State::LINK | State::MASTER | State::REPLICA) {
+                self.release_link(slot);
+            }
+        }
     }
+}
 
+impl Clients<'_> {
     /// Undoes everything that a client has set up in the other parts.
     pub(crate) fn release(&mut self, slot: Slot) {
         self.waiters.remove(&mut self.sessions[slot]);
@@ -187,16 +197,5 @@ impl Node {
         self.tracking.disable(&mut self.sessions[slot]);
         self.monitors.remove(&mut self.sessions[slot]);
         self.sessions[slot].transaction = None;
-    }
-
-    /// Releases the doomed clients, and hands them to the host to close.
-    pub(crate) fn reap(&mut self) {
-        while let Some(slot) = self.sessions.next_doomed() {
-            self.release(slot);
-            self.proxies.forget(self.sessions[slot].id);
-            if self.sessions[slot].is(State::LINK | State::MASTER | State::REPLICA) {
-                self.release_link(slot);
-            }
-        }
     }
 }

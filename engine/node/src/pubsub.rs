@@ -225,7 +225,7 @@ fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     let reach = Reach::unless_relayed(node.sessions[call.client].is(State::MASTER));
     call.reply.count(node.pubsub.publish(&mut node.sessions, reach, kind, call.args[1], call.args[2]));
     if node.config.cluster_enabled {
-        node.publish_on_bus(kind, call.args[1], call.args[2]);
+        node.bus().publish_on_bus(kind, call.args[1], call.args[2]);
     } else {
         node.journal.forward(node.sessions[call.client].db, &call.command.verb, &call.args[1..]);
     }

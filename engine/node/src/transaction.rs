@@ -186,7 +186,7 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
         }
     }
     if was_master && !node.replication.is_master() && transaction.flags.intersects(WRITE | MAY_REPLICATE) {
-        node.forget_lineage(call.host);
+        node.replication.forget_lineage(&mut node.keyspace, &mut node.sessions, call.host);
     }
     Ok(())
 }

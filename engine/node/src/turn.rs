@@ -23,17 +23,17 @@ impl Node {
         self.sessions.now = self.clock.steady_millis();
         let started = self.clock.nanos();
         self.reap();
-        self.reclaim_news();
+        self.memory.reclaim_news(&mut self.sessions);
         self.run_timers(host);
         self.serve_clients(host);
-        self.memory.footprint.press(&mut self.keyspace, host, self.config.maxmemory, self.sessions.traffic.input_bytes);
+        self.memory.resident.press(&mut self.keyspace, host, self.config.maxmemory, self.sessions.traffic.input_bytes);
         self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
         self.obey_signal(host);
         self.links.flush(&mut self.sessions, host);
         self.tend_member(host);
         self.tend_migrate(host);
         self.tend_cluster(host);
-        self.run_sentinel(host);
+        self.sentry().run_sentinel(host);
         self.tend_bootstrap(host);
         self.replicate(host);
         self.tend_shutdown(host);
@@ -51,10 +51,10 @@ impl Node {
         }
         let others = [
             self.persistence.next_deadline(),
-            self.replication_deadline(),
+            self.replication.deadline(&self.journal, &self.sessions),
             self.shutdown_deadline(),
             self.sentinel_deadline(),
-            self.cluster_deadline(),
+            self.cluster.deadline(&self.config, &self.member),
             self.migrator.deadline(),
         ];
         let deadline = others.into_iter().flatten().fold(self.next_timer(), i64::min);
@@ -190,7 +190,7 @@ impl Node {
         }
         let has_more = !session.is(State::HALTED) && (input.unparsed || !input.parsed.is_empty());
         if session.is(State::INPUT_ENDED) && !has_more && !session.is(State::THROTTLED) {
-            self.release(slot);
+            self.clients().release(slot);
             self.sessions[slot].state.insert(State::CLOSE_AFTER_REPLY);
         }
         if input.inbox.is_idle() && !self.sessions[slot].is(State::MASTER) {
@@ -297,7 +297,7 @@ impl Node {
             self.serve_waiters(host);
         }
         if !self.keyspace.garbage.is_empty() {
-            self.free_garbage(host);
+            self.memory.free_garbage(&mut self.keyspace, host);
         }
     }
 }

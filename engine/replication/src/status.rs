@@ -58,6 +58,7 @@ pub struct Status {
     pub priority: u32,
     pub led: Option<Epoch>,
     pub quiet_millis: Millis,
+    pub fed: Vec<String>,
 }
 
 impl Status {
@@ -85,6 +86,7 @@ impl Status {
             ("priority", self.priority.to_string()),
             ("led", self.led.map(|epoch| epoch.to_string()).unwrap_or_default()),
             ("quiet-ms", self.quiet_millis.to_string()),
+            ("fed", self.fed.join(" ")),
         ]
     }
 
@@ -120,6 +122,7 @@ impl Status {
             priority: value(words, "priority")?,
             led: value(words, "led"),
             quiet_millis: value::<Millis>(words, "quiet-ms")?.max(0),
+            fed: text("fed").unwrap_or_default().split_whitespace().map(String::from).collect(),
         })
     }
 }

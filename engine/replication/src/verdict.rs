@@ -40,12 +40,13 @@ impl Ballot {
     /// Whether no missing copy can be known to be newer than those that answered.
     pub(crate) fn can_decide(&self, answers: &[&Status]) -> bool {
         let missing = self.missing(answers);
-        let has_promotable = !missing.iter().any(|name| self.promotable.contains(name));
         let vouches = |status: &&Status| {
             let is_incumbent = self.is_incumbent(status, answers);
             let has_its_log = status.is_durable && status.data_epoch == status.epoch && status.epoch > Epoch::default();
+            let has_its_replicas =
+                !missing.iter().any(|name| self.promotable.contains(name) || status.fed.contains(name));
             (status.is_warm && (is_incumbent || self.promotable.contains(&status.name)))
-                || (is_incumbent && has_its_log && has_promotable)
+                || (is_incumbent && has_its_log && has_its_replicas)
         };
         !answers.is_empty() && (self.is_forced || missing.is_empty() || answers.iter().any(vouches))
     }
@@ -92,7 +93,8 @@ pub(crate) mod tests {
         Ballot { term: 5, down_after: 3000, wait: 0, master, promotable, members, is_forced: false }
     }
 
-    /// A name, then any of: `empty`, `warm`, `durable`, `led`, `@offset`, `quiet=MS`, `epoch=E`, `master=NAME`, `never`.
+    /// A name, then any of: `empty`, `warm`, `durable`, `led`, `@offset`, `quiet=MS`, `epoch=E`, `master=NAME`,
+    /// `fed=NAME`, `never`.
     pub fn member(text: &str) -> Status {
         let (mut words, epoch) = (text.split_whitespace(), Epoch::of_term(4));
         let (name, master) = (words.next().unwrap().into(), "m".into());
@@ -110,6 +112,7 @@ pub(crate) mod tests {
                 ("never", _) => status.priority = 0,
                 ("quiet", millis) => status.quiet_millis = millis.parse().unwrap(),
                 ("epoch", text) => (status.epoch, status.data_epoch) = (text.parse().unwrap(), text.parse().unwrap()),
+                ("fed", name) => status.fed.push(name.into()),
                 ("master", name) => status.master = name.into(),
                 (_, offset) => status.offset = offset.parse().unwrap(),
             }
@@ -152,6 +155,8 @@ pub(crate) mod tests {
         check(ballot("m", "a b"), "a durable @7, b durable @9", None);
         check(ballot("m", "a"), "m durable @7", None);
         check(ballot("m", "a"), "m @7, a @9", None);
+        check(ballot("m", ""), "m durable @7 fed=a", None);
+        check(ballot("m", ""), "m durable @7 fed=gone", Some(("m", Some(3000))));
         check(ballot("m", "a"), "m durable @7, a durable @9", Some(("a", Some(3000))));
         check(ballot("", ""), "m durable @900, a durable @9 epoch=4.1, b @1", Some(("a", Some(3000))));
     }

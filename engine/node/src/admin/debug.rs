@@ -53,7 +53,7 @@ fn debug(node: &mut Node, call: &mut Call) -> Result {
         }
         (b"change-repl-id", []) => {
             node.member.refuse_if_managed("DEBUG CHANGE-REPL-ID")?;
-            node.forget_lineage(call.host);
+            node.replication.forget_lineage(&mut node.keyspace, &mut node.sessions, call.host);
             call.reply.ok();
         }
         (b"replicate", [verb, args @ ..]) => {

@@ -56,7 +56,8 @@ impl Node {
         let (patience, is_master) = (Millis::from(self.config.shutdown_timeout) * 1000, self.replication.is_master());
         let has_peers =
             if is_master { self.replication.feeds.iter().any(|feed| feed.is_online()) } else { self.member.is_managed };
-        let has_others = has_peers || self.has_live_replica() || self.proxies.has_links();
+        let has_others =
+            has_peers || self.member.has_live_replica(&self.clock, &self.replication) || self.proxies.has_links();
         if how.contains(Shutdown::NOW) || patience == 0 || !has_others || self.is_occupied() {
             return self.shut_down(host, how);
         }
@@ -72,7 +73,7 @@ impl Node {
             self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, true);
             self.replication.wants_acks = true;
             // With no member to take over, it stops as any master does.
-            let _ = self.start_switch(None, Some(patience), None);
+            let _ = self.shard().start_switch(None, Some(patience), None);
         }
         Ok(())
     }
@@ -81,7 +82,7 @@ impl Node {
     pub(crate) fn tend_shutdown(&mut self, host: &mut dyn Host) {
         let Some(Stopping { how, deadline, mut next_handover, is_due }) = self.stopping else { return };
         if is_due && !std::mem::replace(&mut self.proxies.is_parting, true) {
-            self.send_proxies_away();
+            self.clients().send_proxies_away();
             let deadline = self.clock.steady_millis() + PARTING_MILLIS;
             self.stopping = Some(Stopping { how, deadline, next_handover, is_due });
             return;
@@ -97,17 +98,18 @@ impl Node {
         }
         if !self.replication.is_master() && !self.member.is_switching() {
             self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, false);
-            self.leave_shard();
+            self.shard().leave_shard();
         }
         let offset = self.journal.replicas.offset();
         let has_laggards = self.replication.is_master()
             && self.replication.feeds.iter().any(|feed| feed.is_online() && feed.acknowledges() && feed.acked < offset);
-        let (now, has_heir) = (self.clock.steady_millis(), self.has_live_replica());
+        let (now, has_heir) =
+            (self.clock.steady_millis(), self.member.has_live_replica(&self.clock, &self.replication));
         let is_late = now >= deadline;
         if now >= next_handover {
             next_handover = now + HANDOVER_RETRY_MILLIS;
             if has_heir && !is_late {
-                let _ = self.start_switch(None, Some(deadline - now), None);
+                let _ = self.shard().start_switch(None, Some(deadline - now), None);
             }
         }
         if has_laggards && is_late {
@@ -175,7 +177,7 @@ fn shutdown(node: &mut Node, call: &mut Call) -> Result {
     tracing::warn!("A client asked for a shutdown");
     node.begin_shutdown(call.host, how).map_err(|cause| failure(&cause))?;
     if !node.stopped {
-        node.wait_until(call, None, |_, _, reply| reply.null_array());
+        node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
     }
     Ok(())
 }

@@ -13,6 +13,8 @@ use redoubt_replication::Position;
 use super::{Run, Stage, stream::Stream};
 use crate::{
     Lane,
+    cluster::Clustering,
+    config::Config,
     prelude::*,
     spool::{Reader, Spool},
 };
@@ -89,19 +91,20 @@ pub fn data(node: &mut Node, call: &mut Call) -> Result {
     files.received_bytes += call.args[2].len() as u64;
     let spool = files.spool.get_or_insert_with(|| Spool::new(call.host, folder, Lane::Intake));
     spool.submit(call.host, call.args[2].to_vec());
-    node.wait_until(call, None, |_, _, reply| reply.ok());
+    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.ok());
     Ok(())
 }
 
 pub fn load(node: &mut Node, call: &mut Call) -> Result {
-    let (options, slots) = (LoadOptions { drop_expired: false, ..node.load_options() }, node.slots_to_fill());
+    let (options, slots) =
+        (LoadOptions { drop_expired: false, ..node.load_options() }, node.cluster.slots_to_fill(&node.config));
     let files = files(node.own_run(call)?)?;
     let spool = files.spool.take().ok_or(Error::fixed("ERR the file is empty"))?;
     let gathered = files.gathered.take().ok_or(Error::fixed("ERR a file is being loaded"))?;
     let mut loader = Loader::new(Reader::new(spool), options);
     slots.into_iter().for_each(|slots| loader.keep_only(slots));
     files.submit(call.host, Load { loader, gathered, outcome: None });
-    node.wait_until(call, None, |_, _, reply| reply.ok());
+    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.ok());
     Ok(())
 }
 
@@ -115,22 +118,22 @@ pub fn commit(node: &mut Node, call: &mut Call) -> Result {
     let (epoch, run) = (node.member.record.epoch, node.bootstrap.run.take());
     outcome?;
     node.bootstrap.run = run.map(|run| Run { epoch, stage: Stage::Following(Stream::default()), ..run });
-    call.reply.count(node.key_count());
+    call.reply.count(node.keyspace.key_count());
     Ok(())
 }
 
 impl Node {
     /// Replicas hear of the new data as they would of a new master's: by a new turn, and a full sync.
     fn adopt_files(&mut self, host: &mut dyn Host, gathered: &mut Gathered) -> Result {
-        self.replace_libraries(host, &gathered.libraries)?;
+        self.scripting.replace_libraries(host, &gathered.libraries)?;
         if self.member.is_managed {
             self.lead_next_turn(host)?;
         }
-        self.forget_lineage(host);
+        self.replication.forget_lineage(&mut self.keyspace, &mut self.sessions, host);
         self.leave_files(host);
         self.keyspace.adopt(&mut gathered.keyspace);
         self.end_replacement(host);
-        let keys = self.key_count();
+        let keys = self.keyspace.key_count();
         self.rewrite_files(host, keys as u64);
         tracing::info!("Took {keys} keys from the files that were sent");
         Ok(())
@@ -158,9 +161,11 @@ impl Node {
         }
         Ok(())
     }
+}
 
-    fn slots_to_fill(&self) -> Option<KeyFilter> {
-        let own = self.config.cluster_enabled.then(|| self.cluster.state.own_slots().clone())?;
+impl Clustering {
+    fn slots_to_fill(&self, config: &Config) -> Option<KeyFilter> {
+        let own = config.cluster_enabled.then(|| self.state.own_slots().clone())?;
         Some(Box::new(move |key| own.contains(slot_of(key))))
     }
 }

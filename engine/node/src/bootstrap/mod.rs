@@ -59,7 +59,7 @@ fn begin(node: &mut Node, call: &mut Call) -> Result {
     node.require_awaiting()?;
     node.end_bootstrap(call.host, Error::fixed("ERR another connection has begun again"));
     node.bootstrap.serves_reads = false;
-    if node.key_count() > 0 {
+    if node.keyspace.key_count() > 0 {
         node.run_for_source(call, &[b"FLUSHALL", b"ASYNC"])?;
     }
     let (client, epoch) = (node.sessions[call.client].id, node.member.record.epoch);
@@ -86,7 +86,7 @@ fn status(node: &mut Node, call: &mut Call) -> Result {
         Some(Stage::Following(stream)) => ("following", stream.received_bytes, stream.lag_bytes),
     };
     call.reply.map(4);
-    call.reply.field("logged").bulk(if node.is_logged() { "1" } else { "0" });
+    call.reply.field("logged").bulk(if node.persistence.is_logged(&node.config) { "1" } else { "0" });
     call.reply.field("stage").bulk(stage);
     call.reply.field("bytes").bulk(bytes.to_string());
     call.reply.field("lag").bulk(lag.to_string());
@@ -115,7 +115,7 @@ impl Node {
     /// Nothing is evicted to make room, since nobody would notice what is missing.
     fn require_room(&mut self, host: &dyn Host) -> Result {
         let limit = self.config.maxmemory;
-        if limit > 0 && self.memory.pending_frees() == 0 && self.used_memory(host) > limit {
+        if limit > 0 && self.memory.pending_frees() == 0 && self.memory.used(&self.keyspace, host) > limit {
             return Err(Error::new(format!("OOM the data does not fit in maxmemory, which is {limit} bytes")));
         }
         Ok(())

@@ -74,7 +74,7 @@ fn hello(node: &mut Node, call: &mut Call) -> Result {
     if let Some([user, password]) = login {
         log_in(node, call, user, password)?;
     }
-    let (mode, role) = (node.mode(), node.sentinel.is_none().then(|| node.role_name()));
+    let (mode, role) = (node.mode(), node.sentinel.is_none().then(|| node.replication.role_name()));
     let session = &mut node.sessions[call.client];
     if !session.is(State::AUTHENTICATED) && !node.acl.is_open() {
         return Err(Hello::NO_AUTH);
@@ -92,7 +92,7 @@ fn reset(node: &mut Node, call: &mut Call) -> Result {
     if node.sessions[call.client].is(State::REPLICA) {
         return Err(Error::fixed("ERR can only reset normal client connections"));
     }
-    node.release(call.client);
+    node.clients().release(call.client);
     let session = &mut node.sessions[call.client];
     session.state.remove(
         State::MUTED | State::CACHING | State::NO_EVICT | State::NO_TOUCH | State::INTERNAL | State::ORIGINAL_NAMES,

@@ -60,7 +60,7 @@ pub fn change_slots(node: &mut Node, call: &mut Call) -> Result {
 }
 
 pub fn flushslots(node: &mut Node, call: &mut Call) -> Result {
-    if node.key_count() > 0 {
+    if node.keyspace.key_count() > 0 {
         return Err(Error::fixed("ERR DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
     let state = &mut node.cluster.state;
@@ -115,7 +115,7 @@ pub fn forget(node: &mut Node, call: &mut Call) -> Result {
 }
 
 pub fn replicate(node: &mut Node, call: &mut Call) -> Result {
-    let has_keys = node.key_count() > 0;
+    let has_keys = node.keyspace.key_count() > 0;
     node.cluster.state.replicate(id(call.args[2], "Unknown node")?, has_keys).map_err(Error::new)?;
     call.ok()
 }
@@ -139,7 +139,7 @@ pub fn reset(node: &mut Node, call: &mut Call) -> Result {
         [_] => return Err(Error::SYNTAX),
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
-    let has_keys = node.key_count() > 0;
+    let has_keys = node.keyspace.key_count() > 0;
     node.cluster.state.reset(is_hard, has_keys).map_err(Error::new)?;
     if has_keys {
         node.take_cluster_role(call.host);
@@ -166,7 +166,7 @@ pub fn set_config_epoch(node: &mut Node, call: &mut Call) -> Result {
 }
 
 pub fn saveconfig(node: &mut Node, call: &mut Call) -> Result {
-    node.save_cluster(call.host)?;
+    node.cluster.save(&mut node.clock, &node.config, call.host)?;
     call.ok()
 }
 

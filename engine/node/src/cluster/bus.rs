@@ -6,10 +6,11 @@ use redoubt_cluster::{Action, Id, Outcome};
 use redoubt_replication::{Ballot, Epoch, Grant, Lease, split_name};
 
 use crate::{
-    links::{Event, Login, Owner, Target, outcome},
+    links::{Event, Owner, Target, outcome},
     prelude::*,
     pubsub::Reach,
     subscriptions::Kind,
+    views::Bus,
 };
 
 /// The name that a connection from another node is given, before that node's id.
@@ -30,7 +31,8 @@ pub fn bus(node: &mut Node, call: &mut Call) -> Result {
 
 fn answer_ping(node: &mut Node, call: &mut Call, ping: &[u8]) -> Result {
     if node.cluster.found_ip.is_none() {
-        node.note_own_address(&node.sessions[call.client].peer.local_address.clone());
+        let address = node.sessions[call.client].peer.local_address.clone();
+        node.bus().note_own_address(&address);
     }
     let session = &mut node.sessions[call.client];
     let answer = node.cluster.state.handle_ping(ping, session.peer.ip());
@@ -48,21 +50,11 @@ fn answer_ping(node: &mut Node, call: &mut Call, ping: &[u8]) -> Result {
     Ok(())
 }
 
-impl Node {
-    /// Nodes that share a `requirepass` need nothing more.
-    pub(super) fn cluster_login(&self) -> Login {
-        match self.member_login() {
-            Login::None if !self.config.requirepass.is_empty() => {
-                Login::Auth { user: Vec::new(), password: self.config.requirepass.clone() }
-            }
-            login => login,
-        }
-    }
-
+impl Bus<'_> {
     fn note_own_address(&mut self, address: &str) {
         if let Ok(address) = address.parse::<SocketAddr>() {
             self.cluster.found_ip = Some(address.ip().to_canonical());
-            self.configure_cluster();
+            self.cluster.configure(self.config);
         }
     }
 
@@ -72,8 +64,7 @@ impl Node {
             let Some(&id) = self.cluster.peers.get(&link) else { continue };
             match event {
                 Event::Opened => {
-                    if let Some(ends) =
-                        self.links.peer(&self.sessions, link).filter(|_| self.cluster.found_ip.is_none())
+                    if let Some(ends) = self.links.peer(self.sessions, link).filter(|_| self.cluster.found_ip.is_none())
                     {
                         self.note_own_address(&ends.local_address.clone());
                     }
@@ -98,34 +89,6 @@ impl Node {
         }
     }
 
-    pub(super) fn act_for_cluster(&mut self, host: &mut dyn Host) {
-        let (down_after, epoch_of) =
-            (self.config.cluster_node_timeout, |redoubt_cluster::Epoch { term, turn }| Epoch { term, turn });
-        while let Some(action) = self.cluster.state.poll_action() {
-            let outcome = match action {
-                Action::Lease { epoch, issued, members } => {
-                    let (grantor, token, promotable) =
-                        ("cluster".into(), Lease::token(issued), members.into_iter().collect());
-                    self.grant_lease(epoch_of(epoch), Grant { grantor, needed: 1, token, down_after, promotable })
-                        .map(drop)
-                }
-                Action::Elect { term, wait, master, members, is_forced } => {
-                    let ballot =
-                        Ballot { term, down_after, wait, master, promotable: members.clone(), members, is_forced };
-                    self.start_election(ballot, None)
-                        .inspect_err(|_| self.cluster.state.handle_outcome(term, Outcome::Over))
-                }
-                Action::Follow { epoch, master } => self.follow(host, epoch_of(epoch), &master),
-                Action::SwitchTo(name) => self.start_switch(Some(name), None, None),
-                action => {
-                    self.use_bus(action);
-                    Ok(())
-                }
-            };
-            outcome.unwrap_or_else(|error| tracing::info!("The cluster's decision is not carried out: {error}"));
-        }
-    }
-
     fn flush_bus(&mut self) {
         while let Some(action) = self.cluster.state.poll_link_action() {
             self.use_bus(action);
@@ -136,7 +99,7 @@ impl Node {
         match action {
             Action::Dial { peer, host, port } => {
                 self.hang_up(peer);
-                let link = self.links.open(Owner::Bus, Target { host, port, login: self.cluster_login() });
+                let link = self.links.open(Owner::Bus, Target { host, port, login: self.config.cluster_login() });
                 self.cluster.links.insert(peer, link);
                 self.cluster.peers.insert(link, peer);
             }
@@ -158,6 +121,36 @@ impl Node {
         let verb = if kind == Kind::Shard { "SPUBLISH" } else { "PUBLISH" };
         for peer in self.cluster.state.audience(kind == Kind::Shard, channel.len() + message.len()) {
             self.send_on_bus(peer, &[verb.as_bytes(), channel, message]);
+        }
+    }
+}
+
+impl Node {
+    pub(super) fn act_for_cluster(&mut self, host: &mut dyn Host) {
+        let (down_after, epoch_of) =
+            (self.config.cluster_node_timeout, |redoubt_cluster::Epoch { term, turn }| Epoch { term, turn });
+        while let Some(action) = self.cluster.state.poll_action() {
+            let outcome = match action {
+                Action::Lease { epoch, issued, members } => {
+                    let (grantor, token, promotable) =
+                        ("cluster".into(), Lease::token(issued), members.into_iter().collect());
+                    self.grant_lease(epoch_of(epoch), Grant { grantor, needed: 1, token, down_after, promotable })
+                        .map(drop)
+                }
+                Action::Elect { term, wait, master, members, is_forced } => {
+                    let ballot =
+                        Ballot { term, down_after, wait, master, promotable: members.clone(), members, is_forced };
+                    self.start_election(ballot, None)
+                        .inspect_err(|_| self.cluster.state.handle_outcome(term, Outcome::Over))
+                }
+                Action::Follow { epoch, master } => self.follow(host, epoch_of(epoch), &master),
+                Action::SwitchTo(name) => self.shard().start_switch(Some(name), None, None),
+                action => {
+                    self.bus().use_bus(action);
+                    Ok(())
+                }
+            };
+            outcome.unwrap_or_else(|error| tracing::info!("The cluster's decision is not carried out: {error}"));
         }
     }
 }

@@ -70,7 +70,7 @@ pub fn slot_stats(node: &mut Node, call: &mut Call) -> Result {
         if call.origin.may_block() {
             node.cluster.censuses.retain(|earlier| earlier.client != client);
             node.cluster.censuses.push(census);
-            node.wait_until(call, None, |_, _, reply| reply.null_array());
+            node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
             return Ok(());
         }
     }
@@ -81,7 +81,7 @@ pub fn slot_stats(node: &mut Node, call: &mut Call) -> Result {
 impl Node {
     pub(super) fn tend_censuses(&mut self) {
         let Some(mut census) = self.cluster.censuses.pop() else { return };
-        let Some(client) = self.waiting_in(census.client, "cluster|slot-stats") else { return };
+        let Some(client) = self.sessions.waiting_in(census.client, "cluster|slot-stats") else { return };
         if census.step(&self.keyspace) {
             let mut answer = Reply::new(self.sessions[client].output.protocol);
             census.reply(&self.keyspace, &mut answer);

@@ -116,7 +116,7 @@ fn dispatch(node: &mut Node, call: &mut Call) -> Result {
     handler(node, call)?;
     let is_urgent = node.cluster.state.saving == redoubt_cluster::Saving::Now;
     if call.origin == Origin::Transaction {
-        return if is_urgent { node.save_cluster(call.host) } else { Ok(()) };
+        return if is_urgent { node.cluster.save(&mut node.clock, &node.config, call.host) } else { Ok(()) };
     }
     let is_waiting = node.sessions[call.client].wait.is_some();
     node.obey_cluster(call.host).or_else(|error| if is_urgent && !is_waiting { Err(error) } else { Ok(()) })

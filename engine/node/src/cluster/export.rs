@@ -12,6 +12,7 @@ use crate::{
     links::{Event, LinkId, Owner, Target, outcome},
     pause::Holds,
     prelude::*,
+    views::Exporter,
 };
 
 /// How many calls may await the target's answer, and the most bytes of writes that may wait for their turn.
@@ -82,12 +83,13 @@ impl Export {
     }
 }
 
-impl Node {
+impl Exporter<'_> {
     pub(super) fn start_export(&mut self, job: Job) {
         let state = &self.cluster.state;
         let Some(card) = state.card(job.target) else { return };
         let (host, port) = state.name_of(card.id).and_then(split_name).unwrap_or((&card.ip, card.port));
-        let link = self.links.open(Owner::Export, Target { host: host.into(), port, login: self.cluster_login() });
+        let link =
+            self.links.open(Owner::Export, Target { host: host.into(), port, login: self.config.cluster_login() });
         let words = [
             job.name.clone(),
             job.source.to_string(),
@@ -111,42 +113,6 @@ impl Node {
         export.unanswered.push_back(step);
     }
 
-    pub(super) fn tend_exports(&mut self, host: &mut dyn Host) {
-        if !self.cluster.migrations.is_exporting() {
-            return;
-        }
-        let (mut exports, now) = (std::mem::take(&mut self.cluster.migrations.exports), self.clock.steady_millis());
-        while let Some((link, event)) = self.links.poll(Owner::Export) {
-            let Some(export) = exports.iter_mut().find(|export| export.link == link) else { continue };
-            let fault = match event {
-                Event::Opened => continue,
-                Event::Reply(reply) => outcome(reply).err().map(|error| error.trim_start_matches("ERR ").to_owned()),
-                Event::Closed(cause) => Some(format!("the link with the target failed: {cause}")),
-            };
-            export.unanswered.pop_front();
-            (export.job.fault, export.job.updated) = (export.job.fault.take().or(fault), now);
-        }
-        exports.retain_mut(|export| {
-            let outcome = self.step_export(host, export, now);
-            if outcome != Ok(true) {
-                self.links.close(export.link);
-                export.job.fault = outcome.clone().err();
-                export.job.fault.iter().for_each(|fault| self.cluster.migrations.last_error.clone_from(fault));
-                self.cluster.migrations.remember(export.job.clone());
-            }
-            outcome == Ok(true)
-        });
-        let any = |holds: &dyn Fn(&Stage) -> bool| exports.iter().any(|export| holds(&export.stage));
-        let holds_writes = any(&|stage| matches!(stage, Stage::Holding(..) | Stage::Deciding(..) | Stage::Telling(_)));
-        let holds_reads =
-            any(&|stage| matches!(stage, Stage::Deciding(_, _, until) | Stage::Telling(until) if now < *until));
-        self.pause.hold(&mut self.sessions, Holds::EXPORT, holds_writes);
-        self.pause.hold(&mut self.sessions, Holds::HANDOVER, holds_reads);
-        self.cluster.state.facts.targets = exports.iter().map(|export| export.shard).collect();
-        self.cluster.migrations.exports = exports;
-        self.refresh_listeners();
-    }
-
     /// Says whether it goes on.
     fn step_export(&mut self, host: &mut dyn Host, export: &mut Export, now: Millis) -> Result<bool, String> {
         if let Stage::Deciding(..) | Stage::Telling(_) = export.stage {
@@ -163,7 +129,11 @@ impl Node {
             Stage::Syncing if !export.unanswered.contains(&Step::Sync) => {
                 export.stage = Stage::Holding(now + (CATCH_UP_MILLIS << export.attempts), false);
             }
-            Stage::Holding(_, true) if has_answered && export.outbox.is_drained() && self.is_writable() => {
+            Stage::Holding(_, true)
+                if has_answered
+                    && export.outbox.is_drained()
+                    && self.member.is_writable(self.clock, self.replication) =>
+            {
                 let claims = self.cluster.state.claims_for(&export.job.slots, export.shard);
                 self.journal.forward(0, "CLUSTER", &[b"IMPORT", b"CLAIM", claims.to_string().as_bytes()]);
                 self.journal.end_unit(false);
@@ -177,7 +147,7 @@ impl Node {
             _ => {}
         }
         if export.outbox.may_walk() && now >= export.next_walk {
-            let rest = export.outbox.walk(&self.keyspace, host, &export.job.slots, self.config.rdb_key_save_delay);
+            let rest = export.outbox.walk(self.keyspace, host, &export.job.slots, self.config.rdb_key_save_delay);
             export.next_walk = now + rest;
         }
         while export.unanswered.len() < MAX_UNANSWERED
@@ -205,7 +175,9 @@ impl Node {
     fn check_export(&self, export: &Export, now: Millis) -> Result<(), String> {
         let (state, job) = (&self.cluster.state, &export.job);
         job.fault.clone().map_or(Ok(()), Err)?;
-        self.unfit_to_migrate().map_or(Ok(()), |fault| Err(format!("the source {fault}")))?;
+        self.cluster
+            .unfit_to_migrate(self.member, self.replication, self.stopping)
+            .map_or(Ok(()), |fault| Err(format!("the source {fault}")))?;
         let is_target_lost =
             state.is_failed(job.target) || state.master_of(export.shard).is_none_or(|master| master.id != job.target);
         let faults = [
@@ -232,16 +204,54 @@ impl Node {
             return Err("the source lost its place while it handed over; its successor knows the outcome".into());
         }
         let has_told_all = self.replication.feeds.iter().all(|feed| !feed.is_online() || feed.acked >= *offset);
-        if !has_moved && !(self.is_writable() && (has_told_all || now >= *until)) {
+        if !has_moved && !(self.member.is_writable(self.clock, self.replication) && (has_told_all || now >= *until)) {
             export.job.updated = now;
             return Ok(true);
         }
         let text = claims.to_string();
         self.cluster.state.spread(claims);
         // The others learn of it whether or not the file can be written.
-        let _ = self.save_cluster(host);
+        let _ = self.cluster.save(self.clock, self.config, host);
         self.ask_target(export, Step::End, &[text.as_bytes()]);
         export.stage = Stage::Telling(self.clock.steady_millis() + TELL_MILLIS);
         Ok(true)
+    }
+}
+
+impl Node {
+    pub(super) fn tend_exports(&mut self, host: &mut dyn Host) {
+        if !self.cluster.migrations.is_exporting() {
+            return;
+        }
+        let (mut exports, now) = (std::mem::take(&mut self.cluster.migrations.exports), self.clock.steady_millis());
+        while let Some((link, event)) = self.links.poll(Owner::Export) {
+            let Some(export) = exports.iter_mut().find(|export| export.link == link) else { continue };
+            let fault = match event {
+                Event::Opened => continue,
+                Event::Reply(reply) => outcome(reply).err().map(|error| error.trim_start_matches("ERR ").to_owned()),
+                Event::Closed(cause) => Some(format!("the link with the target failed: {cause}")),
+            };
+            export.unanswered.pop_front();
+            (export.job.fault, export.job.updated) = (export.job.fault.take().or(fault), now);
+        }
+        exports.retain_mut(|export| {
+            let outcome = self.exporter().step_export(host, export, now);
+            if outcome != Ok(true) {
+                self.links.close(export.link);
+                export.job.fault = outcome.clone().err();
+                export.job.fault.iter().for_each(|fault| self.cluster.migrations.last_error.clone_from(fault));
+                self.cluster.migrations.remember(export.job.clone());
+            }
+            outcome == Ok(true)
+        });
+        let any = |holds: &dyn Fn(&Stage) -> bool| exports.iter().any(|export| holds(&export.stage));
+        let holds_writes = any(&|stage| matches!(stage, Stage::Holding(..) | Stage::Deciding(..) | Stage::Telling(_)));
+        let holds_reads =
+            any(&|stage| matches!(stage, Stage::Deciding(_, _, until) | Stage::Telling(until) if now < *until));
+        self.pause.hold(&mut self.sessions, Holds::EXPORT, holds_writes);
+        self.pause.hold(&mut self.sessions, Holds::HANDOVER, holds_reads);
+        self.cluster.state.facts.targets = exports.iter().map(|export| export.shard).collect();
+        self.cluster.migrations.exports = exports;
+        self.refresh_listeners();
     }
 }

@@ -59,11 +59,17 @@ pub fn import(node: &mut Node, call: &mut Call) -> Result {
             // With no replica to hold the keys, a power cut must not take them once the source has let go.
             let needs_disk =
                 !options.is_empty() && node.replication.feeds.is_empty() && node.config.appendfsync != Fsync::Never;
-            let logged = node.synced_aof_offset().filter(|_| needs_disk).map(|_| node.journal.aof.offset());
+            let logged = node
+                .persistence
+                .synced_aof_offset(&node.config)
+                .filter(|_| needs_disk)
+                .map(|_| node.journal.aof.offset());
             return node.with_import(call, |node, call, import| {
                 import.awaited = Some(Awaited::Copies(node.journal.replicas.offset(), logged));
                 node.replication.wants_acks |= !node.replication.feeds.is_empty();
-                node.wait_until(call, None, |_, _, reply| reply.error("ERR the wait was interrupted"));
+                node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| {
+                    reply.error("ERR the wait was interrupted")
+                });
                 Ok(())
             });
         }
@@ -79,7 +85,9 @@ impl Node {
         let shard = state.card(job.source).filter(is_master).map(|card| card.shard);
         let shard = shard.filter(|shard| job.target == state.me().id && *shard != state.me().shard);
         let shard = shard.ok_or(Error::fixed("ERR the target does not know the source as another shard's master"))?;
-        self.unfit_to_migrate().map_or(Ok(()), |fault| Err(Error::new(format!("ERR the target {fault}"))))?;
+        self.cluster
+            .unfit_to_migrate(&self.member, &self.replication, &self.stopping)
+            .map_or(Ok(()), |fault| Err(Error::new(format!("ERR the target {fault}"))))?;
         let state = &mut self.cluster.state;
         state.spread(map);
         let is_sources = state.holdings().get(&shard).is_some_and(|slots| job.slots.without(slots).is_empty());
@@ -105,8 +113,10 @@ impl Node {
             awaited: Some(Awaited::EmptySlots),
         });
         self.sessions[call.client].state.insert(State::BUS);
-        self.survey_leftovers();
-        self.wait_until(call, None, |_, _, reply| reply.error("ERR the wait was interrupted"));
+        self.cluster.survey_leftovers(&mut self.keyspace, &self.replication);
+        self.waiters.wait_until(&self.clock, &mut self.sessions, call, None, |_, _, reply| {
+            reply.error("ERR the wait was interrupted")
+        });
         Ok(())
     }
 
@@ -125,7 +135,10 @@ impl Node {
         };
         let mut import = migrations.imports.remove(index);
         import.job.updated = self.clock.steady_millis();
-        let fault = import.job.fault.clone().or(self.unfit_to_migrate().map(|fault| format!("the target {fault}")));
+        let fault = import.job.fault.clone().or(self
+            .cluster
+            .unfit_to_migrate(&self.member, &self.replication, &self.stopping)
+            .map(|fault| format!("the target {fault}")));
         let outcome = fault.map_or_else(|| step(self, call, &mut import), |fault| Err(Error::new(error_text(&fault))));
         import.job.fault = outcome.as_ref().err().map(|error| error.to_string().trim_start_matches("ERR ").into());
         self.cluster.migrations.imports.insert(index, import);
@@ -149,7 +162,7 @@ impl Node {
         self.cluster.migrations.is_applying = false;
         inbox.release();
         self.journal.end_unit(false);
-        let used = self.used_memory(call.host).saturating_sub(self.transient_bytes());
+        let used = self.memory.used(&self.keyspace, call.host).saturating_sub(self.transient_bytes());
         if (1..used).contains(&self.config.maxmemory) {
             return Err(Error::fixed("OOM the slots do not fit in the target's maxmemory"));
         }
@@ -192,11 +205,11 @@ impl Node {
         }
         let (mut imports, ended) =
             (std::mem::take(&mut self.cluster.migrations.imports), self.cluster.migrations.ended);
-        self.collect_aof_sync();
+        self.persistence.collect_aof_sync();
         imports.retain_mut(|import| {
             let (has_moved, waiting) = (
                 import.job.slots.without(self.cluster.state.own_slots()).is_empty(),
-                self.waiting_in(import.client, "cluster|import"),
+                self.sessions.waiting_in(import.client, "cluster|import"),
             );
             let fault = import.job.fault.take().or_else(|| self.import_fault(import, waiting.is_some()));
             let goes_on = !has_moved && fault.is_none();
@@ -216,7 +229,7 @@ impl Node {
         });
         self.cluster.migrations.imports = imports;
         if self.cluster.migrations.ended != ended {
-            self.survey_leftovers();
+            self.cluster.survey_leftovers(&mut self.keyspace, &self.replication);
         }
     }
 
@@ -230,7 +243,9 @@ impl Node {
         if state.is_managed() && master.is_some_and(|master| Some(master.epoch) > import.source_epoch) {
             return Some("the source's shard has had a change of master".into());
         }
-        self.unfit_to_migrate().map(|fault| format!("the target {fault}"))
+        self.cluster
+            .unfit_to_migrate(&self.member, &self.replication, &self.stopping)
+            .map(|fault| format!("the target {fault}"))
     }
 
     /// Every replica that could be promoted must have the keys, even one that is not connected just now.
@@ -243,8 +258,10 @@ impl Node {
         let replicas =
             state.members_of(state.me().shard).filter(|card| card.id != state.me().id).filter(may_lead).count();
         feeds.iter().filter(|feed| feed.is_online() && feed.acked >= offset).count() >= replicas
-            && logged.is_none_or(|logged| self.synced_aof_offset().is_none_or(|synced| synced >= logged))
-            && self.is_writable()
+            && logged.is_none_or(|logged| {
+                self.persistence.synced_aof_offset(&self.config).is_none_or(|synced| synced >= logged)
+            })
+            && self.member.is_writable(&self.clock, &self.replication)
     }
 }
 

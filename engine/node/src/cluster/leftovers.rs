@@ -1,9 +1,10 @@
 //! Deleting the keys of other shards' slots, a few at a time, once it is sure that those slots are not coming here.
 
 use redoubt_base::slots::SlotSet;
+use redoubt_keyspace::Keyspace;
 use redoubt_keyspace::{Event, Expiry, SlotCursor};
 
-use crate::prelude::*;
+use crate::{cluster::Clustering, prelude::*, replication::Replication};
 
 /// How many buckets of about five keys one turn empties.
 const STEP_BUCKETS: usize = 512;
@@ -24,26 +25,31 @@ impl Leftovers {
     }
 }
 
-impl Node {
+impl Clustering {
     /// Call it after any change to the map, the role or the imports.
-    pub(super) fn survey_leftovers(&mut self) {
-        let state = &mut self.cluster.state;
-        let idle = state.foreign_slots().without(&self.cluster.migrations.imported());
-        let is_master = self.replication.is_master();
-        let has_keys = is_master && self.keyspace.summary(0, 0).keys > 0;
-        let slots = has_keys.then(|| idle.iter().filter(|slot| self.keyspace.count_in_slot(*slot) > 0).collect());
+    pub(super) fn survey_leftovers(&mut self, keyspace: &mut Keyspace, replication: &Replication) {
+        let state = &mut self.state;
+        let idle = state.foreign_slots().without(&self.migrations.imported());
+        let is_master = replication.is_master();
+        let has_keys = is_master && keyspace.summary(0, 0).keys > 0;
+        let slots = has_keys.then(|| idle.iter().filter(|slot| keyspace.count_in_slot(*slot) > 0).collect());
         let slots: SlotSet = slots.unwrap_or_default();
         if is_master {
             state.stage(&idle.without(&slots), false);
         }
-        self.keyspace.hide_slots(state.foreign_slots());
-        self.cluster.leftovers.slots = Some(slots).filter(|slots| !slots.is_empty());
+        keyspace.hide_slots(state.foreign_slots());
+        self.leftovers.slots = Some(slots).filter(|slots| !slots.is_empty());
     }
+}
 
+impl Node {
     pub(super) fn sweep_leftovers(&mut self, host: &mut dyn Host) {
         self.cluster.leftovers.is_sweeping = false;
         let clearing = self.cluster.migrations.clearing();
-        if (self.cluster.leftovers.is_empty() && clearing.is_none()) || !self.is_writable() || self.pause.holds(WRITE) {
+        if (self.cluster.leftovers.is_empty() && clearing.is_none())
+            || !self.member.is_writable(&self.clock, &self.replication)
+            || self.pause.holds(WRITE)
+        {
             return;
         }
         let (state, leftovers) = (&mut self.cluster.state, &mut self.cluster.leftovers);
@@ -59,7 +65,7 @@ impl Node {
         let mut cursor = leftovers.cursor;
         if self.delete_some(&doomed, &mut cursor) {
             cursor = SlotCursor::default();
-            self.survey_leftovers();
+            self.cluster.survey_leftovers(&mut self.keyspace, &self.replication);
         }
         (self.cluster.leftovers.cursor, self.cluster.leftovers.is_sweeping) = (cursor, true);
         self.journal.end_unit(false);

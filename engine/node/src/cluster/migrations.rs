@@ -1,6 +1,8 @@
 //! The moves of slots that this node is part of: starting, listing and cancelling them, and keeping them in step with
 //! the writes.
 
+use redoubt_commands::Log;
+use redoubt_keyspace::Keyspace;
 use std::collections::VecDeque;
 
 use redoubt_base::{
@@ -10,7 +12,9 @@ use redoubt_base::{
 use redoubt_cluster::{Id, Role};
 
 use super::{admin, export::Export, import::Import, routing::keys_of};
-use crate::{acl::random_hex, prelude::*};
+use crate::{
+    acl::random_hex, admin::Stopping, cluster::Clustering, member::Member, prelude::*, replication::Replication,
+};
 
 /// How many ended moves are remembered, and how many may leave this node at once.
 const MAX_HISTORY: usize = 256;
@@ -101,31 +105,31 @@ impl Migrations {
     }
 }
 
-impl Node {
+impl Clustering {
     /// Comes before a command that may write. Gives the export that must be sent what it does.
-    pub(crate) fn prepare_export(&mut self, call: &mut Call) -> Option<usize> {
+    pub(crate) fn prepare_export(&mut self, keyspace: &mut Keyspace, call: &mut Call) -> Option<usize> {
         let keys =
             if call.command.has(WRITE | MAY_REPLICATE) { keys_of(call.command, call.args) } else { return None };
-        let (slot, exports) = (slot_of(keys.first()?), &mut self.cluster.migrations.exports);
+        let (slot, exports) = (slot_of(keys.first()?), &mut self.migrations.exports);
         let index = exports.iter().position(|export| export.job.slots.contains(slot))?;
-        exports[index].outbox.prepare(&mut self.keyspace, call.host, &keys).then_some(index)
+        exports[index].outbox.prepare(keyspace, call.host, &keys).then_some(index)
     }
 
     /// Passes on what the command logged, or failing that the call itself if it `has_changed` something.
-    pub(crate) fn export_command(&mut self, index: usize, call: &Call, has_changed: bool) {
-        let outbox = &mut self.cluster.migrations.exports[index].outbox;
-        if self.log.count() > 0 {
-            outbox.add(|stream| stream.raw(self.log.bytes()));
+    pub(crate) fn export_command(&mut self, log: &mut Log, index: usize, call: &Call, has_changed: bool) {
+        let outbox = &mut self.migrations.exports[index].outbox;
+        if log.count() > 0 {
+            outbox.add(|stream| stream.raw(log.bytes()));
         } else if has_changed {
             outbox.add(|stream| stream.bulks([&[call.command.verb.as_bytes()], &call.args[1..]].concat()));
         }
     }
 
     /// A key has gone, and not by a data command.
-    pub(crate) fn note_removal(&mut self, key: &[u8]) {
-        let Migrations { exports, imports, .. } = &mut self.cluster.migrations;
+    pub(crate) fn note_removal(&mut self, keyspace: &Keyspace, key: &[u8]) {
+        let Migrations { exports, imports, .. } = &mut self.migrations;
         for export in exports.iter_mut().filter(|export| export.job.slots.contains(slot_of(key))) {
-            if export.outbox.has_sent(&self.keyspace, key) {
+            if export.outbox.has_sent(keyspace, key) {
                 export.outbox.add(|stream| stream.bulks([b"UNLINK", key]));
             }
         }
@@ -135,14 +139,19 @@ impl Node {
     }
 
     /// Why this node cannot be either end of a move now.
-    pub(super) fn unfit_to_migrate(&self) -> Option<&'static str> {
-        let is_master = self.replication.is_master() && self.cluster.state.me().role == Role::Master;
-        let is_leaving = self.member.is_switching() || self.stopping.is_some() || self.cluster.state.holds_writes();
+    pub(super) fn unfit_to_migrate(
+        &self,
+        member: &Member,
+        replication: &Replication,
+        stopping: &Option<Stopping>,
+    ) -> Option<&'static str> {
+        let is_master = replication.is_master() && self.state.me().role == Role::Master;
+        let is_leaving = member.is_switching() || stopping.is_some() || self.state.holds_writes();
         (!is_master || is_leaving).then_some("is not a master, or is about to stop being one")
     }
 
     fn plan_export(&self, slots: &SlotSet, word: &[u8], target: &[u8], taken: &SlotSet) -> Result<Id> {
-        let state = &self.cluster.state;
+        let state = &self.state;
         let card = match word.is("node") {
             true => {
                 admin::text(target).parse().ok().and_then(|id| state.card(id)).filter(|card| card.role == Role::Master)
@@ -164,7 +173,7 @@ impl Node {
 }
 
 pub fn migrateslots(node: &mut Node, call: &mut Call) -> Result {
-    if let Some(fault) = node.unfit_to_migrate() {
+    if let Some(fault) = node.cluster.unfit_to_migrate(&node.member, &node.replication, &node.stopping) {
         return Err(Error::new(format!("ERR This node {fault}")));
     }
     let (mut rest, mut taken, mut plans) = (&call.args[2..], node.cluster.migrations.exported(), Vec::new());
@@ -174,7 +183,7 @@ pub fn migrateslots(node: &mut Node, call: &mut Call) -> Result {
             count.filter(|count| first.is("slotsrange") && *count > 0 && count % 2 == 0).ok_or(Error::SYNTAX)?;
         let (ranges, [word, target, after @ ..]) = more.split_at(count) else { return Err(Error::SYNTAX) };
         let slots = admin::slots(ranges, 2)?;
-        let target = node.plan_export(&slots, word, target, &taken)?;
+        let target = node.cluster.plan_export(&slots, word, target, &taken)?;
         (taken, rest) = (taken.with(&slots), after);
         plans.push((slots, target));
     }
@@ -184,7 +193,7 @@ pub fn migrateslots(node: &mut Node, call: &mut Call) -> Result {
     let (source, now) = (node.cluster.state.me().id, node.clock.steady_millis());
     for (slots, target) in plans {
         let name = random_hex(call.host, 40);
-        node.start_export(Job { name, slots, source, target, created: now, updated: now, fault: None });
+        node.exporter().start_export(Job { name, slots, source, target, created: now, updated: now, fault: None });
     }
     node.cluster.migrations.last_error.clear();
     call.ok()
@@ -213,9 +222,9 @@ pub fn getslotmigrations(node: &mut Node, call: &mut Call) -> Result {
         call.reply.field("slot_ranges").bulk(job.slots.to_string().replace(',', " "));
         call.reply.field("target_node").bulk(job.target.to_string());
         call.reply.field("source_node").bulk(job.source.to_string());
-        call.reply.field("create_time").int(node.wall_time(job.created) / 1000);
+        call.reply.field("create_time").int(node.clock.wall_time(job.created) / 1000);
         for field in ["last_update_time", "last_ack_time"] {
-            call.reply.field(field).int(node.wall_time(job.updated) / 1000);
+            call.reply.field(field).int(node.clock.wall_time(job.updated) / 1000);
         }
         call.reply.field("state").bulk(state);
         call.reply.field("message").bulk(job.fault.as_deref().unwrap_or_default());

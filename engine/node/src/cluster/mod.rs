@@ -16,7 +16,7 @@ mod report;
 mod routing;
 mod status;
 
-use std::{collections::BTreeMap, io, net::IpAddr, path::PathBuf};
+use std::{collections::BTreeMap, io, net::IpAddr};
 
 pub use commands::rows;
 use redoubt_base::Millis;
@@ -25,7 +25,9 @@ use redoubt_replication::Epoch;
 pub use routing::{CROSS_SLOT, ScriptKeys, is_redirection, keys_of};
 
 use self::{census::Census, leftovers::Leftovers, migrations::Migrations};
-use crate::{config::Config, links::LinkId, pause::Holds, persistence::about, prelude::*};
+use crate::{
+    clock::Clock, config::Config, links::LinkId, member::Member, pause::Holds, persistence::about, prelude::*,
+};
 
 /// The least time between two saves that can wait, in milliseconds.
 const SAVE_MILLIS: Millis = 200;
@@ -77,34 +79,28 @@ impl Clustering {
         let master = self.state.card(self.state.me().master.filter(|_| !self.state.is_managed())?)?;
         Some((master.ip.clone(), master.port))
     }
-}
-
-impl Node {
-    fn cluster_path(&self) -> PathBuf {
-        self.config.dir.join(&self.config.cluster_config_file)
-    }
 
     /// Comes before the data is loaded, so that the others hear from the node meanwhile.
-    pub(crate) fn start_cluster(&mut self, host: &mut dyn Host) -> Result<(), String> {
-        if !self.config.cluster_enabled {
+    pub(crate) fn start(&mut self, clock: &mut Clock, config: &Config, host: &mut dyn Host) -> Result<(), String> {
+        if !config.cluster_enabled {
             return Ok(());
         }
-        let path = self.cluster_path();
+        let path = config.data_path(&config.cluster_config_file);
         match host.read_file(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            text => self.cluster.state.restore(&text.map_err(about(&path))?).map_err(about(&path))?,
+            text => self.state.restore(&text.map_err(about(&path))?).map_err(about(&path))?,
         }
-        self.cluster.followed = self.cluster.upstream();
-        self.configure_cluster();
-        tracing::info!("Cluster mode: this node is {}", self.cluster.state.me().id);
-        self.save_cluster(host).map_err(|error| error.to_string().replacen("ERR ", "", 1))
+        self.followed = self.upstream();
+        self.configure(config);
+        tracing::info!("Cluster mode: this node is {}", self.state.me().id);
+        self.save(clock, config, host).map_err(|error| error.to_string().replacen("ERR ", "", 1))
     }
 
-    pub(crate) fn configure_cluster(&mut self) {
-        if !self.config.cluster_enabled {
+    pub(crate) fn configure(&mut self, config: &Config) {
+        if !config.cluster_enabled {
             return;
         }
-        let (config, Clustering { state, found_ip, .. }) = (&self.config, &mut self.cluster);
+        let (config, Clustering { state, found_ip, .. }) = (config, self);
         state.configure(config.cluster_settings());
         state.edit_card(|me| {
             me.ip = config.cluster_announce_ip.clone();
@@ -118,21 +114,38 @@ impl Node {
         });
     }
 
-    fn save_cluster(&mut self, host: &mut dyn Host) -> Result {
-        let path = self.cluster_path();
-        let outcome = host.replace_file(&path, self.cluster.state.to_file().as_bytes());
-        self.clock.read(host);
-        self.cluster.next_save = self.clock.steady_millis() + SAVE_MILLIS * if outcome.is_ok() { 1 } else { 5 };
-        self.cluster.state.saving = if outcome.is_ok() { Saving::Done } else { Saving::Soon };
+    fn save(&mut self, clock: &mut Clock, config: &Config, host: &mut dyn Host) -> Result {
+        let path = config.data_path(&config.cluster_config_file);
+        let outcome = host.replace_file(&path, self.state.to_file().as_bytes());
+        clock.read(host);
+        self.next_save = clock.steady_millis() + SAVE_MILLIS * if outcome.is_ok() { 1 } else { 5 };
+        self.state.saving = if outcome.is_ok() { Saving::Done } else { Saving::Soon };
         outcome.map_err(|error| {
             tracing::warn!("Cannot write {}: {error}", path.display());
             Error::new(format!("ERR cannot write {}: {error}", path.display()))
         })
     }
 
+    /// On the steady clock.
+    pub(crate) fn deadline(&self, config: &Config, member: &Member) -> Option<Millis> {
+        let Clustering { state, migrations, leftovers, censuses, .. } = self;
+        if !config.cluster_enabled {
+            return None;
+        }
+        let is_working = leftovers.is_sweeping || !censuses.is_empty() || member.has_news();
+        Some(if is_working {
+            0
+        } else {
+            migrations.deadline().map_or(state.deadline(), |due| due.min(state.deadline()))
+        })
+    }
+}
+
+impl Node {
     /// Tells the state machine the time, and what has become of the server.
     fn brief_cluster(&mut self) {
-        let (now, is_writable, is_occupied) = (self.clock.steady_millis(), self.is_writable(), self.is_occupied());
+        let (now, is_writable, is_occupied) =
+            (self.clock.steady_millis(), self.member.is_writable(&self.clock, &self.replication), self.is_occupied());
         let (is_busy, record) = (self.persistence.loading.is_some() || self.stopping.is_some(), &self.member.record);
         let standing = (self.replication.role(), record.epoch, record.promised, is_busy, self.member.is_switching());
         let state = &mut self.cluster.state;
@@ -168,13 +181,13 @@ impl Node {
             Saving::Soon => self.clock.steady_millis() >= self.cluster.next_save,
             Saving::Now => true,
         };
-        let saved = if is_due { self.save_cluster(host) } else { Ok(()) };
+        let saved = if is_due { self.cluster.save(&mut self.clock, &self.config, host) } else { Ok(()) };
         if self.is_occupied() {
             return saved;
         }
         if std::mem::replace(&mut self.cluster.applied, self.cluster.state.revision()) != self.cluster.applied {
             self.take_cluster_role(host);
-            self.survey_leftovers();
+            self.cluster.survey_leftovers(&mut self.keyspace, &self.replication);
         }
         self.pause.hold(&mut self.sessions, Holds::YIELD, self.cluster.state.holds_writes());
         saved
@@ -200,7 +213,7 @@ impl Node {
 
     fn step_cluster(&mut self, host: &mut dyn Host) {
         self.brief_cluster();
-        self.receive_bus();
+        self.bus().receive_bus();
         self.tend_imports();
         self.tend_exports(host);
         self.cluster.state.advance();
@@ -211,7 +224,7 @@ impl Node {
             self.cluster.redirected = self.cluster.state.revision();
             self.follow_slots_for_proxies();
             self.redirect_waiters();
-            self.end_foreign_subscriptions();
+            self.cluster.end_foreign_subscriptions(&mut self.pubsub, &mut self.sessions);
         }
         self.sweep_leftovers(host);
         self.tend_censuses();
@@ -221,19 +234,5 @@ impl Node {
             *announced = (news.0, news.1, news.2, state.waiting().to_vec());
             self.member.announce_again();
         }
-    }
-
-    /// On the steady clock.
-    pub(crate) fn cluster_deadline(&self) -> Option<Millis> {
-        let Clustering { state, migrations, leftovers, censuses, .. } = &self.cluster;
-        if !self.config.cluster_enabled {
-            return None;
-        }
-        let is_working = leftovers.is_sweeping || !censuses.is_empty() || self.member.has_news();
-        Some(if is_working {
-            0
-        } else {
-            migrations.deadline().map_or(state.deadline(), |due| due.min(state.deadline()))
-        })
     }
 }

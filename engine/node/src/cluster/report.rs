@@ -6,7 +6,7 @@ use redoubt_base::Millis;
 use redoubt_cluster::{Card, Cluster, Link, Open, Role};
 
 use super::admin;
-use crate::{config::Endpoint, prelude::*};
+use crate::{clock::Clock, cluster::Clustering, config::Config, config::Endpoint, prelude::*};
 
 /// The master that a node is shown to follow. A member that is fenced is shown as what it is about to be.
 fn shown_master<'a>(state: &'a Cluster, card: &Card) -> Option<&'a Card> {
@@ -26,22 +26,29 @@ fn is_replica(state: &Cluster, card: &Card) -> bool {
     shown_master(state, card).is_some() || card.role == Role::Replica
 }
 
-impl Node {
-    /// Where clients are told to find a node.
-    pub(super) fn endpoint<'a>(&self, card: &'a Card) -> Option<&'a str> {
-        match self.config.cluster_preferred_endpoint_type {
-            Endpoint::Ip => Some(&card.ip),
-            Endpoint::Hostname => Some(if card.hostname.is_empty() { "?" } else { &card.hostname }),
-            Endpoint::Unknown => None,
-        }
-    }
+fn write_place(config: &Config, reply: &mut Reply, card: &Card) {
+    let preferred = config.cluster_preferred_endpoint_type;
+    reply.array(4);
+    reply.bulk_or_null(config.endpoint(card));
+    reply.int(card.port.into());
+    reply.bulk(card.id.to_string());
+    let others = [
+        (preferred != Endpoint::Ip, "ip", &card.ip),
+        (preferred != Endpoint::Hostname && !card.hostname.is_empty(), "hostname", &card.hostname),
+    ];
+    reply.map(others.iter().filter(|(is_shown, ..)| *is_shown).count());
+    others.into_iter().filter(|(is_shown, ..)| *is_shown).for_each(|(_, name, value)| reply.field(name).bulk(value));
+}
 
+impl Clock {
     pub(super) fn wall_time(&self, steady: Millis) -> Millis {
-        self.clock.now - (self.clock.steady_millis() - steady)
+        self.now - (self.steady_millis() - steady)
     }
+}
 
-    fn describe(&self, card: &Card) -> String {
-        let state = &self.cluster.state;
+impl Clustering {
+    fn describe(&self, clock: &Clock, card: &Card) -> String {
+        let state = &self.state;
         let (peer, Card { id, ip, port, hostname, .. }) = (state.peers().get(&card.id), card);
         let is_in_handshake = peer.is_some_and(|peer| peer.is_in_handshake());
         let flags = [
@@ -56,7 +63,7 @@ impl Node {
         let flags: Vec<_> = flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)).collect();
         let master = shown_master(state, card).map_or("-".into(), |master| master.id.to_string());
         let [pinged, heard] = [peer.and_then(|peer| peer.awaited_since()), peer.and_then(|peer| peer.heard)]
-            .map(|time| time.map_or(0, |time| self.wall_time(time)));
+            .map(|time| time.map_or(0, |time| clock.wall_time(time)));
         let link = if peer.is_none_or(|peer| matches!(peer.link, Link::Up(_))) { "connected" } else { "disconnected" };
         let (comma, flags, epoch) =
             (if hostname.is_empty() { "" } else { "," }, flags.join(","), shown_epoch(state, card));
@@ -78,31 +85,14 @@ impl Node {
         line
     }
 
-    fn write_place(&self, reply: &mut Reply, card: &Card) {
-        let preferred = self.config.cluster_preferred_endpoint_type;
-        reply.array(4);
-        reply.bulk_or_null(self.endpoint(card));
-        reply.int(card.port.into());
-        reply.bulk(card.id.to_string());
-        let others = [
-            (preferred != Endpoint::Ip, "ip", &card.ip),
-            (preferred != Endpoint::Hostname && !card.hostname.is_empty(), "hostname", &card.hostname),
-        ];
-        reply.map(others.iter().filter(|(is_shown, ..)| *is_shown).count());
-        others
-            .into_iter()
-            .filter(|(is_shown, ..)| *is_shown)
-            .for_each(|(_, name, value)| reply.field(name).bulk(value));
-    }
-
-    fn write_member(&self, reply: &mut Reply, card: &Card) {
-        let state = &self.cluster.state;
+    fn write_member(&self, config: &Config, reply: &mut Reply, card: &Card) {
+        let state = &self.state;
         let offset = state.peers().get(&card.id).map_or(state.facts.offset, |peer| peer.offset);
         reply.map(7 + usize::from(!card.hostname.is_empty()));
         reply.field("id").bulk(card.id.to_string());
-        reply.field(if self.config.tls_cluster { "tls-port" } else { "port" }).int(card.port.into());
+        reply.field(if config.tls_cluster { "tls-port" } else { "port" }).int(card.port.into());
         reply.field("ip").bulk(&card.ip);
-        reply.field("endpoint").bulk(self.endpoint(card).unwrap_or_default());
+        reply.field("endpoint").bulk(config.endpoint(card).unwrap_or_default());
         if !card.hostname.is_empty() {
             reply.field("hostname").bulk(&card.hostname);
         }
@@ -120,7 +110,7 @@ impl Node {
 pub fn nodes(node: &mut Node, call: &mut Call) -> Result {
     let state = &node.cluster.state;
     let cards = [state.me()].into_iter().chain(state.peers().values().map(|peer| &peer.card));
-    call.reply.verbatim(b"txt", cards.map(|card| node.describe(card) + "\n").collect::<String>());
+    call.reply.verbatim(b"txt", cards.map(|card| node.cluster.describe(&node.clock, card) + "\n").collect::<String>());
     Ok(())
 }
 
@@ -130,7 +120,7 @@ pub fn replicas(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR The specified node is not a master"));
     }
     let replicas = state.cards().filter(|card| shown_master(state, card).is_some_and(|master| master.id == id));
-    call.reply.bulks(replicas.map(|card| node.describe(card)).collect::<Vec<_>>());
+    call.reply.bulks(replicas.map(|card| node.cluster.describe(&node.clock, card)).collect::<Vec<_>>());
     Ok(())
 }
 
@@ -149,7 +139,7 @@ pub fn slots(node: &mut Node, call: &mut Call) -> Result {
         let replicas = state.members_of(master.shard).filter(serves);
         call.reply.array(3 + replicas.clone().count());
         [range.start(), range.end()].into_iter().for_each(|slot| call.reply.int((*slot).into()));
-        [master].into_iter().chain(replicas).for_each(|card| node.write_place(call.reply, card));
+        [master].into_iter().chain(replicas).for_each(|card| write_place(&node.config, call.reply, card));
     }
     Ok(())
 }
@@ -165,7 +155,7 @@ pub fn shards(node: &mut Node, call: &mut Call) -> Result {
         let mut members: Vec<_> = state.members_of(*shard).filter(|card| card.version > 0).collect();
         members.sort_by_key(|card| is_replica(state, card));
         call.reply.field("nodes").array(members.len());
-        members.into_iter().for_each(|card| node.write_member(call.reply, card));
+        members.into_iter().for_each(|card| node.cluster.write_member(&node.config, call.reply, card));
     }
     Ok(())
 }

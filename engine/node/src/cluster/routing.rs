@@ -7,7 +7,7 @@ use redoubt_cluster::{Access, Card, Route};
 use redoubt_commands::table::Flags;
 use redoubt_keyspace::KeyHint;
 
-use crate::{pause::Holds, prelude::*};
+use crate::{cluster::Clustering, pause::Holds, prelude::*, pubsub::PubSub, replication::Replication, views::Router};
 
 pub const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 
@@ -61,15 +61,10 @@ impl Node {
         hint: Option<KeyHint>,
     ) -> Result {
         match hint {
-            Some(hint) if command.has_one_key && self.is_plain(hint.slot()) => Ok(()),
+            Some(hint) if command.has_one_key && self.cluster.is_plain(&self.replication, hint.slot()) => Ok(()),
             _ if command.spec.keys.is_empty() && command.spec.name != "exec" => Ok(()),
             _ => self.route_fully(client, command, args, flags),
         }
-    }
-
-    #[inline]
-    fn is_plain(&self, slot: HashSlot) -> bool {
-        self.cluster.state.is_plain(slot) && !self.replication.is_passive
     }
 
     fn route_fully(&mut self, client: Slot, command: &Command, args: &[&[u8]], flags: Flags) -> Result {
@@ -86,15 +81,57 @@ impl Node {
             return Err(if route == Route::Unassigned { self.refusal(0, &route) } else { CROSS_SLOT });
         };
         // It is routed again when the new owner knows that it is.
-        if self.is_plain(slot) || (self.pause.has(Holds::HANDOVER) && self.pause.holds(flags)) {
+        if self.cluster.is_plain(&self.replication, slot)
+            || (self.pause.has(Holds::HANDOVER) && self.pause.holds(flags))
+        {
             return Ok(());
         }
-        match self.route_keys(session, command, flags, slot, &keys) {
+        match self.router().route_keys(session, command, flags, slot, &keys) {
             Route::Here => Ok(()),
             route => Err(self.refusal(slot, &route)),
         }
     }
 
+    fn refusal(&self, slot: HashSlot, route: &Route) -> Error {
+        let go = |code, to: &Card| {
+            Error::new(format!("{code} {slot} {}:{}", self.config.endpoint(to).unwrap_or_default(), to.port))
+        };
+        match route {
+            Route::Moved(to) => go("MOVED", to),
+            Route::Ask(to) => go("ASK", to),
+            Route::TryAgain => Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot"),
+            Route::Unassigned => Error::fixed("CLUSTERDOWN Hash slot not served"),
+            Route::DownForWrites => Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands"),
+            Route::Down | Route::Here => Error::fixed("CLUSTERDOWN The cluster is down"),
+        }
+    }
+
+    /// Ends the waits for keys that will never be written here.
+    pub(super) fn redirect_waiters(&mut self) {
+        for client in if self.waiters.has_keys() { self.sessions.slots() } else { Vec::new() } {
+            let session = &self.sessions[client];
+            let Some((command, key)) = session.wait.as_ref().and_then(|wait| wait.first_key()) else { continue };
+            match self.router().route_keys(session, command, command.spec.flags, slot_of(key), &[key]) {
+                Route::Here | Route::Ask(_) | Route::TryAgain => {}
+                route => _ = self.end_wait(client, Some(self.refusal(slot_of(key), &route))),
+            }
+        }
+    }
+}
+
+impl Clustering {
+    #[inline]
+    fn is_plain(&self, replication: &Replication, slot: HashSlot) -> bool {
+        self.state.is_plain(slot) && !replication.is_passive
+    }
+
+    pub(super) fn end_foreign_subscriptions(&mut self, pubsub: &mut PubSub, sessions: &mut Sessions) {
+        let own = self.state.own_slots();
+        pubsub.end_shard_channels(sessions, |channel| !own.contains(slot_of(channel)));
+    }
+}
+
+impl Router<'_> {
     fn route_keys(
         &self,
         session: &Session,
@@ -122,20 +159,6 @@ impl Node {
         }
     }
 
-    fn refusal(&self, slot: HashSlot, route: &Route) -> Error {
-        let go = |code, to: &Card| {
-            Error::new(format!("{code} {slot} {}:{}", self.endpoint(to).unwrap_or_default(), to.port))
-        };
-        match route {
-            Route::Moved(to) => go("MOVED", to),
-            Route::Ask(to) => go("ASK", to),
-            Route::TryAgain => Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot"),
-            Route::Unassigned => Error::fixed("CLUSTERDOWN Hash slot not served"),
-            Route::DownForWrites => Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands"),
-            Route::Down | Route::Here => Error::fixed("CLUSTERDOWN The cluster is down"),
-        }
-    }
-
     pub(crate) fn route_in_script(
         &self,
         client: Slot,
@@ -152,7 +175,7 @@ impl Node {
             )));
         };
         let route = || self.route_keys(&self.sessions[client], command, command.spec.flags, slot, &keys);
-        let attempt = match if self.is_plain(slot) { Route::Here } else { route() } {
+        let attempt = match if self.cluster.is_plain(self.replication, slot) { Route::Here } else { route() } {
             Route::Here if script.may_cross || *script.slot.get_or_insert(slot) == slot => return Ok(()),
             Route::Here => "access keys that do not hash to the same slot",
             Route::Down => "access a key while the cluster is down",
@@ -160,22 +183,5 @@ impl Node {
             _ => "access a non local key in a cluster node",
         };
         Err(Error::new(format!("ERR Script attempted to {attempt}")))
-    }
-
-    /// Ends the waits for keys that will never be written here.
-    pub(super) fn redirect_waiters(&mut self) {
-        for client in if self.waiters.has_keys() { self.sessions.slots() } else { Vec::new() } {
-            let session = &self.sessions[client];
-            let Some((command, key)) = session.wait.as_ref().and_then(|wait| wait.first_key()) else { continue };
-            match self.route_keys(session, command, command.spec.flags, slot_of(key), &[key]) {
-                Route::Here | Route::Ask(_) | Route::TryAgain => {}
-                route => _ = self.end_wait(client, Some(self.refusal(slot_of(key), &route))),
-            }
-        }
-    }
-
-    pub(super) fn end_foreign_subscriptions(&mut self) {
-        let own = self.cluster.state.own_slots();
-        self.pubsub.end_shard_channels(&mut self.sessions, |channel| !own.contains(slot_of(channel)));
     }
 }

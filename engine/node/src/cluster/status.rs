@@ -4,7 +4,7 @@ use redoubt_base::slots::SlotSet;
 use redoubt_cluster::{Id, Link, Peer};
 
 use super::{admin, bus::CLIENT_NAME, report::shown_epoch};
-use crate::prelude::*;
+use crate::{cluster::Clustering, prelude::*};
 
 fn state_name(node: &Node) -> &'static str {
     if node.cluster.state.is_ok() { "ok" } else { "fail" }
@@ -69,7 +69,7 @@ pub fn links(node: &mut Node, call: &mut Call) -> Result {
         call.reply.map(6);
         call.reply.field("direction").bulk(direction);
         call.reply.field("node").bulk(id);
-        call.reply.field("create-time").int(node.wall_time(since));
+        call.reply.field("create-time").int(node.clock.wall_time(since));
         call.reply.field("events").bulk(if used > 0 { "rw" } else { "r" });
         call.reply.field("send-buffer-allocated").count(allocated);
         call.reply.field("send-buffer-used").count(used);
@@ -78,7 +78,7 @@ pub fn links(node: &mut Node, call: &mut Call) -> Result {
 }
 
 pub fn status(node: &mut Node, call: &mut Call) -> Result {
-    let used_memory = node.used_memory(call.host).saturating_sub(node.transient_bytes());
+    let used_memory = node.memory.used(&node.keyspace, call.host).saturating_sub(node.transient_bytes());
     let (state, migrations) = (&node.cluster.state, &node.cluster.migrations);
     let shards =
         || state.roster().into_iter().flat_map(|roster| roster.shards.keys()).map(|name| (name, Id::of_shard(name)));
@@ -108,8 +108,8 @@ pub fn status(node: &mut Node, call: &mut Call) -> Result {
     Ok(())
 }
 
-impl Node {
-    pub(crate) fn cluster_connections(&self) -> usize {
-        self.cluster.links.len() + self.sessions.iter().filter(|session| session.is(State::BUS)).count()
+impl Clustering {
+    pub(crate) fn connections(&self, sessions: &Sessions) -> usize {
+        self.links.len() + sessions.iter().filter(|session| session.is(State::BUS)).count()
     }
 }

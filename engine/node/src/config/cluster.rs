@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use redoubt_base::Millis;
-use redoubt_cluster::{Settings, is_word};
+use redoubt_cluster::{Card, Settings, is_word};
 
 use super::{Config, codec::OneOf};
+use crate::links::Login;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Endpoint {
@@ -19,6 +20,25 @@ pub const ENDPOINTS: OneOf<Endpoint> =
     OneOf(&[("ip", Endpoint::Ip), ("hostname", Endpoint::Hostname), ("unknown-endpoint", Endpoint::Unknown)]);
 
 impl Config {
+    /// Nodes that share a `requirepass` need nothing more.
+    pub(crate) fn cluster_login(&self) -> Login {
+        match self.member_login() {
+            Login::None if !self.requirepass.is_empty() => {
+                Login::Auth { user: Vec::new(), password: self.requirepass.clone() }
+            }
+            login => login,
+        }
+    }
+
+    /// Where clients are told to find a node.
+    pub(crate) fn endpoint<'a>(&self, card: &'a Card) -> Option<&'a str> {
+        match self.cluster_preferred_endpoint_type {
+            Endpoint::Ip => Some(&card.ip),
+            Endpoint::Hostname => Some(if card.hostname.is_empty() { "?" } else { &card.hostname }),
+            Endpoint::Unknown => None,
+        }
+    }
+
     pub(crate) fn cluster_settings(&self) -> Settings {
         let (timeout, factor) = (self.cluster_node_timeout, self.cluster_replica_validity_factor);
         // The first timeout passes before the master is known to have failed.

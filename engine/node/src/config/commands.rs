@@ -131,7 +131,7 @@ pub fn change(node: &mut Node, call: &mut Call, changes: &[(Known, &[u8], &[u8])
         return Err(failure(b"appendonly", &format!("Unable to turn on AOF: {cause}")));
     }
     node.apply_config();
-    node.configure_cluster();
+    node.cluster.configure(&node.config);
     node.sessions.account_all();
     for (known, ..) in changes {
         if known.name() == "requirepass" {

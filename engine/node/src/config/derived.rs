@@ -1,5 +1,7 @@
 //! The settings in the forms that the parts of the engine take.
 
+use std::path::{Path, PathBuf};
+
 use redoubt_commands::Settings;
 use redoubt_keyspace::{LazyFree, Options, Policy, Ranking, Usage};
 use redoubt_persist::Format;
@@ -39,6 +41,10 @@ pub const EVICTION_POLICIES: OneOf<EvictionPolicy> = OneOf(&[
 ]);
 
 impl Config {
+    pub(crate) fn data_path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.join(name)
+    }
+
     pub(crate) fn command_settings(&self) -> Settings {
         let packed = |entries, value_bytes| PackLimits { entries, value_bytes };
         Settings {

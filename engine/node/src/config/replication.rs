@@ -8,6 +8,7 @@ use super::{
     Config,
     codec::{Codec, Parsed, split},
 };
+use crate::links::Login;
 
 fn host_name(text: &[u8]) -> Parsed<String> {
     let is_sound = text.len() + ":65535".len() <= MAX_NAME_BYTES
@@ -71,6 +72,16 @@ impl Codec<Vec<Vec<u8>>> for UserNames {
 }
 
 impl Config {
+    /// How a member logs in to another.
+    pub(crate) fn member_login(&self) -> Login {
+        let (user, password) = (self.masteruser.clone(), self.masterauth.clone());
+        match (self.failover_managed && !self.internal_users.is_empty(), password.is_empty()) {
+            (true, _) => Login::Proven { user, password },
+            (false, false) => Login::Auth { user, password },
+            (false, true) => Login::None,
+        }
+    }
+
     pub fn announced_port(&self) -> u16 {
         if self.replica_announce_port == 0 { self.own_port() } else { self.replica_announce_port }
     }

@@ -8,6 +8,8 @@ use super::Member;
 use crate::{
     links::{Event, LinkId, Owner, outcome},
     prelude::*,
+    replication::Replication,
+    views::Shard,
 };
 
 /// In milliseconds: the bounds on the time between beats, which is an eighth of the lease.
@@ -69,20 +71,20 @@ impl Member {
     pub fn is_leaving(&self) -> bool {
         self.beat.is_leaving && self.beat.sent.is_some()
     }
+
+    /// Fails with what this member knows of the master, unless it is the master of `epoch`.
+    pub(super) fn require_leading(&self, replication: &Replication, epoch: Epoch) -> Result {
+        let record = &self.record;
+        let refusal = || Error::new(format!("NOTMASTER {} {}", record.epoch, record.master.as_deref().unwrap_or("-")));
+        if self.leads(replication, epoch) { Ok(()) } else { Err(refusal()) }
+    }
 }
 
 /// The master's side.
 impl Node {
-    /// Fails with what this member knows of the master, unless it is the master of `epoch`.
-    pub(super) fn require_leading(&self, epoch: Epoch) -> Result {
-        let record = &self.member.record;
-        let refusal = || Error::new(format!("NOTMASTER {} {}", record.epoch, record.master.as_deref().unwrap_or("-")));
-        if self.leads(epoch) { Ok(()) } else { Err(refusal()) }
-    }
-
     pub(super) fn answer_join(&mut self, call: &mut Call, name: String) -> Result {
         let epoch = self.member.record.epoch;
-        self.require_leading(epoch)?;
+        self.member.require_leading(&self.replication, epoch)?;
         self.renew_lease(|lease, now| lease.beat(&name, 0, now));
         let session = &mut self.sessions[call.client];
         if let (Some((host, _)), Ok(address)) = (redoubt_replication::split_name(&name), session.peer.ip().parse()) {
@@ -129,8 +131,8 @@ impl Node {
             return Err(format!("it has another history for epoch {epoch}, and may have lost its data"));
         }
         if epoch > record.epoch {
-            self.advance_epoch(host, epoch).map_err(|error| error.to_string())?;
-            self.stop_beating();
+            self.registrar().advance_epoch(host, epoch).map_err(|error| error.to_string())?;
+            self.shard().stop_beating();
         }
         self.replication.upstream.iter_mut().for_each(|upstream| upstream.next_epoch = Some((epoch, start)));
         let beat = &mut self.member.beat;
@@ -153,7 +155,7 @@ impl Node {
             match event {
                 Event::Opened => {}
                 Event::Reply(reply) => self.take_beat_reply(host, outcome(reply)),
-                Event::Closed(_) => self.drop_beat_link(),
+                Event::Closed(_) => self.shard().drop_beat_link(),
             }
         }
         if self.replication.role() != Role::Replica {
@@ -161,7 +163,7 @@ impl Node {
         }
         let beat = &mut self.member.beat;
         if beat.deadline().is_some_and(|deadline| now >= deadline) {
-            if beat.sent.is_some() { self.drop_beat_link() } else { self.send_beat() }
+            if beat.sent.is_some() { self.shard().drop_beat_link() } else { self.shard().send_beat() }
         }
         let (offset, Beat { target, is_leaving, .. }) = (self.journal.replicas.offset(), &mut self.member.beat);
         if let Some(upstream) =
@@ -174,17 +176,6 @@ impl Node {
                 self.refresh_role();
             }
         }
-    }
-
-    fn send_beat(&mut self) {
-        let master = self.member.record.master.clone().unwrap_or_default();
-        let link = self.member.beat.link.unwrap_or_else(|| self.dial_member(Owner::Beat, &master));
-        let (beat, epoch) = (&mut self.member.beat, self.member.record.epoch.to_string());
-        self.links.call(link, &["MEMBER", "BEAT", &self.member.name, &epoch, &beat.token.to_string()]);
-        if std::mem::take(&mut beat.token) != 0 {
-            beat.renewed = beat.heard;
-        }
-        (beat.link, beat.sent) = (Some(link), Some(self.clock.steady_millis()));
     }
 
     fn take_beat_reply(&mut self, host: &mut dyn Host, reply: Result<Frame, String>) {
@@ -208,6 +199,27 @@ impl Node {
             Err(error) => _ = self.follow_hint(host, &error.clone()),
             Ok(_) => {}
         }
+    }
+
+    /// The stop was called off.
+    pub(crate) fn rejoin_shard(&mut self, host: &mut dyn Host) {
+        if self.member.beat.is_leaving {
+            self.shard().stop_beating();
+            self.break_link(host, "it is joining again");
+        }
+    }
+}
+
+impl Shard<'_> {
+    fn send_beat(&mut self) {
+        let master = self.member.record.master.clone().unwrap_or_default();
+        let link = self.member.beat.link.unwrap_or_else(|| self.dial_member(Owner::Beat, &master));
+        let (beat, epoch) = (&mut self.member.beat, self.member.record.epoch.to_string());
+        self.links.call(link, &["MEMBER", "BEAT", &self.member.name, &epoch, &beat.token.to_string()]);
+        if std::mem::take(&mut beat.token) != 0 {
+            beat.renewed = beat.heard;
+        }
+        (beat.link, beat.sent) = (Some(link), Some(self.clock.steady_millis()));
     }
 
     fn drop_beat_link(&mut self) {
@@ -234,14 +246,6 @@ impl Node {
             self.links.call(link, &["MEMBER", "LEAVE", &self.member.name, &epoch]);
             (beat.is_leaving, beat.sent, beat.next) = (true, Some(self.clock.steady_millis()), None);
             self.member.is_warm = false;
-        }
-    }
-
-    /// The stop was called off.
-    pub(crate) fn rejoin_shard(&mut self, host: &mut dyn Host) {
-        if self.member.beat.is_leaving {
-            self.stop_beating();
-            self.break_link(host, "it is joining again");
         }
     }
 }

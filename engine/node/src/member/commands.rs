@@ -135,7 +135,7 @@ fn lease(node: &mut Node, call: &mut Call) -> Result {
 impl Node {
     /// Returns the token for the next grant.
     pub(crate) fn grant_lease(&mut self, epoch: Epoch, grant: Grant) -> Result<u64> {
-        self.require_leading(epoch)?;
+        self.member.require_leading(&self.replication, epoch)?;
         self.renew_lease(|lease, now| lease.grant(grant, now));
         Ok(Lease::token(self.clock.steady_millis()))
     }
@@ -163,7 +163,7 @@ fn elect(node: &mut Node, call: &mut Call) -> Result {
     }
     require_managed(node)?;
     node.start_election(ballot, Some(node.sessions[call.client].id))?;
-    node.wait_until(call, None, |_, _, reply| reply.null_array());
+    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
     Ok(())
 }
 
@@ -177,8 +177,9 @@ fn switch(node: &mut Node, call: &mut Call) -> Result {
         }
     }
     require_managed(node)?;
-    node.start_switch(wanted, timeout, Some(node.sessions[call.client].id))?;
-    node.wait_until(call, None, |_, _, reply| reply.null_array());
+    let client = node.sessions[call.client].id;
+    node.shard().start_switch(wanted, timeout, Some(client))?;
+    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
     Ok(())
 }
 
@@ -222,13 +223,13 @@ fn join(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn beat(node: &mut Node, call: &mut Call) -> Result {
-    node.require_leading(epoch(call.args[3])?)?;
+    node.member.require_leading(&node.replication, epoch(call.args[3])?)?;
     node.answer_beat(call.reply, &name(call.args[2])?, call.args[4].count()? as u64);
     Ok(())
 }
 
 fn leave(node: &mut Node, call: &mut Call) -> Result {
-    node.require_leading(epoch(call.args[3])?)?;
+    node.member.require_leading(&node.replication, epoch(call.args[3])?)?;
     let name = name(call.args[2])?;
     node.renew_lease(|lease, _| lease.excuse(&name));
     call.ok()

@@ -36,7 +36,7 @@ impl Node {
         }
         self.end_election();
         let own_name = self.member.name.clone();
-        let dial = |name: &String| (*name != own_name).then(|| self.dial_member(Owner::Election, name));
+        let dial = |name: &String| (*name != own_name).then(|| self.shard().dial_member(Owner::Election, name));
         let (links, term) = (ballot.members.iter().map(dial).collect(), ballot.term);
         let election = Election::new(ballot, self.clock.steady_millis());
         self.member.election = Some(Running { election, term, links, caller, is_decided: false });

@@ -5,6 +5,7 @@
 mod beat;
 mod commands;
 mod elect;
+mod fed;
 pub mod identity;
 mod roles;
 mod switch;
@@ -16,11 +17,15 @@ use redoubt_resp::Frame;
 
 use self::{beat::Beat, elect::Running, switch::Switch};
 use crate::{
+    clock::Clock,
+    journal::Journal,
     links::{LinkId, Owner, Target, outcome},
     pause::Holds,
     prelude::*,
     pubsub::Reach,
+    replication::Replication,
     subscriptions::Kind,
+    views::Shard,
 };
 
 /// How long writes wait for a lease or an election before they are refused, in milliseconds.
@@ -54,6 +59,7 @@ pub struct Member {
     leased_offset: u64,
     writes: Writes,
     beat: Beat,
+    parted: Option<fed::Parted>,
     election: Option<Running>,
     switch: Option<Switch>,
     announced: Option<(Role, Epoch, bool, bool)>,
@@ -90,15 +96,58 @@ impl Member {
     pub fn is_switching(&self) -> bool {
         self.switch.is_some()
     }
+
+    pub(crate) fn leads(&self, replication: &Replication, epoch: Epoch) -> bool {
+        self.is_managed && replication.is_master() && self.record.epoch == epoch
+    }
+
+    /// Whether it is a master with a replica that is alive, even if that is not in sync at this moment.
+    pub(crate) fn has_live_replica(&self, clock: &Clock, replication: &Replication) -> bool {
+        let Member { lease, name, led_since, record, .. } = self;
+        self.leads(replication, record.epoch) && lease.has_live_replica(name, *led_since, clock.steady_millis())
+    }
+
+    pub(crate) fn is_writable(&self, clock: &Clock, replication: &Replication) -> bool {
+        replication.is_master() && (!self.is_managed || clock.steady_millis() < self.lease_until)
+    }
+
+    fn link_state(&self, clock: &Clock, replication: &Replication) -> LinkState {
+        match replication.upstream.as_ref().map(|upstream| upstream.link_state()) {
+            Some(LinkState::Up) if self.beat.is_unanswered(clock.steady_millis()) => LinkState::Down,
+            state => state.unwrap_or_default(),
+        }
+    }
+
+    /// How far the stream's writes may be acknowledged.
+    #[inline]
+    pub(crate) fn leased_offset(&mut self, clock: &Clock, journal: &Journal, replication: &Replication) -> u64 {
+        if !self.is_managed {
+            return u64::MAX;
+        }
+        if self.is_writable(clock, replication) {
+            self.leased_offset = journal.replicas.offset();
+        }
+        self.leased_offset
+    }
+
+    /// On the steady clock.
+    pub(crate) fn deadline(&self, replication: &Replication) -> Option<Millis> {
+        let Member { writes, lease_until, beat, election, switch, is_managed, .. } = self;
+        let lease = match writes {
+            Writes::Allowed => Some(*lease_until).filter(|_| *is_managed && replication.is_master()),
+            Writes::Held(until) => Some(*until),
+            Writes::Refused => None,
+        };
+        let others =
+            [beat.deadline(), election.as_ref().and_then(Running::deadline), switch.as_ref().map(Switch::deadline)];
+        others.into_iter().flatten().chain(lease).min()
+    }
 }
 
 impl Node {
-    pub(crate) fn leads(&self, epoch: Epoch) -> bool {
-        self.member.is_managed && self.replication.is_master() && self.member.record.epoch == epoch
-    }
-
     pub fn member_status(&self) -> Status {
-        let (member, position, now) = (&self.member, self.position().unwrap_or_default(), self.clock.steady_millis());
+        let (member, position, now) =
+            (&self.member, self.replication.position(&self.journal).unwrap_or_default(), self.clock.steady_millis());
         Status {
             name: member.name.clone(),
             run_id: self.run_id.clone(),
@@ -107,63 +156,37 @@ impl Node {
             epoch: member.record.epoch,
             master: member.record.master.clone().unwrap_or_default(),
             promised: member.record.promised,
-            is_writable: self.is_writable(),
-            link: self.link_state(),
+            is_writable: self.member.is_writable(&self.clock, &self.replication),
+            link: self.member.link_state(&self.clock, &self.replication),
             is_synced: self.is_synced(),
             is_warm: member.is_warm,
-            is_durable: self.is_logged() && self.config.appendonly,
+            is_durable: self.persistence.is_logged(&self.config) && self.config.appendonly,
             is_loading: self.persistence.loading.is_some() || self.persistence.is_hollow,
             is_stopping: self.stopping.is_some(),
             data_epoch: position.epoch,
             replid: position.replid,
             offset: position.offset,
-            keys: self.key_count() as u64,
+            keys: self.keyspace.key_count() as u64,
             priority: self.config.replica_priority,
             led: member.led.map(|(epoch, _)| epoch),
             quiet_millis: now - member.beat.renewed.unwrap_or(self.started),
-        }
-    }
-
-    /// Whether it is a master with a replica that is alive, even if that is not in sync at this moment.
-    pub(crate) fn has_live_replica(&self) -> bool {
-        let Member { lease, name, led_since, record, .. } = &self.member;
-        self.leads(record.epoch) && lease.has_live_replica(name, *led_since, self.clock.steady_millis())
-    }
-
-    pub(crate) fn is_writable(&self) -> bool {
-        self.replication.is_master()
-            && (!self.member.is_managed || self.clock.steady_millis() < self.member.lease_until)
-    }
-
-    fn link_state(&self) -> LinkState {
-        match self.replication.upstream.as_ref().map(|upstream| upstream.link_state()) {
-            Some(LinkState::Up) if self.member.beat.is_unanswered(self.clock.steady_millis()) => LinkState::Down,
-            state => state.unwrap_or_default(),
+            fed: member.record.fed.iter().cloned().collect(),
         }
     }
 
     fn is_synced(&self) -> bool {
         let has_caught_up = self.replication.upstream.as_ref().is_some_and(|upstream| upstream.has_caught_up);
-        self.replication.is_master() || (has_caught_up && self.link_state() == LinkState::Up && self.is_logged())
-    }
-
-    /// How far the stream's writes may be acknowledged.
-    #[inline]
-    pub(crate) fn leased_offset(&mut self) -> u64 {
-        if !self.member.is_managed {
-            return u64::MAX;
-        }
-        if self.is_writable() {
-            self.member.leased_offset = self.journal.replicas.offset();
-        }
-        self.member.leased_offset
+        self.replication.is_master()
+            || (has_caught_up
+                && self.member.link_state(&self.clock, &self.replication) == LinkState::Up
+                && self.persistence.is_logged(&self.config))
     }
 
     /// Lets writes in, holds them or refuses them, as the lease says now.
     pub(crate) fn follow_lease(&mut self) {
         let (now, is_replica) = (self.clock.steady_millis(), self.replication.role() == Role::Replica);
         let writes = match self.member.writes {
-            _ if is_replica || self.is_writable() => Writes::Allowed,
+            _ if is_replica || self.member.is_writable(&self.clock, &self.replication) => Writes::Allowed,
             Writes::Allowed if self.member.is_warm => Writes::Held(now + GRACE_MILLIS),
             Writes::Held(until) if now < until => Writes::Held(until),
             _ => Writes::Refused,
@@ -196,28 +219,22 @@ impl Node {
         self.tend_election(host);
         self.tend_switch(host);
         self.follow_lease();
-        let state = (self.replication.role(), self.member.record.epoch, self.is_synced(), self.is_writable());
+        let state = (
+            self.replication.role(),
+            self.member.record.epoch,
+            self.is_synced(),
+            self.member.is_writable(&self.clock, &self.replication),
+        );
         if self.member.announced.replace(state) != Some(state) {
             let message = format!("{} {}", state.0.name(), state.1);
             self.pubsub.publish(&mut self.sessions, Reach::ClientsOnly, Kind::Channel, CHANNEL, message.as_bytes());
         }
     }
+}
 
-    /// On the steady clock.
-    pub(crate) fn member_deadline(&self) -> Option<Millis> {
-        let Member { writes, lease_until, beat, election, switch, is_managed, .. } = &self.member;
-        let lease = match writes {
-            Writes::Allowed => Some(*lease_until).filter(|_| *is_managed && self.replication.is_master()),
-            Writes::Held(until) => Some(*until),
-            Writes::Refused => None,
-        };
-        let others =
-            [beat.deadline(), election.as_ref().and_then(Running::deadline), switch.as_ref().map(Switch::deadline)];
-        others.into_iter().flatten().chain(lease).min()
-    }
-
+impl Shard<'_> {
     fn dial_member(&mut self, owner: Owner, name: &str) -> LinkId {
-        let ((host, port), login) = (split_name(name).unwrap_or((name, 0)), self.member_login());
+        let ((host, port), login) = (split_name(name).unwrap_or((name, 0)), self.config.member_login());
         self.links.open(owner, Target { host: host.into(), port, login })
     }
 }

@@ -1,11 +1,13 @@
 //! The changes of a member's role, and its record of them on disk.
 
-use std::{collections::BTreeSet, io, path::PathBuf};
+use std::{collections::BTreeSet, io};
 
 use redoubt_replication::{Epoch, Lease, Position, Record, Role, split_name};
 
 use super::Writes;
-use crate::{persistence::about, prelude::*};
+use crate::{
+    config::Config, member::Member, persistence::about, prelude::*, replication::Replication, views::Registrar,
+};
 
 const FILE_NAME: &str = "member.state";
 
@@ -13,25 +15,28 @@ pub fn stale(term: u64) -> Error {
     Error::new(format!("STALE {term} is the latest term here"))
 }
 
-impl Node {
-    fn record_path(&self) -> PathBuf {
-        self.config.dir.join(FILE_NAME)
-    }
-
+impl Member {
     /// Comes before the data is loaded, so that a member is never taken for a master meanwhile.
-    pub(crate) fn read_record(&mut self, host: &mut dyn Host) -> Result<(), String> {
-        let path = self.record_path();
+    pub(crate) fn read_record(
+        &mut self,
+        config: &Config,
+        replication: &mut Replication,
+        host: &mut dyn Host,
+    ) -> Result<(), String> {
+        let path = config.data_path(FILE_NAME);
         match host.read_file(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            text => self.member.record = Record::parse(&text.map_err(about(&path))?).map_err(about(&path))?,
+            text => self.record = Record::parse(&text.map_err(about(&path))?).map_err(about(&path))?,
         }
-        self.replication.is_fenced = self.config.failover_managed;
+        replication.is_fenced = config.failover_managed;
         Ok(())
     }
+}
 
-    fn store(&mut self, host: &mut dyn Host, record: Record) -> Result {
+impl Registrar<'_> {
+    pub(super) fn store(&mut self, host: &mut dyn Host, record: Record) -> Result {
         if record != self.member.record {
-            let path = self.record_path();
+            let path = self.config.data_path(FILE_NAME);
             host.replace_file(&path, record.to_string().as_bytes()).map_err(|error| {
                 tracing::warn!("Cannot write {}: {error}", path.display());
                 Error::new(format!("ERR cannot write {}: {error}", path.display()))
@@ -44,22 +49,40 @@ impl Node {
 
     fn store_epoch(&mut self, host: &mut dyn Host, epoch: Epoch, master: &str) -> Result {
         let promised = self.member.record.promised.max(epoch.term);
-        self.store(host, Record { epoch, master: Some(master.into()), promised, is_alone: false })
+        self.store(host, Record { epoch, master: Some(master.into()), promised, ..Record::default() })
     }
 
+    fn store_alone(&mut self, host: &mut dyn Host) -> Result {
+        let record = &self.member.record;
+        let (epoch, master) = (record.epoch.max(Epoch::of_term(record.promised)).next_turn(), self.member.name.clone());
+        self.store(
+            host,
+            Record { epoch, master: split_name(&master).map(|_| master.clone()), is_alone: true, ..record.clone() },
+        )
+    }
+
+    /// Notes that the master which it follows has gone on to a later epoch.
+    pub(super) fn advance_epoch(&mut self, host: &mut dyn Host, epoch: Epoch) -> Result {
+        let master = self.member.record.master.clone().unwrap_or_default();
+        self.store_epoch(host, epoch, &master)
+    }
+}
+
+impl Node {
     /// Takes up the recorded role once the data is loaded. Says whether this server is a member.
     pub(crate) fn start_member(&mut self, host: &mut dyn Host) -> Result<bool, String> {
         let record = self.member.record.clone();
         if !self.config.failover_managed {
             if record != Record::default() && !record.is_alone {
-                self.store_alone(host).map_err(|error| error.to_string())?;
+                self.registrar().store_alone(host).map_err(|error| error.to_string())?;
             }
             return Ok(false);
         }
-        let stored = self.position().unwrap_or_default();
+        let stored = self.replication.position(&self.journal).unwrap_or_default();
         // What it wrote alone is newer than any other copy, whatever became of its position.
-        let is_unplaced = record.is_alone && self.key_count() > 0;
-        self.set_position(if is_unplaced { Position { epoch: record.epoch, ..Position::default() } } else { stored });
+        let is_unplaced = record.is_alone && self.keyspace.key_count() > 0;
+        let position = if is_unplaced { Position { epoch: record.epoch, ..Position::default() } } else { stored };
+        self.replication.set_position(&mut self.journal, &self.keyspace, position);
         (self.member.is_managed, self.member.writes) = (true, Writes::Refused);
         let master = record.master.as_deref().filter(|name| *name != self.member.name);
         match master.filter(|_| record.promised <= record.epoch.term).and_then(split_name) {
@@ -73,15 +96,6 @@ impl Node {
         Ok(true)
     }
 
-    fn store_alone(&mut self, host: &mut dyn Host) -> Result {
-        let record = &self.member.record;
-        let (epoch, master) = (record.epoch.max(Epoch::of_term(record.promised)).next_turn(), self.member.name.clone());
-        self.store(
-            host,
-            Record { epoch, master: split_name(&master).map(|_| master.clone()), is_alone: true, ..*record },
-        )
-    }
-
     /// Starts or stops being a member, as the setting now says.
     pub(crate) fn follow_failover_managed(&mut self, host: &mut dyn Host) -> Result {
         if self.config.failover_managed == self.member.is_managed {
@@ -91,10 +105,10 @@ impl Node {
             return Err(Error::fixed("it can change only on a master that is serving"));
         }
         if self.member.is_managed {
-            self.store_alone(host)?;
+            self.registrar().store_alone(host)?;
             self.member.is_managed = false;
             self.end_election();
-            self.drop_feeds(host);
+            self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
             self.follow_lease();
             return Ok(());
         }
@@ -104,10 +118,11 @@ impl Node {
     }
 
     pub(crate) fn fence(&mut self, host: &mut dyn Host, term: u64) -> Result {
-        if term <= self.member.record.promised {
-            return Err(stale(self.member.record.promised));
+        let record = self.member.record.clone();
+        if term <= record.promised {
+            return Err(stale(record.promised));
         }
-        self.store(host, Record { promised: term, ..self.member.record.clone() })?;
+        self.registrar().store(host, Record { promised: term, ..record })?;
         tracing::info!("Fenced for the election of term {term}");
         self.cancel_switch("an election has begun");
         self.step_aside(host);
@@ -116,14 +131,15 @@ impl Node {
 
     /// Records that the next turn is another's, which cannot be taken back.
     pub(super) fn yield_turn(&mut self, host: &mut dyn Host, successor: &str) -> Result {
-        self.store_epoch(host, self.member.record.epoch.next_turn(), successor)?;
+        let epoch = self.member.record.epoch.next_turn();
+        self.registrar().store_epoch(host, epoch, successor)?;
         self.step_aside(host);
         Ok(())
     }
 
     pub(super) fn step_aside(&mut self, host: &mut dyn Host) {
-        self.leased_offset();
-        self.stop_beating();
+        self.member.leased_offset(&self.clock, &self.journal, &self.replication);
+        self.shard().stop_beating();
         self.become_fenced(host);
         self.follow_lease();
     }
@@ -144,9 +160,10 @@ impl Node {
     }
 
     pub(super) fn lead(&mut self, host: &mut dyn Host, epoch: Epoch, lease: Lease) -> Result {
-        self.store_epoch(host, epoch, &self.member.name.clone())?;
+        let name = self.member.name.clone();
+        self.registrar().store_epoch(host, epoch, &name)?;
         tracing::info!("MASTER MODE enabled, for epoch {epoch}");
-        self.stop_beating();
+        self.shard().stop_beating();
         if self.replication.backlog.is_none() {
             self.start_backlog(host);
         }
@@ -176,39 +193,35 @@ impl Node {
         if is_same && self.replication.role() == Role::Replica {
             return Ok(());
         }
-        self.store_epoch(host, epoch, master)?;
+        self.registrar().store_epoch(host, epoch, master)?;
         if !is_same {
             self.cancel_switch("another master has taken over");
         }
-        let leased_offset = self.leased_offset();
+        let leased_offset = self.member.leased_offset(&self.clock, &self.journal, &self.replication);
         if std::mem::take(&mut self.member.has_masters_clients) {
-            self.dismiss_clients(leased_offset);
+            self.sessions.dismiss_clients(&self.config, leased_offset);
         }
-        self.stop_beating();
-        self.drop_feeds(host);
+        self.shard().stop_beating();
+        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
         self.become_replica(host, name.into(), port);
         self.member.leased_offset = 0;
         self.follow_lease();
         Ok(())
     }
+}
 
-    /// Notes that the master which it follows has gone on to a later epoch.
-    pub(super) fn advance_epoch(&mut self, host: &mut dyn Host, epoch: Epoch) -> Result {
-        let master = self.member.record.master.clone().unwrap_or_default();
-        self.store_epoch(host, epoch, &master)
-    }
-
+impl Sessions {
     /// Each is answered what it has sent, unless that would acknowledge a write made without a lease.
-    fn dismiss_clients(&mut self, leased_offset: u64) {
-        for slot in self.sessions.slots() {
-            let session = &self.sessions[slot];
+    fn dismiss_clients(&mut self, config: &Config, leased_offset: u64) {
+        for slot in self.slots() {
+            let session = &self[slot];
             if session.stream_offset > leased_offset {
-                self.sessions.doom(slot);
-            } else if self.config.cluster_enabled || session.is(State::PROXIED | State::LOOKOUT) {
+                self.doom(slot);
+            } else if config.cluster_enabled || session.is(State::PROXIED | State::LOOKOUT) {
                 // It is sent on by MOVED, or by a notice.
             } else if !session.is(State::INTERNAL) && session.wait.as_ref().is_none_or(|wait| !wait.is_administrative())
             {
-                self.sessions.input_ended(slot);
+                self.input_ended(slot);
             }
         }
     }

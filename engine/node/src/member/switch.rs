@@ -10,6 +10,7 @@ use crate::{
     links::{Event, LinkId, Owner},
     pause::Holds,
     prelude::*,
+    views::Shard,
 };
 
 /// In milliseconds: the default for the whole, how long a fit replica waits for a fitter one's answer, how long the
@@ -72,14 +73,14 @@ impl Switch {
 }
 
 /// The old master's side.
-impl Node {
+impl Shard<'_> {
     pub(crate) fn start_switch(
         &mut self,
         wanted: Option<String>,
         timeout: Option<Millis>,
         caller: Option<u64>,
     ) -> Result {
-        self.require_leading(self.member.record.epoch)?;
+        self.member.require_leading(self.replication, self.member.record.epoch)?;
         if self.member.is_switching() {
             return Err(Error::fixed("ERR a switchover is under way already"));
         }
@@ -100,7 +101,9 @@ impl Node {
         self.member.switch = Some(Switch { stage, deadline, wanted, replicas, caller });
         Ok(())
     }
+}
 
+impl Node {
     pub(super) fn tend_switch(&mut self, host: &mut dyn Host) {
         let Some(mut switch) = self.member.switch.take() else { return };
         while let Some((link, event)) = self.links.poll(Owner::Switch) {
@@ -163,7 +166,8 @@ impl Node {
     }
 
     fn hand_over(&mut self, host: &mut dyn Host, switch: &mut Switch, chosen: usize) -> Result {
-        let (successor, position) = (&mut switch.replicas[chosen], self.position().unwrap_or_default());
+        let (successor, position) =
+            (&mut switch.replicas[chosen], self.replication.position(&self.journal).unwrap_or_default());
         self.yield_turn(host, &successor.name)?;
         let (mut words, lease) = (words_of(Request::Lead(self.member.record.epoch)), &self.member.lease);
         words.extend([position.replid.to_string(), position.offset.to_string(), lease.down_after().to_string()]);
@@ -235,7 +239,7 @@ impl Node {
 /// The successor's side.
 impl Node {
     pub(super) fn take_turn(&mut self, host: &mut dyn Host, epoch: Epoch, from: (ReplId, u64), lease: Lease) -> Result {
-        let (record, position) = (&self.member.record, self.position().unwrap_or_default());
+        let (record, position) = (&self.member.record, self.replication.position(&self.journal).unwrap_or_default());
         if self.replication.role() != Role::Replica || epoch != record.epoch.next_turn() || epoch.term < record.promised
         {
             return Err(stale(record.promised));

@@ -4,6 +4,7 @@
 //! manifest lists the old files and the new increment, so the files that it lists are whole at every moment.
 
 use redoubt_base::Millis;
+use redoubt_keyspace::Keyspace;
 use redoubt_persist::{
     Format,
     aof::{Manifest, Part},
@@ -17,7 +18,7 @@ use super::{
     appender::Appender,
     dump::{Destination, Dump, Plan},
 };
-use crate::{Lane, prelude::*};
+use crate::{Lane, clock::Clock, config::Config, persistence::Persistence, prelude::*};
 
 type Outcome = std::result::Result<(), String>;
 
@@ -97,7 +98,7 @@ impl Node {
         self.persistence.aof.noted = None;
         (self.persistence.aof.appender, self.persistence.aof.syncs_when_asked) = (appender, None);
         self.refresh_listeners();
-        self.refresh_refusal();
+        self.persistence.refresh_refusal(&self.config);
     }
 
     #[inline]
@@ -126,27 +127,12 @@ impl Node {
 
     pub(super) fn close_aof(&mut self, host: &mut dyn Host) {
         self.commit(host);
-        self.cancel_rewrite(host);
+        self.persistence.cancel_rewrite(&mut self.keyspace, host);
         if let Some(Err(cause)) = self.persistence.aof.appender.as_mut().map(|appender| appender.flush(host)) {
             tracing::warn!("The AOF is turned off without its last writes: {cause}");
         }
         self.persistence.aof.is_scheduled = false;
         self.set_appender(None);
-    }
-
-    /// Schedules a rewrite if the AOF has grown enough, or needs repair.
-    pub(crate) fn check_rewrite_rule(&mut self) {
-        let (aof, config) = (&mut self.persistence.aof, &self.config);
-        let Some(appender) =
-            aof.appender.as_ref().filter(|_| aof.rewrite.is_none() && self.clock.steady_millis() >= aof.next_try)
-        else {
-            return;
-        };
-        let growth = (u128::from(appender.total_bytes) * 100 / u128::from(aof.base_bytes.max(1))).saturating_sub(100);
-        let has_grown = config.auto_aof_rewrite_percentage > 0
-            && growth >= config.auto_aof_rewrite_percentage.into()
-            && appender.total_bytes > config.auto_aof_rewrite_min_size as u64;
-        aof.is_scheduled |= has_grown || appender.sync_failure.is_some();
     }
 
     /// A rewrite begins by syncing the file that it leaves. If that would take long, a worker does most of it first,
@@ -170,7 +156,7 @@ impl Node {
         let started = self.prepare_rewrite(host).map(|rewrite| self.persistence.aof.rewrite = Some(rewrite));
         match &started {
             Ok(()) => tracing::info!("Background append only file rewriting started"),
-            Err(cause) => self.note_failed_rewrite(cause),
+            Err(cause) => self.persistence.note_failed_rewrite(&self.clock, cause),
         }
         started
     }
@@ -215,7 +201,7 @@ impl Node {
         };
         let increment = self.persistence.aof.appender.is_some().then_some(increment);
         Ok(Rewrite {
-            dump: self.start_dump(host, plan),
+            dump: self.dumper().start_dump(host, plan),
             files,
             manifest,
             base,
@@ -232,51 +218,15 @@ impl Node {
         let dumped = aof.rewrite.as_mut()?.dump.step(&mut self.keyspace, host, now, key_delay_micros)?;
         let rewrite = aof.rewrite.take()?;
         aof.last_duration = Some(now - rewrite.dump.started);
-        let outcome = dumped.and_then(|bytes| self.adopt(host, &rewrite, bytes));
+        let outcome = dumped.and_then(|bytes| self.persistence.adopt(&self.config, host, &rewrite, bytes));
         if let Err(cause) = &outcome {
-            self.note_failed_rewrite(cause);
+            self.persistence.note_failed_rewrite(&self.clock, cause);
             // Without a base its increment is of no use. The next try starts afresh.
             if rewrite.is_first {
                 self.set_appender(None);
             }
         }
         Some(outcome)
-    }
-
-    fn adopt(&mut self, host: &mut dyn Host, rewrite: &Rewrite, base_bytes: u64) -> Outcome {
-        let history =
-            rewrite.manifest.live_parts().filter(|part| Some(*part) != rewrite.increment.as_ref()).cloned().collect();
-        let manifest = Manifest {
-            base: Some(rewrite.base.clone()),
-            increments: rewrite.increment.iter().cloned().collect(),
-            history,
-        };
-        rewrite.files.write_manifest(host, &manifest)?;
-        rewrite.files.remove_later(host, &manifest.history);
-        let aof = &mut self.persistence.aof;
-        (aof.base_bytes, aof.failures) = (base_bytes, 0);
-        if let Some(appender) = &mut aof.appender {
-            appender.total_bytes = appender.total_bytes - rewrite.replaced_bytes + base_bytes;
-            aof.base_bytes = appender.total_bytes;
-            appender.sync_failure.take_if(|_| rewrite.repairs);
-        }
-        tracing::info!("Background AOF rewrite finished successfully");
-        self.refresh_refusal();
-        Ok(())
-    }
-
-    fn note_failed_rewrite(&mut self, cause: &str) {
-        tracing::warn!("Cannot rewrite the AOF: {cause}");
-        let aof = &mut self.persistence.aof;
-        aof.next_try = self.clock.steady_millis() + (FIRST_RETRY_MILLIS << aof.failures.min(16)).min(LAST_RETRY_MILLIS);
-        aof.failures = aof.failures.saturating_add(1);
-    }
-
-    fn cancel_rewrite(&mut self, host: &mut dyn Host) {
-        if let Some(Rewrite { dump, files, base, increment, is_first, .. }) = self.persistence.aof.rewrite.take() {
-            dump.cancel(&mut self.keyspace, host);
-            files.remove_later(host, &[base].into_iter().chain(increment.filter(|_| is_first)).collect::<Vec<_>>());
-        }
     }
 
     /// Waits for the running rewrite, calling `meanwhile` between its steps.
@@ -314,8 +264,61 @@ impl Node {
         let turned_on = if self.scripting.is_running() { Ok(()) } else { self.follow_appendonly(host) };
         let flushed = turned_on.and_then(|()| self.flush_aof(host));
         if flushed.is_ok() {
-            self.cancel_rewrite(host);
+            self.persistence.cancel_rewrite(&mut self.keyspace, host);
         }
         flushed
+    }
+}
+
+impl Persistence {
+    /// Schedules a rewrite if the AOF has grown enough, or needs repair.
+    pub(crate) fn check_rewrite_rule(&mut self, clock: &Clock, config: &Config) {
+        let (aof, config) = (&mut self.aof, config);
+        let Some(appender) =
+            aof.appender.as_ref().filter(|_| aof.rewrite.is_none() && clock.steady_millis() >= aof.next_try)
+        else {
+            return;
+        };
+        let growth = (u128::from(appender.total_bytes) * 100 / u128::from(aof.base_bytes.max(1))).saturating_sub(100);
+        let has_grown = config.auto_aof_rewrite_percentage > 0
+            && growth >= config.auto_aof_rewrite_percentage.into()
+            && appender.total_bytes > config.auto_aof_rewrite_min_size as u64;
+        aof.is_scheduled |= has_grown || appender.sync_failure.is_some();
+    }
+
+    fn adopt(&mut self, config: &Config, host: &mut dyn Host, rewrite: &Rewrite, base_bytes: u64) -> Outcome {
+        let history =
+            rewrite.manifest.live_parts().filter(|part| Some(*part) != rewrite.increment.as_ref()).cloned().collect();
+        let manifest = Manifest {
+            base: Some(rewrite.base.clone()),
+            increments: rewrite.increment.iter().cloned().collect(),
+            history,
+        };
+        rewrite.files.write_manifest(host, &manifest)?;
+        rewrite.files.remove_later(host, &manifest.history);
+        let aof = &mut self.aof;
+        (aof.base_bytes, aof.failures) = (base_bytes, 0);
+        if let Some(appender) = &mut aof.appender {
+            appender.total_bytes = appender.total_bytes - rewrite.replaced_bytes + base_bytes;
+            aof.base_bytes = appender.total_bytes;
+            appender.sync_failure.take_if(|_| rewrite.repairs);
+        }
+        tracing::info!("Background AOF rewrite finished successfully");
+        self.refresh_refusal(config);
+        Ok(())
+    }
+
+    fn note_failed_rewrite(&mut self, clock: &Clock, cause: &str) {
+        tracing::warn!("Cannot rewrite the AOF: {cause}");
+        let aof = &mut self.aof;
+        aof.next_try = clock.steady_millis() + (FIRST_RETRY_MILLIS << aof.failures.min(16)).min(LAST_RETRY_MILLIS);
+        aof.failures = aof.failures.saturating_add(1);
+    }
+
+    fn cancel_rewrite(&mut self, keyspace: &mut Keyspace, host: &mut dyn Host) {
+        if let Some(Rewrite { dump, files, base, increment, is_first, .. }) = self.aof.rewrite.take() {
+            dump.cancel(keyspace, host);
+            files.remove_later(host, &[base].into_iter().chain(increment.filter(|_| is_first)).collect::<Vec<_>>());
+        }
     }
 }

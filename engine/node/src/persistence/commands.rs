@@ -39,7 +39,7 @@ fn save(node: &mut Node, call: &mut Call) -> Result {
     if node.persistence.saves.running.is_some() {
         return Err(SAVING);
     }
-    node.save_now(call.host).map_err(failure)?;
+    node.saver().save_now(call.host).map_err(failure)?;
     call.ok()
 }
 
@@ -52,7 +52,7 @@ fn bgsave(node: &mut Node, call: &mut Call) -> Result {
         return Err(SAVING);
     }
     if call.origin == Origin::Client {
-        node.start_background_save(call.host);
+        node.saver().start_background_save(call.host);
         call.reply.simple("Background saving started");
     } else {
         node.persistence.saves.is_scheduled = true;
@@ -105,12 +105,12 @@ pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
     }
     refuse_while_occupied(node)?;
     if no_save == 0 {
-        node.save_now(call.host).map_err(failure)?;
+        node.saver().save_now(call.host).map_err(failure)?;
     }
     if no_flush == 0 {
         empty(node);
     }
-    let path = node.data_path(&node.config.dbfilename);
+    let path = node.config.data_path(&node.config.dbfilename);
     let loaded = node.while_loading(call.host, |node, host| node.load_rdb(host, &path, merge > 0).map(drop));
     loaded.map_err(|cause| failure(format!("Error trying to load the RDB dump: {cause}")))?;
     node.persistence.saves.saved_changes = node.keyspace.changes();
@@ -120,7 +120,7 @@ pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
 pub fn debug_loadaof(node: &mut Node, call: &mut Call) -> Result {
     refuse_while_occupied(node)?;
     node.flush_aof(call.host).map_err(failure)?;
-    let manifest = node.find_aof(call.host).map_err(failure)?;
+    let manifest = super::load::find_aof(&node.config, call.host).map_err(failure)?;
     empty(node);
     let loaded = node.while_loading(call.host, |node, host| {
         manifest.map_or(Ok(()), |manifest| node.load_aof(host, &manifest).map(drop))

@@ -17,7 +17,7 @@ use redoubt_keyspace::{Keyspace, Snapshot};
 use redoubt_persist::{Encoder, Format, Preface};
 
 use super::about;
-use crate::{Disk, Lane, disk, host::lock, prelude::*, spool::Spool};
+use crate::{Disk, Lane, disk, host::lock, prelude::*, spool::Spool, views::Dumper};
 
 /// How much one step of the walk hands over, and how much may wait for the worker before the walk rests, in bytes.
 const STEP_BYTES: usize = 256 * 1024;
@@ -142,7 +142,7 @@ pub struct Dump {
     pub keys_walked: usize,
 }
 
-impl Node {
+impl Dumper<'_> {
     /// The dump holds the data as it is now.
     pub(crate) fn start_dump(&mut self, host: &mut dyn Host, plan: Plan) -> Dump {
         let snapshot = plan.has_keys.then(|| {
@@ -165,10 +165,10 @@ impl Node {
             ("redoubt-ver", REDOUBT_VERSION.into()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (self.clock.now / 1000).to_string()),
-            ("used-mem", self.used_memory(host).to_string()),
+            ("used-mem", self.memory.used(self.keyspace, host).to_string()),
             ("aof-base", u8::from(plan.is_aof_base).to_string()),
         ];
-        aux.extend(self.position().iter().flat_map(|position| position.aux()));
+        aux.extend(self.replication.position(self.journal).iter().flat_map(|position| position.aux()));
         let preface = Preface {
             created: self.clock.now,
             aux,

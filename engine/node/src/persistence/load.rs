@@ -11,7 +11,7 @@ use redoubt_persist::{
 use redoubt_replication::Position;
 
 use super::{about, aof_files::Files, position::Found};
-use crate::prelude::*;
+use crate::{config::Config, prelude::*};
 
 pub type Loaded<T = ()> = std::result::Result<T, String>;
 
@@ -33,19 +33,19 @@ impl Node {
     /// Loads what is on disk, and opens the AOF. On failure the node must not serve: it has only part of the data.
     pub fn load(&mut self, host: &mut dyn Host) -> Loaded {
         if self.sentinel.is_some() {
-            return self.save_sentinel(host);
+            return self.sentry().save_sentinel(host);
         }
         let started = self.clock.read(host);
-        let (files, rdb_path) = (Files::of(&self.config), self.data_path(&self.config.dbfilename));
+        let (files, rdb_path) = (Files::of(&self.config), self.config.data_path(&self.config.dbfilename));
         let disk = host.disk();
         // In a container the process id is always the same, so this is what a killed save left.
-        for leftover in [self.data_path(format!("temp-{}.rdb", host.process_id())), files.temporary_base()] {
+        for leftover in [self.config.data_path(format!("temp-{}.rdb", host.process_id())), files.temporary_base()] {
             let _ = disk.remove(&leftover);
         }
-        self.read_record(host)?;
-        self.start_cluster(host)?;
+        self.member.read_record(&self.config, &mut self.replication, host)?;
+        self.cluster.start(&mut self.clock, &self.config, host)?;
         self.while_loading(host, |node, host| {
-            let manifest = if node.config.appendonly { node.find_aof(host)? } else { None };
+            let manifest = if node.config.appendonly { find_aof(&node.config, host)? } else { None };
             if let Some(manifest) = manifest {
                 let (total_bytes, found) = node.load_aof(host, &manifest)?;
                 if !node.stopped {
@@ -68,7 +68,7 @@ impl Node {
         })?;
         (self.persistence.saves.saved_changes, self.persistence.saves.last_success) =
             (self.keyspace.changes(), self.clock.now);
-        let keys = self.key_count();
+        let keys = self.keyspace.key_count();
         if keys > 0 && !self.stopped {
             tracing::info!(
                 "DB loaded from disk: {keys} keys in {:.3} seconds",
@@ -100,21 +100,12 @@ impl Node {
         let nanos = self.clock.read(host);
         let Some(loading) = &mut self.persistence.loading else { return };
         loading.loaded_bytes = loading.loaded_bytes.max(loading.earlier_bytes + offset);
-        self.memory.footprint.press(&mut self.keyspace, host, self.config.maxmemory, loading.loaded_bytes);
+        self.memory.resident.press(&mut self.keyspace, host, self.config.maxmemory, loading.loaded_bytes);
         if nanos - loading.served_nanos >= SERVE_NANOS {
             loading.served_nanos = nanos;
             self.serve_meanwhile(host);
             self.obey_signal(host);
         }
-    }
-
-    /// How many keys or commands to take next, having waited as `key-load-delay` says.
-    pub(crate) fn pace_load(&self, host: &mut dyn Host) -> usize {
-        if self.config.key_load_delay == 0 {
-            return STEP_KEYS;
-        }
-        host.sleep(Duration::from_micros(self.config.key_load_delay.into()));
-        1
     }
 
     /// With `merge`, a key in the file replaces one in memory; otherwise that is an error.
@@ -148,11 +139,12 @@ impl Node {
         let options = LoadOptions { drop_expired, allow_duplicates: merge, ..self.load_options() };
         let (mut loader, mut stored) = (Loader::new(input, options), Position::default());
         while !self.stopped {
-            let keys = self.pace_load(host);
+            let keys = pace_load(&self.config, host);
             match loader.step(&mut self.keyspace, keys).map_err(|error| error.to_string())? {
-                Step::Library(code) => {
-                    self.load_library(host, &code, merge).map_err(|error| format!("a function library: {error}"))?
-                }
+                Step::Library(code) => self
+                    .scripting
+                    .load_library(host, &code, merge)
+                    .map_err(|error| format!("a function library: {error}"))?,
                 Step::Aux(name, value) => {
                     stored.read_aux(&name, &value);
                     if name == b"repl-id" {
@@ -167,29 +159,6 @@ impl Node {
         }
         self.persistence.last_load = [loader.loaded(), loader.expired()];
         Ok((loader.offset(), Some(stored).filter(|stored| *stored != Position::default())))
-    }
-
-    /// The manifest, after moving a single file from before Redis 7 into the folder if that is what there is.
-    pub(super) fn find_aof(&mut self, host: &mut dyn Host) -> Loaded<Option<Manifest>> {
-        let (files, disk, single) = (Files::of(&self.config), host.disk(), self.data_path(&self.config.appendfilename));
-        let as_base = Part { name: self.config.appendfilename.clone(), sequence: 1 };
-        let exists = |path: &Path| disk.exists(path).map_err(about(path));
-        let mut manifest = files.read_manifest(host)?;
-        if manifest.is_none() && exists(&single)? {
-            disk.create_folder(&files.folder).map_err(about(&files.folder))?;
-            files.write_manifest(
-                host,
-                manifest.insert(Manifest { base: Some(as_base.clone()), ..Manifest::default() }),
-            )?;
-        }
-        // A crash may have come between the manifest and the move.
-        if manifest.as_ref().is_some_and(|manifest| manifest.base.as_ref() == Some(&as_base))
-            && !exists(&files.path(&as_base))?
-        {
-            disk.rename(&single, &files.path(&as_base)).map_err(about(&single))?;
-            tracing::info!("Moved {} into {}", single.display(), files.folder.display());
-        }
-        Ok(manifest)
     }
 
     /// Returns the size of its files, and what they say of their position.
@@ -217,4 +186,33 @@ impl Node {
         }
         Ok((total_bytes, found))
     }
+}
+
+/// How many keys or commands to take next, having waited as `key-load-delay` says.
+pub fn pace_load(config: &Config, host: &mut dyn Host) -> usize {
+    if config.key_load_delay == 0 {
+        return STEP_KEYS;
+    }
+    host.sleep(Duration::from_micros(config.key_load_delay.into()));
+    1
+}
+
+/// The manifest, after moving a single file from before Redis 7 into the folder if that is what there is.
+pub(super) fn find_aof(config: &Config, host: &mut dyn Host) -> Loaded<Option<Manifest>> {
+    let (files, disk, single) = (Files::of(config), host.disk(), config.data_path(&config.appendfilename));
+    let as_base = Part { name: config.appendfilename.clone(), sequence: 1 };
+    let exists = |path: &Path| disk.exists(path).map_err(about(path));
+    let mut manifest = files.read_manifest(host)?;
+    if manifest.is_none() && exists(&single)? {
+        disk.create_folder(&files.folder).map_err(about(&files.folder))?;
+        files.write_manifest(host, manifest.insert(Manifest { base: Some(as_base.clone()), ..Manifest::default() }))?;
+    }
+    // A crash may have come between the manifest and the move.
+    if manifest.as_ref().is_some_and(|manifest| manifest.base.as_ref() == Some(&as_base))
+        && !exists(&files.path(&as_base))?
+    {
+        disk.rename(&single, &files.path(&as_base)).map_err(about(&single))?;
+        tracing::info!("Moved {} into {}", single.display(), files.folder.display());
+    }
+    Ok(manifest)
 }

@@ -11,15 +11,15 @@ mod rdb;
 mod replay;
 mod report;
 
-use std::path::PathBuf;
-
 pub use commands::{debug_loadaof, debug_reload, rows};
 pub use dump::{Destination, Dump, Plan};
+pub use load::pace_load;
 use redoubt_base::Millis;
+use redoubt_keyspace::Keyspace;
 pub use report::info;
 
 use self::{aof::Aof, load::Loading, rdb::Saves};
-use crate::{config::Fsync, prelude::*, session::Clearance};
+use crate::{clock::Clock, config::Config, config::Fsync, prelude::*, replication::Replication, session::Clearance};
 
 /// The bounds on what snapshots may hold that their encoders have not written, in bytes. Between them it is a
 /// sixteenth of the memory in use.
@@ -53,13 +53,44 @@ impl Persistence {
     pub fn next_deadline(&self) -> Option<Millis> {
         self.dumps().filter_map(Dump::next_step).min()
     }
+
+    #[inline]
+    fn backlog_bytes(&self, keyspace: &Keyspace, replication: &Replication) -> usize {
+        let copies = replication.feeds.iter().filter_map(|feed| feed.dump());
+        self.dumps().chain(copies).map(|dump| dump.backlog_bytes(keyspace)).sum()
+    }
+
+    /// The AOF's unsynced pages count against a container's memory, and cannot be dropped. So `everysec` syncs early at
+    /// half their budget. Says whether they are over it.
+    fn bound_unsynced(&mut self, clock: &Clock, config: &Config, host: &mut dyn Host) -> bool {
+        let may_sync = config.appendfsync == Fsync::EverySecond && !config.no_appendfsync_on_rewrite;
+        let Some(appender) = self.aof.appender.as_mut().filter(|_| may_sync) else { return false };
+        let budget = (config.maxmemory / 16).max(MIN_BACKLOG_BYTES) as u64;
+        if appender.unsynced_bytes() > budget / 2 {
+            appender.start_sync(host, clock.steady_millis());
+        }
+        appender.unsynced_bytes() > budget
+    }
+
+    pub(crate) fn refresh_refusal(&mut self, config: &Config) {
+        let Persistence { saves, aof, .. } = self;
+        let minds_saves = config.stop_writes_on_bgsave_error && !config.save.is_empty();
+        self.refusal = match (aof.appender.as_ref().and_then(|appender| appender.failure()), &saves.failure) {
+            (Some(cause), _) => Some(Error::new(format!("MISCONF Errors writing to the AOF file: {cause}"))),
+            (None, Some(cause)) if minds_saves => Some(Error::new(format!(
+                "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \
+                 Commands that may modify the data set are disabled (stop-writes-on-bgsave-error option): {cause}"
+            ))),
+            _ => None,
+        };
+    }
 }
 
 impl Node {
     /// Gives the AOF the whole units of the journal, and lets out the replies that no longer wait for it.
     #[inline]
     pub(crate) fn commit(&mut self, host: &mut dyn Host) {
-        let leased_offset = self.leased_offset();
+        let leased_offset = self.member.leased_offset(&self.clock, &self.journal, &self.replication);
         if self.persistence.aof.appender.is_none() {
             return self.sessions.release_output(Clearance {
                 offset: 0,
@@ -72,7 +103,7 @@ impl Node {
         if self.stopped {
             return;
         }
-        self.note_position();
+        self.persistence.note_position(&mut self.journal, &self.replication);
         let Some(appender) = &mut self.persistence.aof.appender else { return };
         let is_dumping = self.persistence.saves.running.is_some() || self.persistence.aof.rewrite.is_some();
         let fsync =
@@ -89,11 +120,11 @@ impl Node {
             leased_offset,
         });
         if is_failing != was_failing {
-            self.refresh_refusal();
+            self.persistence.refresh_refusal(&self.config);
         }
         if self.config.latency_monitor_threshold > 0 {
             let nanos = self.clock.read(host) - started;
-            self.note_latency("aof-write", nanos);
+            self.latency.note(&self.clock, &self.config, "aof-write", nanos);
         }
     }
 
@@ -101,12 +132,12 @@ impl Node {
     #[inline]
     pub(crate) fn persist(&mut self, host: &mut dyn Host) {
         if !self.stopped {
-            self.save_after_flush(host);
+            self.saver().save_after_flush(host);
         }
         self.commit(host);
         if !self.stopped && !self.persistence.is_hollow {
             self.tend_aof(host);
-            self.tend_saves(host);
+            self.saver().tend_saves(host);
         }
         self.bound_backlog(host);
     }
@@ -115,65 +146,31 @@ impl Node {
     /// is owed only moves its bytes there, and must not lead to evicting another.
     pub(crate) fn transient_bytes(&self) -> usize {
         let unwritten = self.persistence.aof.appender.as_ref().map_or(0, |appender| appender.unwritten_bytes());
-        self.backlog_bytes()
+        self.persistence.backlog_bytes(&self.keyspace, &self.replication)
             + self.cluster.migrations.queued_bytes()
             + unwritten
             + self.journal.allocated_bytes()
-            + self.replication_bytes()[1]
-    }
-
-    #[inline]
-    fn backlog_bytes(&self) -> usize {
-        let copies = self.replication.feeds.iter().filter_map(|feed| feed.dump());
-        self.persistence.dumps().chain(copies).map(|dump| dump.backlog_bytes(&self.keyspace)).sum()
+            + self.replication.held_bytes(&self.config, &self.sessions)[1]
     }
 
     /// When writers hand over old values faster than the disk takes them, they wait. Readers do not.
     #[inline]
     fn bound_backlog(&mut self, host: &mut dyn Host) {
         let spools = self.replication.feeds.iter().flat_map(|feed| feed.spools());
-        let backlog = self.backlog_bytes() + spools.map(|spool| spool.queued_bytes()).sum::<usize>();
+        let backlog = self.persistence.backlog_bytes(&self.keyspace, &self.replication)
+            + spools.map(|spool| spool.queued_bytes()).sum::<usize>();
         let is_over = backlog > MIN_BACKLOG_BYTES && backlog > (host.allocated_bytes() / 16).min(MAX_BACKLOG_BYTES);
-        let is_over = is_over | (self.config.maxmemory > 0 && self.bound_unsynced(host));
+        let is_over =
+            is_over | (self.config.maxmemory > 0 && self.persistence.bound_unsynced(&self.clock, &self.config, host));
         self.pause.throttle(&mut self.sessions, is_over);
-    }
-
-    /// The AOF's unsynced pages count against a container's memory, and cannot be dropped. So `everysec` syncs early at
-    /// half their budget. Says whether they are over it.
-    fn bound_unsynced(&mut self, host: &mut dyn Host) -> bool {
-        let may_sync = self.config.appendfsync == Fsync::EverySecond && !self.config.no_appendfsync_on_rewrite;
-        let Some(appender) = self.persistence.aof.appender.as_mut().filter(|_| may_sync) else { return false };
-        let budget = (self.config.maxmemory / 16).max(MIN_BACKLOG_BYTES) as u64;
-        if appender.unsynced_bytes() > budget / 2 {
-            appender.start_sync(host, self.clock.steady_millis());
-        }
-        appender.unsynced_bytes() > budget
-    }
-
-    pub(crate) fn refresh_refusal(&mut self) {
-        let Persistence { saves, aof, .. } = &self.persistence;
-        let minds_saves = self.config.stop_writes_on_bgsave_error && !self.config.save.is_empty();
-        self.persistence.refusal = match (aof.appender.as_ref().and_then(|appender| appender.failure()), &saves.failure)
-        {
-            (Some(cause), _) => Some(Error::new(format!("MISCONF Errors writing to the AOF file: {cause}"))),
-            (None, Some(cause)) if minds_saves => Some(Error::new(format!(
-                "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \
-                 Commands that may modify the data set are disabled (stop-writes-on-bgsave-error option): {cause}"
-            ))),
-            _ => None,
-        };
     }
 
     /// Writes what has to be written before the node stops. It goes on to the save if the AOF fails.
     pub(crate) fn persist_for_shutdown(&mut self, host: &mut dyn Host, save: bool) -> std::result::Result<(), String> {
-        self.cancel_save(host);
+        self.persistence.cancel_save(&mut self.keyspace, host);
         let flushed = self.flush_aof_for_shutdown(host);
-        let saved = if save { self.save_now(host) } else { Ok(()) };
+        let saved = if save { self.saver().save_now(host) } else { Ok(()) };
         flushed.and(saved)
-    }
-
-    fn data_path(&self, name: impl AsRef<std::path::Path>) -> PathBuf {
-        self.config.dir.join(name)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use redoubt_replication::{Position, ReplId};
 
-use crate::prelude::*;
+use crate::{config::Config, journal::Journal, persistence::Persistence, prelude::*, replication::Replication};
 
 /// What a load has found of the data's position.
 #[derive(Clone, Copy, Default)]
@@ -19,45 +19,46 @@ impl Found {
     }
 }
 
-impl Node {
+impl Persistence {
     /// Has the position follow the writes into the AOF, in the same write to the file.
     #[inline]
-    pub(super) fn note_position(&mut self) {
-        let Some(position) = self.position().filter(|_| self.persistence.loading.is_none()) else { return };
-        let noted = &mut self.persistence.aof.noted;
-        if self.journal.aof.has_units()
+    pub(super) fn note_position(&mut self, journal: &mut Journal, replication: &Replication) {
+        let Some(position) = replication.position(journal).filter(|_| self.loading.is_none()) else { return };
+        let noted = &mut self.aof.noted;
+        if journal.aof.has_units()
             || noted.is_none_or(|noted| (noted.epoch, noted.replid) != (position.epoch, position.replid))
         {
-            self.journal.aof.insert_unit(position.annotation(noted.as_ref()).as_bytes());
+            journal.aof.insert_unit(position.annotation(noted.as_ref()).as_bytes());
             *noted = Some(position);
         }
     }
 
     /// Whether the AOF, if it is on, leads up to the data in memory.
-    pub(crate) fn is_logged(&self) -> bool {
-        let aof = &self.persistence.aof;
-        !self.config.appendonly
-            || (aof.appender.is_some() && aof.rewrite.as_ref().is_none_or(|rewrite| !rewrite.is_first))
+    pub(crate) fn is_logged(&self, config: &Config) -> bool {
+        let aof = &self.aof;
+        !config.appendonly || (aof.appender.is_some() && aof.rewrite.as_ref().is_none_or(|rewrite| !rewrite.is_first))
     }
 
     pub(crate) fn collect_aof_sync(&mut self) {
-        self.persistence.aof.appender.iter_mut().for_each(|appender| appender.collect_sync());
+        self.aof.appender.iter_mut().for_each(|appender| appender.collect_sync());
     }
 
     /// How much of the AOF's journal a power cut would keep.
-    pub(crate) fn synced_aof_offset(&self) -> Option<u64> {
-        self.persistence.aof.appender.as_ref().filter(|_| self.is_logged()).map(|appender| appender.synced())
+    pub(crate) fn synced_aof_offset(&self, config: &Config) -> Option<u64> {
+        self.aof.appender.as_ref().filter(|_| self.is_logged(config)).map(|appender| appender.synced())
     }
 
     /// How much of the replication stream a power cut would keep.
-    pub(crate) fn synced_stream_offset(&mut self) -> u64 {
+    pub(crate) fn synced_stream_offset(&mut self, config: &Config) -> u64 {
         self.collect_aof_sync();
-        self.persistence.aof.appender.as_ref().filter(|_| self.is_logged()).map_or(0, |appender| appender.stream_synced)
+        self.aof.appender.as_ref().filter(|_| self.is_logged(config)).map_or(0, |appender| appender.stream_synced)
     }
+}
 
+impl Node {
     /// The data is about to be replaced, so the files are left as they are: whole, with the old data and its position.
     pub(crate) fn leave_files(&mut self, host: &mut dyn Host) {
-        self.cancel_save(host);
+        self.persistence.cancel_save(&mut self.keyspace, host);
         self.close_aof(host);
         (self.persistence.is_hollow, self.persistence.saves.is_scheduled) = (true, false);
     }

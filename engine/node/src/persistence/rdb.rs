@@ -1,9 +1,10 @@
 //! Saving the RDB file: on request, by the `save` rules, and after FLUSHALL.
 
 use redoubt_base::Millis;
+use redoubt_keyspace::Keyspace;
 
 use super::dump::{Destination, Dump, Plan};
-use crate::{Lane, prelude::*};
+use crate::{Lane, clock::Clock, config::Config, persistence::Persistence, prelude::*, views::Saver};
 
 /// How long the rules wait before trying again after a failure, in milliseconds.
 const RETRY_MILLIS: Millis = 5000;
@@ -30,15 +31,15 @@ pub struct Saves {
     pub count: u64,
 }
 
-impl Node {
+impl Saver<'_> {
     pub(super) fn start_save(&mut self, host: &mut dyn Host) {
         let destination = Destination::File {
-            temporary: self.data_path(format!("temp-{}.rdb", host.process_id())),
-            target: self.data_path(&self.config.dbfilename),
+            temporary: self.config.data_path(format!("temp-{}.rdb", host.process_id())),
+            target: self.config.data_path(&self.config.dbfilename),
             paced: self.config.rdb_save_incremental_fsync,
         };
         let plan = Plan::whole(Lane::Save, destination, self.config.rdb_format());
-        let save = Save { dump: self.start_dump(host, plan), changes: self.keyspace.changes() };
+        let save = Save { dump: self.dumper().start_dump(host, plan), changes: self.keyspace.changes() };
         let saves = &mut self.persistence.saves;
         (saves.running, saves.is_scheduled, saves.is_flushed, saves.last_attempt) =
             (Some(save), false, false, self.clock.now);
@@ -50,16 +51,9 @@ impl Node {
         self.start_save(host);
     }
 
-    pub(super) fn cancel_save(&mut self, host: &mut dyn Host) {
-        if let Some(save) = self.persistence.saves.running.take() {
-            tracing::info!("The background save is cancelled");
-            save.dump.cancel(&mut self.keyspace, host);
-        }
-    }
-
     /// Serves nobody until the file is on disk.
     pub(super) fn save_now(&mut self, host: &mut dyn Host) -> std::result::Result<(), String> {
-        self.cancel_save(host);
+        self.persistence.cancel_save(self.keyspace, host);
         self.start_save(host);
         while let Some(save) = &self.persistence.saves.running {
             save.dump.rest(host);
@@ -73,7 +67,7 @@ impl Node {
     #[inline]
     pub(super) fn save_after_flush(&mut self, host: &mut dyn Host) {
         if std::mem::take(&mut self.persistence.saves.is_flushed) {
-            self.cancel_save(host);
+            self.persistence.cancel_save(self.keyspace, host);
             if !self.config.save.is_empty() {
                 // A failure is logged, and stops further writes.
                 let _ = self.save_now(host);
@@ -90,23 +84,10 @@ impl Node {
         }
     }
 
-    /// Schedules a save if a rule calls for one.
-    pub(crate) fn check_save_rules(&mut self) {
-        let (saves, now) = (&mut self.persistence.saves, self.clock.now);
-        let (changes, seconds) = (self.keyspace.changes() - saves.saved_changes, (now - saves.last_success) / 1000);
-        saves.is_scheduled |= saves.running.is_none()
-            && !self.persistence.is_hollow
-            && match saves.failure {
-                // Writes may be refused until one succeeds, so it cannot wait for more changes.
-                Some(_) => !self.config.save.is_empty() && (now - saves.last_attempt).abs() >= RETRY_MILLIS,
-                None => self.config.save.iter().any(|rule| changes >= rule.changes && seconds >= rule.seconds),
-            };
-    }
-
     fn step_save(&mut self, host: &mut dyn Host, key_delay_micros: u32) {
         let (saves, now) = (&mut self.persistence.saves, self.clock.steady_millis());
         let Some(save) = &mut saves.running else { return };
-        let Some(outcome) = save.dump.step(&mut self.keyspace, host, now, key_delay_micros) else { return };
+        let Some(outcome) = save.dump.step(self.keyspace, host, now, key_delay_micros) else { return };
         match &outcome {
             Ok(bytes) => {
                 tracing::info!("DB saved on disk: {} keys, {bytes} bytes", save.dump.keys);
@@ -116,6 +97,28 @@ impl Node {
         }
         (saves.last_duration, saves.failure) = (Some(now - save.dump.started), outcome.err());
         saves.running = None;
-        self.refresh_refusal();
+        self.persistence.refresh_refusal(self.config);
+    }
+}
+
+impl Persistence {
+    pub(super) fn cancel_save(&mut self, keyspace: &mut Keyspace, host: &mut dyn Host) {
+        if let Some(save) = self.saves.running.take() {
+            tracing::info!("The background save is cancelled");
+            save.dump.cancel(keyspace, host);
+        }
+    }
+
+    /// Schedules a save if a rule calls for one.
+    pub(crate) fn check_save_rules(&mut self, clock: &Clock, config: &Config, keyspace: &Keyspace) {
+        let (saves, now) = (&mut self.saves, clock.now);
+        let (changes, seconds) = (keyspace.changes() - saves.saved_changes, (now - saves.last_success) / 1000);
+        saves.is_scheduled |= saves.running.is_none()
+            && !self.is_hollow
+            && match saves.failure {
+                // Writes may be refused until one succeeds, so it cannot wait for more changes.
+                Some(_) => !config.save.is_empty() && (now - saves.last_attempt).abs() >= RETRY_MILLIS,
+                None => config.save.iter().any(|rule| changes >= rule.changes && seconds >= rule.seconds),
+            };
     }
 }

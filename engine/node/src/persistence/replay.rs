@@ -52,7 +52,7 @@ impl Node {
     ) -> Loaded<Option<Fault>> {
         let mut reply = Reply::default();
         while !self.stopped {
-            for _ in 0..self.pace_load(host) {
+            for _ in 0..super::pace_load(&self.config, host) {
                 let advanced = reader.advance();
                 for line in reader.annotations() {
                     if let noted @ Some(_) = Position::of_annotation(line, found.noted.as_ref()) {

@@ -15,9 +15,9 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let (walked, keys) = save.or(rewrite).map_or((0, 0), |dump| (dump.keys_walked, dump.keys));
 
     out.add("loading", u8::from(loading.is_some() || node.replication.is_loading()));
-    out.add("async_loading", u8::from(node.sync_load().is_some() && !node.replication.is_loading()));
+    out.add("async_loading", u8::from(node.replication.sync_load().is_some() && !node.replication.is_loading()));
     out.zeros("current_cow_peak");
-    out.add("current_cow_size", node.backlog_bytes());
+    out.add("current_cow_size", node.persistence.backlog_bytes(&node.keyspace, &node.replication));
     out.zeros("current_cow_size_age");
     out.decimal("current_fork_perc", 100.0 * walked as f64 / keys.max(1) as f64);
     out.add("current_save_keys_processed", walked);
@@ -57,7 +57,8 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
         out.zeros("aof_delayed_fsync");
     }
     let from_disk = loading.as_ref().map(|load| (load.started, load.total_bytes, load.loaded_bytes));
-    let from_master = node.sync_load().map(|load| (load.load_started, load.received_bytes, load.loaded_bytes));
+    let from_master =
+        node.replication.sync_load().map(|load| (load.load_started, load.received_bytes, load.loaded_bytes));
     if let Some((started, total_bytes, loaded_bytes)) = from_disk.or(from_master) {
         let (done, total) = (loaded_bytes as f64, total_bytes.max(1) as f64);
         let elapsed = (node.clock.micros() / 1000 - started) as f64 / 1000.0;

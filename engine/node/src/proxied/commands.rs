@@ -57,7 +57,7 @@ fn routes(node: &mut Node, call: &mut Call) -> Result {
     let (config, state, replication) = (&node.config, &node.cluster.state, &node.replication);
     let peers: Vec<_> = if config.cluster_enabled {
         let others = state.cards().filter(|card| card.id != state.me().id && !card.ip.is_empty());
-        others.map(|card| format!("{},{}", node.address_of(card), card.ip)).collect()
+        others.map(|card| format!("{},{}", node.cluster.address_of(card), card.ip)).collect()
     } else {
         let replicas = replication.feeds.iter().filter(|feed| feed.offer.port != 0).map(|feed| feed.name());
         replicas.chain(replication.upstream.iter().map(|master| format!("{}:{}", master.host, master.port))).collect()
@@ -67,7 +67,7 @@ fn routes(node: &mut Node, call: &mut Call) -> Result {
         ("run-id", node.run_id.clone()),
         ("serving", flag(node.serves_proxies())),
         ("shard", if config.cluster_enabled { state.me().shard.to_string() } else { String::new() }),
-        ("slots", node.served_slots()),
+        ("slots", node.cluster.served_slots(&node.config)),
         ("term", if node.member.is_managed { node.member.record.epoch.term.to_string() } else { String::new() }),
         ("databases", node.keyspace.databases().to_string()),
         ("max-bulk-bytes", config.proto_max_bulk_len.to_string()),
@@ -92,10 +92,10 @@ fn serve(node: &mut Node, call: &mut Call) -> Result {
     session.state.remove(State::INTERNAL | State::ORIGINAL_NAMES);
     session.state.insert(State::PROXIED);
     node.proxies.links.insert(session.id);
-    if node.serves_proxies() && call.args[5] == node.served_slots().as_bytes() {
+    if node.serves_proxies() && call.args[5] == node.cluster.served_slots(&node.config).as_bytes() {
         return call.ok();
     }
-    node.part_with(call.client, call.reply);
+    node.clients().part_with(call.client, call.reply);
     Ok(())
 }
 

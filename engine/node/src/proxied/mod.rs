@@ -11,7 +11,7 @@ pub use commands::rows;
 use redoubt_base::slots::SlotSet;
 use redoubt_cluster::{Card, Open};
 
-use crate::prelude::*;
+use crate::{cluster::Clustering, config::Config, prelude::*, views::Clients};
 
 #[derive(Default)]
 pub struct Proxies {
@@ -53,14 +53,6 @@ impl Node {
             && !self.proxies.is_parting
     }
 
-    fn served_slots(&self) -> String {
-        if self.config.cluster_enabled { self.cluster.state.own_slots().to_string() } else { "0-16383".into() }
-    }
-
-    fn address_of(&self, card: &Card) -> String {
-        self.cluster.state.name_of(card.id).map_or_else(|| format!("{}:{}", card.ip, card.port), String::from)
-    }
-
     /// Answers a refused request with a notice, if another server should have it or this one later. Says whether it did.
     pub(crate) fn redirect_proxy(&mut self, slot: Slot, error: &Error, reply: &mut Reply) -> bool {
         let mut words = str::from_utf8(error.text()).unwrap_or_default().split(' ');
@@ -70,15 +62,46 @@ impl Node {
             "ASK" => {
                 let open = words.next().and_then(|slot| self.cluster.state.open_slots().get(&slot.parse().ok()?));
                 let Some(Open::Migrating(target)) = open else { return false };
-                reply.notice("ask", self.cluster.state.card(*target).map(|card| self.address_of(card)).as_slice());
+                reply.notice(
+                    "ask",
+                    self.cluster.state.card(*target).map(|card| self.cluster.address_of(card)).as_slice(),
+                );
                 return true;
             }
             _ => return false,
         }
-        self.part_with(slot, reply);
+        self.clients().part_with(slot, reply);
         true
     }
 
+    /// A command without keys, such as SCAN, would not show a proxy that the slots have changed.
+    pub(crate) fn follow_slots_for_proxies(&mut self) {
+        if self.proxies.slots != *self.cluster.state.own_slots() {
+            self.proxies.slots = self.cluster.state.own_slots().clone();
+            self.clients().send_proxies_away();
+        }
+    }
+
+    /// Closes a connection that the settings of TLS no longer allow.
+    pub fn outdate(&mut self, slot: Slot) {
+        match self.sessions[slot].is(State::PROXIED) {
+            true => self.clients().send_away(slot),
+            false => self.sessions.fail(slot, &"the settings of TLS have changed"),
+        }
+    }
+}
+
+impl Clustering {
+    fn served_slots(&self, config: &Config) -> String {
+        if config.cluster_enabled { self.state.own_slots().to_string() } else { "0-16383".into() }
+    }
+
+    fn address_of(&self, card: &Card) -> String {
+        self.state.name_of(card.id).map_or_else(|| format!("{}:{}", card.ip, card.port), String::from)
+    }
+}
+
+impl Clients<'_> {
     /// The link stays open until the proxy closes it, since closing on unread input could lose the replies before.
     fn part_with(&mut self, slot: Slot, reply: &mut Reply) {
         let (session, now) = (&mut self.sessions[slot], self.clock.steady_millis());
@@ -101,21 +124,5 @@ impl Node {
     pub(crate) fn send_proxies_away(&mut self) {
         let slots: Vec<_> = self.proxies.links.iter().filter_map(|id| self.sessions.by_id(*id)).collect();
         slots.into_iter().for_each(|slot| self.send_away(slot));
-    }
-
-    /// A command without keys, such as SCAN, would not show a proxy that the slots have changed.
-    pub(crate) fn follow_slots_for_proxies(&mut self) {
-        if self.proxies.slots != *self.cluster.state.own_slots() {
-            self.proxies.slots = self.cluster.state.own_slots().clone();
-            self.send_proxies_away();
-        }
-    }
-
-    /// Closes a connection that the settings of TLS no longer allow.
-    pub fn outdate(&mut self, slot: Slot) {
-        match self.sessions[slot].is(State::PROXIED) {
-            true => self.send_away(slot),
-            false => self.sessions.fail(slot, &"the settings of TLS have changed"),
-        }
     }
 }

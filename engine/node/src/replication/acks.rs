@@ -1,7 +1,7 @@
 //! WAIT and WAITAOF: holding a client until its writes are on enough replicas, or disks.
 
 use super::feed::Feed;
-use crate::{blocking::Answer, prelude::*};
+use crate::{blocking::Answer, prelude::*, replication::Replication};
 
 pub struct AckWait {
     client: u64,
@@ -10,32 +10,37 @@ pub struct AckWait {
     local: Option<bool>,
 }
 
+impl Replication {
+    fn replicas_with(&self, sessions: &Sessions, slot: Slot, has: fn(&Feed) -> u64) -> usize {
+        let offset = sessions[slot].stream_offset;
+        self.feeds.iter().filter(|feed| feed.is_online() && has(feed) >= offset).count()
+    }
+
+    fn has_applied(&self, sessions: &Sessions, slot: Slot) -> usize {
+        self.replicas_with(sessions, slot, |feed| feed.acked)
+    }
+}
+
 impl Node {
-    fn replicas_with(&self, slot: Slot, has: fn(&Feed) -> u64) -> usize {
-        let offset = self.sessions[slot].stream_offset;
-        self.replication.feeds.iter().filter(|feed| feed.is_online() && has(feed) >= offset).count()
-    }
-
-    fn has_applied(&self, slot: Slot) -> usize {
-        self.replicas_with(slot, |feed| feed.acked)
-    }
-
     /// Whether this server's AOF has a client's writes, and how many replicas' do.
     fn has_synced(&self, slot: Slot) -> (bool, usize) {
-        let is_local = self.synced_aof_offset().is_some_and(|synced| synced >= self.sessions[slot].write_offset);
+        let is_local = self
+            .persistence
+            .synced_aof_offset(&self.config)
+            .is_some_and(|synced| synced >= self.sessions[slot].write_offset);
         let offset = self.sessions[slot].stream_offset.max(1);
         (is_local, self.replication.feeds.iter().filter(|feed| feed.is_online() && feed.acked_synced >= offset).count())
     }
 
     fn is_met(&self, slot: Slot, wait: &AckWait) -> bool {
         match (wait.local, self.has_synced(slot)) {
-            (None, _) => self.has_applied(slot) >= wait.replicas,
+            (None, _) => self.replication.has_applied(&self.sessions, slot) >= wait.replicas,
             (Some(needs_local), (is_local, replicas)) => (is_local || !needs_local) && replicas >= wait.replicas,
         }
     }
 
     pub(super) fn answer_ack_waits(&mut self) {
-        self.collect_aof_sync();
+        self.persistence.collect_aof_sync();
         let mut waits = std::mem::take(&mut self.replication.ack_waits);
         waits.retain(|wait| {
             let Some(slot) = self.sessions.by_id(wait.client) else { return false };
@@ -63,7 +68,7 @@ impl Node {
         if self.is_met(call.client, &wait) || !call.origin.may_block() {
             answer(self, call.client, call.reply);
         } else {
-            self.wait_until(call, deadline, answer);
+            self.waiters.wait_until(&self.clock, &mut self.sessions, call, deadline, answer);
             self.replication.ack_waits.retain(|earlier| earlier.client != wait.client);
             self.replication.ack_waits.push(wait);
             self.replication.wants_acks |= !self.replication.feeds.is_empty();
@@ -82,7 +87,9 @@ pub fn wait(node: &mut Node, call: &mut Call) -> Result {
         ));
     }
     let args = [call.args[1], call.args[2]];
-    node.wait_for_acks(call, None, args, |node, slot, reply| reply.count(node.has_applied(slot)))
+    node.wait_for_acks(call, None, args, |node, slot, reply| {
+        reply.count(node.replication.has_applied(&node.sessions, slot))
+    })
 }
 
 pub fn waitaof(node: &mut Node, call: &mut Call) -> Result {

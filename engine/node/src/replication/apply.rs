@@ -5,7 +5,7 @@ use std::ops::Bound;
 use redoubt_keyspace::Expiry;
 
 use super::upstream::Upstream;
-use crate::{admission::Admission, prelude::*, transaction::Transaction};
+use crate::{admission::Admission, prelude::*, replication::Replication, transaction::Transaction};
 
 /// How many of the clients' keys one tick looks at.
 const LOCAL_KEYS_PER_TICK: usize = 2000;
@@ -76,12 +76,6 @@ impl Node {
         }
     }
 
-    pub(crate) fn note_local_key(&mut self, actor: Option<Slot>, db: usize, key: &[u8]) {
-        if actor.is_some_and(|slot| !self.sessions[slot].is(State::MASTER)) {
-            self.replication.local_keys.insert((db, key.to_vec()));
-        }
-    }
-
     pub(super) fn expire_local_keys(&mut self) {
         let replication = &mut self.replication;
         let after = (Bound::Excluded(std::mem::take(&mut replication.local_cursor)), Bound::Unbounded);
@@ -99,9 +93,17 @@ impl Node {
         self.deliver(None);
         self.journal.end_unit(false);
     }
+}
+
+impl Replication {
+    pub(crate) fn note_local_key(&mut self, sessions: &Sessions, actor: Option<Slot>, db: usize, key: &[u8]) {
+        if actor.is_some_and(|slot| !sessions[slot].is(State::MASTER)) {
+            self.local_keys.insert((db, key.to_vec()));
+        }
+    }
 
     pub(crate) fn local_key_count(&self) -> usize {
-        self.replication.local_keys.len()
+        self.local_keys.len()
     }
 }
 

@@ -70,7 +70,7 @@ pub fn failover(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::new(format!("ERR {refusal}")));
     }
     if node.config.failover_managed && !is_forced {
-        node.start_switch(target.map(|(host, port)| format!("{host}:{port}")), timeout, None)?;
+        node.shard().start_switch(target.map(|(host, port)| format!("{host}:{port}")), timeout, None)?;
         return call.ok();
     }
     node.member.refuse_if_managed("FAILOVER FORCE")?;

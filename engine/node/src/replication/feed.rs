@@ -12,11 +12,14 @@ use redoubt_replication::Backlog;
 use super::{Offer, random_replid};
 use crate::{
     Lane,
+    clock::Clock,
     config::Config,
     persistence::{Destination, Dump, Plan},
     prelude::*,
+    replication::Replication,
     session::ClientClass,
     spool::Spool,
+    views::Feeder,
 };
 
 /// How many full syncs run at once. Further replicas wait.
@@ -237,14 +240,14 @@ fn copy(backlog: &Backlog, offset: u64, most: u64, out: &mut Vec<u8>) -> u64 {
     offset + count
 }
 
-impl Node {
+impl Feeder<'_> {
     /// Moves the journal's new units to the backlog, and from there to the replicas.
     pub(super) fn feed_replicas(&mut self, host: &mut dyn Host) {
         if std::mem::take(&mut self.replication.wants_acks) && self.replication.is_master() {
             self.journal.replicas.insert_unit(b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n");
         }
         self.start_copies(host);
-        let (replication, config, mut window) = (&mut self.replication, &self.config, WINDOW_BYTES);
+        let (replication, config, mut window) = (&mut *self.replication, self.config, WINDOW_BYTES);
         let Some(backlog) = &mut replication.backlog else { return };
         self.journal.replicas.drain_units(|units, _| {
             backlog.append(units);
@@ -252,20 +255,20 @@ impl Node {
         });
         let mut kept = backlog.end().saturating_sub(config.repl_backlog_size as u64);
         for feed in &mut replication.feeds {
-            feed.step_copy(&mut self.keyspace, &mut self.sessions, host, config.rdb_key_save_delay);
+            feed.step_copy(self.keyspace, self.sessions, host, config.rdb_key_save_delay);
             let Some(slot) = feed.slot else { continue };
             let before = self.sessions[slot].unsent_bytes();
-            feed.send(slot, &mut self.sessions, host, backlog, window);
+            feed.send(slot, self.sessions, host, backlog, window);
             self.stats.stream_output_bytes += (self.sessions[slot].unsent_bytes() - before) as u64;
             match feed.check_limits(backlog.end(), config, self.sessions.now) {
                 Ok(()) => feed.spill(host, backlog, config),
-                Err(cause) => feed.close(&mut self.sessions, &cause),
+                Err(cause) => feed.close(self.sessions, &cause),
             }
             kept = if feed.needs_stream() { kept.min(feed.cursor) } else { kept };
         }
         backlog.trim(kept);
         for feed in replication.feeds.extract_if(.., |feed| feed.slot.is_none()) {
-            feed.discard(&mut self.keyspace, host);
+            feed.discard(self.keyspace, host);
         }
     }
 
@@ -285,9 +288,9 @@ impl Node {
                 has_functions: !offer.leaves_out_functions,
             };
             let (dump, mark) =
-                (self.start_dump(host, plan), offer.reads_marked.then(|| random_replid(host).to_string()));
+                (self.dumper().start_dump(host, plan), offer.reads_marked.then(|| random_replid(host).to_string()));
             self.journal.replicas.restart(self.replication.is_master());
-            let keys = if offer.reads_key_count { format!(" {}", self.key_count()) } else { String::new() };
+            let keys = if offer.reads_key_count { format!(" {}", self.keyspace.key_count()) } else { String::new() };
             let feed = &mut self.replication.feeds[index];
             let answer =
                 feed.is_psync.then(|| format!("+FULLRESYNC {} {offset}{keys}\r\n", self.replication.history.replid));
@@ -299,7 +302,7 @@ impl Node {
 
     /// Pings, times replicas out, and frees a backlog that nobody has needed for long.
     pub(super) fn tick_feeds(&mut self, host: &mut dyn Host) {
-        let (now, replication, config) = (self.clock.steady_millis(), &mut self.replication, &self.config);
+        let (now, replication, config) = (self.clock.steady_millis(), &mut *self.replication, self.config);
         let is_ping_due = now - replication.last_ping >= Millis::from(config.repl_ping_replica_period) * 1000;
         // During a pause someone may be waiting for the offsets to meet.
         if is_ping_due && replication.is_master() && !replication.feeds.is_empty() && !self.pause.is_on() {
@@ -324,7 +327,7 @@ impl Node {
                 _ => now,
             };
             if now - heard > Millis::from(config.repl_timeout) * 1000 {
-                feed.close(&mut self.sessions, "it passed repl-timeout");
+                feed.close(self.sessions, "it passed repl-timeout");
             }
         }
         let is_unused = config.repl_backlog_ttl > 0 && now - replication.last_feed > config.repl_backlog_ttl * 1000;
@@ -333,10 +336,12 @@ impl Node {
             replication.backlog = None;
             self.journal.replicas.rewind(self.journal.replicas.offset());
             self.journal.replicas.restart(false);
-            self.forget_lineage(host);
+            self.replication.forget_lineage(self.keyspace, self.sessions, host);
         }
     }
+}
 
+impl Node {
     pub(super) fn take_ack(&mut self, slot: Slot, offset: u64, synced: Option<u64>) {
         let (now, end) = (self.clock.steady_millis(), self.journal.replicas.offset());
         let Some(feed) = self.replication.feeds.iter_mut().find(|feed| feed.slot == Some(slot)) else { return };
@@ -349,29 +354,30 @@ impl Node {
             self.refresh_role();
         }
     }
+}
 
+impl Replication {
     /// They come back, and learn of whatever has changed.
-    pub(crate) fn drop_feeds(&mut self, host: &mut dyn Host) {
-        for feed in self.replication.feeds.drain(..) {
-            feed.slot.into_iter().for_each(|slot| self.sessions.doom(slot));
-            feed.discard(&mut self.keyspace, host);
+    pub(crate) fn drop_feeds(&mut self, keyspace: &mut Keyspace, sessions: &mut Sessions, host: &mut dyn Host) {
+        for feed in self.feeds.drain(..) {
+            feed.slot.into_iter().for_each(|slot| sessions.doom(slot));
+            feed.discard(keyspace, host);
         }
     }
 
-    pub(super) fn good_replicas(&self) -> usize {
-        let is_recent =
-            |feed: &&Feed| (self.clock.steady_millis() - feed.last_ack) / 1000 <= self.config.min_replicas_max_lag;
-        self.replication.feeds.iter().filter(|feed| feed.is_online()).filter(is_recent).count()
+    pub(super) fn good_replicas(&self, clock: &Clock, config: &Config) -> usize {
+        let is_recent = |feed: &&Feed| (clock.steady_millis() - feed.last_ack) / 1000 <= config.min_replicas_max_lag;
+        self.feeds.iter().filter(|feed| feed.is_online()).filter(is_recent).count()
     }
 
     /// The memory of the backlog up to its size, and what replicas hold beyond that.
-    pub(crate) fn replication_bytes(&self) -> [usize; 2] {
-        let backlog = self.replication.backlog.as_ref().map_or(0, Backlog::allocated_bytes);
+    pub(crate) fn held_bytes(&self, config: &Config, sessions: &Sessions) -> [usize; 2] {
+        let backlog = self.backlog.as_ref().map_or(0, Backlog::allocated_bytes);
         let own = |feed: &Feed| {
-            let window = feed.slot.map_or(0, |slot| self.sessions[slot].output.capacity());
+            let window = feed.slot.map_or(0, |slot| sessions[slot].output.capacity());
             window + feed.spools().map(|spool| spool.memory_bytes()).sum::<usize>()
         };
-        let kept = backlog.min(self.config.repl_backlog_size);
-        [kept, backlog - kept + self.replication.feeds.iter().map(own).sum::<usize>()]
+        let kept = backlog.min(config.repl_backlog_size);
+        [kept, backlog - kept + self.feeds.iter().map(own).sum::<usize>()]
     }
 }

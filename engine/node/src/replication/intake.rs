@@ -134,13 +134,13 @@ impl Node {
         let outcome = load.outcome.take().unwrap_or(Ok(())).and_then(|()| self.adopt_load(host, &mut load, position));
         host.submit(Lane::Intake, Box::new(move || drop(load)));
         outcome.map_err(|cause| {
-            self.delay_next_sync();
+            self.replication.delay_next_sync(&self.clock);
             format!("cannot load the master's data: {cause}")
         })
     }
 
     fn submit_load(&mut self, host: &mut dyn Host) {
-        let (used, is_empty) = (self.used_memory(host), self.key_count() == 0);
+        let (used, is_empty) = (self.memory.used(&self.keyspace, host), self.keyspace.key_count() == 0);
         let Some(intake) = loading(&mut self.replication.upstream).filter(|intake| intake.here.is_some()) else {
             return;
         };
@@ -159,7 +159,7 @@ impl Node {
         let (Some(mut load), (back, away)) = (intake.here.take(), channel()) else { return };
         let (steps, keys) = if self.config.key_load_delay == 0 { (JOB_STEPS, STEP_KEYS) } else { (1, 1) };
         intake.away = Some(away);
-        self.pace_load(host);
+        crate::persistence::pace_load(&self.config, host);
         let work = move || {
             for _ in 0..steps {
                 if load.outcome.is_none() {
@@ -173,25 +173,27 @@ impl Node {
 
     /// The files keep the old data, and its position, until new data replaces them.
     fn drop_old_data(&mut self, host: &mut dyn Host) {
-        if self.key_count() > 0 {
+        if self.keyspace.key_count() > 0 {
             tracing::warn!("Dropping the old data, since there is no room for the master's beside it");
         }
-        self.drop_feeds(host);
+        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
         self.leave_files(host);
         self.keyspace.flush(None, true);
         self.end_replacement(host);
-        self.set_position(Position::default());
+        self.replication.set_position(&mut self.journal, &self.keyspace, Position::default());
         self.member.is_warm = false;
         self.refresh_role();
     }
 
     fn adopt_load(&mut self, host: &mut dyn Host, load: &mut Load, position: Position) -> Result<(), String> {
-        self.replace_libraries(host, &load.libraries).map_err(|error| format!("a function library: {error}"))?;
-        self.drop_feeds(host);
+        self.scripting
+            .replace_libraries(host, &load.libraries)
+            .map_err(|error| format!("a function library: {error}"))?;
+        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
         self.leave_files(host);
         self.keyspace.adopt(&mut load.keyspace);
         self.end_replacement(host);
-        self.set_position(position);
+        self.replication.set_position(&mut self.journal, &self.keyspace, position);
         self.replication.local_keys.clear();
         self.rewrite_files(host, load.loader.loaded());
         tracing::info!("MASTER <-> REPLICA sync: Finished with success, with {} keys", load.loader.loaded());

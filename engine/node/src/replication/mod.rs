@@ -12,6 +12,7 @@ mod psync;
 mod report;
 mod upstream;
 
+use redoubt_keyspace::Keyspace;
 use std::collections::BTreeSet;
 
 pub use apply::belongs_in_stream;
@@ -23,7 +24,7 @@ use redoubt_replication::{Backlog, History, Position, ReplId, Role};
 pub use report::info;
 
 use self::{acks::AckWait, failover::Failover, feed::Feed, upstream::Upstream};
-use crate::prelude::*;
+use crate::{journal::Journal, prelude::*};
 
 pub const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
 pub const MASTER_DOWN: Error =
@@ -83,6 +84,37 @@ impl Replication {
     pub fn refusal(&self, flags: Flags) -> Option<&Error> {
         self.write_refusal.as_ref().filter(|_| flags.contains(WRITE))
     }
+
+    /// How far along the stream the data is, if it follows one.
+    pub(crate) fn position(&self, journal: &Journal) -> Option<Position> {
+        let (History { replid, epoch, .. }, track) = (self.history.clone(), &journal.replicas);
+        self.backlog.as_ref().map(|_| Position { epoch, replid, offset: track.offset(), db: track.db })
+    }
+
+    /// Takes up the stream at `position`, with none of what came before.
+    pub(crate) fn set_position(&mut self, journal: &mut Journal, keyspace: &Keyspace, position: Position) {
+        self.history = History { replid: position.replid, earlier: None, epoch: position.epoch };
+        self.backlog = Some(Backlog::starting_at(position.offset));
+        journal.replicas.rewind(position.offset);
+        journal.replicas.db = if position.db < keyspace.databases() { position.db } else { 0 };
+    }
+
+    /// The data has changed in a way that the stream does not show, so no other copy can go on from it.
+    pub(crate) fn forget_lineage(&mut self, keyspace: &mut Keyspace, sessions: &mut Sessions, host: &mut dyn Host) {
+        self.drop_feeds(keyspace, sessions, host);
+        (self.history.replid, self.history.earlier) = (random_replid(host), None);
+    }
+
+    /// When there is next something to do that nothing will wake the loop for, on the steady clock.
+    pub(crate) fn deadline(&self, journal: &Journal, sessions: &Sessions) -> Option<Millis> {
+        let Replication { upstream, failover, feeds, .. } = self;
+        let end = journal.replicas.offset();
+        let feeds = feeds.iter().filter_map(|feed| feed.deadline(sessions, end));
+        feeds
+            .chain(upstream.as_ref().and_then(Upstream::deadline))
+            .chain(failover.as_ref().and_then(Failover::deadline))
+            .min()
+    }
 }
 
 pub fn random_replid(host: &mut dyn Host) -> ReplId {
@@ -103,24 +135,10 @@ impl Node {
         self.persistence.loading.is_none() && (self.replication.is_master() || self.replication.has_synced)
     }
 
-    /// How far along the stream the data is, if it follows one.
-    pub(crate) fn position(&self) -> Option<Position> {
-        let (History { replid, epoch, .. }, track) = (self.replication.history.clone(), &self.journal.replicas);
-        self.replication.backlog.as_ref().map(|_| Position { epoch, replid, offset: track.offset(), db: track.db })
-    }
-
-    /// Takes up the stream at `position`, with none of what came before.
-    pub(crate) fn set_position(&mut self, position: Position) {
-        self.replication.history = History { replid: position.replid, earlier: None, epoch: position.epoch };
-        self.replication.backlog = Some(Backlog::starting_at(position.offset));
-        self.journal.replicas.rewind(position.offset);
-        self.journal.replicas.db = if position.db < self.keyspace.databases() { position.db } else { 0 };
-    }
-
     /// Takes the role that the settings give, once the data has been loaded with what it `stored` of its position.
     pub(crate) fn start_replication(&mut self, host: &mut dyn Host, stored: Option<Position>) -> Result<(), String> {
         match stored {
-            Some(position) => self.set_position(position),
+            Some(position) => self.replication.set_position(&mut self.journal, &self.keyspace, position),
             None => self.replication.history.replid = random_replid(host),
         }
         self.replication.last_feed = self.clock.steady_millis();
@@ -137,8 +155,8 @@ impl Node {
 
     /// Goes on from its data under a new id, so that those who followed the old one that far can follow it.
     pub(crate) fn become_master(&mut self, host: &mut dyn Host) {
-        self.end_upstream(host);
-        self.drop_feeds(host);
+        self.replication.end_upstream(&mut self.journal, &mut self.links, &mut self.sessions, host);
+        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
         let (replication, offset) = (&mut self.replication, self.journal.replicas.offset());
         replication.history.branch(random_replid(host), offset);
         replication.history.earlier.take_if(|(replid, _)| *replid == ReplId::NONE || replication.backlog.is_none());
@@ -172,23 +190,17 @@ impl Node {
 
     pub(crate) fn become_fenced(&mut self, host: &mut dyn Host) {
         self.stop_writing(host);
-        self.drop_feeds(host);
+        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
         self.replication.is_fenced = true;
         self.refresh_role();
     }
 
     /// From here on the stream grows only by what a master sends.
     fn stop_writing(&mut self, host: &mut dyn Host) {
-        self.send_proxies_away();
-        self.end_upstream(host);
+        self.clients().send_proxies_away();
+        self.replication.end_upstream(&mut self.journal, &mut self.links, &mut self.sessions, host);
         self.journal.replicas.drop_open_unit();
         self.journal.replicas.restart(false);
-    }
-
-    /// The data has changed in a way that the stream does not show, so no other copy can go on from it.
-    pub(crate) fn forget_lineage(&mut self, host: &mut dyn Host) {
-        self.drop_feeds(host);
-        (self.replication.history.replid, self.replication.history.earlier) = (random_replid(host), None);
     }
 
     /// Works out what the role allows. Call it after any change of role, link, lease, replicas or settings.
@@ -197,7 +209,7 @@ impl Node {
         let is_cut_off = self.replication.upstream.as_ref().is_some_and(|upstream| !upstream.is_streaming());
         let lacks_replicas = config.min_replicas_to_write > 0
             && config.min_replicas_max_lag > 0
-            && self.good_replicas() < config.min_replicas_to_write;
+            && self.replication.good_replicas(&self.clock, &self.config) < config.min_replicas_to_write;
         self.replication.write_refusal = match role {
             Role::Replica => config.replica_read_only.then_some(READ_ONLY),
             Role::Master if config.awaiting_data => Some(crate::bootstrap::IMPORTING),
@@ -223,7 +235,7 @@ impl Node {
             self.tend_failover(host);
         }
         if self.replication.backlog.is_some() {
-            self.feed_replicas(host);
+            self.feeder().feed_replicas(host);
         }
         if !self.replication.ack_waits.is_empty() {
             self.answer_ack_waits();
@@ -233,21 +245,11 @@ impl Node {
     /// Does the work that needs only the cron's precision.
     pub(crate) fn tick_replication(&mut self, host: &mut dyn Host) {
         if self.replication.backlog.is_some() {
-            self.tick_feeds(host);
+            self.feeder().tick_feeds(host);
+            self.prune_fed(host);
             self.refresh_role();
         }
         self.expire_local_keys();
-    }
-
-    /// When there is next something to do that nothing will wake the loop for, on the steady clock.
-    pub(crate) fn replication_deadline(&self) -> Option<Millis> {
-        let Replication { upstream, failover, feeds, .. } = &self.replication;
-        let end = self.journal.replicas.offset();
-        let feeds = feeds.iter().filter_map(|feed| feed.deadline(&self.sessions, end));
-        feeds
-            .chain(upstream.as_ref().and_then(Upstream::deadline))
-            .chain(failover.as_ref().and_then(Failover::deadline))
-            .min()
     }
 
     /// A client is leaving.

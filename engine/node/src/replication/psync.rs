@@ -4,7 +4,7 @@ use redoubt_base::number::{parse_i64, parse_u64};
 use redoubt_replication::{Backlog, Epoch, MAX_NAME_BYTES, ReplId, Role};
 
 use super::{feed::Feed, random_replid};
-use crate::prelude::*;
+use crate::{journal::Journal, prelude::*, replication::Replication};
 
 /// What a replica has said of itself.
 #[derive(Clone, Default)]
@@ -78,11 +78,14 @@ pub fn sync(node: &mut Node, call: &mut Call) -> Result {
     };
     let offer = node.sessions[call.client].offer.as_deref().cloned().unwrap_or_default();
     refuse_unless_able(node, &offer)?;
-    let resumption = wanted.and_then(|(replid, next)| node.resumable(replid, next));
+    let resumption = wanted.and_then(|(replid, next)| node.replication.resumable(&node.journal, replid, next));
     if node.replication.backlog.is_none() {
         node.start_backlog(call.host);
     }
-    node.release(call.client);
+    if let Some((name, _)) = &offer.member {
+        node.record_feed(call.host, name);
+    }
+    node.clients().release(call.client);
     let session = &mut node.sessions[call.client];
     session.state.insert(State::REPLICA);
     let mut feed = Feed::new(session, offer, wanted.is_some(), node.clock.steady_millis());
@@ -122,7 +125,7 @@ fn refuse_unless_able(node: &Node, offer: &Offer) -> Result {
     if replication.failover.is_some() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     }
-    let has_moved_on = offer.member.as_ref().is_some_and(|(_, epoch)| !node.leads(*epoch));
+    let has_moved_on = offer.member.as_ref().is_some_and(|(_, epoch)| !node.member.leads(&node.replication, *epoch));
     if replication.role() == Role::Fenced || has_moved_on {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC from a member that is not the master of its shard"));
     }
@@ -135,14 +138,16 @@ fn refuse_unless_able(node: &Node, offer: &Offer) -> Result {
     Ok(())
 }
 
-impl Node {
+impl Replication {
     /// The offset from which a replica can go on, if it can. `next` counts from one.
-    fn resumable(&self, replid: &[u8], next: i64) -> Option<u64> {
-        let (offset, backlog) = (u64::try_from(next).ok()?.checked_sub(1)?, self.replication.backlog.as_ref()?);
-        let is_held = (backlog.start()..=self.journal.replicas.offset()).contains(&offset);
-        (is_held && self.replication.history.includes(ReplId::parse(replid)?, offset)).then_some(offset)
+    fn resumable(&self, journal: &Journal, replid: &[u8], next: i64) -> Option<u64> {
+        let (offset, backlog) = (u64::try_from(next).ok()?.checked_sub(1)?, self.backlog.as_ref()?);
+        let is_held = (backlog.start()..=journal.replicas.offset()).contains(&offset);
+        (is_held && self.history.includes(ReplId::parse(replid)?, offset)).then_some(offset)
     }
+}
 
+impl Node {
     /// Earlier writes were never in a stream, so the id is a new one.
     pub(crate) fn start_backlog(&mut self, host: &mut dyn Host) {
         (self.replication.history.replid, self.replication.history.earlier) = (random_replid(host), None);

@@ -7,20 +7,16 @@ use super::{
     intake::Intake,
     upstream::{Stage, Upstream},
 };
-use crate::{prelude::*, report::Fields};
+use crate::{prelude::*, replication::Replication, report::Fields};
 
-impl Node {
+impl Replication {
     pub(crate) fn role_name(&self) -> &'static str {
-        if self.replication.is_master() { "master" } else { "replica" }
+        if self.is_master() { "master" } else { "replica" }
     }
 
     /// The load of a full sync, if one is under way.
     pub(crate) fn sync_load(&self) -> Option<&Intake> {
-        if let Some(Upstream { stage: Stage::Loading(intake), .. }) = &self.replication.upstream {
-            Some(intake)
-        } else {
-            None
-        }
+        if let Some(Upstream { stage: Stage::Loading(intake), .. }) = &self.upstream { Some(intake) } else { None }
     }
 }
 
@@ -61,7 +57,7 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let feeds = || replication.feeds.iter().filter(|feed| feed.slot.is_some());
     out.add("connected_slaves", feeds().count());
     if config.min_replicas_to_write > 0 && config.min_replicas_max_lag > 0 {
-        out.add("min_slaves_good_slaves", node.good_replicas());
+        out.add("min_slaves_good_slaves", node.replication.good_replicas(&node.clock, &node.config));
     }
     for (index, feed) in feeds().enumerate() {
         let (port, state, lag) =

@@ -6,8 +6,12 @@ use redoubt_resp::Frame;
 
 use super::intake::Intake;
 use crate::{
-    links::{Event, LinkId, Login, Owner, Target, outcome},
+    clock::Clock,
+    journal::Journal,
+    links::Links,
+    links::{Event, LinkId, Owner, Target, outcome},
     prelude::*,
+    replication::Replication,
 };
 
 /// In milliseconds: the first and the longest rest between tries, and the longest for a member, whose master's return
@@ -85,16 +89,6 @@ impl Upstream {
 }
 
 impl Node {
-    /// How a member logs in to another.
-    pub(crate) fn member_login(&self) -> Login {
-        let (user, password) = (self.config.masteruser.clone(), self.config.masterauth.clone());
-        match (self.config.failover_managed && !self.config.internal_users.is_empty(), password.is_empty()) {
-            (true, _) => Login::Proven { user, password },
-            (false, false) => Login::Auth { user, password },
-            (false, true) => Login::None,
-        }
-    }
-
     pub(super) fn tend_upstream(&mut self, host: &mut dyn Host) {
         if let Err(cause) = self.step_upstream(host) {
             self.break_link(host, &cause);
@@ -130,7 +124,8 @@ impl Node {
             Stage::Loading(_) => self.continue_load(host)?,
             Stage::Streaming => self.resume_stream(),
         }
-        let (synced, has_base) = (self.synced_stream_offset(), self.is_logged());
+        let (synced, has_base) =
+            (self.persistence.synced_stream_offset(&self.config), self.persistence.is_logged(&self.config));
         let Some(upstream) = &mut self.replication.upstream else { return Ok(()) };
         if let Some(slot) = upstream.slot {
             let is_held = self.sessions[slot].is(State::THROTTLED | State::POSTPONED);
@@ -157,7 +152,7 @@ impl Node {
     }
 
     fn greet(&mut self) {
-        let (login, join) = (self.member_login(), self.member.join_call());
+        let (login, join) = (self.config.member_login(), self.member.join_call());
         let Some(upstream) = &mut self.replication.upstream else { return };
         let link = self.links.open(Owner::Upstream, Target { host: upstream.host.clone(), port: upstream.port, login });
         let (port, address) = (self.config.announced_port().to_string(), &self.config.replica_announce_ip);
@@ -178,7 +173,7 @@ impl Node {
         if *awaited > 0 || (self.config.failover_managed && !self.take_join_reply(host, outcome(reply))?) {
             return Ok(());
         }
-        let position = self.position().filter(|position| position.replid != ReplId::NONE);
+        let position = self.replication.position(&self.journal).filter(|position| position.replid != ReplId::NONE);
         let (Some(upstream), Some(slot)) = (&mut self.replication.upstream, self.links.detach(link)) else {
             return Err("the connection was closed".into());
         };
@@ -242,7 +237,7 @@ impl Node {
         tracing::info!("Successful partial resynchronization with master");
         if let Some(replid) = replid.filter(|replid| *replid != self.replication.history.replid) {
             self.replication.history.branch(replid, self.journal.replicas.offset());
-            self.drop_feeds(host);
+            self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
         }
         self.begin_stream();
     }
@@ -278,7 +273,7 @@ impl Node {
 
     /// Ends the link and any sync, to try again soon.
     pub(crate) fn break_link(&mut self, host: &mut dyn Host, cause: &str) {
-        self.close_upstream(host);
+        self.replication.close_upstream(&mut self.links, &mut self.sessions, host);
         self.rest_upstream(cause);
     }
 
@@ -297,27 +292,35 @@ impl Node {
         self.journal.replicas.drop_open_unit();
         self.refresh_role();
     }
+}
 
+impl Replication {
     /// A sync that failed for what it held would fail again at once, and costs the master much.
-    pub(super) fn delay_next_sync(&mut self) {
-        let retry_at = self.clock.steady_millis() + 5 * LAST_RETRY_MILLIS;
-        self.replication.upstream.iter_mut().for_each(|upstream| upstream.retry_at = retry_at);
+    pub(super) fn delay_next_sync(&mut self, clock: &Clock) {
+        let retry_at = clock.steady_millis() + 5 * LAST_RETRY_MILLIS;
+        self.upstream.iter_mut().for_each(|upstream| upstream.retry_at = retry_at);
     }
 
-    fn close_upstream(&mut self, host: &mut dyn Host) {
-        let Some(upstream) = &mut self.replication.upstream else { return };
-        upstream.slot.take().into_iter().for_each(|slot| self.sessions.doom(slot));
+    fn close_upstream(&mut self, links: &mut Links, sessions: &mut Sessions, host: &mut dyn Host) {
+        let Some(upstream) = &mut self.upstream else { return };
+        upstream.slot.take().into_iter().for_each(|slot| sessions.doom(slot));
         match std::mem::take(&mut upstream.stage) {
-            Stage::Greeting(link, _) => self.links.close(link),
+            Stage::Greeting(link, _) => links.close(link),
             Stage::Receiving(_, intake) | Stage::Loading(intake) => intake.discard(host),
             Stage::Resting | Stage::Asking(_) | Stage::Streaming => {}
         }
     }
 
-    pub(super) fn end_upstream(&mut self, host: &mut dyn Host) {
-        self.close_upstream(host);
-        if self.replication.upstream.take().is_some() {
-            self.journal.replicas.drop_open_unit();
+    pub(super) fn end_upstream(
+        &mut self,
+        journal: &mut Journal,
+        links: &mut Links,
+        sessions: &mut Sessions,
+        host: &mut dyn Host,
+    ) {
+        self.close_upstream(links, sessions, host);
+        if self.upstream.take().is_some() {
+            journal.replicas.drop_open_unit();
         }
     }
 }

@@ -5,7 +5,7 @@ use std::{
     fmt::Write,
 };
 
-use crate::prelude::*;
+use crate::{clock::Clock, config::Config, prelude::*};
 
 /// How many seconds with a delay are kept for each kind of event.
 const MAX_SAMPLES: usize = 160;
@@ -47,16 +47,13 @@ impl Latency {
     fn series(&self, event: &[u8]) -> Option<&Series> {
         self.0.get(std::str::from_utf8(event).ok()?)
     }
-}
 
-impl Node {
-    pub(crate) fn note_latency(&mut self, event: &'static str, nanos: u64) {
-        let (threshold, millis) = (self.config.latency_monitor_threshold, nanos / 1_000_000);
+    pub(crate) fn note(&mut self, clock: &Clock, config: &Config, event: &'static str, nanos: u64) {
+        let (threshold, millis) = (config.latency_monitor_threshold, nanos / 1_000_000);
         if threshold == 0 || millis < threshold {
             return;
         }
-        let (series, second, millis) =
-            (self.latency.0.entry(event).or_default(), self.clock.micros() / 1_000_000, millis as i64);
+        let (series, second, millis) = (self.0.entry(event).or_default(), clock.micros() / 1_000_000, millis as i64);
         series.worst = series.worst.max(millis);
         match series.samples.back_mut() {
             Some((latest, worst)) if *latest == second => *worst = millis.max(*worst),

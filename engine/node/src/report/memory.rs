@@ -43,7 +43,8 @@ pub struct Breakdown {
 
 impl Breakdown {
     pub fn of(node: &mut Node, host: &dyn Host) -> Self {
-        let (used, allocated, startup) = (node.used_memory(host), host.allocated_bytes(), node.memory.startup_bytes);
+        let (used, allocated, startup) =
+            (node.memory.used(&node.keyspace, host), host.allocated_bytes(), node.memory.startup_bytes);
         let summaries = (0..node.keyspace.databases()).map(|db| (db, node.keyspace.summary(db, node.clock.now)));
         let summaries: Vec<_> = summaries.filter(|(_, summary)| summary.keys > 0).collect();
         let tables: Vec<_> = summaries.iter().map(|(db, summary)| (*db, summary.table_bytes)).collect();
@@ -107,8 +108,8 @@ fn stats(node: &mut Node, call: &mut Call) -> Result {
         ("peak.allocated", memory.peak),
         ("total.allocated", memory.used),
         ("startup.allocated", memory.startup),
-        ("replication.backlog", node.replication_bytes()[0]),
-        ("clients.slaves", node.replication_bytes()[1]),
+        ("replication.backlog", node.replication.held_bytes(&node.config, &node.sessions)[0]),
+        ("clients.slaves", node.replication.held_bytes(&node.config, &node.sessions)[1]),
         ("clients.normal", memory.clients),
         ("cluster.links", 0),
         ("aof.buffer", 0),

@@ -7,7 +7,7 @@ use redoubt_persist::rdb::payload;
 use redoubt_script::{LoadHost, LogLevel, RestorePolicy};
 
 use super::{ALL_SHARDS, ONE_SHARD, Source, discard, flushes_lazily, kill, run, runner, script_error};
-use crate::prelude::*;
+use crate::{prelude::*, scripting::Scripting};
 
 const NO_FUNCTION: Error = Error::fixed("ERR Function not found");
 
@@ -57,22 +57,22 @@ impl LoadHost for Loading<'_> {
     }
 }
 
-impl Node {
+impl Scripting {
     /// Adds a library from a file.
     pub(crate) fn load_library(&mut self, host: &dyn Host, code: &[u8], replace: bool) -> Result {
-        self.scripting.libraries().load(code, replace, &mut Loading(host)).map_err(script_error)?;
-        self.scripting.recount_functions();
+        self.libraries().load(code, replace, &mut Loading(host)).map_err(script_error)?;
+        self.recount_functions();
         Ok(())
     }
 
     /// Replaces all the libraries, or on failure none.
     pub(crate) fn replace_libraries(&mut self, host: &dyn Host, sources: &[Vec<u8>]) -> Result {
-        let old = self.scripting.libraries.take();
+        let old = self.libraries.take();
         let outcome = sources.iter().try_for_each(|code| self.load_library(host, code, false));
         if outcome.is_err() {
-            self.scripting.libraries = old;
+            self.libraries = old;
         }
-        self.scripting.recount_functions();
+        self.recount_functions();
         outcome
     }
 }

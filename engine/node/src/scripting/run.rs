@@ -122,7 +122,7 @@ impl Run<'_> {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
         if let Some(keys) = &mut self.keys {
-            self.node.route_in_script(self.client, command, args, keys)?;
+            self.node.router().route_in_script(self.client, command, args, keys)?;
         }
         if self.node.replication.stale_refusal.is_some() && !command.has(STALE) {
             return Err(Error::fixed("ERR Can not execute the command on a stale replica"));

@@ -124,7 +124,9 @@ fn answer(node: &mut Node, call: &mut Call, handler: Handler) -> Result {
 }
 
 fn save(node: &mut Node, call: &mut Call) -> Result {
-    node.save_sentinel(call.host).map_err(|cause| Error::new(format!("ERR Failed to save config file: {cause}")))
+    node.sentry()
+        .save_sentinel(call.host)
+        .map_err(|cause| Error::new(format!("ERR Failed to save config file: {cause}")))
 }
 
 fn commit(node: &mut Node, call: &mut Call, handler: Handler) -> Result {

@@ -16,6 +16,7 @@ use crate::{
     prelude::*,
     pubsub::Reach,
     subscriptions::Kind,
+    views::Sentry,
 };
 
 /// How soon a save that failed is tried again, in milliseconds.
@@ -54,36 +55,19 @@ fn ip_of(address: &str) -> Option<String> {
     address.parse().ok().map(|address: SocketAddr| address.ip().to_canonical().to_string())
 }
 
-impl Node {
+impl Sentry<'_> {
     /// Saves the sentinel's state if it has changed.
     pub(crate) fn save_sentinel(&mut self, host: &mut dyn Host) -> Outcome {
         let Some(watcher) = self.sentinel.as_mut().filter(|watcher| watcher.machine.has_unsaved_state()) else {
             return Ok(());
         };
-        let saved = watcher.store.save(host, &self.config, &self.acl, &watcher.machine.state());
+        let saved = watcher.store.save(host, self.config, self.acl, &watcher.machine.state());
         match saved {
             Ok(()) => watcher.machine.saved(),
             Err(_) => watcher.next_save = self.clock.steady_millis() + SAVE_RETRY_MILLIS,
         }
         saved
             .map_err(|cause| format!("cannot save the sentinel's state in {}: {cause}", watcher.store.path().display()))
-    }
-
-    /// On the steady clock.
-    #[inline]
-    pub(crate) fn sentinel_deadline(&self) -> Option<Millis> {
-        self.sentinel.as_ref().map(|watcher| watcher.machine.next_deadline())
-    }
-
-    /// As INFO and HELLO give it.
-    pub(crate) fn mode(&self) -> &'static str {
-        if self.sentinel.is_some() {
-            "sentinel"
-        } else if self.config.cluster_enabled {
-            "cluster"
-        } else {
-            "standalone"
-        }
     }
 
     #[inline]
@@ -96,14 +80,14 @@ impl Node {
 
     fn feed_sentinel(&mut self, host: &mut dyn Host) {
         self.clock.read(host);
-        let (Some(watcher), now) = (&mut self.sentinel, self.clock.steady_millis()) else { return };
+        let (Some(watcher), now) = (&mut *self.sentinel, self.clock.steady_millis()) else { return };
         watcher.machine.set_time(now);
         while let Some((id, event)) = self.links.poll(Owner::Sentinel) {
             let Some(&link) = watcher.by_node_id.get(&id) else { continue };
             let event = match event {
                 Event::Opened => {
                     // One that has lost its connection already is about to say so.
-                    let Some(peer) = self.links.peer(&self.sessions, id) else { continue };
+                    let Some(peer) = self.links.peer(self.sessions, id) else { continue };
                     let Some((local_ip, remote_ip)) = ip_of(&peer.local_address).zip(ip_of(&peer.address)) else {
                         continue;
                     };
@@ -152,15 +136,28 @@ impl Node {
                 }
                 Output::Event(channel, text) => {
                     tracing::info!("{channel} {}", text.replace(char::is_control, " "));
-                    self.pubsub.publish(
-                        &mut self.sessions,
-                        Reach::All,
-                        Kind::Channel,
-                        channel.as_bytes(),
-                        text.as_bytes(),
-                    );
+                    self.pubsub.publish(self.sessions, Reach::All, Kind::Channel, channel.as_bytes(), text.as_bytes());
                 }
             }
+        }
+    }
+}
+
+impl Node {
+    /// On the steady clock.
+    #[inline]
+    pub(crate) fn sentinel_deadline(&self) -> Option<Millis> {
+        self.sentinel.as_ref().map(|watcher| watcher.machine.next_deadline())
+    }
+
+    /// As INFO and HELLO give it.
+    pub(crate) fn mode(&self) -> &'static str {
+        if self.sentinel.is_some() {
+            "sentinel"
+        } else if self.config.cluster_enabled {
+            "cluster"
+        } else {
+            "standalone"
         }
     }
 }

@@ -38,7 +38,7 @@ pub fn stats(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     }
     out.zeros("latest_fork_usec total_forks");
     out.add("migrate_cached_sockets", node.migrator.kept_links());
-    out.add("slave_expires_tracked_keys", node.local_key_count());
+    out.add("slave_expires_tracked_keys", node.replication.local_key_count());
     out.add("active_defrag_hits", keys.relocated);
     out.zeros("active_defrag_misses");
     out.add("active_defrag_key_hits", keys.relocated);

@@ -10,7 +10,7 @@ pub fn clients(node: &mut Node, _: &dyn Host, out: &mut Fields) {
         "connected_clients",
         node.sessions.iter().filter(|session| !session.is(State::REPLICA | State::BUS)).count(),
     );
-    out.add("cluster_connections", node.cluster_connections());
+    out.add("cluster_connections", node.cluster.connections(&node.sessions));
     out.add("maxclients", node.config.maxclients);
     out.add("client_recent_max_input_buffer", most(Session::input_bytes));
     out.add("client_recent_max_output_buffer", most(|session| session.output_peak.max(session.unsent_bytes())));
@@ -60,14 +60,14 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
         out.add(format_args!("{name}_bytes"), bytes);
     }
     out.add("mem_not_counted_for_evict", node.transient_bytes());
-    let [backlog, replicas] = node.replication_bytes();
+    let [backlog, replicas] = node.replication.held_bytes(&node.config, &node.sessions);
     out.add("mem_replication_backlog", backlog);
     out.add("mem_total_replication_buffers", backlog + replicas);
     out.add("mem_clients_slaves", replicas);
     out.add("mem_clients_normal", memory.clients);
     out.zeros("mem_cluster_links mem_aof_buffer");
     out.add("mem_allocator", &memory.process.allocator);
-    out.add("active_defrag_running", u8::from(node.memory.footprint.is_relocating()));
+    out.add("active_defrag_running", u8::from(node.memory.resident.is_relocating()));
     out.add("lazyfree_pending_objects", node.memory.pending_frees());
     out.add("lazyfreed_objects", node.memory.lazily_freed.saturating_sub(node.memory.pending_frees()));
 }

@@ -19,7 +19,7 @@ const MAX_PRESSED_NANOS: u64 = 20_000_000;
 const MAX_UNPURGED_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
-pub struct Footprint {
+pub struct Resident {
     relocation: Option<Relocation>,
     /// The allocator's holes that the last relocation could not close.
     stubborn_bytes: usize,
@@ -34,7 +34,7 @@ fn slack(bytes: usize) -> usize {
     (bytes / SLACK_FRACTION).max(MIN_SLACK_BYTES)
 }
 
-impl Footprint {
+impl Resident {
     pub fn is_relocating(&self) -> bool {
         self.relocation.is_some()
     }
