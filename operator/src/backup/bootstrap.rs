@@ -4,7 +4,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::is_older;
-use super::job::{DIGEST, JobState, Outside, SeenJob, job, place, source};
+use super::job::{DIGEST, JobState, Outside, SeenJob, errand, job, place, source};
 use super::one::{JobAction, START_SECONDS};
 use crate::api::{BackupPhase, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, Restore};
 use crate::decide::Cause;
@@ -69,6 +69,9 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
         Err(waiting) => return (waiting, None),
     };
     let wanted = job(seen.id.child(name.clone()), seen.id, seen.redoubt, seen.image, task, outside);
+    if let Some(advice) = seen.job.and_then(|job| job.stuck_pod(seen.now)) {
+        return (status(Phase::Failing, advice), None);
+    }
     let Some(own) = own else {
         return match seen.job {
             Some(other) if other.job.metadata.deletion_timestamp.is_none() => {
@@ -77,11 +80,16 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
             other => (copying(), other.is_none().then(|| JobAction::Create(wanted.into()))),
         };
     };
+    // Starting over drops what has been copied, so a new image is no reason to stop one that runs.
+    let is_outdated = match own.state() {
+        JobState::Running => errand(&own.job) != errand(&wanted),
+        _ => annotation(&own.job.metadata, DIGEST) != annotation(&wanted.metadata, DIGEST),
+    };
     match own.state() {
         JobState::Succeeded(report) => {
             (status(Phase::Opening, report.map_or("the data has been copied".into(), |it| it.message)), None)
         }
-        _ if annotation(&own.job.metadata, DIGEST) != annotation(&wanted.metadata, DIGEST) => {
+        _ if is_outdated => {
             (status(Phase::Copying, format!("starting Job {name} again for the new spec")), Some(JobAction::Delete))
         }
         JobState::Failed { cause, is_hopeless, at } => {

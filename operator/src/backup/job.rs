@@ -165,6 +165,20 @@ pub fn job(
     Job { metadata, spec: serde_json::from_value(spec).ok(), status: None }
 }
 
+/// What a Job is to do and with whose credentials, without how its pod is run.
+pub fn errand(job: &Job) -> Value {
+    let pod = json!(job.spec)["template"]["spec"].take();
+    let named = |list: &str, name| pod[list].as_array()?.iter().find(|item| item["name"] == name).cloned();
+    let (own, user) =
+        (named("containers", CONTAINER).unwrap_or_default(), named("volumes", "user").unwrap_or_default());
+    let (secret, claim) = (&user["secret"], &user["persistentVolumeClaim"]["claimName"]);
+    json!([own["command"], secret["secretName"], secret["items"], claim, pod["serviceAccountName"]])
+}
+
+pub fn has_failed(pod: &Pod) -> bool {
+    pod.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Failed"))
+}
+
 /// A Job that exists, with its pods and the latest warning about one that has not started.
 #[derive(Clone, Debug, Default)]
 pub struct SeenJob {
@@ -190,6 +204,12 @@ pub enum JobState {
 impl SeenJob {
     pub fn newest_pod(&self) -> Option<&Pod> {
         self.pods.iter().max_by_key(|pod| pod.metadata.creation_timestamp.clone())
+    }
+
+    /// Advice about a pod that was deleted long ago and has not gone. No other takes its place meanwhile.
+    pub fn stuck_pod(&self, now: Timestamp) -> Option<String> {
+        let pod = self.pods.iter().find(|pod| super::one::is_stuck(&pod.metadata, now))?.metadata.name.as_ref()?;
+        Some(format!("pod {pod} was deleted, and has not gone; if its node is down, delete it with --force"))
     }
 
     pub fn state(&self) -> JobState {
@@ -222,11 +242,20 @@ impl SeenJob {
                     at: exit.and_then(|exit| Some(exit.finished_at.as_ref()?.0)),
                 },
             },
+            // The Job's next pod may be refused.
+            None if pod.is_some_and(has_failed) => {
+                let ended = exit.and_then(|exit| exit.finished_at.as_ref());
+                let since = ended.or(pod
+                    .and_then(|pod| pod.metadata.creation_timestamp.as_ref())
+                    .filter(|_| self.warning.is_some()));
+                JobState::Starting(self.warning.clone(), since.map(|time| time.0))
+            }
             None if exit.is_some() || state.is_some_and(|state| state.running.is_some()) => JobState::Running,
             None => {
                 let waiting = state.and_then(|state| state.waiting.as_ref()?.message.clone());
                 let has_tried = self.job.status.as_ref().is_some_and(|status| status.failed > Some(0));
-                let since = pod.map(|pod| &pod.metadata).or((!has_tried).then_some(&self.job.metadata));
+                let is_held_up = !has_tried || self.warning.is_some();
+                let since = pod.map(|pod| &pod.metadata).or(is_held_up.then_some(&self.job.metadata));
                 let since = since.and_then(|meta| Some(meta.creation_timestamp.as_ref()?.0));
                 JobState::Starting(waiting.or(self.warning.clone()), since)
             }

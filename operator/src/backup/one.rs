@@ -91,7 +91,7 @@ fn describe(
 
 type Step = (BackupPhase, Cause, Option<JobAction>);
 
-fn is_stuck(meta: &ObjectMeta, now: Timestamp) -> bool {
+pub fn is_stuck(meta: &ObjectMeta, now: Timestamp) -> bool {
     meta.deletion_timestamp.as_ref().is_some_and(|time| is_older(Some(time.0), now, START_SECONDS))
 }
 
@@ -104,9 +104,7 @@ fn follow(own: &SeenJob, status: &mut RedoubtBackupStatus, now: Timestamp) -> St
             "NotStarted",
             format!("the pod of Job {name} did not start: {}", cause.as_deref().unwrap_or("no cause was given")),
         ),
-        JobState::Running if own.newest_pod().is_some_and(|pod| is_stuck(&pod.metadata, now)) => {
-            failed("Lost", format!("the pod of Job {name} was deleted, and has not gone; its node may be down"))
-        }
+        JobState::Running if let Some(advice) = own.stuck_pod(now) => failed("Lost", advice),
         JobState::Starting(Some(cause), _) => running(format!("the pod of Job {name} has not started: {cause}")),
         JobState::Starting(None, _) | JobState::Running => running(format!("Job {name} is taking it")),
         JobState::Failed { cause, .. } => failed("Failed", cause),
@@ -147,12 +145,13 @@ fn start(seen: &Seen, status: &mut RedoubtBackupStatus) -> Step {
     if redoubt.status.as_ref().is_none_or(|it| it.awaits_data || it.observed_generation < 0) {
         return (phase, Cause::new("Waiting", format!("waiting for Redoubt {name} to have its data")), None);
     }
-    if let Some(SeenJob { job, .. }) = seen.job {
+    if let Some(other @ SeenJob { job, .. }) = seen.job {
         let is_a_backups = controller_of(&job.metadata).is_some_and(|owner| owner.kind == RedoubtBackup::kind(&()));
         return match is_a_backups && !is_stuck(&job.metadata, now) {
             true => (phase, Cause::new("Waiting", format!("waiting for Job {} to go", job.name_any())), None),
             false => {
-                lacking("NameConflict", format!("Job {} is no backup's, or does not go; delete it", job.name_any()))
+                let advice = || format!("Job {} is no backup's, or does not go; delete it", job.name_any());
+                lacking("NameConflict", other.stuck_pod(now).unwrap_or_else(advice))
             }
         };
     }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::job::SeenJob;
 use super::one::JobAction;
-use super::{SCHEDULED_FOR, one, schedule, standing};
-use crate::api::{BackupPhase, Redoubt, RedoubtBackup};
+use super::{SCHEDULED_FOR, bootstrap, one, schedule, standing};
+use crate::api::{BackupPhase, BootstrapPhase, Redoubt, RedoubtBackup};
 use crate::fixtures::identity;
 use crate::transfer::Order;
 
@@ -165,7 +165,7 @@ fn no_backup_waits_for_ever_on_a_dead_node_or_a_strangers_job() {
     let status = json!({"containerStatuses": [container("transfer", json!({"running": {}}))]});
     let mut seen = running(
         &mut first,
-        json!({"metadata": {"deletionTimestamp": at("03-02T00:01").to_string()}, "status": status}),
+        json!({"metadata": {"name": "p", "deletionTimestamp": at("03-02T00:01").to_string()}, "status": status}),
     );
     assert!(step(&mut first, Some(&seen), "03-02T00:05").is_none() && first.phase() == BackupPhase::Running);
     assert!(step(&mut first, Some(&seen), "03-02T00:06").is_some() && first.phase() == BackupPhase::Failed);
@@ -202,4 +202,36 @@ fn a_job_follows_the_pod_template_whatever_else_is_wrong() {
     let pod = &job(json!({}))["spec"]["template"]["spec"];
     assert_eq!(json!([pod["nodeSelector"]["a"], pod["securityContext"]["fsGroup"]]), json!(["b", 7]));
     assert_eq!(job(json!({"port": 1})), job(json!({})));
+}
+
+#[test]
+fn a_backup_gives_up_if_the_pod_for_its_next_try_is_refused() {
+    let ended = json!({"terminated": {"exitCode": 1, "finishedAt": at("03-02T01:00").to_string()}});
+    let status = json!({"phase": "Failed", "containerStatuses": [container("transfer", ended)]});
+    let mut first = backup("first", json!({}));
+    let seen =
+        SeenJob { warning: Some("no quota".into()), ..running(&mut first, json!({"metadata": {}, "status": status})) };
+    assert!(step(&mut first, Some(&seen), "03-02T01:04").is_none() && first.phase() == BackupPhase::Running);
+    assert!(step(&mut first, Some(&seen), "03-02T01:05").is_some() && first.phase() == BackupPhase::Failed);
+}
+
+#[test]
+fn a_running_import_starts_over_for_another_source_but_not_for_another_image_and_tells_of_a_dead_node() {
+    let decide = |host: &str, image, job: Option<&SeenJob>| {
+        let (id, mut redoubt) = (identity(), instance(json!({}), json!({"awaitsData": true})));
+        redoubt.spec.bootstrap = serde_json::from_value(json!({"import": {"host": host}})).unwrap();
+        let (redoubt, now) = (&redoubt, at("03-02T01:00"));
+        let seen =
+            bootstrap::Seen { id: &id, redoubt, job, named: None, lag_bytes: Some(0), is_open: false, image, now };
+        let (status, action) = bootstrap::decide(&seen);
+        (status.unwrap().phase, action)
+    };
+    let (_, Some(JobAction::Create(job))) = decide("a", "old", None) else { panic!("no Job") };
+    let status = json!({"containerStatuses": [container("transfer", json!({"running": {}}))]});
+    let pods = vec![serde_json::from_value(json!({"metadata": {"name": "p"}, "status": status})).unwrap()];
+    let mut seen = SeenJob { job: *job, pods, warning: None };
+    assert!(matches!(decide("a", "new", Some(&seen)), (BootstrapPhase::Following, None)));
+    assert!(matches!(decide("b", "old", Some(&seen)), (_, Some(JobAction::Delete))));
+    seen.pods[0].metadata.deletion_timestamp = serde_json::from_value(json!(at("03-02T00:50").to_string())).unwrap();
+    assert!(matches!(decide("a", "old", Some(&seen)), (BootstrapPhase::Failing, None)));
 }

@@ -111,8 +111,9 @@ impl<'a> Events<'a> {
             }),
             ..Event::default()
         };
-        if let Err(error) = self.api.create(&PostParams::default(), &event).await {
-            let error = super::explain(&error);
+        let outcome = super::in_passing(self.api.create(&PostParams::default(), &event)).await;
+        if let Some(error) = outcome.map_or(Some("no answer".into()), |it| it.err().map(|error| super::explain(&error)))
+        {
             tracing::warn!(namespace = id.namespace, instance = id.name, error, "cannot write an Event");
         }
     }

@@ -135,6 +135,12 @@ fn note_watch_failure<T>(result: Result<T, controller::Error<Error, watcher::Err
     }
 }
 
+/// For a call that a pass can do without. Events and admission webhooks can be down when the rest of the API is not, and
+/// must not hold up a failover.
+async fn in_passing<T>(call: impl Future<Output = T>) -> Option<T> {
+    tokio::time::timeout(Duration::from_secs(2), call).await.ok()
+}
+
 async fn in_time(pass: impl Future<Output = Result<Action, Error>>) -> Result<Action, Error> {
     tokio::time::timeout(PASS_TIMEOUT, pass).await.map_err(|_| Error::Timeout)?
 }

@@ -11,7 +11,7 @@ use kube::api::{ListParams, PostParams};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
-use super::{explain, is_refusal};
+use super::{explain, in_passing, is_refusal};
 use crate::access::secret_names;
 use crate::api::RedoubtSpec;
 use crate::build;
@@ -100,7 +100,7 @@ pub async fn instance(
     )?;
     let (service, read_service, sentinel_service, proxy_service, headless_service) = services;
     Ok(Observed {
-        preflight_warning: reader.warning(preflight.ours().filter(|pod| !containers_ready(pod))).await?,
+        preflight_warning: reader.warning(preflight.ours().filter(|pod| !containers_ready(pod))).await,
         service,
         read_service,
         sentinel_service,
@@ -155,7 +155,7 @@ impl Reader<'_> {
             )?;
             let slot = Slot::of_pod(names, set.map(|set| &set.metadata), pod.clone());
             Ok::<_, kube::Error>(Seat {
-                warning: self.warning(slot.ours().filter(|pod| !is_ready(pod))).await?,
+                warning: self.warning(slot.ours().filter(|pod| !is_ready(pod))).await,
                 leaving: pod.filter(|_| slot == Slot::Leaving),
                 pod: slot,
                 claim: Slot::of_claim(self.id, claim),
@@ -165,7 +165,7 @@ impl Reader<'_> {
         group.seats = try_join_all(seats).await?;
         let absent = group.seats[..group.replicas()].iter().position(|seat| seat.pod == Slot::Absent);
         if let Some((set, ordinal)) = group.set.ours().zip(absent) {
-            group.refusal = self.refusal(set, names.pod(ordinal)).await;
+            group.refusal = in_passing(self.refusal(set, names.pod(ordinal))).await.flatten();
         }
         Ok(group)
     }
@@ -179,16 +179,16 @@ impl Reader<'_> {
     }
 
     /// Some causes, a volume that cannot be mounted among them, never appear in a pod's status.
-    async fn warning(&self, pod: Option<&Pod>) -> kube::Result<Option<String>> {
-        let Some(uid) = pod.and_then(|pod| pod.metadata.uid.as_ref()) else { return Ok(None) };
-        latest_warning(self.client, &self.id.namespace, uid).await
+    async fn warning(&self, pod: Option<&Pod>) -> Option<String> {
+        latest_warning(self.client, &self.id.namespace, pod?.metadata.uid.as_ref()?).await
     }
 }
 
-pub async fn latest_warning(client: &Client, namespace: &str, uid: &str) -> kube::Result<Option<String>> {
+/// It only words a diagnosis, so a failure to read it counts as none.
+pub async fn latest_warning(client: &Client, namespace: &str, uid: &str) -> Option<String> {
     let warnings = ListParams::default().fields(&format!("involvedObject.uid={uid},type=Warning"));
-    let events = Api::<Event>::namespaced(client.clone(), namespace).list(&warnings).await?;
+    let events = in_passing(Api::<Event>::namespaced(client.clone(), namespace).list(&warnings)).await?.ok()?;
     let time =
         |event: &Event| event.last_timestamp.as_ref().map(|at| at.0).or(event.event_time.as_ref().map(|at| at.0));
-    Ok(events.into_iter().max_by_key(time).and_then(|event| event.message))
+    events.into_iter().max_by_key(time)?.message
 }

@@ -3,7 +3,7 @@
 use kube::runtime::reflector::ObjectRef;
 
 use super::Context;
-use crate::api::{Redoubt, Truth};
+use crate::api::{BootstrapPhase, Redoubt, Truth};
 use crate::decide::Templates;
 use crate::names::{Identity, RESTART, annotation};
 use crate::observed::Observed;
@@ -35,8 +35,11 @@ pub fn templates(
     let is_down = degraded.is_some_and(|it| it.status == Truth::True && it.reason == "NotServing");
     let (sender, instance) = (context.wake.clone(), ObjectRef::new(&id.name).within(&id.namespace));
     let wake = move || _ = sender.unbounded_send(instance.clone());
+    let bootstrap = redoubt.status.as_ref().and_then(|status| status.bootstrap.as_ref());
     let upgrade = match () {
         () if spec.image.is_some() || Requests::is_paused(&redoubt.metadata) => Upgrade::None,
+        // A new master would have to copy the source afresh.
+        () if bootstrap.is_some_and(|it| it.phase == BootstrapPhase::Following) => Upgrade::None,
         () if !templates.bring_upgrade(seen, &spec.layout) => Upgrade::None,
         () if is_down || context.upgrades.ask(&id.uid, templates.have_begun(seen), wake) => Upgrade::UnderWay,
         () => Upgrade::Waiting,

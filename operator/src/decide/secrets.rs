@@ -19,7 +19,12 @@ pub fn keep(shard: &Shard, password: Option<&Password>, actions: &mut Vec<Action
         return Standing::default();
     };
     let moment = Moment { is_loaded: reload::is_done(seen), now: pass.now.as_second() };
-    let next = pass.wanted.ok().map(|wanted| Access::next(old.as_ref(), wanted, password, moment));
+    // While the CA's Secret is refused each pass makes another CA, and running pods must not be given them all.
+    let is_kept = |(key, text): &(&str, String)| {
+        seen.ca_secret.ours().and_then(|it| access::value(it, key)) == Some(text.as_bytes())
+    };
+    let wanted = pass.wanted.ok().filter(|wanted| old.is_none() || wanted.authority.iter().flatten().all(is_kept));
+    let next = wanted.map(|wanted| Access::next(old.as_ref(), wanted, password, moment));
     let Some(access) = next.or_else(|| old.clone()) else { return Standing::default() };
     if let Some(entries) = pass.wanted.ok().and_then(|wanted| wanted.authority.clone()) {
         actions.extend(children::keep(&seen.ca_secret, build::ca_secret(pass.id, entries, fate)));

@@ -64,8 +64,15 @@ impl Source {
         Ok((stream, questions))
     }
 
+    /// A source with a `timeout` closes the connection for questions during a long copy. That must not cost the stream.
     async fn offset(&self, link: &mut Link) -> Result<u64> {
-        let info = self.info(&mut link.questions, "replication").await?;
+        let info = match self.info(&mut link.questions, "replication").await {
+            Ok(info) => info,
+            Err(_) => {
+                link.questions = self.dial().await?;
+                self.info(&mut link.questions, "replication").await?
+            }
+        };
         let offset = info.lines().find_map(|line| line.strip_prefix("master_repl_offset:")?.parse().ok());
         offset.ok_or_else(|| self.trouble()(wire::not_resp()))
     }

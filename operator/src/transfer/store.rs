@@ -12,7 +12,8 @@ use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{
-    Certificate, ClientOptions, Error, GetResult, MultipartUpload, ObjectStore, ObjectStoreExt, RetryConfig,
+    BackoffConfig, Certificate, ClientOptions, Error, GetResult, MultipartUpload, ObjectStore, ObjectStoreExt,
+    RetryConfig,
 };
 
 use super::{Failure, Place, Result, read_secret};
@@ -78,18 +79,45 @@ fn client_options(secret: Option<&Secret>, endpoint: &str) -> object_store::Resu
     roots.try_fold(options, |options, root| Ok(options.with_root_certificate(root?)))
 }
 
+/// The library panics on an address that it cannot parse.
+fn check_addresses(bucket: &str, endpoint: &str, region: &str, secret: Option<&Secret>) -> Result {
+    let is_sound = |url: String| url.parse::<hyper::Uri>().is_ok() && url.parse::<reqwest::Url>().is_ok();
+    let in_secret = secret.into_iter().flatten().map(|(key, value)| (key.as_str(), value.as_str()));
+    let given =
+        [("the bucket's name", bucket), ("ENDPOINT", endpoint), ("REGION", region)].into_iter().chain(in_secret);
+    for (name, value) in given.filter(|(_, value)| !value.is_empty()) {
+        let (url, kind) = match name {
+            _ if name.contains("ENDPOINT") => (format!("{value}/key"), "a URL such as https://host:9000"),
+            _ if name.ends_with("REGION") || name == "the bucket's name" => {
+                (format!("https://{value}.example"), "a plain name")
+            }
+            _ => continue,
+        };
+        if !is_sound(url) {
+            return Err(hopeless(format!("{} must be {kind}, and is {value:?}", name.to_lowercase())));
+        }
+    }
+    Ok(())
+}
+
 fn bucket(url: &str, endpoint: &str, region: &str, secret: Option<&Secret>) -> Result<Box<dyn ObjectStore>> {
     #[expect(deprecated, reason = "the Kubernetes client uses ring too, and the alternative is a second C library")]
     let provider = rustls::crypto::ring::default_provider();
     _ = provider.install_default();
     let (scheme, rest) = url.split_once("://").unwrap_or_default();
     let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    check_addresses(name, endpoint, region, secret)?;
     let options = client_options(secret, endpoint).map_err(|error| hopeless(format!("{AUTHORITIES}: {error}")))?;
     // The library counts this time from the start of a download, which may take hours and should still resume.
     let retry = RetryConfig {
-        max_retries: 6,
-        retry_timeout: std::time::Duration::from_secs(24 * 3600),
-        ..RetryConfig::default()
+        max_retries: 12,
+        retry_timeout: Duration::from_secs(24 * 3600),
+        // About 25 seconds in all, and less than the 60 for which a server waits for a reader of its snapshot.
+        backoff: BackoffConfig {
+            init_backoff: Duration::from_millis(500),
+            max_backoff: Duration::from_secs(4),
+            base: 2.0,
+        },
     };
     // The builders have the same methods, and no trait.
     macro_rules! build {
@@ -214,6 +242,22 @@ impl Store {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_address_that_cannot_be_parsed_is_named() {
+        let secret = Secret::from(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(|key| (key.into(), "x y".into())));
+        let open =
+            |url, endpoint, region| bucket(url, endpoint, region, Some(&secret)).map(drop).map_err(|it| it.to_string());
+        for (url, endpoint, region, culprit) in [
+            ("s3://b", "http://127.0.0.1:90000", "", "endpoint"),
+            ("s3://b", "http://${HOST}", "", "endpoint"),
+            ("s3://<bucket>/x", "http://127.0.0.1:1", "", "the bucket's name"),
+            ("s3://b", "http://127.0.0.1:1", "eu west", "region"),
+        ] {
+            assert!(open(url, endpoint, region).unwrap_err().starts_with(&format!("{culprit} must be")), "{culprit}");
+        }
+        assert_eq!(open("s3://My_old.bucket/a b", "http://127.0.0.1:1/", "eu-west-1"), Ok(()));
+    }
 
     #[test]
     fn a_secret_without_credentials_is_refused_before_any_request() {

@@ -44,6 +44,15 @@ fn check_import(source: &str, mode: &str) {
         let count = || redis::cmd("GET").arg("count").query::<u64>(&mut cache.connect());
         let seen = eventually("a read", count);
         assert_eq!(redis::cmd("DEL").arg("count").exec(&mut cache.connect()).unwrap_err().code(), Some("READONLY"));
+        let asker = || {
+            let clients = connect().text("CLIENT LIST");
+            let line = clients.lines().find(|line| line.contains(" cmd=info "));
+            line.and_then(|line| line.strip_prefix("id=")?.split(' ').next().map(String::from)).ok_or(clients.clone())
+        };
+        let first = eventually("the Job's questions", asker);
+        connect().check(&format!("CLIENT KILL ID {first} => 1"));
+        assert_ne!(eventually("more questions", asker), first);
+        assert_eq!(connect().info_number("sync_partial_ok"), 0);
         connect().run("CLIENT KILL TYPE replica");
         let after_break: u64 = connect().text("GET count").parse().unwrap();
         eventually("later writes", || count().ok().filter(|count| *count > seen.max(after_break)).ok_or(seen));

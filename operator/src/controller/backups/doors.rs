@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use k8s_openapi::api::core::v1::{Pod, Secret};
@@ -25,6 +25,8 @@ pub struct Doors {
     /// By instance UID, the containers that have been opened. One that restarts soon after may have read the Secret
     /// as it was, so each is told once.
     opened: Mutex<HashMap<String, HashSet<String>>>,
+    /// By instance UID, the lags that were read a moment ago.
+    lags: Mutex<HashMap<String, (Instant, i64)>>,
 }
 
 struct Server {
@@ -65,7 +67,7 @@ impl Server {
 
 impl Doors {
     pub fn new(instances: Store<Watched>) -> Self {
-        Self { instances, opened: Mutex::default() }
+        Self { instances, opened: Mutex::default(), lags: Mutex::default() }
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<String, HashSet<String>>> {
@@ -90,7 +92,20 @@ impl Doors {
     }
 
     /// The lag in bytes, if a server follows a source. Unless it is to `follow`, it is asked to finish.
+    ///
+    /// Writing a lag to the status starts another pass, which must not find a new one to write.
     pub async fn lag(&self, client: &Client, id: &Identity, follow: bool) -> kube::Result<Option<i64>> {
+        let lags = || self.lags.lock().unwrap_or_else(PoisonError::into_inner);
+        lags().retain(|_, (read, _)| read.elapsed() < super::POLL / 2);
+        if let Some((_, lag)) = lags().get(&id.uid) {
+            return Ok(Some(*lag));
+        }
+        let lag = Self::read_lag(client, id, follow).await?;
+        lags().extend(lag.map(|lag| (id.uid.clone(), (Instant::now(), lag))));
+        Ok(lag)
+    }
+
+    async fn read_lag(client: &Client, id: &Identity, follow: bool) -> kube::Result<Option<i64>> {
         let Some((servers, password, _)) = find(client, id).await? else { return Ok(None) };
         let ask = async |server: &Server| {
             let mut wire = server.reach(&password).await?;

@@ -5,7 +5,7 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, ListParams, PostParams, Preconditions};
 use kube::{Api, Client, ResourceExt};
 
-use crate::backup::job::{JobState, SeenJob};
+use crate::backup::job::{JobState, SeenJob, has_failed};
 use crate::backup::one::JobAction;
 use crate::controller::observe::latest_warning;
 use crate::names::OPERATOR;
@@ -17,8 +17,8 @@ pub async fn observe(client: &Client, namespace: &str, name: &str) -> kube::Resu
     let pods = Api::<Pod>::namespaced(client.clone(), namespace).list(&selector).await?.items;
     let mut seen = SeenJob { job, pods, warning: None };
     if matches!(seen.state(), JobState::Starting(..)) {
-        let uid = seen.newest_pod().map_or(seen.job.uid(), Pod::uid).unwrap_or_default();
-        seen.warning = latest_warning(client, namespace, &uid).await?;
+        let uid = seen.newest_pod().filter(|pod| !has_failed(pod)).map_or(seen.job.uid(), Pod::uid);
+        seen.warning = latest_warning(client, namespace, &uid.unwrap_or_default()).await;
     }
     Ok(Some(seen))
 }

@@ -107,3 +107,16 @@ fn an_upgrade_that_is_held_back_blocks_neither_scaling_nor_the_users_changes() {
         assert_eq!(image(scene.plan()), expected);
     }
 }
+
+#[test]
+fn pods_are_given_a_ca_of_our_own_only_once_it_is_stored() {
+    let mut scene = Scene::replicated(1);
+    scene.spec["tls"] = json!({});
+    let changes_terms = |scene: &Scene| scene.plan().actions.iter().any(|action| step(action).contains("cache-auth"));
+    assert!(!changes_terms(&scene));
+    let entries = scene.wanted().unwrap().authority.unwrap();
+    let data = entries.into_iter().map(|(key, text)| (key.into(), k8s_openapi::ByteString(text.into())));
+    scene.seen.ca_secret =
+        Slot::Ours(k8s_openapi::api::core::v1::Secret { data: Some(data.collect()), ..Default::default() });
+    assert!(changes_terms(&scene));
+}
