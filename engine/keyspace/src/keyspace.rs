@@ -164,21 +164,24 @@ impl Keyspace {
         const MAX_KEYS: usize = 64;
         let (mut probes, mut count, mut burst) = ([None; MAX_KEYS], 0, Burst::default());
         keys.for_each(|(db, hint)| {
-            let Db { index, store, .. } = &self.dbs[db];
-            if let (Some(place), Some(probe)) = (probes.get_mut(count), index.of(hint.0).probe(hint.0)) {
+            let db = &self.dbs[db];
+            if let (Some(place), Some(probe)) = (probes.get_mut(count), db.index.of(hint.0).probe(hint.0)) {
                 burst.add(probe.line());
-                (*place, count) = (Some((probe, &store.slab)), count + 1);
+                (*place, count) = (Some((probe, db, hint.0)), count + 1);
             }
         });
         while count > 0 {
             burst.issue();
             for index in 0..std::mem::take(&mut count) {
-                let Some((probe, slab)) = probes[index] else { continue };
+                let Some((probe, db, hash)) = probes[index] else { continue };
                 match probe.step() {
-                    Probed::Likely(handle) => slab.lines(handle).into_iter().for_each(|line| burst.add(line)),
+                    Probed::Likely(handle) => {
+                        db.note_guess(hash, handle);
+                        db.store.slab.lines(handle).into_iter().for_each(|line| burst.add(line));
+                    }
                     Probed::Further(probe) => {
                         burst.add(probe.line());
-                        (probes[count], count) = (Some((probe, slab)), count + 1);
+                        (probes[count], count) = (Some((probe, db, hash)), count + 1);
                     }
                     Probed::Absent => {}
                 }

@@ -78,6 +78,8 @@ pub struct Slab {
     timed: Vec<u32>,
     used_bytes: usize,
     allocated_bytes: usize,
+    /// While this stays the same, every handle that was in use still is.
+    pub releases: u64,
 }
 
 impl Slab {
@@ -107,6 +109,7 @@ impl Slab {
     }
 
     pub fn free(&mut self, handle: Handle) {
+        self.releases += 1;
         let (id, offset) = split(handle);
         let [low, high] = self.pages[id].free.to_le_bytes();
         self.get_mut(handle)[..3].copy_from_slice(&[0, low, high]);
@@ -257,6 +260,7 @@ impl Slab {
     }
 
     pub fn finish_emptying(&mut self, id: usize) {
+        self.releases += 1;
         let page = std::mem::take(&mut self.pages[id]);
         if usize::from(page.class) >= SIZES
             && let Some(moved) = swap_out(&mut self.timed, page.timed_at)

@@ -57,7 +57,7 @@ impl<'a> Entry<'a> {
         self.header.deadline(self.cell)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(self) -> ValueRef<'a> {
         match self.payload() {
             Payload::Inline(kind, bytes) => ValueRef::Flat(kind, bytes),

@@ -100,7 +100,7 @@ impl<'a> View<'a> {
     }
 
     /// Looks a key up in order to read its value. It counts as a hit or a miss, and as use.
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
         let found = self.find_to_read(key, self.touches)?;
         Some(self.data().store.entry(found.handle))
@@ -251,7 +251,7 @@ impl<'a> View<'a> {
         !expired
     }
 
-    #[inline]
+    #[inline(always)]
     fn find_to_read(&mut self, key: &[u8], touches: bool) -> Option<Found> {
         let found = self.data().find(key, self.hash(key));
         let Some(found) = found.filter(|found| !self.has_expired(self.data().store.entry(found.handle))) else {
@@ -286,7 +286,7 @@ impl<'a> View<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn touch(&mut self, found: Found) {
         let Keyspace { dbs, options, rng, .. } = self.keyspace;
         let store = &mut dbs[self.db].store;

@@ -150,7 +150,7 @@ impl Node {
     }
 
     /// A Service lags behind the roles, so a member that cannot take a write sends the client off to find one that can.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn refuse_for_role(&mut self, slot: Slot, flags: Flags) -> Result {
         let Some(refusal) = self.replication.refusal(flags) else { return Ok(()) };
         if self.member.is_managed && self.replication.is_passive && !self.sessions[slot].is(State::PROXIED) {

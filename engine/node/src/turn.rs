@@ -285,7 +285,7 @@ impl Node {
     }
 
     /// Ends a unit of work, which is a request with all that it ran: nothing else has seen the data in between.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn settle(&mut self, host: &mut dyn Host) {
         if self.is_occupied() {
             return;

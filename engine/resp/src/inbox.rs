@@ -75,7 +75,7 @@ impl Inbox {
     }
 
     /// The next whole request, which has at least one argument. An error repeats if asked again.
-    #[inline]
+    #[inline(always)]
     pub fn parse(&mut self, limits: Limits) -> Result<Option<Request>, ProtocolError> {
         let whole = self.parser.advance(&mut self.buffer[..self.filled], limits, &mut self.spans)?;
         let request = Request { first: self.whole_spans, end: self.spans.len() };

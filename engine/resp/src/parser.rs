@@ -67,7 +67,7 @@ impl Parser {
     }
 
     /// Appends arguments to `spans`, and says whether they now end with a whole request. Empty requests are skipped.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self, buffer: &mut [u8], limits: Limits, spans: &mut Vec<Span>) -> Result<bool, ProtocolError> {
         while self.missing == 0 {
             match buffer.get(self.at) {

@@ -16,7 +16,7 @@ pub fn rows() -> Vec<Row> {
 }
 
 /// Replies with a key's whole string, or with a null if there is no key.
-#[inline]
+#[inline(always)]
 fn reply_with(reply: &mut Reply, entry: Option<Entry>) -> Result {
     match entry.and_then(Entry::shared_string) {
         Some(shared) => reply.shared_bulk(shared),

@@ -50,3 +50,22 @@ fn sparse_pages_are_given_back_without_disturbing_keys_deadlines_or_a_snapshot()
     while !keyspace.expire_step(101) {}
     assert_eq!(keyspace.summary(0, 101).keys, 0);
 }
+
+#[test]
+fn a_prefetched_key_is_found_wherever_it_has_gone_since() {
+    let (mut keyspace, mut rng, mut model) = (keyspace(), fastrand::Rng::with_seed(1), [None; 40]);
+    for _ in 0..2000 {
+        let hints: Vec<_> = (0..40).map(|key| (0, keyspace.hint(&[key]))).collect();
+        keyspace.prefetch(hints.into_iter());
+        for _ in 0..6 {
+            let (key, len) = (rng.u8(..40), rng.bool().then(|| rng.usize(..30)));
+            let mut view = keyspace.view(0, 0);
+            assert_eq!(view.get_string(&[key]).unwrap().map(<[u8]>::len), model[usize::from(key)]);
+            match len {
+                Some(len) => view.set_string(&[key], &vec![key; len], Deadline::Clear, crate::SET),
+                None => drop(view.delete(&[key])),
+            }
+            model[usize::from(key)] = len;
+        }
+    }
+}

@@ -70,7 +70,7 @@ impl Default for Stats {
 }
 
 impl Stats {
-    #[inline]
+    #[inline(always)]
     pub fn count(&mut self, command: &Command, nanos: u64, keep_duration: bool) {
         let stats = &mut self.commands[command.id];
         stats.calls += 1;

@@ -352,14 +352,14 @@ impl Sessions {
 impl Index<Slot> for Sessions {
     type Output = Session;
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, slot: Slot) -> &Session {
         self.slots[slot.0].as_ref().expect("nothing refers to a slot once its client is released")
     }
 }
 
 impl IndexMut<Slot> for Sessions {
-    #[inline]
+    #[inline(always)]
     fn index_mut(&mut self, slot: Slot) -> &mut Session {
         self.slots[slot.0].as_mut().expect("nothing refers to a slot once its client is released")
     }

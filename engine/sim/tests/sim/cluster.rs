@@ -170,10 +170,7 @@ fn after_chaos_each_slot_has_one_owner_and_each_key_one_home() {
             stage.step();
         }
         tell("** the faults end");
-        stage.wait_until("the cluster has settled", |stage| {
-            chaos.heal(stage.world);
-            cluster.is_settled(stage.world)
-        });
+        stage.recover(&mut chaos, |world| cluster.is_settled(world));
         let stored = cluster.converge(stage);
         let held_since = (0..cluster.shards.len()).map(|shard| stage.world.referee.held_since(shard)).max().unwrap();
         stage.ledger.check(&stored, |write| write.is_everywhere && write.sent > held_since);

@@ -97,10 +97,7 @@ fn suffer_chaos(world: &mut World) -> (usize, u64) {
         stage.step();
     }
     tell("** the faults end");
-    stage.wait_until("the shard has settled", |stage| {
-        chaos.heal(stage.world);
-        shard.is_settled(stage.world)
-    });
+    stage.recover(&mut chaos, |world| shard.is_settled(world));
     let (stored, held_since) = (shard.converge(stage), stage.world.referee.held_since(0));
     stage.ledger.check(&stored, |write| write.is_everywhere && write.sent > held_since);
     (stored.len(), stage.world.traffic())

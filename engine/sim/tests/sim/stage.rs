@@ -1,7 +1,7 @@
 //! A world with writers in it, and the waiting that every scenario does.
 
 use redoubt_base::Micros;
-use redoubt_sim::{Crash, SECOND, World};
+use redoubt_sim::{Chaos, Crash, SECOND, World};
 
 use crate::{
     STEP,
@@ -44,6 +44,15 @@ impl<'a> Stage<'a> {
             self.run_for(10 * STEP);
         }
         self.world.now - start
+    }
+
+    /// Ends the faults, and waits. A process that has just thawed may have a signal to act on, so not at once.
+    pub fn recover(&mut self, chaos: &mut Chaos, is_settled: impl Fn(&mut World) -> bool) {
+        let ended = self.world.now;
+        self.wait_until("all has settled", |stage| {
+            chaos.heal(stage.world);
+            stage.world.now > ended && is_settled(stage.world)
+        });
     }
 
     /// Gives when it was acknowledged.
