@@ -1,4 +1,4 @@
-//! What must not restart a pod: snapshots at the memory limit, a long load and a long script.
+//! What must not restart a pod: snapshots and changing sizes at the memory limit, a long load and a long script.
 
 use std::time::{Duration, Instant};
 
@@ -126,6 +126,25 @@ fn so_does_the_smallest_pod() {
 #[test]
 fn so_does_one_that_feeds_a_new_replica_meanwhile() {
     check_snapshots_at_the_limit(96, 55_924_052, 500, "Replication");
+}
+
+#[test]
+fn a_full_pod_survives_values_that_change_size() {
+    let ns = Namespace::new();
+    let (resources, config) = (json!({"limits": {"memory": "256Mi"}}), json!({"maxmemory-policy": "allkeys-random"}));
+    let cache = Instance::create(&ns, "cache", json!({"resources": resources, "config": config}));
+    cache.wait_ready();
+    let (uid, mut writer) = (cache.pod_uid(), Writer::new(cache.connect(), 0));
+    for value_bytes in [3000, 9000, 1000, 5000] {
+        writer.value_bytes = value_bytes;
+        for _ in 0..(200 << 20) / value_bytes / BATCH_KEYS {
+            writer.write(BATCH_KEYS, usize::MAX);
+            writer.info();
+        }
+    }
+    println!("limit 256 MiB, changing sizes: peak RSS {:.1} MiB", writer.peak_rss as f64 / f64::from(1 << 20));
+    assert!(writer.peak_rss > 192 << 20);
+    cache.assert_never_restarted(&uid);
 }
 
 /// A little longer than the kubelet lets either of the probes that restart a container fail.

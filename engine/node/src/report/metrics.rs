@@ -17,8 +17,8 @@ pub const GAUGES: &str = "uptime_in_seconds process_id io_threads_active connect
     used_memory_lua=memory_used_lua_bytes used_memory_overhead=memory_used_overhead_bytes \
     used_memory_startup=memory_used_startup_bytes used_memory_dataset=memory_used_dataset_bytes \
     used_memory_scripts=memory_used_scripts_bytes maxmemory=memory_max_bytes maxmemory=config_maxmemory \
-    allocator_active=heap.active_bytes allocator_allocated=allocator_allocated_bytes \
-    allocator_resident=heap.resident_bytes allocator_frag_ratio allocator_frag_bytes allocator_rss_ratio \
+    allocator_active=allocator_active_bytes allocator_allocated=allocator_allocated_bytes \
+    allocator_resident=allocator_resident_bytes allocator_frag_ratio allocator_frag_bytes allocator_rss_ratio \
     allocator_rss_bytes mem_fragmentation_ratio mem_fragmentation_bytes mem_clients_slaves mem_clients_normal \
     mem_not_counted_for_evict=mem_not_counted_for_eviction_bytes number_of_cached_scripts lazyfree_pending_objects \
     active_defrag_running active_defrag_hits=defrag_hits active_defrag_misses=defrag_misses \
