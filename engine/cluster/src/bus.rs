@@ -186,7 +186,7 @@ impl Cluster {
         ids
     }
 
-    pub(crate) fn ping_all(&mut self) {
+    pub fn ping_all(&mut self) {
         self.peers.values_mut().for_each(|peer| peer.next_ping = self.now);
         self.is_due = true;
     }

@@ -96,7 +96,9 @@ impl Election {
             Ok(status) => Some(status.promised).filter(|_| call == Call::Status),
             Err(error) => error.strip_prefix("STALE ").and_then(|rest| rest.split(' ').next()?.parse().ok()),
         };
-        peer.status = answer.ok().filter(|status| status.name == *name && status.is_managed && !status.is_loading);
+        peer.status = answer
+            .ok()
+            .filter(|status| status.name == *name && status.is_managed && (!status.is_loading || status.is_hollow));
         peer.is_fenced = peer.status.is_some() && call != Call::Status;
         if let Some(term) = promised.filter(|term| *term >= self.ballot.term) {
             self.fail(Failure::Stale(term));
@@ -177,12 +179,13 @@ impl Election {
         }
     }
 
+    /// A hollow member's files are older than the master that it was copying. Without that, they may be the best copy.
     fn answers(&self, only_fenced: bool) -> Vec<&Status> {
-        self.peers
-            .iter()
-            .filter(|peer| peer.is_fenced || !only_fenced)
-            .filter_map(|peer| peer.status.as_ref())
-            .collect()
+        let all =
+            self.peers.iter().filter(|peer| peer.is_fenced || !only_fenced).filter_map(|peer| peer.status.as_ref());
+        let is_outdone =
+            |hollow: &Status| all.clone().any(|other| other.name == hollow.master && other.data_epoch >= hollow.epoch);
+        all.clone().filter(|status| !status.is_hollow || is_outdone(status)).collect()
     }
 
     fn call_each(&mut self, call: &Call, is_called: impl Fn(usize, &Peer) -> bool) {
@@ -251,6 +254,12 @@ mod tests {
     #[test]
     fn a_master_that_has_only_its_log_waits_longer_for_the_others() {
         assert!(run(ballot("m", ""), "m durable", |_| None).starts_with("1500 Fence m"));
+    }
+
+    #[test]
+    fn a_hollow_replica_holds_up_only_a_master_that_has_lost_its_data() {
+        assert!(run(ballot("m", "a"), "m durable @9, a hollow", |_| None).contains("Ok(\"m\")"));
+        assert!(run(ballot("m", "a"), "m empty, a hollow, b empty", |_| None).ends_with("Waiting([\"a\"]))"));
     }
 
     #[test]

@@ -40,6 +40,8 @@ pub struct Lease {
     promotable: Option<BTreeSet<String>>,
     /// When the token that each replica last passed back was issued; the end of time for one that is excused.
     beats: BTreeMap<String, Millis>,
+    /// The newest connection on which each replica has renewed. Connections are numbered in the order of their coming.
+    connections: BTreeMap<String, u64>,
     down_after: Millis,
     /// The member that handed over to this master, which comes back as a replica whether it is promotable or not.
     predecessor: Option<String>,
@@ -108,9 +110,18 @@ impl Lease {
         }
     }
 
-    /// A replica is stopping. Its next process cannot be promoted before it has joined this master again.
-    pub fn excuse(&mut self, replica: &str) {
-        self.note(replica, Millis::MAX);
+    pub fn note_connection(&mut self, replica: &str, connection: u64) {
+        self.connections.retain(|name, _| self.beats.contains_key(name));
+        let newest = self.connections.entry(replica.into()).or_default();
+        *newest = connection.max(*newest);
+    }
+
+    /// A replica is stopping. Its next process cannot be promoted before it has joined this master again, but the
+    /// network can hold the word back until after that.
+    pub fn excuse(&mut self, replica: &str, connection: u64) {
+        if self.connections.get(replica).is_none_or(|newest| *newest <= connection) {
+            self.note(replica, Millis::MAX);
+        }
     }
 
     fn note(&mut self, replica: &str, issued: Millis) {
@@ -189,7 +200,7 @@ mod tests {
         grant(&mut lease, "operator", 1, Some(0), "m a b", 1);
         lease.beat("a", Lease::token(5000), 5000);
         assert_eq!(lease.until("m"), 1000);
-        lease.excuse("b");
+        lease.excuse("b", 1);
         assert_eq!(lease.until("m"), 6000);
         lease.beat("b", 0, 5100);
         lease.beat("a", Lease::token(9000), 9000);
@@ -213,8 +224,19 @@ mod tests {
     fn the_member_that_handed_over_is_awaited_for_one_lease_unless_it_is_stopping() {
         let mut lease = Lease::inherited(Some(["m".into()].into()), 1000).taken_from(Some("a".into()));
         assert!(lease.has_live_replica("m", 500, 1499) && !lease.has_live_replica("m", 500, 1500));
-        lease.excuse("a");
+        lease.excuse("a", 1);
         assert!(!lease.has_live_replica("m", 500, 600));
+    }
+
+    #[test]
+    fn a_leave_that_the_next_process_has_overtaken_excuses_nobody() {
+        let mut lease = Lease::inherited(Some(["a".into()].into()), 1000);
+        lease.beat("a", Lease::token(5000), 5000);
+        lease.note_connection("a", 8);
+        lease.excuse("a", 7);
+        assert_eq!(lease.until("m"), 6000);
+        lease.excuse("a", 8);
+        assert_eq!(lease.until("m"), Millis::MAX);
     }
 
     #[test]

@@ -94,7 +94,7 @@ pub(crate) mod tests {
     }
 
     /// A name, then any of: `empty`, `warm`, `durable`, `led`, `@offset`, `quiet=MS`, `epoch=E`, `master=NAME`,
-    /// `fed=NAME`, `never`.
+    /// `fed=NAME`, `hollow`, `never`.
     pub fn member(text: &str) -> Status {
         let (mut words, epoch) = (text.split_whitespace(), Epoch::of_term(4));
         let (name, master) = (words.next().unwrap().into(), "m".into());
@@ -105,6 +105,10 @@ pub(crate) mod tests {
             match word.split_once(['@', '=']).unwrap_or((word, "")) {
                 ("empty", _) => {
                     status = Status { name: status.name, priority: 100, is_managed: true, ..Status::default() }
+                }
+                ("hollow", _) => {
+                    status =
+                        Status { is_loading: true, is_hollow: true, data_epoch: Epoch::default(), keys: 0, ..status }
                 }
                 ("warm", _) => status.is_warm = true,
                 ("durable", _) => status.is_durable = true,

@@ -138,6 +138,9 @@ impl Exporter<'_> {
                 self.journal.forward(0, "CLUSTER", &[b"IMPORT", b"CLAIM", claims.to_string().as_bytes()]);
                 self.journal.end_unit(false);
                 self.replication.wants_acks |= !self.replication.feeds.is_empty();
+                if self.replication.feeds.iter().filter(|feed| feed.is_online()).count() < self.heirs() {
+                    self.cluster.state.ping_all();
+                }
                 export.stage = Stage::Deciding(claims, self.journal.replicas.offset(), now + TELL_MILLIS);
                 return self.hand_slots_over(host, export, now);
             }
@@ -193,8 +196,17 @@ impl Exporter<'_> {
         faults.into_iter().find(|(is_so, _)| *is_so).map_or(Ok(()), |(_, fault)| Err(fault.into()))
     }
 
-    /// A master that loses its lease before its replicas have answered cannot know what a successor will know. So it
-    /// waits, holding writes, until it has a lease again or a successor.
+    /// How many replicas could take this master's place.
+    fn heirs(&self) -> usize {
+        let (state, feeds) = (&self.cluster.state, &self.replication.feeds);
+        match state.is_managed() {
+            true => state.members_of(state.me().shard).count().saturating_sub(1),
+            false => feeds.iter().filter(|feed| feed.is_online()).count(),
+        }
+    }
+
+    /// A master whose replicas do not answer may have been cut off, and a successor would then know nothing of the move.
+    /// So it waits, holding writes, until it has a successor or a lease that was granted after it decided.
     fn hand_slots_over(&mut self, host: &mut dyn Host, export: &mut Export, now: Millis) -> Result<bool, String> {
         let Stage::Deciding(claims, offset, until) = &export.stage else {
             return Ok(matches!(export.stage, Stage::Telling(until) if now < until) && !export.unanswered.is_empty());
@@ -203,8 +215,12 @@ impl Exporter<'_> {
         if !has_moved && self.replication.role() == Role::Replica {
             return Err("the source lost its place while it handed over; its successor knows the outcome".into());
         }
-        let has_told_all = self.replication.feeds.iter().all(|feed| !feed.is_online() || feed.acked >= *offset);
-        if !has_moved && !(self.member.is_writable(self.clock, self.replication) && (has_told_all || now >= *until)) {
+        let told = self.replication.feeds.iter().filter(|feed| feed.is_online() && feed.acked >= *offset);
+        let has_told_all =
+            told.filter(|feed| feed.offer.member.is_some() || !self.member.is_managed).count() >= self.heirs();
+        let is_in_touch =
+            now >= *until && self.member.is_leased_until(until - TELL_MILLIS + self.config.cluster_node_timeout);
+        if !has_moved && !(self.member.is_writable(self.clock, self.replication) && (has_told_all || is_in_touch)) {
             export.job.updated = now;
             return Ok(true);
         }

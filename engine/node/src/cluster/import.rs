@@ -10,8 +10,9 @@ use redoubt_resp::{Inbox, Limits};
 use super::{admin::text, migrations::Job};
 use crate::{config::Fsync, prelude::*, table::Handler};
 
-/// How long the source may be silent, in milliseconds.
+/// How long the source may be silent, in milliseconds, and after how long its word on the bus is looked at.
 const SILENCE_MILLIS: Millis = 60_000;
+const DOUBT_MILLIS: Millis = 1000;
 const MALFORMED: Error = Error::fixed("ERR the import's arguments are malformed");
 
 #[derive(Clone, Copy)]
@@ -99,6 +100,7 @@ impl Node {
             return Err(Error::fixed("ERR the target has keys of its own in those slots"));
         }
         state.stage(&job.slots, true);
+        state.begin_round();
         self.journal.forward(0, "CLUSTER", &[b"IMPORT", b"STAGE", job.slots.to_string().as_bytes()]);
         for earlier in &mut self.cluster.migrations.imports {
             if earlier.client == client || !earlier.job.slots.within(&job.slots).is_empty() {
@@ -234,7 +236,10 @@ impl Node {
     }
 
     fn import_fault(&self, import: &Import, is_waiting: bool) -> Option<String> {
-        let is_silent = self.clock.steady_millis() - import.job.updated > SILENCE_MILLIS;
+        let silence = self.clock.steady_millis() - import.job.updated;
+        // A connection can break with only the source noticing. Its answers to pings then say that it moves nothing here.
+        let is_disowned = || import.job.slots.without(&self.cluster.state.settled_slots()).is_empty();
+        let is_silent = silence > SILENCE_MILLIS || (silence > DOUBT_MILLIS && is_disowned());
         if self.sessions.by_id(import.client).is_none() || is_silent || import.awaited.is_some() != is_waiting {
             return Some("the link with the source has ended".into());
         }

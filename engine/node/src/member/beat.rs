@@ -96,8 +96,10 @@ impl Node {
         Ok(())
     }
 
-    pub(super) fn answer_beat(&mut self, reply: &mut Reply, name: &str, token: u64) {
+    pub(super) fn answer_beat(&mut self, call: &mut Call, name: &str, token: u64) {
+        let reply = &mut *call.reply;
         self.renew_lease(|lease, now| lease.beat(name, token, now));
+        self.member.lease.note_connection(name, self.sessions[call.client].id);
         reply.array(3);
         reply.int(Lease::token(self.clock.steady_millis()) as i64);
         reply.int(self.member.lease.down_after());

@@ -224,13 +224,13 @@ fn join(node: &mut Node, call: &mut Call) -> Result {
 
 fn beat(node: &mut Node, call: &mut Call) -> Result {
     node.member.require_leading(&node.replication, epoch(call.args[3])?)?;
-    node.answer_beat(call.reply, &name(call.args[2])?, call.args[4].count()? as u64);
+    node.answer_beat(call, &name(call.args[2])?, call.args[4].count()? as u64);
     Ok(())
 }
 
 fn leave(node: &mut Node, call: &mut Call) -> Result {
     node.member.require_leading(&node.replication, epoch(call.args[3])?)?;
-    let name = name(call.args[2])?;
-    node.renew_lease(|lease, _| lease.excuse(&name));
+    let (name, connection) = (name(call.args[2])?, node.sessions[call.client].id);
+    node.renew_lease(|lease, _| lease.excuse(&name, connection));
     call.ok()
 }

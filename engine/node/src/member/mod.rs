@@ -108,7 +108,11 @@ impl Member {
     }
 
     pub(crate) fn is_writable(&self, clock: &Clock, replication: &Replication) -> bool {
-        replication.is_master() && (!self.is_managed || clock.steady_millis() < self.lease_until)
+        replication.is_master() && self.is_leased_until(clock.steady_millis() + 1)
+    }
+
+    pub(crate) fn is_leased_until(&self, time: Millis) -> bool {
+        !self.is_managed || time <= self.lease_until
     }
 
     fn link_state(&self, clock: &Clock, replication: &Replication) -> LinkState {
@@ -148,6 +152,7 @@ impl Node {
     pub fn member_status(&self) -> Status {
         let (member, position, now) =
             (&self.member, self.replication.position(&self.journal).unwrap_or_default(), self.clock.steady_millis());
+        let is_hollow = self.persistence.is_hollow && self.persistence.has_data_only_in_files;
         Status {
             name: member.name.clone(),
             run_id: self.run_id.clone(),
@@ -161,7 +166,8 @@ impl Node {
             is_synced: self.is_synced(),
             is_warm: member.is_warm,
             is_durable: self.persistence.is_logged(&self.config) && self.config.appendonly,
-            is_loading: self.persistence.loading.is_some() || self.persistence.is_hollow,
+            is_loading: self.persistence.loading.is_some() || is_hollow,
+            is_hollow,
             is_stopping: self.stopping.is_some(),
             data_epoch: position.epoch,
             replid: position.replid,

@@ -37,6 +37,8 @@ pub struct Persistence {
     pub refusal: Option<Error>,
     /// A full sync has dropped the data that the files hold, and nothing may be written over them until it ends.
     pub is_hollow: bool,
+    /// While it is hollow: it had keys, and files to keep them in.
+    pub has_data_only_in_files: bool,
 }
 
 impl Persistence {

@@ -60,6 +60,10 @@ impl Node {
     pub(crate) fn leave_files(&mut self, host: &mut dyn Host) {
         self.persistence.cancel_save(&mut self.keyspace, host);
         self.close_aof(host);
+        if !self.persistence.is_hollow {
+            let has_files = self.config.appendonly || !self.config.save.is_empty();
+            self.persistence.has_data_only_in_files = has_files && self.keyspace.key_count() > 0;
+        }
         (self.persistence.is_hollow, self.persistence.saves.is_scheduled) = (true, false);
     }
 

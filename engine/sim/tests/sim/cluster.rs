@@ -170,7 +170,12 @@ fn after_chaos_each_slot_has_one_owner_and_each_key_one_home() {
             stage.step();
         }
         tell("** the faults end");
-        stage.recover(&mut chaos, |world| cluster.is_settled(world));
+        stage.recover(&mut chaos, |world| {
+            if world.now % (10 * SECOND) < 10 * STEP {
+                world.machines().for_each(|machine| tell(format_args!("{:?}", status(world, machine))));
+            }
+            cluster.is_settled(world)
+        });
         let stored = cluster.converge(stage);
         let held_since = (0..cluster.shards.len()).map(|shard| stage.world.referee.held_since(shard)).max().unwrap();
         stage.ledger.check(&stored, |write| write.is_everywhere && write.sent > held_since);
@@ -188,7 +193,7 @@ fn moves_switchovers_and_rolling_restarts_lose_no_write() {
         let cluster = Cluster::with_writers(stage);
         let first_map = status(stage.world, 0).unwrap().remove("map");
         for _ in 0..12 {
-            assert!(cluster.request_move(stage.world));
+            stage.wait_until("a move begins", |stage| cluster.request_move(stage.world));
             stage.run_for_up_to(20 * delay);
             let anyone = stage.world.rng.usize(stage.world.machines());
             match stage.world.rng.u8(..3) {
