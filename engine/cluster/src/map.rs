@@ -52,7 +52,7 @@ impl Claims {
     }
 
     /// Says whether anything changed.
-    pub(crate) fn merge(&mut self, other: &Self) -> bool {
+    pub fn merge(&mut self, other: &Self) -> bool {
         let edges = |(range, _): &(RangeInclusive<HashSlot>, _)| [*range.start(), range.end() + 1];
         let mut edges: Vec<_> = self.runs.iter().chain(&other.runs).flat_map(edges).collect();
         edges.sort_unstable();

@@ -44,7 +44,8 @@ fn claims(arg: &[u8]) -> Result<Claims> {
 pub fn import(node: &mut Node, call: &mut Call) -> Result {
     let (step, is_from_master) = (call.args[2].keyword(), call.origin == Origin::Master);
     match (step.as_bytes(), &call.args[3..], is_from_master) {
-        (b"claim", [news], true) | (b"end", [news], false) => node.cluster.state.spread(&claims(news)?),
+        (b"claim", [news], true) => node.cluster.hear_claims(&claims(news)?, node.member.record.epoch),
+        (b"end", [news], false) => node.cluster.state.spread(&claims(news)?),
         (b"stage", [slots], true) => node.cluster.state.stage(&text(slots).parse().or(Err(MALFORMED))?, true),
         (b"begin", [name, source, target, slots, map], false) => {
             let (id, now) = (|arg| text(arg).parse().or(Err(MALFORMED)), node.clock.steady_millis());

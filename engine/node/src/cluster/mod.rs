@@ -8,6 +8,7 @@ mod census;
 mod commands;
 mod export;
 
+mod heirs;
 mod import;
 mod leftovers;
 mod migrations;
@@ -33,6 +34,8 @@ use crate::{
 const SAVE_MILLIS: Millis = 200;
 
 pub struct Clustering {
+    /// The handovers that this replica has heard of from its master, and in which epoch.
+    unconfirmed: Option<(Epoch, redoubt_cluster::Claims)>,
     pub state: Cluster,
     pub migrations: Migrations,
     links: BTreeMap<Id, LinkId>,
@@ -70,6 +73,7 @@ impl Clustering {
             next_save: 0,
             leftovers: Leftovers::default(),
             censuses: Vec::new(),
+            unconfirmed: None,
             announced: Default::default(),
         }
     }

@@ -160,8 +160,9 @@ impl Node {
     }
 
     pub(super) fn lead(&mut self, host: &mut dyn Host, epoch: Epoch, lease: Lease) -> Result {
-        let name = self.member.name.clone();
+        let (name, earlier) = (self.member.name.clone(), self.member.record.epoch);
         self.registrar().store_epoch(host, epoch, &name)?;
+        self.cluster.inherit_claims(earlier);
         tracing::info!("MASTER MODE enabled, for epoch {epoch}");
         self.shard().stop_beating();
         if self.replication.backlog.is_none() {

@@ -87,6 +87,18 @@ impl Cluster {
         electing + self.settle(stage)
     }
 
+    /// What the operator does once every node has lost its disk.
+    fn form_again_if_forgotten(&self, world: &mut World) {
+        let mut all_say =
+            |field: &str, text| world.machines().all(|it| status(world, it).is_some_and(|it| it[field] == text));
+        let (lacks_roster, lacks_map) = (all_say("generation", "0"), all_say("unassigned", "0-16383"));
+        match self.masters(world) {
+            _ if lacks_roster => self.send_roster(world),
+            Some(masters) if lacks_map => self.assign_slots(world, &masters),
+            _ => {}
+        }
+    }
+
     /// Every member is in sync and has the same whole map, and no slot or key is on its way.
     fn is_settled(&self, world: &mut World) -> bool {
         let mut agreed = None;
@@ -174,6 +186,7 @@ fn after_chaos_each_slot_has_one_owner_and_each_key_one_home() {
             if world.now % (10 * SECOND) < 10 * STEP {
                 world.machines().for_each(|machine| tell(format_args!("{:?}", status(world, machine))));
             }
+            cluster.form_again_if_forgotten(world);
             cluster.is_settled(world)
         });
         let stored = cluster.converge(stage);
