@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use redoubt_base::Millis;
-use redoubt_cluster::{Claims, Id};
+use redoubt_cluster::{Claims, Epoch, Id};
 use redoubt_keyspace::Batch;
 use redoubt_replication::{Role, split_name};
 
@@ -62,7 +62,9 @@ pub struct Export {
     pub job: Job,
     pub stage: Stage,
     pub outbox: Outbox,
+    /// The target's, and the epoch in which it led that. A process that is gone may close no connection.
     shard: Id,
+    epoch: Epoch,
     link: LinkId,
     unanswered: VecDeque<Step>,
     attempts: u32,
@@ -98,7 +100,8 @@ impl Exporter<'_> {
             state.map().to_string(),
         ];
         let (stage, outbox, shard, unanswered) = (Stage::Opening, Outbox::default(), card.shard, VecDeque::new());
-        let mut export = Export { job, stage, outbox, shard, link, unanswered, attempts: 0, next_walk: 0 };
+        let mut export =
+            Export { job, stage, outbox, shard, epoch: card.epoch, link, unanswered, attempts: 0, next_walk: 0 };
         self.ask_target(&mut export, Step::Begin, &words.each_ref().map(|word| word.as_bytes()));
         self.cluster.state.facts.targets.push(shard);
         self.cluster.migrations.exports.push(export);
@@ -181,8 +184,10 @@ impl Exporter<'_> {
         self.cluster
             .unfit_to_migrate(self.member, self.replication, self.stopping)
             .map_or(Ok(()), |fault| Err(format!("the source {fault}")))?;
-        let is_target_lost =
-            state.is_failed(job.target) || state.master_of(export.shard).is_none_or(|master| master.id != job.target);
+        let is_target_lost = state.is_failed(job.target)
+            || state
+                .master_of(export.shard)
+                .is_none_or(|master| master.id != job.target || (state.is_managed() && master.epoch != export.epoch));
         let faults = [
             (is_target_lost, "the target is no longer its shard's master"),
             (!job.slots.without(state.own_slots()).is_empty(), "the source no longer has the slots"),
@@ -218,8 +223,10 @@ impl Exporter<'_> {
         let told = self.replication.feeds.iter().filter(|feed| feed.is_online() && feed.acked >= *offset);
         let has_told_all =
             told.filter(|feed| feed.offer.member.is_some() || !self.member.is_managed).count() >= self.heirs();
-        let is_in_touch =
-            now >= *until && self.member.is_leased_until(until - TELL_MILLIS + self.config.cluster_node_timeout);
+        let is_in_touch = match self.member.is_managed {
+            true => self.member.is_leased_until(until - TELL_MILLIS + self.config.cluster_node_timeout),
+            false => now >= *until,
+        };
         if !has_moved && !(self.member.is_writable(self.clock, self.replication) && (has_told_all || is_in_touch)) {
             export.job.updated = now;
             return Ok(true);
