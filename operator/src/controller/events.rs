@@ -118,3 +118,23 @@ impl<'a> Events<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::time::{Instant, timeout};
+
+    use super::*;
+    use crate::fixtures::identity;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_api_server_that_never_answers_holds_a_pass_up_for_two_seconds() {
+        let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", silent.local_addr().unwrap()).parse().unwrap();
+        let (client, id, started) = (Client::try_from(kube::Config::new(url)).unwrap(), identity(), Instant::now());
+        let events = Events::new(&client, &id);
+        _ = timeout(crate::controller::PASS_TIMEOUT, events.publish("Normal", "NewMaster", String::new())).await;
+        assert_eq!(started.elapsed(), Duration::from_secs(2));
+    }
+}

@@ -3,13 +3,14 @@
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::join_all;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::ListParams;
 use kube::runtime::reflector::Store;
 use kube::{Api, Client, ResourceExt};
+use tokio::time::Instant;
 
 use crate::access::Dialer;
 use crate::backup::standing::closes_servers;
@@ -25,8 +26,29 @@ pub struct Doors {
     /// By instance UID, the containers that have been opened. One that restarts soon after may have read the Secret
     /// as it was, so each is told once.
     opened: Mutex<HashMap<String, HashSet<String>>>,
-    /// By instance UID, the lags that were read a moment ago.
-    lags: Mutex<HashMap<String, (Instant, i64)>>,
+    lags: Lags,
+}
+
+/// By instance UID, the lags that were read a moment ago. Writing a lag to the status starts another pass, which must
+/// not find a new one to write.
+#[derive(Default)]
+struct Lags(Mutex<HashMap<String, (Instant, i64)>>);
+
+impl Lags {
+    async fn recent_or(
+        &self,
+        uid: &str,
+        read: impl Future<Output = kube::Result<Option<i64>>>,
+    ) -> kube::Result<Option<i64>> {
+        let lags = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        lags().retain(|_, (read, _)| read.elapsed() < super::POLL / 2);
+        if let Some((_, lag)) = lags().get(uid) {
+            return Ok(Some(*lag));
+        }
+        let lag = read.await?;
+        lags().extend(lag.map(|lag| (uid.into(), (Instant::now(), lag))));
+        Ok(lag)
+    }
 }
 
 struct Server {
@@ -67,7 +89,7 @@ impl Server {
 
 impl Doors {
     pub fn new(instances: Store<Watched>) -> Self {
-        Self { instances, opened: Mutex::default(), lags: Mutex::default() }
+        Self { instances, opened: Mutex::default(), lags: Lags::default() }
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<String, HashSet<String>>> {
@@ -92,17 +114,8 @@ impl Doors {
     }
 
     /// The lag in bytes, if a server follows a source. Unless it is to `follow`, it is asked to finish.
-    ///
-    /// Writing a lag to the status starts another pass, which must not find a new one to write.
     pub async fn lag(&self, client: &Client, id: &Identity, follow: bool) -> kube::Result<Option<i64>> {
-        let lags = || self.lags.lock().unwrap_or_else(PoisonError::into_inner);
-        lags().retain(|_, (read, _)| read.elapsed() < super::POLL / 2);
-        if let Some((_, lag)) = lags().get(&id.uid) {
-            return Ok(Some(*lag));
-        }
-        let lag = Self::read_lag(client, id, follow).await?;
-        lags().extend(lag.map(|lag| (id.uid.clone(), (Instant::now(), lag))));
-        Ok(lag)
+        self.lags.recent_or(&id.uid, Self::read_lag(client, id, follow)).await
     }
 
     async fn read_lag(client: &Client, id: &Identity, follow: bool) -> kube::Result<Option<i64>> {
@@ -117,5 +130,27 @@ impl Doors {
         let answers = join_all(servers.iter().map(|server| within(PATIENCE, ask(server)))).await.into_iter().flatten();
         let mut following = answers.filter(|status| status.get("stage").is_some_and(|stage| stage == "following"));
         Ok(following.find_map(|status| status.get("lag")?.parse().ok()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_instances_lag_changes_at_most_once_a_second() {
+        let lags = Lags::default();
+        for (millis_later, uid, real, reported) in [
+            (0, "a", None, None),
+            (0, "a", Some(1), Some(1)),
+            (0, "a", Some(2), Some(1)),
+            (999, "a", Some(3), Some(1)),
+            (0, "b", Some(4), Some(4)),
+            (1, "a", Some(5), Some(5)),
+            (1000, "a", None, None),
+        ] {
+            tokio::time::advance(Duration::from_millis(millis_later)).await;
+            assert_eq!(lags.recent_or(uid, async { Ok(real) }).await.unwrap(), reported, "{uid} lags by {real:?}");
+        }
     }
 }
