@@ -79,25 +79,38 @@ fn client_options(secret: Option<&Secret>, endpoint: &str) -> object_store::Resu
     roots.try_fold(options, |options, root| Ok(options.with_root_certificate(root?)))
 }
 
+/// How a setting goes into the address of a request.
+#[derive(Clone, Copy)]
+enum AddressPart {
+    Endpoint,
+    InHost,
+}
+
+impl AddressPart {
+    fn of_secret_key(key: &str) -> Option<Self> {
+        key.contains("ENDPOINT").then_some(Self::Endpoint).or(key.ends_with("REGION").then_some(Self::InHost))
+    }
+
+    fn check(self, name: &str, value: &str) -> Result {
+        let (url, kind) = match self {
+            Self::Endpoint => (format!("{value}/key"), "a URL such as https://host:9000"),
+            Self::InHost => (format!("https://{value}.example"), "a plain name"),
+        };
+        if value.is_empty() || (url.parse::<hyper::Uri>().is_ok() && url.parse::<reqwest::Url>().is_ok()) {
+            return Ok(());
+        }
+        Err(hopeless(format!("{name} must be {kind}, and is {value:?}")))
+    }
+}
+
 /// The library panics on an address that it cannot parse.
 fn check_addresses(bucket: &str, endpoint: &str, region: &str, secret: Option<&Secret>) -> Result {
-    let is_sound = |url: String| url.parse::<hyper::Uri>().is_ok() && url.parse::<reqwest::Url>().is_ok();
-    let in_secret = secret.into_iter().flatten().map(|(key, value)| (key.as_str(), value.as_str()));
-    let given =
-        [("the bucket's name", bucket), ("ENDPOINT", endpoint), ("REGION", region)].into_iter().chain(in_secret);
-    for (name, value) in given.filter(|(_, value)| !value.is_empty()) {
-        let (url, kind) = match name {
-            _ if name.contains("ENDPOINT") => (format!("{value}/key"), "a URL such as https://host:9000"),
-            _ if name.ends_with("REGION") || name == "the bucket's name" => {
-                (format!("https://{value}.example"), "a plain name")
-            }
-            _ => continue,
-        };
-        if !is_sound(url) {
-            return Err(hopeless(format!("{} must be {kind}, and is {value:?}", name.to_lowercase())));
-        }
-    }
-    Ok(())
+    AddressPart::InHost.check("the bucket's name", bucket)?;
+    AddressPart::Endpoint.check("endpoint", endpoint)?;
+    AddressPart::InHost.check("region", region)?;
+    secret.into_iter().flatten().try_for_each(|(key, value)| {
+        AddressPart::of_secret_key(key).map_or(Ok(()), |part| part.check(&key.to_lowercase(), value))
+    })
 }
 
 fn bucket(url: &str, endpoint: &str, region: &str, secret: Option<&Secret>) -> Result<Box<dyn ObjectStore>> {
@@ -241,11 +254,74 @@ impl Store {
 
 #[cfg(test)]
 mod tests {
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::TcpListener;
+    use tokio::time::{Instant, sleep};
+
     use super::*;
+
+    /// With these the library looks for no other credentials.
+    fn static_keys() -> Secret {
+        Secret::from(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(|key| (key.into(), "x y".into())))
+    }
+
+    /// Reads from a store that refuses its first requests. Gives the outcome, and when each request came.
+    async fn read_through_outage(refusals: usize) -> (Result<Option<Vec<u8>>>, Vec<Instant>) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let endpoint = format!("http://{}", listener.local_addr().unwrap());
+        let store = Store { objects: bucket("s3://b", &endpoint, "", Some(&static_keys())).unwrap(), folder: None };
+        let mut requests = Vec::new();
+        let serve = async {
+            loop {
+                let mut lines = BufReader::new(listener.accept().await.unwrap().0).lines();
+                while lines.next_line().await.unwrap().is_some_and(|line| !line.is_empty()) {}
+                requests.push(Instant::now());
+                let status = if requests.len() > refusals { "200 OK" } else { "503 Service Unavailable" };
+                let reply = format!("HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: 4\r\n\r\ndata");
+                lines.get_mut().write_all(reply.as_bytes()).await.unwrap();
+            }
+        };
+        // A paused clock leaps to the next timer while a socket is awaited, and that must not be the client's timeout.
+        let tick = async {
+            loop {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let outcome = tokio::select! {
+            outcome = store.read_small("file") => outcome,
+            never = serve => never,
+            never = tick => never,
+        };
+        (outcome, requests)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_store_gets_twelve_more_tries_at_least_half_a_second_apart() {
+        let (outcome, requests) = read_through_outage(12).await;
+        assert_eq!(outcome.unwrap().unwrap(), b"data");
+        assert!(requests.windows(2).all(|pair| pair[1] - pair[0] >= Duration::from_millis(500)), "{requests:?}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_store_that_stays_down_is_given_up_before_a_server_drops_its_snapshot() {
+        let started = Instant::now();
+        let (outcome, requests) = read_through_outage(usize::MAX).await;
+        assert!(matches!(outcome, Err(Failure::Passing(_))), "{outcome:?}");
+        assert_eq!(requests.len(), 13);
+        assert!(started.elapsed() < crate::transfer::wire::PATIENCE, "{:?}", started.elapsed());
+    }
+
+    #[test]
+    fn an_address_in_the_secret_is_checked_too() {
+        let check = |key: &str| check_addresses("b", "", "", Some(&Secret::from([(key.into(), "x y".into())])));
+        assert!(check("AWS_ENDPOINT_URL").unwrap_err().to_string().starts_with("aws_endpoint_url must be a URL"));
+        assert!(check("AWS_REGION").unwrap_err().to_string().starts_with("aws_region must be a plain name"));
+        assert!(check("AWS_SESSION_TOKEN").is_ok());
+    }
 
     #[test]
     fn an_address_that_cannot_be_parsed_is_named() {
-        let secret = Secret::from(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(|key| (key.into(), "x y".into())));
+        let secret = static_keys();
         let open =
             |url, endpoint, region| bucket(url, endpoint, region, Some(&secret)).map(drop).map_err(|it| it.to_string());
         for (url, endpoint, region, culprit) in [
