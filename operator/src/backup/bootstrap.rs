@@ -4,11 +4,11 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::is_older;
-use super::job::{DIGEST, JobState, Outside, SeenJob, errand, job, place, source};
+use super::job::{JobState, Outside, SeenJob, has_same_errand, has_same_spec, job, place, source};
 use super::one::{JobAction, START_SECONDS};
 use crate::api::{BackupPhase, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, Restore};
 use crate::decide::Cause;
-use crate::names::{Identity, annotation, controller_of};
+use crate::names::{Identity, controller_of};
 use crate::transfer::{Choice, Task};
 
 /// How long after a failure the Job starts again, in seconds. One that would repeat may cost a whole download.
@@ -80,16 +80,14 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
             other => (copying(), other.is_none().then(|| JobAction::Create(wanted.into()))),
         };
     };
+    let state = own.state();
     // Starting over drops what has been copied, so a new image is no reason to stop one that runs.
-    let is_outdated = match own.state() {
-        JobState::Running => errand(&own.job) != errand(&wanted),
-        _ => annotation(&own.job.metadata, DIGEST) != annotation(&wanted.metadata, DIGEST),
-    };
-    match own.state() {
+    let is_current = if state == JobState::Running { has_same_errand } else { has_same_spec };
+    match state {
         JobState::Succeeded(report) => {
             (status(Phase::Opening, report.map_or("the data has been copied".into(), |it| it.message)), None)
         }
-        _ if is_outdated => {
+        _ if !is_current(&own.job, &wanted) => {
             (status(Phase::Copying, format!("starting Job {name} again for the new spec")), Some(JobAction::Delete))
         }
         JobState::Failed { cause, is_hopeless, at } => {

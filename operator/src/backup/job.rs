@@ -10,13 +10,14 @@ use crate::access::DIALER_KEY;
 use crate::api::{Destination, Import, Redoubt, ShardStatus};
 use crate::build::TRANSFER_PASSWORD;
 use crate::layout::{Layout, MAX_PODS};
-use crate::names::{Identity, Labels, labels};
+use crate::names::{Identity, Labels, annotation, labels};
 use crate::transfer::{HOPELESS_EXIT, Members, Order, Place, Report, Source, Task};
 
 /// On a Job's pod: the instance's name. The pod has no label that a Service selects.
 pub const TRANSFER_OF: &str = "redoubt.dev/transfer-of";
-/// On a Job: a digest of its spec.
-pub const DIGEST: &str = "redoubt.dev/job-digest";
+/// On a Job: digests of its whole spec, and of its errand alone.
+const SPEC_DIGEST: &str = "redoubt.dev/job-digest";
+pub const ERRAND_DIGEST: &str = "redoubt.dev/errand-digest";
 
 const CONTAINER: &str = "transfer";
 const OWN_SECRET: &str = "/secrets/instance";
@@ -97,14 +98,7 @@ impl Outside<'_> {
 }
 
 /// A backup's Job tries again by itself. The operator does that for the others, which never give up.
-pub fn job(
-    mut metadata: ObjectMeta,
-    id: &Identity,
-    redoubt: &Redoubt,
-    image: &str,
-    task: Task,
-    outside: Outside,
-) -> Job {
+pub fn job(metadata: ObjectMeta, id: &Identity, redoubt: &Redoubt, image: &str, task: Task, outside: Outside) -> Job {
     let (members, is_backup) = (members(id, redoubt), matches!(task, Task::Backup { .. }));
     let memory = format!("{}Mi", BASE_MEMORY_MIB + SHARD_MEMORY_MIB * members.shards.len());
     // Kubernetes would expand `$(NAME)` in a user's text.
@@ -161,18 +155,34 @@ pub fn job(
         "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": {"operator": "In", "values": [HOPELESS_EXIT]}}]},
         "template": {"metadata": {"labels": pod_labels, "annotations": annotations}, "spec": pod},
     });
-    metadata.annotations = Some(labels([(DIGEST, &crate::digest(spec.to_string().as_bytes()))]));
-    Job { metadata, spec: serde_json::from_value(spec).ok(), status: None }
+    let spec_digest = crate::digest(spec.to_string().as_bytes());
+    let mut job = Job { metadata, spec: serde_json::from_value(spec).ok(), status: None };
+    job.metadata.annotations = Some(labels([(SPEC_DIGEST, &spec_digest), (ERRAND_DIGEST, &errand_digest(&job))]));
+    job
 }
 
-/// What a Job is to do and with whose credentials, without how its pod is run.
-pub fn errand(job: &Job) -> Value {
-    let pod = json!(job.spec)["template"]["spec"].take();
-    let named = |list: &str, name| pod[list].as_array()?.iter().find(|item| item["name"] == name).cloned();
-    let (own, user) =
-        (named("containers", CONTAINER).unwrap_or_default(), named("volumes", "user").unwrap_or_default());
-    let (secret, claim) = (&user["secret"], &user["persistentVolumeClaim"]["claimName"]);
-    json!([own["command"], secret["secretName"], secret["items"], claim, pod["serviceAccountName"]])
+/// Covers what a Job is to do and with whose credentials, without how its pod is run. It is worked out for a Job that
+/// lacks the annotation. If its input changed between releases, an upgrade would restart every import.
+fn errand_digest(job: &Job) -> String {
+    if let Some(recorded) = annotation(&job.metadata, ERRAND_DIGEST) {
+        return recorded.into();
+    }
+    let errand = job.spec.as_ref().and_then(|spec| spec.template.spec.as_ref()).map(|pod| {
+        let command = pod.containers.iter().find(|it| it.name == CONTAINER).map(|it| &it.command);
+        let user = pod.volumes.iter().flatten().find(|it| it.name == "user");
+        let secret = user.and_then(|it| it.secret.as_ref()).map(|it| (&it.secret_name, &it.items));
+        let claim = user.and_then(|it| it.persistent_volume_claim.as_ref()).map(|it| &it.claim_name);
+        (command, secret, claim, &pod.service_account_name)
+    });
+    crate::digest(json!(errand).to_string().as_bytes())
+}
+
+pub fn has_same_errand(left: &Job, right: &Job) -> bool {
+    errand_digest(left) == errand_digest(right)
+}
+
+pub fn has_same_spec(left: &Job, right: &Job) -> bool {
+    annotation(&left.metadata, SPEC_DIGEST) == annotation(&right.metadata, SPEC_DIGEST)
 }
 
 pub fn has_failed(pod: &Pod) -> bool {
@@ -220,6 +230,7 @@ impl SeenJob {
         let state = containers.and_then(|all| all.iter().find(|it| it.name == CONTAINER)?.state.as_ref());
         let exit = state.and_then(|state| state.terminated.as_ref());
         let report = exit.and_then(|exit| serde_json::from_str::<Report>(exit.message.as_ref()?).ok());
+        let is_spent = pod.is_some_and(has_failed);
         match ending {
             Some(ending) if ending.type_ == "Complete" => {
                 JobState::Succeeded(report.filter(|_| exit.is_some_and(|exit| exit.exit_code == 0)))
@@ -242,22 +253,15 @@ impl SeenJob {
                     at: exit.and_then(|exit| Some(exit.finished_at.as_ref()?.0)),
                 },
             },
-            // The Job's next pod may be refused.
-            None if pod.is_some_and(has_failed) => {
-                let ended = exit.and_then(|exit| exit.finished_at.as_ref());
-                let since = ended.or(pod
-                    .and_then(|pod| pod.metadata.creation_timestamp.as_ref())
-                    .filter(|_| self.warning.is_some()));
-                JobState::Starting(self.warning.clone(), since.map(|time| time.0))
-            }
-            None if exit.is_some() || state.is_some_and(|state| state.running.is_some()) => JobState::Running,
+            None if !is_spent && (exit.is_some() || state.is_some_and(|it| it.running.is_some())) => JobState::Running,
             None => {
-                let waiting = state.and_then(|state| state.waiting.as_ref()?.message.clone());
+                let waiting = state.filter(|_| !is_spent).and_then(|state| state.waiting.as_ref()?.message.clone());
                 let has_tried = self.job.status.as_ref().is_some_and(|status| status.failed > Some(0));
-                let is_held_up = !has_tried || self.warning.is_some();
-                let since = pod.map(|pod| &pod.metadata).or(is_held_up.then_some(&self.job.metadata));
-                let since = since.and_then(|meta| Some(meta.creation_timestamp.as_ref()?.0));
-                JobState::Starting(waiting.or(self.warning.clone()), since)
+                // A Job pauses between tries, so there age alone means nothing unless its next pod is refused.
+                let is_pausing = (is_spent || (pod.is_none() && has_tried)) && self.warning.is_none();
+                let created = pod.map_or(&self.job.metadata, |pod| &pod.metadata).creation_timestamp.as_ref();
+                let since = exit.and_then(|exit| exit.finished_at.as_ref()).or(created.filter(|_| !is_pausing));
+                JobState::Starting(waiting.or(self.warning.clone()), since.map(|time| time.0))
             }
         }
     }

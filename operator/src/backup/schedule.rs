@@ -63,6 +63,8 @@ pub struct Plan<'a> {
     pub delete: Vec<&'a RedoubtBackup>,
     pub summary: Option<BackupSummary>,
     pub wake: Option<Timestamp>,
+    /// The first scheduled time that no good backup has followed yet.
+    pub owed: Option<Timestamp>,
 }
 
 /// `backups` are those that name the instance.
@@ -74,21 +76,16 @@ pub fn decide<'a>(id: &Identity, redoubt: &Redoubt, backups: &[&'a RedoubtBackup
     let mut plan = Plan { delete: expired(id, &backups), ..Plan::default() };
     let policy = redoubt.spec.backup.as_ref().filter(|policy| !policy.suspend);
     if let Some((policy, Ok(Some(schedule)))) = policy.map(|policy| (policy, Schedule::of(policy))) {
-        let since = summary.last_schedule_time.clone().or(born).map_or(now, |time| time.0);
+        let since = summary.last_schedule_time.as_ref().or(born.as_ref()).map_or(now, |time| time.0);
         let is_busy = status.awaits_data || status.observed_generation < 0 || backups.iter().any(|it| !it.is_over());
         if let Some(due) = schedule.due(since, now).filter(|_| !is_busy) {
             (plan.create, summary.last_schedule_time) = (Some(scheduled(id, policy, due)), Some(Time(due)));
         }
         plan.wake = schedule.next(now);
+        plan.owed = summary.last_success_time.clone().or(born).and_then(|time| schedule.next(time.0));
     }
     plan.summary = Some(summary).filter(|summary| *summary != BackupSummary::default());
     plan
-}
-
-/// The first scheduled time that no good backup has followed yet.
-pub fn owed(redoubt: &Redoubt, summary: Option<&BackupSummary>) -> Option<Timestamp> {
-    let schedule = Schedule::of(redoubt.spec.backup.as_ref().filter(|policy| !policy.suspend)?).ok()??;
-    schedule.next(summary.and_then(|it| it.last_success_time.clone()).or(redoubt.creation_timestamp())?.0)
 }
 
 /// It has no owner, and so outlives the instance.

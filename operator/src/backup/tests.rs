@@ -4,7 +4,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::job::SeenJob;
+use super::job::{ERRAND_DIGEST, JobState, SeenJob};
 use super::one::JobAction;
 use super::{SCHEDULED_FOR, bootstrap, one, schedule, standing};
 use crate::api::{BackupPhase, BootstrapPhase, Redoubt, RedoubtBackup};
@@ -61,7 +61,7 @@ fn a_schedule_follows_its_zone_across_both_changes_of_the_clocks() {
 fn a_backup_is_owed_from_the_first_time_after_the_last_good_one() {
     let owed = |policy, backup| {
         let redoubt = instance(policy, json!({"backup": backup}));
-        schedule::owed(&redoubt, redoubt.status.as_ref().unwrap().backup.as_ref())
+        schedule::decide(&identity(), &redoubt, &[], at("03-20T12:00")).owed
     };
     let tried =
         json!({"lastScheduleTime": at("03-20T00:00").to_string(), "lastSuccessTime": at("03-05T00:10").to_string()});
@@ -216,22 +216,71 @@ fn a_backup_gives_up_if_the_pod_for_its_next_try_is_refused() {
 }
 
 #[test]
-fn a_running_import_starts_over_for_another_source_but_not_for_another_image_and_tells_of_a_dead_node() {
-    let decide = |host: &str, image, job: Option<&SeenJob>| {
-        let (id, mut redoubt) = (identity(), instance(json!({}), json!({"awaitsData": true})));
-        redoubt.spec.bootstrap = serde_json::from_value(json!({"import": {"host": host}})).unwrap();
-        let (redoubt, now) = (&redoubt, at("03-02T01:00"));
-        let seen =
-            bootstrap::Seen { id: &id, redoubt, job, named: None, lag_bytes: Some(0), is_open: false, image, now };
-        let (status, action) = bootstrap::decide(&seen);
-        (status.unwrap().phase, action)
-    };
-    let (_, Some(JobAction::Create(job))) = decide("a", "old", None) else { panic!("no Job") };
+fn a_job_that_pauses_between_tries_is_late_only_if_its_next_pod_is_refused() {
+    let created = |time| json!({"creationTimestamp": at(time).to_string()});
+    let pod = |phase| json!([{"metadata": created("03-02T01:00"), "status": {"phase": phase}}]);
+    for (failed, pods, warning, since) in [
+        (0, json!([]), None, Some("03-02T00:00")),
+        (1, json!([]), None, None),
+        (1, json!([]), Some("no quota"), Some("03-02T00:00")),
+        (1, pod("Pending"), None, Some("03-02T01:00")),
+        (0, pod("Failed"), None, None),
+        (1, pod("Failed"), Some("no quota"), Some("03-02T01:00")),
+    ] {
+        let job = serde_json::from_value(json!({"metadata": created("03-02T00:00"), "status": {"failed": failed}}));
+        let (pods, warning) = (serde_json::from_value(pods).unwrap(), warning.map(String::from));
+        let seen = SeenJob { job: job.unwrap(), pods, warning: warning.clone() };
+        assert_eq!(seen.state(), JobState::Starting(warning, since.map(at)), "{seen:?}");
+    }
+}
+
+fn fill(bootstrap: Value, image: &str, job: Option<&SeenJob>) -> (BootstrapPhase, Option<JobAction>) {
+    let (id, mut redoubt) = (identity(), instance(json!({}), json!({"awaitsData": true})));
+    redoubt.spec.bootstrap = serde_json::from_value(bootstrap).unwrap();
+    let (redoubt, now) = (&redoubt, at("03-02T01:00"));
+    let seen = bootstrap::Seen { id: &id, redoubt, job, named: None, lag_bytes: Some(0), is_open: false, image, now };
+    let (status, action) = bootstrap::decide(&seen);
+    (status.unwrap().phase, action)
+}
+
+fn import(host: &str, secret: &str) -> Value {
+    json!({"import": {"host": host, "passwordSecret": {"name": secret}}})
+}
+
+/// The Job that imports from `a` with the Secret `s` and the image `old`.
+fn running_import() -> SeenJob {
+    let (_, Some(JobAction::Create(job))) = fill(import("a", "s"), "old", None) else { panic!("no Job") };
     let status = json!({"containerStatuses": [container("transfer", json!({"running": {}}))]});
     let pods = vec![serde_json::from_value(json!({"metadata": {"name": "p"}, "status": status})).unwrap()];
-    let mut seen = SeenJob { job: *job, pods, warning: None };
-    assert!(matches!(decide("a", "new", Some(&seen)), (BootstrapPhase::Following, None)));
-    assert!(matches!(decide("b", "old", Some(&seen)), (_, Some(JobAction::Delete))));
+    SeenJob { job: *job, pods, warning: None }
+}
+
+#[test]
+fn a_running_import_starts_over_for_another_source_or_secret_but_not_for_another_image() {
+    let mut unmarked = running_import();
+    unmarked.job.annotations_mut().remove(ERRAND_DIGEST).unwrap();
+    for seen in [running_import(), unmarked] {
+        assert!(matches!(fill(import("a", "s"), "new", Some(&seen)), (BootstrapPhase::Following, None)));
+        assert!(matches!(fill(import("b", "s"), "old", Some(&seen)), (_, Some(JobAction::Delete))));
+        assert!(matches!(fill(import("a", "t"), "old", Some(&seen)), (_, Some(JobAction::Delete))));
+    }
+}
+
+#[test]
+fn an_errands_digest_is_the_same_in_every_release() {
+    assert_eq!(running_import().job.annotations()[ERRAND_DIGEST], "339cbd7833d84763");
+}
+
+#[test]
+fn an_import_that_has_not_started_takes_another_image() {
+    let seen = SeenJob { pods: Vec::new(), ..running_import() };
+    assert!(fill(import("a", "s"), "old", Some(&seen)).1.is_none());
+    assert!(matches!(fill(import("a", "s"), "new", Some(&seen)), (_, Some(JobAction::Delete))));
+}
+
+#[test]
+fn an_import_tells_of_a_dead_node() {
+    let mut seen = running_import();
     seen.pods[0].metadata.deletion_timestamp = serde_json::from_value(json!(at("03-02T00:50").to_string())).unwrap();
-    assert!(matches!(decide("a", "old", Some(&seen)), (BootstrapPhase::Failing, None)));
+    assert!(matches!(fill(import("a", "s"), "old", Some(&seen)), (BootstrapPhase::Failing, None)));
 }

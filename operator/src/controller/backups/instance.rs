@@ -9,7 +9,7 @@ use kube::{Api, ResourceExt};
 
 use super::jobs::{self, tolerate_race};
 use super::{Context, POLL, read, write_status};
-use crate::api::{BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, RedoubtStatus};
+use crate::api::{BackupSummary, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, RedoubtStatus};
 use crate::backup::{bootstrap, schedule};
 use crate::controller::events::Events;
 use crate::controller::{Error, Watched, explain, is_refusal};
@@ -26,11 +26,11 @@ pub async fn pass(context: &Context, watched: &Watched) -> Result<Action, Error>
     let Some((id, redoubt)) = id.zip(redoubt) else { return Ok(Action::await_change()) };
     let old = redoubt.status.clone().unwrap_or_default();
 
-    let (backup, wake) = keep_schedule(context, &id, &redoubt).await?;
+    let Outlook { summary: backup, wake, owed } = keep_schedule(context, &id, &redoubt).await?;
     let (bootstrap, is_unfinished) = fill(context, &id, &redoubt).await?;
     let new = RedoubtStatus { backup, bootstrap, ..old.clone() };
     write_status(&api, &redoubt, &old, &new).await?;
-    context.metrics.note_backups(&id, new.backup.as_ref(), schedule::owed(&redoubt, new.backup.as_ref()));
+    context.metrics.note_backups(&id, new.backup.as_ref(), owed);
     let has_ended = |status: &RedoubtStatus| status.bootstrap.clone().filter(|it| it.phase == Phase::Complete);
     if let (None, Some(ended)) = (has_ended(&old), has_ended(&new)) {
         Events::new(client, &id).publish("Normal", "Bootstrapped", ended.message).await;
@@ -40,11 +40,14 @@ pub async fn pass(context: &Context, watched: &Watched) -> Result<Action, Error>
     Ok(is_unfinished.then_some(POLL).or(sleep).map_or_else(Action::await_change, Action::requeue))
 }
 
-async fn keep_schedule(
-    context: &Context,
-    id: &Identity,
-    redoubt: &Redoubt,
-) -> Result<(Option<crate::api::BackupSummary>, Option<Timestamp>), Error> {
+/// What is left of a [`schedule::Plan`] once its writes are done.
+struct Outlook {
+    summary: Option<BackupSummary>,
+    wake: Option<Timestamp>,
+    owed: Option<Timestamp>,
+}
+
+async fn keep_schedule(context: &Context, id: &Identity, redoubt: &Redoubt) -> Result<Outlook, Error> {
     _ = context.backups.wait_until_ready().await;
     let all = context.backups.state();
     let is_its =
@@ -67,7 +70,8 @@ async fn keep_schedule(
     }
     // A running backup may be deleted, which no watch here reports.
     let is_running = plan.summary.as_ref().is_some_and(|summary| !summary.running.is_empty());
-    Ok((plan.summary, if is_running { Timestamp::now().checked_add(POLL).ok() } else { plan.wake }))
+    let wake = if is_running { Timestamp::now().checked_add(POLL).ok() } else { plan.wake };
+    Ok(Outlook { summary: plan.summary, wake, owed: plan.owed })
 }
 
 /// Gives the status, and whether there is more to do.
