@@ -47,11 +47,10 @@ fn choose(
     // One that serves nobody has nothing to lose, and the upgrade may be its cure.
     let degraded = redoubt.status.as_ref().and_then(|status| status.condition("Degraded"));
     let is_down = degraded.is_some_and(|it| it.status == Truth::True && it.reason == "NotServing");
-    let bootstrap = redoubt.status.as_ref().and_then(|status| status.bootstrap.as_ref());
     let upgrade = match () {
         () if spec.image.is_some() || Requests::is_paused(&redoubt.metadata) => Upgrade::None,
         // A new master would have to copy the source afresh.
-        () if bootstrap.is_some_and(|it| it.phase == BootstrapPhase::Following) => Upgrade::None,
+        () if is_importing(redoubt) => Upgrade::None,
         () if !templates.bring_upgrade(seen, &spec.layout) => Upgrade::None,
         () if is_down || ask_for_turn(templates.have_begun(seen)) => Upgrade::UnderWay,
         () => Upgrade::Waiting,
@@ -60,6 +59,13 @@ fn choose(
         templates.hold_back(seen);
     }
     Ok((templates, upgrade))
+}
+
+/// One that is failing does not count, since the upgrade may be its cure.
+fn is_importing(redoubt: &Redoubt) -> bool {
+    let phase = redoubt.status.as_ref().and_then(|status| Some(status.bootstrap.as_ref()?.phase));
+    redoubt.spec.bootstrap.as_ref().is_some_and(|bootstrap| bootstrap.import.is_some())
+        && matches!(phase, Some(BootstrapPhase::Copying | BootstrapPhase::Following))
 }
 
 #[cfg(test)]
@@ -88,8 +94,10 @@ mod tests {
     #[test]
     fn an_upgrade_waits_while_an_import_runs() {
         let import = json!({"import": {"host": "source"}});
+        check(&import, "Copying", (Upgrade::None, "old"));
         check(&import, "Following", (Upgrade::None, "old"));
         check(&import, "Failing", (Upgrade::UnderWay, "new"));
         check(&import, "Complete", (Upgrade::UnderWay, "new"));
+        check(&json!({"backup": {"name": "nightly"}}), "Copying", (Upgrade::UnderWay, "new"));
     }
 }
