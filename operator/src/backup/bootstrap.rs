@@ -1,19 +1,25 @@
 //! Filling a new instance: running the Job until it succeeds, and then opening the servers to clients.
 
+use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
+use serde_json::json;
 
 use super::is_older;
 use super::job::{JobState, Outside, SeenJob, has_same_errand, has_same_spec, job, place, source};
 use super::one::{JobAction, START_SECONDS};
 use crate::api::{BackupPhase, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, Restore};
 use crate::decide::Cause;
-use crate::names::{Identity, controller_of};
+use crate::names::{Identity, annotation, controller_of};
 use crate::transfer::{Choice, Task};
 
 /// How long after a failure the Job starts again, in seconds. One that would repeat may cost a whole download.
 const RETRY_SECONDS: i64 = 10;
 const HOPELESS_RETRY_SECONDS: i64 = 600;
+
+/// On the Job: a digest of the data that `spec.bootstrap` asked for, and the UID of the `RedoubtBackup` that it named.
+const SOURCE_DIGEST: &str = "redoubt.dev/source-digest";
+const SOURCE_UID: &str = "redoubt.dev/source-uid";
 
 pub struct Seen<'a> {
     pub id: &'a Identity,
@@ -64,31 +70,35 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
         Phase::Failing => Some(earlier.clone()),
         _ => status(Phase::Copying, format!("Job {name} is copying the data")),
     };
-    let (task, outside) = match task(seen) {
-        Ok(task) => task,
-        Err(waiting) => return (waiting, None),
-    };
-    let wanted = job(seen.id.child(name.clone()), seen.id, seen.redoubt, seen.image, task, outside);
     if let Some(advice) = seen.job.and_then(|job| job.stuck_pod(seen.now)) {
         return (status(Phase::Failing, advice), None);
     }
+    let wanted = wanted_job(seen);
     let Some(own) = own else {
-        return match seen.job {
-            Some(other) if other.job.metadata.deletion_timestamp.is_none() => {
+        return match (wanted, seen.job) {
+            (Err(waiting), _) => (waiting, None),
+            (Ok(_), Some(other)) if other.job.metadata.deletion_timestamp.is_none() => {
                 (status(Phase::Copying, format!("waiting for Job {name}, which is not this instance's, to go")), None)
             }
-            other => (copying(), other.is_none().then(|| JobAction::Create(wanted.into()))),
+            (Ok(wanted), other) => (copying(), other.is_none().then(|| JobAction::Create(wanted.into()))),
         };
     };
-    let state = own.state();
-    // Starting over drops what has been copied, so a new image is no reason to stop one that runs.
-    let is_current = if state == JobState::Running { has_same_errand } else { has_same_spec };
+    let (state, has_source) = (own.state(), has_wanted_source(seen, &own.job, wanted.as_ref().ok()));
+    let is_current = match (&state, wanted) {
+        (JobState::Failed { .. }, Err(waiting)) => return (waiting, None),
+        (_, Err(waiting)) if !has_source => return (waiting, None),
+        // A Job needs the RedoubtBackup only in order to be made.
+        (JobState::Succeeded(_), _) | (_, Err(_)) => has_source,
+        // Starting over drops what has been copied, so a new image is no reason to stop one that runs.
+        (JobState::Running, Ok(wanted)) => has_same_errand(&own.job, &wanted),
+        (_, Ok(wanted)) => has_same_spec(&own.job, &wanted),
+    };
     match state {
+        _ if !is_current => {
+            (status(Phase::Copying, format!("starting Job {name} again for the new spec")), Some(JobAction::Delete))
+        }
         JobState::Succeeded(report) => {
             (status(Phase::Opening, report.map_or("the data has been copied".into(), |it| it.message)), None)
-        }
-        _ if !is_current(&own.job, &wanted) => {
-            (status(Phase::Copying, format!("starting Job {name} again for the new spec")), Some(JobAction::Delete))
         }
         JobState::Failed { cause, is_hopeless, at } => {
             let is_due = is_older(at, seen.now, if is_hopeless { HOPELESS_RETRY_SECONDS } else { RETRY_SECONDS });
@@ -104,6 +114,35 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
         }
         JobState::Starting(None, _) | JobState::Running => (copying(), None),
     }
+}
+
+/// Or else the status that says why none can be made.
+fn wanted_job(seen: &Seen) -> Result<Job, Option<BootstrapStatus>> {
+    let (task, outside) = task(seen)?;
+    let mut job = job(seen.id.child(job_name(&seen.id.name)), seen.id, seen.redoubt, seen.image, task, outside);
+    job.annotations_mut().insert(SOURCE_DIGEST.into(), source_digest(seen));
+    job.annotations_mut().extend(seen.named.and_then(ResourceExt::uid).map(|uid| (SOURCE_UID.into(), uid)));
+    Ok(job)
+}
+
+/// Whether `job` copies the data that the spec now asks for. One that does not record its source is taken to, as long
+/// as the spec's source is known.
+fn has_wanted_source(seen: &Seen, job: &Job, wanted: Option<&Job>) -> bool {
+    let Some(recorded) = annotation(&job.metadata, SOURCE_DIGEST) else { return wanted.is_some() };
+    let is_namesake = seen.named.is_some_and(|it| it.metadata.uid.as_deref() != annotation(&job.metadata, SOURCE_UID));
+    (recorded == source_digest(seen) && !is_namesake) || wanted.is_some_and(|wanted| has_same_errand(job, wanted))
+}
+
+/// Covers which data is meant, without the credentials or `follow`. It rests on the spec alone, so it is known after a
+/// named `RedoubtBackup` has gone.
+fn source_digest(seen: &Seen) -> String {
+    let bootstrap = seen.redoubt.spec.bootstrap.as_ref();
+    let import = bootstrap.and_then(|it| it.import.as_ref()).map(source).map(|it| (it.host, it.port));
+    let restore = bootstrap.and_then(|it| it.backup.as_ref()).map(|restore| {
+        let store = restore.destination.as_ref().map(|it| (&it.url, &it.endpoint, &it.claim_name));
+        (&restore.name, store, choice(restore, &seen.id.name))
+    });
+    crate::digest(json!([import, restore]).to_string().as_bytes())
 }
 
 fn task<'a>(seen: &Seen<'a>) -> Result<(Task, Outside<'a>), Option<BootstrapStatus>> {

@@ -235,10 +235,20 @@ fn a_job_that_pauses_between_tries_is_late_only_if_its_next_pod_is_refused() {
 }
 
 fn fill(bootstrap: Value, image: &str, job: Option<&SeenJob>) -> (BootstrapPhase, Option<JobAction>) {
+    fill_from(bootstrap, None, image, job)
+}
+
+fn fill_from(
+    bootstrap: Value,
+    named: Option<&RedoubtBackup>,
+    image: &str,
+    job: Option<&SeenJob>,
+) -> (BootstrapPhase, Option<JobAction>) {
     let (id, mut redoubt) = (identity(), instance(json!({}), json!({"awaitsData": true})));
     redoubt.spec.bootstrap = serde_json::from_value(bootstrap).unwrap();
     let (redoubt, now) = (&redoubt, at("03-02T01:00"));
-    let seen = bootstrap::Seen { id: &id, redoubt, job, named: None, lag_bytes: Some(0), is_open: false, image, now };
+    let lag_bytes = redoubt.spec.bootstrap.as_ref().and_then(|it| it.import.as_ref()).map(|_| 0);
+    let seen = bootstrap::Seen { id: &id, redoubt, job, named, lag_bytes, is_open: false, image, now };
     let (status, action) = bootstrap::decide(&seen);
     (status.unwrap().phase, action)
 }
@@ -249,7 +259,11 @@ fn import(host: &str, secret: &str) -> Value {
 
 /// The Job that imports from `a` with the Secret `s` and the image `old`.
 fn running_import() -> SeenJob {
-    let (_, Some(JobAction::Create(job))) = fill(import("a", "s"), "old", None) else { panic!("no Job") };
+    running_fill(import("a", "s"), None)
+}
+
+fn running_fill(bootstrap: Value, named: Option<&RedoubtBackup>) -> SeenJob {
+    let (_, Some(JobAction::Create(job))) = fill_from(bootstrap, named, "old", None) else { panic!("no Job") };
     let status = json!({"containerStatuses": [container("transfer", json!({"running": {}}))]});
     let pods = vec![serde_json::from_value(json!({"metadata": {"name": "p"}, "status": status})).unwrap()];
     SeenJob { job: *job, pods, warning: None }
@@ -283,4 +297,79 @@ fn an_import_tells_of_a_dead_node() {
     let mut seen = running_import();
     seen.pods[0].metadata.deletion_timestamp = serde_json::from_value(json!(at("03-02T00:50").to_string())).unwrap();
     assert!(matches!(fill(import("a", "s"), "old", Some(&seen)), (BootstrapPhase::Failing, None)));
+}
+
+fn ended(mut seen: SeenJob, how: &str) -> SeenJob {
+    seen.job.status = serde_json::from_value(json!({"conditions": [{"type": how, "status": "True"}]})).unwrap();
+    seen
+}
+
+fn by_name(name: &str) -> Value {
+    json!({"backup": {"name": name}})
+}
+
+fn stored(name: &str) -> RedoubtBackup {
+    let status = json!({"phase": "Succeeded", "id": name, "destination": {"url": "s3://bucket"}});
+    RedoubtBackup { status: serde_json::from_value(status).unwrap(), ..backup(name, json!({})) }
+}
+
+fn restoring(name: &str) -> SeenJob {
+    running_fill(by_name(name), Some(&stored(name)))
+}
+
+/// `expected` is the phase, and whether the Job is deleted.
+#[track_caller]
+fn check_fill(job: &SeenJob, bootstrap: Value, named: Option<&RedoubtBackup>, expected: (BootstrapPhase, bool)) {
+    let (phase, action) = fill_from(bootstrap, named, "new", Some(job));
+    assert_eq!((phase, matches!(action, Some(JobAction::Delete))), expected);
+}
+
+#[test]
+fn a_job_that_restored_another_backup_opens_nothing() {
+    let done = ended(restoring("old"), "Complete");
+    check_fill(&done, by_name("new"), None, (BootstrapPhase::Failing, false));
+    check_fill(&done, by_name("new"), Some(&backup("new", json!({}))), (BootstrapPhase::Copying, false));
+    check_fill(&done, by_name("new"), Some(&stored("new")), (BootstrapPhase::Copying, true));
+    check_fill(&done, import("a", "s"), None, (BootstrapPhase::Copying, true));
+    check_fill(&done, by_name("old"), Some(&stored("old")), (BootstrapPhase::Opening, false));
+
+    let mut namesake = stored("new");
+    namesake.metadata.name = Some("old".into());
+    check_fill(&done, by_name("old"), Some(&namesake), (BootstrapPhase::Copying, true));
+    namesake.status = None;
+    check_fill(&done, by_name("old"), Some(&namesake), (BootstrapPhase::Copying, false));
+}
+
+#[test]
+fn a_finished_job_stands_for_as_long_as_the_spec_means_the_same_data() {
+    let imported = ended(running_import(), "Complete");
+    check_fill(&imported, import("a", "t"), None, (BootstrapPhase::Opening, false));
+    check_fill(&imported, json!({"import": {"host": "a", "port": 6379}}), None, (BootstrapPhase::Opening, false));
+    check_fill(&imported, import("b", "s"), None, (BootstrapPhase::Copying, true));
+
+    let by_id = |url, id| json!({"backup": {"destination": {"url": url}, "id": id}});
+    let restored = ended(running_fill(by_id("s3://a", "1"), None), "Complete");
+    check_fill(&restored, by_id("s3://a", "1"), None, (BootstrapPhase::Opening, false));
+    check_fill(&restored, by_id("s3://a", "2"), None, (BootstrapPhase::Copying, true));
+    check_fill(&restored, by_id("s3://b", "1"), None, (BootstrapPhase::Copying, true));
+    let named = ended(restoring("old"), "Complete");
+    check_fill(&named, by_id("s3://bucket", "old"), None, (BootstrapPhase::Opening, false));
+}
+
+#[test]
+fn a_restore_outlives_its_backups_resource_unless_it_must_start_again() {
+    check_fill(&ended(restoring("old"), "Complete"), by_name("old"), None, (BootstrapPhase::Opening, false));
+    check_fill(&restoring("old"), by_name("old"), None, (BootstrapPhase::Copying, false));
+    check_fill(&ended(restoring("old"), "Failed"), by_name("old"), None, (BootstrapPhase::Failing, false));
+    check_fill(&restoring("old"), by_name("new"), None, (BootstrapPhase::Failing, false));
+}
+
+#[test]
+fn a_job_that_does_not_record_its_source_runs_on_and_is_accepted() {
+    let mut job = restoring("old");
+    job.job.annotations_mut().retain(|name, _| [ERRAND_DIGEST, "redoubt.dev/job-digest"].contains(&name.as_str()));
+    check_fill(&job, by_name("old"), Some(&stored("old")), (BootstrapPhase::Copying, false));
+    let done = ended(job, "Complete");
+    check_fill(&done, by_name("old"), Some(&stored("old")), (BootstrapPhase::Opening, false));
+    check_fill(&done, by_name("new"), None, (BootstrapPhase::Failing, false));
 }
