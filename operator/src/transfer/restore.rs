@@ -29,14 +29,23 @@ pub async fn restore(roll: &Roll, store: &Store, choice: &Choice) -> Result<Repo
             match latest(store, instance).await? {
                 Some((folder, manifest)) => (folder, Some(manifest)),
                 None if *is_optional => {
+                    // A Job for an earlier `spec.bootstrap` may have left its data.
+                    persist(PATIENCE, async || fill(roll, store, &[]).await).await?;
                     return Ok(Report { message: none + ", so it started empty", ..Report::default() });
                 }
                 None => return Err(Failure::Hopeless(none)),
             }
         }
     };
-    let keys = persist(PATIENCE, async || fill(roll, store, &origin, manifest.as_ref()).await).await?;
-    Ok(Report { message: format!("restored {keys} keys from {origin}"), keys, ..Report::default() })
+    let files = match &manifest {
+        Some(manifest) => manifest.files.iter().map(|file| (format!("{origin}/{}", file.name), Some(file))).collect(),
+        None => vec![(origin.clone(), None)],
+    };
+    let keys = persist(PATIENCE, async || fill(roll, store, &files).await).await?;
+    match manifest.as_ref().map(Manifest::keys).filter(|stored| *stored != keys) {
+        Some(stored) => Err(Failure::Hopeless(format!("{origin} should have {stored} keys, and has {keys}"))),
+        None => Ok(Report { message: format!("restored {keys} keys from {origin}"), keys, ..Report::default() }),
+    }
 }
 
 /// A damaged manifest is an error: an older backup is never taken in silence.
@@ -50,32 +59,26 @@ async fn latest(store: &Store, instance: &str) -> Result<Option<(String, Manifes
     Ok(None)
 }
 
-async fn fill(roll: &Roll, store: &Store, origin: &str, manifest: Option<&Manifest>) -> Result<u64> {
+/// Makes `files` the data, and counts its keys. Each is a path, with its entry in the manifest if there is one.
+async fn fill(roll: &Roll, store: &Store, files: &[(String, Option<&File>)]) -> Result<u64> {
     let mut masters: Vec<_> = roll.shards().await?.into_iter().map(|shard| shard.master).collect();
     let slots = roll.slots(masters.iter_mut()).await?;
     try_join_all(masters.iter_mut().map(Member::begin)).await?;
-    let files = match manifest {
-        Some(manifest) => manifest.files.iter().map(|file| (format!("{origin}/{}", file.name), Some(file))).collect(),
-        None => vec![(origin.to_owned(), None)],
-    };
-    for (index, (path, file)) in files.into_iter().enumerate() {
+    for (index, (path, file)) in files.iter().enumerate() {
         // A shard that has no slots yet still needs the functions.
         let takes = |own: &Option<String>| {
             let both = own.as_deref().zip(file.and_then(|file| file.slots.as_deref()));
             index == 0 || both.is_none_or(|(own, stored)| overlap(own, stored))
         };
         let takers = masters.iter_mut().zip(&slots).filter(|(_, own)| takes(own)).map(|(master, _)| master);
-        send(store, &path, file, takers.collect()).await.map_err(|failure| explain(failure, roll, &path))?;
+        send(store, path, *file, takers.collect()).await.map_err(|failure| explain(failure, roll, path))?;
     }
     let keys: u64 = try_join_all(masters.iter_mut().map(Member::commit)).await?.into_iter().sum();
     try_join_all(masters.iter_mut().enumerate().map(|(shard, master)| master.spread(roll, shard))).await?;
     if roll.slots(masters.iter_mut()).await? != slots {
         return Err(Failure::Unsettled("slots moved meanwhile".into()));
     }
-    match manifest.map(Manifest::keys).filter(|stored| *stored != keys) {
-        Some(stored) => Err(Failure::Hopeless(format!("{origin} should have {stored} keys, and has {keys}"))),
-        None => Ok(keys),
-    }
+    Ok(keys)
 }
 
 fn overlap(left: &str, right: &str) -> bool {
@@ -116,5 +119,56 @@ fn explain(failure: Failure, roll: &Roll, path: &str) -> Failure {
         ),
         Failure::Hopeless(cause) => Failure::Hopeless(format!("cannot restore {path}: {cause}")),
         other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, Mutex};
+
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::password::Password;
+    use crate::transfer::{Members, Place};
+
+    /// A lone master for one connection, which notes the subcommands of `BOOTSTRAP` that it gets.
+    async fn serve(listener: TcpListener, password: Password, heard: Arc<Mutex<Vec<String>>>) {
+        let name = listener.local_addr().unwrap().to_string();
+        let (reader, mut writer) = listener.accept().await.unwrap().0.into_split();
+        let mut lines = BufReader::new(reader).lines();
+        while let Some(count) = lines.next_line().await.unwrap() {
+            let mut words = Vec::new();
+            for _ in 0..count[1..].parse().unwrap() {
+                lines.next_line().await.unwrap();
+                words.extend(lines.next_line().await.unwrap());
+            }
+            heard.lock().unwrap().extend((words[0] == "BOOTSTRAP").then(|| words[1].clone()));
+            let reply = match words[1].as_str() {
+                "PROVE" => format!("+{}\r\n", password.proof(&words[3], &name)),
+                "STATUS" => "*6\r\n+role\r\n+master\r\n+writable\r\n+1\r\n+logged\r\n+1\r\n".into(),
+                "COMMIT" => ":0\r\n".into(),
+                _ => "+OK\r\n".into(),
+            };
+            writer.write_all(reply.as_bytes()).await.unwrap();
+        }
+    }
+
+    #[tokio::test]
+    async fn an_empty_start_keeps_nothing_that_an_earlier_job_has_copied() {
+        let (listener, password) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Password::generate().unwrap());
+        let folder = std::env::temp_dir().join(format!("redoubt-restore-{}", password.digest()));
+        let (password_file, shards) = (folder.join("password"), vec![vec![listener.local_addr().unwrap().to_string()]]);
+        std::fs::create_dir(&folder).unwrap();
+        std::fs::write(&password_file, password.expose()).unwrap();
+        let roll = Roll::new(Members { shards, suffix: String::new(), is_cluster: false, password_file }).unwrap();
+        let (store, heard) = (Store::open(&Place::Folder(folder.clone())).unwrap(), Arc::default());
+        tokio::spawn(serve(listener, password, Arc::clone(&heard)));
+
+        let outcome = restore(&roll, &store, &Choice::Latest { instance: "cache".into(), is_optional: true }).await;
+        std::fs::remove_dir_all(folder).unwrap();
+        assert_eq!(outcome.unwrap().message, "the destination has no backup of cache, so it started empty");
+        assert_eq!(*heard.lock().unwrap(), ["BEGIN", "COMMIT", "STATUS"]);
     }
 }
