@@ -83,6 +83,26 @@ fn pods_that_are_a_step_apart_trust_each_other_while_the_ca_changes() {
 }
 
 #[test]
+fn no_pod_checks_clients_while_another_shows_a_certificate_that_is_only_for_servers() {
+    let mut params = rcgen::CertificateParams::new(["cache".into()]).unwrap();
+    params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth];
+    let key = rcgen::KeyPair::generate().unwrap();
+    let (certificate, key) = (params.self_signed(&key).unwrap().pem(), key.serialize_pem());
+    let public =
+        wanted(json!({"tls": {"secretName": "mine"}}), &[("tls.crt", &certificate), ("tls.key", &key)]).unwrap();
+    let mutual = with_certificate(&issue(None, START).bundle).unwrap();
+    for (from, to) in [(&mutual, &public), (&public, &mutual)] {
+        let later = journey(from, to).into_iter().map(|(_, terms)| terms);
+        let states: Vec<_> =
+            [step(None, from, false, 0).terms].into_iter().chain(later).flat_map(|it| it.tls).collect();
+        for (own, other) in states.windows(2).flat_map(|pair| [(&pair[0], &pair[1]), (&pair[1], &pair[0])]) {
+            let shown = Bundle { authorities: other.bundle.authorities.clone(), ..own.bundle.clone() };
+            assert_eq!(shown.check(other.checks_clients, START), Ok(()));
+        }
+    }
+}
+
+#[test]
 fn an_expired_certificate_is_replaced_without_waiting_for_the_pods() {
     let [old, new] = [(); 2].map(|()| with_certificate(&issue(None, START).bundle).unwrap());
     let access = step(None, &old, false, 0);

@@ -39,16 +39,19 @@ pub fn next(old: Option<&TlsState>, wanted: Option<&WantedTls>, moment: Moment, 
         (Some(_), Stage::Offered) => at(Stage::Used),
         (Some(_), Stage::Used) if !has_waited => at(Stage::Used),
         (Some(_), Stage::Used | Stage::Easing) => at(Stage::Required),
+        // A certificate may be unfit for clients, and the links and the operator show it as theirs. So the check of
+        // clients ends before the certificate changes, and begins after.
+        (Some(wanted), Stage::Required) if old.checks_clients && !wanted.checks_clients => {
+            Some(TlsState { checks_clients: false, ..old.clone() })
+        }
         (Some(wanted), Stage::Required) => {
-            let bundle = next_bundle(&old.bundle, wanted, has_waited);
-            // Under the old certificate, the links might not pass that check.
-            let checks_clients =
-                if bundle.certificate == old.bundle.certificate && bundle.certificate != wanted.bundle.certificate {
-                    old.checks_clients
-                } else {
-                    wanted.checks_clients
-                };
-            Some(TlsState { stage: Stage::Required, bundle, checks_clients })
+            let is_shown = old.bundle.certificate == wanted.bundle.certificate;
+            let checks_clients = if is_shown { wanted.checks_clients } else { old.checks_clients };
+            Some(TlsState {
+                stage: Stage::Required,
+                bundle: next_bundle(&old.bundle, wanted, has_waited),
+                checks_clients,
+            })
         }
     }
 }
