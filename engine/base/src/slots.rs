@@ -29,22 +29,36 @@ static CRC_TABLES: [[u16; 256]; 8] = {
     tables
 };
 
-#[inline]
-fn crc16(bytes: &[u8]) -> u16 {
-    let (words, rest) = bytes.as_chunks::<8>();
-    let crc = words.iter().fold(0, |crc: u16, word| {
-        let word = u64::from_be_bytes(*word) ^ (u64::from(crc) << 48);
-        (0..8).fold(0, |sum, row| sum ^ CRC_TABLES[row][usize::from((word >> (8 * row)) as u8)])
-    });
-    rest.iter().fold(crc, |crc, byte| (crc << 8) ^ CRC_TABLES[0][usize::from((crc >> 8) as u8 ^ byte)])
+/// Nothing if `stops_at_brace` and there is a `{`. Looking for one on the way spares a short key a search of its own.
+#[inline(always)]
+fn crc16(bytes: &[u8], stops_at_brace: bool) -> Option<u16> {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let ((words, rest), mut crc) = (bytes.as_chunks::<8>(), 0);
+    for word in words {
+        let others = u64::from_le_bytes(*word) ^ (ONES * u64::from(b'{'));
+        if stops_at_brace && others.wrapping_sub(ONES) & !others & (ONES << 7) != 0 {
+            return None;
+        }
+        let [high, low] = u16::to_be_bytes(crc);
+        let first = CRC_TABLES[7][usize::from(word[0] ^ high)] ^ CRC_TABLES[6][usize::from(word[1] ^ low)];
+        crc = (2..8).fold(0, |sum, at| sum ^ CRC_TABLES[7 - at][usize::from(word[at])]) ^ first;
+    }
+    rest.iter().try_fold(crc, |crc, byte| {
+        (!stops_at_brace || *byte != b'{').then(|| (crc << 8) ^ CRC_TABLES[0][usize::from((crc >> 8) as u8 ^ byte)])
+    })
 }
 
 /// Only what is between the first `{` and the next `}` counts, if that is anything.
 #[inline]
 pub fn slot_of(key: &[u8]) -> HashSlot {
+    crc16(key, true).unwrap_or_else(|| crc_of_tag(key)) % SLOTS as u16
+}
+
+#[inline(never)]
+fn crc_of_tag(key: &[u8]) -> u16 {
     let after_brace = memchr::memchr(b'{', key).map(|open| &key[open + 1..]);
     let tag = after_brace.and_then(|rest| Some(&rest[..memchr::memchr(b'}', rest).filter(|close| *close > 0)?]));
-    crc16(tag.unwrap_or(key)) % SLOTS as u16
+    crc16(tag.unwrap_or(key), false).unwrap_or_default()
 }
 
 /// As text it is ranges with commas between, such as `0-99,105-105`.
@@ -173,10 +187,18 @@ mod tests {
 
     #[test]
     fn keys_are_in_the_slots_that_redis_gives() {
-        assert_eq!(crc16(b"123456789"), 0x31c3);
+        assert_eq!(crc16(b"123456789", false), Some(0x31c3));
         assert_eq!([b"foo", &b"somekey"[..], b"foo{hash_tag}", b""].map(slot_of), [12182, 11058, 2515, 0]);
         for (key, hashed) in [("a{}{b}", "a{}{b}"), ("a{{b}}c", "{b"), ("a{b}{c}", "b"), ("}a{", "}a{")] {
-            assert_eq!(slot_of(key.as_bytes()), crc16(hashed.as_bytes()) % 16384, "{key}");
+            assert_eq!(slot_of(key.as_bytes()), crc16(hashed.as_bytes(), false).unwrap() % 16384, "{key}");
+        }
+    }
+
+    #[test]
+    fn a_tag_is_found_at_any_place_among_any_bytes() {
+        for (before, byte) in (0..20).flat_map(|before| (0..=255).map(move |byte| (before, byte))) {
+            let key = [&vec![byte; before], &b"{foo}"[..], &[byte; 9]].concat();
+            assert!(byte == b'{' || slot_of(&key) == 12182, "{key:?}");
         }
     }
 

@@ -66,9 +66,12 @@ pub struct Peer {
     /// The next ping has the map and the roster. With this node's digests when one last did.
     pub(crate) needs_push: bool,
     pub(crate) pushed: Option<Digests>,
-    /// When the last ping that it granted a lease for was sent.
+    /// When, and in which round, the last ping that it granted a lease for was sent.
     pub(crate) granted: Option<Millis>,
+    pub(crate) granted_round: u64,
     pub(crate) settled_round: u64,
+    /// What its last pong said, if one has come.
+    pub(crate) is_blank: Option<bool>,
     last_failure: String,
 }
 
@@ -93,7 +96,9 @@ impl Peer {
             needs_push: false,
             pushed: None,
             granted: None,
+            granted_round: 0,
             settled_round: 0,
+            is_blank: None,
             last_failure: String::new(),
         }
     }

@@ -1,6 +1,6 @@
 //! A candidate's side of failover: when to ask for a term, and what to do with it.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use redoubt_base::Millis;
 
@@ -28,15 +28,13 @@ enum Stage {
     Idle,
     Asking {
         term: u64,
-        votes: BTreeSet<Id>,
+        /// With the digest of the map that each voter had.
+        votes: BTreeMap<Id, u64>,
         next_ask: Millis,
         deadline: Millis,
     },
     /// The election runs, or is to run again at a time.
-    Won {
-        term: u64,
-        retry: Option<Millis>,
-    },
+    Won { term: u64, retry: Option<Millis> },
 }
 
 #[derive(Default)]
@@ -74,11 +72,11 @@ impl Cluster {
         self.win(self.next_term(), true);
     }
 
-    pub(crate) fn count_vote(&mut self, voter: Id, for_term: u64, lease_left: Millis) {
+    pub(crate) fn count_vote(&mut self, voter: Id, for_term: u64, lease_left: Millis, map: u64) {
         if let Stage::Asking { term, votes, .. } = &mut self.campaign.stage
             && *term == for_term
         {
-            votes.insert(voter);
+            votes.insert(voter, map);
             self.campaign.leases_end = self.campaign.leases_end.max(self.now + lease_left);
             self.is_due = true;
         }
@@ -113,6 +111,12 @@ impl Cluster {
             // The other replicas' offsets decide the order.
             self.ping_all();
         }
+        if !matches!(self.campaign.stage, Stage::Won { .. }) {
+            self.campaign.waiting = self.awaited_for_map();
+            if !self.campaign.waiting.is_empty() {
+                return self.campaign.stage = Stage::Idle;
+            }
+        }
         let latest = self.latest_term(self.me.shard).max(self.votes.heard_term);
         let rivals = self
             .members_of(self.me.shard)
@@ -123,7 +127,7 @@ impl Cluster {
             Stage::Idle if rival.is_some() => self.campaign.needed_since = Some(now),
             Stage::Asking { .. } if rival.is_some_and(|rival| rival < self.me.id) => self.end_campaign(),
             Stage::Idle if is_forced || now >= self.earliest_start() => {
-                let (term, votes) = (self.next_term(), BTreeSet::new());
+                let (term, votes) = (self.next_term(), BTreeMap::new());
                 tracing::info!("Asking the voters for term {term}");
                 self.campaign.stage = Stage::Asking { term, votes, next_ask: now, deadline: now + BALLOT_MILLIS };
                 self.canvass(is_forced);
@@ -166,18 +170,20 @@ impl Cluster {
         self.latest_term(self.me.shard).max(floor) + 1
     }
 
-    /// Its own vote comes last, so that a doubt that the others do not share leaves no promise behind.
+    /// Its own vote comes last, so that a doubt that the others do not share leaves no promise behind. If managed, only
+    /// voters with this node's map count, so that whichever member wins gets that map with its first lease.
     fn canvass(&mut self, is_forced: bool) {
-        let (quorum, voters) = (self.quorum(), &self.view.voters);
+        let (quorum, is_managed, voters) = (self.quorum(), self.is_managed(), &self.view.voters);
         let Stage::Asking { term, votes, next_ask, .. } = &mut self.campaign.stage else { return };
+        votes.retain(|voter, map| voters.contains(voter) && (*map == self.view.digests.map || !is_managed));
         let (term, is_voter) = (*term, voters.contains(&self.me.id));
-        if votes.intersection(voters).count() + usize::from(is_voter) >= quorum {
+        if votes.len() + usize::from(is_voter) >= quorum {
             let Some(left) = self.promise(self.me.shard, term, self.me.id) else { return self.end_campaign() };
             self.campaign.leases_end = self.campaign.leases_end.max(self.now + left);
             self.win(term, false);
         } else if self.now >= *next_ask {
             *next_ask = self.now + ASK_AGAIN_MILLIS;
-            let undecided: Vec<_> = voters.difference(votes).copied().collect();
+            let undecided: Vec<_> = voters.iter().filter(|voter| !votes.contains_key(voter)).copied().collect();
             undecided.into_iter().for_each(|voter| self.ping(voter, Some(Ask::Vote { term, is_forced })));
         }
     }

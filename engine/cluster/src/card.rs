@@ -130,6 +130,8 @@ pub struct Card {
     /// It is asking for votes, or running an election.
     pub is_electing: bool,
     pub is_never_promoted: bool,
+    /// It may hand slots over that one of its replicas does not know of.
+    pub is_deciding: bool,
 }
 
 impl Card {
@@ -160,6 +162,7 @@ impl Card {
             is_switching: flags.contains('s'),
             is_electing: flags.contains('e'),
             is_never_promoted: flags.contains('n'),
+            is_deciding: flags.contains('d'),
         })
     }
 }
@@ -174,8 +177,13 @@ impl Display for Card {
             out,
             "{id} {version} {shard} {ip} {port} {hostname} {nodename} {role} {master} {term} {turn} {promised} +"
         )?;
-        let flags =
-            [(self.is_busy, "b"), (self.is_switching, "s"), (self.is_electing, "e"), (self.is_never_promoted, "n")];
+        let flags = [
+            (self.is_busy, "b"),
+            (self.is_switching, "s"),
+            (self.is_electing, "e"),
+            (self.is_never_promoted, "n"),
+            (self.is_deciding, "d"),
+        ];
         flags.into_iter().filter(|(is_set, _)| *is_set).try_for_each(|(_, letter)| out.write_str(letter))
     }
 }

@@ -32,6 +32,7 @@ impl Cluster {
         lines.extend(
             promises.map(|(shard, Promise { term, candidate, .. })| format!("promise {shard} {term} {candidate}")),
         );
+        lines.extend(self.doubt.is_blank.then(|| "blank".into()));
         lines.into_iter().chain([END.into()]).fold(String::new(), |mut text, line| {
             let _ = writeln!(text, "{line}");
             text
@@ -45,6 +46,7 @@ impl Cluster {
         if is_ours && text.lines().last() != Some(END) {
             return Err("it is cut short".into());
         }
+        self.doubt.is_blank = false;
         for (index, line) in text.lines().enumerate().skip(usize::from(is_ours)).filter(|(_, line)| !line.is_empty()) {
             let read = if is_ours { self.read_line(line) } else { self.read_line_of_redis(line) };
             read.ok_or_else(|| format!("line {} is damaged", index + 1))?;
@@ -76,6 +78,7 @@ impl Cluster {
                 let (shard, term, candidate) = (next()?.parse().ok()?, number(next()?)?, next()?.parse().ok()?);
                 self.votes.promises.insert(shard, Promise { term, candidate, given: None });
             }
+            "blank" => self.doubt.is_blank = true,
             END => {}
             _ => return None,
         }
@@ -122,7 +125,8 @@ impl Cluster {
     fn restore_own(&mut self, card: Card) {
         // A member's role comes from its own record.
         let role = if self.is_managed() { Role::Fenced } else { card.role };
-        self.me = Card { version: self.me.version.max(card.version + 1), role, is_electing: false, ..card };
+        let version = self.me.version.max(card.version + 1);
+        self.me = Card { version, role, is_electing: false, is_deciding: false, ..card };
     }
 
     fn restore_peer(&mut self, card: Card) {

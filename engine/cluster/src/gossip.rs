@@ -46,7 +46,7 @@ impl Cluster {
         // A member's link has been proven, and it may bring the roster that names it.
         let is_trusted = is_for_us && if self.is_managed() { !is_meeting } else { self.peers.contains_key(&id) };
         let (shard, ask) = (ping.card.shard, ping.ask);
-        if is_trusted {
+        if is_trusted && !self.outruns_its_map(&ping) {
             self.learn(&mut ping);
         }
         let is_known = is_trusted && self.peers.get(&id).is_some_and(|peer| peer.card.version == ping.card.version);
@@ -63,6 +63,7 @@ impl Cluster {
             let is_moving = self.facts.targets.contains(&shard)
                 || self.open.values().any(|open| matches!(open, Open::Migrating(_)));
             pong.is_settled = self.me.role == Role::Master && self.facts.is_writable && !is_moving;
+            pong.is_blank = self.doubt.is_blank;
             (pong.granted, pong.promised, pong.knows_asker) = (granted, self.votes.term_of(shard), true);
         }
         let text = pong.to_string();
@@ -92,7 +93,7 @@ impl Cluster {
         self.learn(&mut pong);
         let (ours, shard) = (self.view.digests, pong.card.shard);
         let Some(peer) = self.peers.get_mut(&id).filter(|_| pong.knows_asker) else { return Ok(()) };
-        peer.may_not_know_us = false;
+        (peer.may_not_know_us, peer.is_blank) = (false, Some(pong.is_blank));
         if pong.is_settled {
             peer.settled_round = sent.round;
         }
@@ -106,6 +107,7 @@ impl Cluster {
         if self.hints.len() < hints {
             self.refresh_slots();
         }
+        self.review_blank(&pong);
         self.take_answer(id, sent, &pong);
         Ok(())
     }
@@ -240,6 +242,9 @@ impl Cluster {
         }
         let old = std::mem::replace(&mut peer.card, card.clone());
         peer.digest = digest(&card.to_string());
+        if card.is_deciding {
+            self.saving = Saving::Now;
+        }
         if card.ip.is_empty() {
             peer.card.ip = old.ip;
         } else if (&old.ip, old.port) != (&card.ip, card.port) && !is_managed {

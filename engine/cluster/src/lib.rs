@@ -7,6 +7,7 @@ mod admin;
 mod bus;
 mod campaign;
 mod card;
+mod doubt;
 mod file;
 mod gossip;
 mod map;

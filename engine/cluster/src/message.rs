@@ -55,6 +55,8 @@ pub struct Message {
     /// The sender is a master with a lease, and is moving no slot to the asker's shard.
     pub is_settled: bool,
     pub knows_asker: bool,
+    /// The sender has lost its file, and its map may be an old one.
+    pub is_blank: bool,
 }
 
 impl Message {
@@ -97,6 +99,7 @@ impl Message {
             "promised" => self.promised = number(rest)?,
             "settled" => self.is_settled = true,
             "known" => self.knows_asker = true,
+            "blank" => self.is_blank = true,
             _ => {}
         }
         Some(())
@@ -128,6 +131,7 @@ impl Display for Message {
             (self.wants_cards, "cards?"),
             (self.is_settled, "settled"),
             (self.knows_asker, "known"),
+            (self.is_blank, "blank"),
         ];
         flags.into_iter().filter(|(is_set, _)| *is_set).try_for_each(|(_, line)| writeln!(out, "{line}"))
     }

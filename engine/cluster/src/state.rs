@@ -8,8 +8,8 @@ use redoubt_base::{
 };
 
 use crate::{
-    Card, Claims, Epoch, Id, Peer, Role, Roster, Traffic, campaign::Campaign, gossip::Gossip, roles::Roles, view::View,
-    voting::Votes,
+    Card, Claims, Epoch, Id, Peer, Role, Roster, Traffic, campaign::Campaign, doubt::Doubt, gossip::Gossip,
+    roles::Roles, view::View, voting::Votes,
 };
 
 /// The bounds on the time between two looks at the timers, which is a sixteenth of the timeout. In milliseconds.
@@ -111,6 +111,7 @@ pub struct Cluster {
     pub(crate) gossip: Gossip,
     pub(crate) votes: Votes,
     pub(crate) campaign: Campaign,
+    pub(crate) doubt: Doubt,
     pub(crate) roles: Roles,
     pub(crate) actions: VecDeque<Action>,
     pub(crate) rng: fastrand::Rng,
@@ -143,6 +144,7 @@ impl Cluster {
             gossip: Gossip::default(),
             votes: Votes::unsure_until(now + settings.timeout),
             campaign: Campaign::default(),
+            doubt: Doubt::new(settings.name.is_some()),
             roles: Roles::default(),
             actions: VecDeque::new(),
             settings,

@@ -88,6 +88,12 @@ impl Cluster {
         self.view.shards.get(&shard).into_iter().flat_map(|shard| &shard.members).filter_map(|id| self.card(*id))
     }
 
+    /// The other members of its shard that could become the master.
+    pub fn heirs(&self) -> impl Iterator<Item = &Card> {
+        let may_lead = |card: &&Card| self.is_managed() || (card.role == Role::Replica && !self.is_failed(card.id));
+        self.members_of(self.me.shard).filter(|card| card.id != self.me.id).filter(may_lead)
+    }
+
     /// Its own first.
     pub fn cards(&self) -> impl Iterator<Item = &Card> {
         let peers = self.peers.values().filter(|peer| !peer.is_in_handshake()).map(|peer| &peer.card);

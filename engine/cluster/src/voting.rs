@@ -47,7 +47,7 @@ impl Votes {
 
 impl Cluster {
     /// Whether the members decide failover, and this is one of them.
-    pub(crate) fn is_authority(&self) -> bool {
+    pub fn is_authority(&self) -> bool {
         self.roster.as_ref().is_some_and(|roster| roster.authority == Authority::Cluster)
             && self.view.names.contains_key(&self.me.id)
     }
@@ -90,7 +90,8 @@ impl Cluster {
                     self.peers.get(&id).is_some_and(|peer| peer.is_failed || (self.is_managed() && peer.is_suspected))
                 };
                 let is_needed = is_forced || self.needs_master(asker.shard, is_lost);
-                is_needed.then(|| self.promise(asker.shard, term, asker.id))?
+                let is_in_doubt = self.doubt.is_blank || self.deciders(asker).next().is_some();
+                (is_needed && !is_in_doubt).then(|| self.promise(asker.shard, term, asker.id))?
             }
             Ask::Yield if self.me.role == Role::Master && asker.shard == self.me.shard => {
                 self.yield_to(asker.id).then_some(0)
@@ -99,7 +100,7 @@ impl Cluster {
         }
     }
 
-    fn may_grant(&self, master: &Card) -> bool {
+    pub(crate) fn may_grant(&self, master: &Card) -> bool {
         self.rightful_master(master.shard).is_some_and(|rightful| rightful.id == master.id)
     }
 
@@ -134,12 +135,13 @@ impl Cluster {
         match (sent.ask, pong.granted, self.peers.get_mut(&id)) {
             (Some(Ask::Lease(millis)), Some(_), Some(peer)) if sent.epoch == self.me.epoch => {
                 // The timeout may have been raised since.
-                peer.granted = Some(sent.at - (self.settings.timeout - millis).max(0));
+                (peer.granted, peer.granted_round) =
+                    (Some(sent.at - (self.settings.timeout - millis).max(0)), sent.round);
                 self.is_due |= !self.facts.is_writable;
             }
             // The voter may only not have heard yet.
             (Some(Ask::Lease(_)), None, Some(peer)) if !self.facts.is_writable => peer.next_ping = self.now + 1,
-            (Some(Ask::Vote { term, .. }), Some(left), _) => self.count_vote(id, term, left),
+            (Some(Ask::Vote { term, .. }), Some(left), _) => self.count_vote(id, term, left, pong.digests.map),
             (Some(Ask::Vote { .. }), None, _) => self.count_refusal(pong.promised),
             (Some(Ask::Yield), Some(_), _) => self.catch_up_to(pong.offset),
             _ => {}

@@ -18,7 +18,7 @@ pub struct Hasher {
 }
 
 impl Hasher {
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> u64 {
         let hash = self.sip.hash(key);
         if self.has_slots { hash & !SLOT_BITS | u64::from(slot_of(key)) << SLOT_AT } else { hash }

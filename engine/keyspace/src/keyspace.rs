@@ -1,7 +1,7 @@
 //! All the databases, and the operations on whole ones.
 
-use redoubt_base::{Burst, Millis, slots::SlotSet};
-use redoubt_values::{Value, ValueRef, table::Probed};
+use redoubt_base::{Millis, slots::SlotSet};
+use redoubt_values::{Value, ValueRef};
 use siphasher::sip::SipHasher13;
 
 use crate::{
@@ -156,38 +156,6 @@ impl Keyspace {
     #[inline]
     pub fn hint(&self, key: &[u8]) -> KeyHint {
         KeyHint(self.hasher.hash(key))
-    }
-
-    /// Loads what looking these keys up in these databases will read: all their buckets, then all their entries.
-    #[inline]
-    pub fn prefetch(&self, keys: impl Iterator<Item = (usize, KeyHint)>) {
-        const MAX_KEYS: usize = 64;
-        let (mut probes, mut count, mut burst) = ([None; MAX_KEYS], 0, Burst::default());
-        keys.for_each(|(db, hint)| {
-            let db = &self.dbs[db];
-            if let (Some(place), Some(probe)) = (probes.get_mut(count), db.index.of(hint.0).probe(hint.0)) {
-                burst.add(probe.line());
-                (*place, count) = (Some((probe, db, hint.0)), count + 1);
-            }
-        });
-        while count > 0 {
-            burst.issue();
-            for index in 0..std::mem::take(&mut count) {
-                let Some((probe, db, hash)) = probes[index] else { continue };
-                match probe.step() {
-                    Probed::Likely(handle) => {
-                        db.note_guess(hash, handle);
-                        db.store.slab.lines(handle).into_iter().for_each(|line| burst.add(line));
-                    }
-                    Probed::Further(probe) => {
-                        burst.add(probe.line());
-                        (probes[count], count) = (Some((probe, db, hash)), count + 1);
-                    }
-                    Probed::Absent => {}
-                }
-            }
-        }
-        burst.issue();
     }
 
     /// The value that a hinted key most likely has, for [`redoubt_values::look_ahead`]. It may be another key's.

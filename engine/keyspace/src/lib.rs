@@ -19,6 +19,7 @@ mod store;
 mod upkeep;
 mod usage;
 mod view;
+mod window;
 mod write;
 
 pub use edit::Edit;
@@ -32,4 +33,5 @@ pub use store::{Entry, Item};
 pub use upkeep::Relocation;
 pub use usage::Usage;
 pub use view::{Expiry, View, WrongType};
+pub use window::Window;
 pub use write::Deadline;

@@ -47,6 +47,18 @@ impl<'a> Entry<'a> {
         if self.header.has_object_key() { self.store.long_key(cell::object_id(field)) } else { field }
     }
 
+    #[inline(always)]
+    pub(crate) fn has_key(self, key: &[u8]) -> bool {
+        let own = self.key();
+        // Most keys are covered by their first and last sixteen bytes, which is quicker than a call to compare them.
+        match (own.len(), own.len() == key.len()) {
+            (_, false) => false,
+            (8..16, _) => own.first_chunk::<8>() == key.first_chunk() && own.last_chunk::<8>() == key.last_chunk(),
+            (16..=32, _) => own.first_chunk::<16>() == key.first_chunk() && own.last_chunk::<16>() == key.last_chunk(),
+            _ => own == key,
+        }
+    }
+
     #[inline]
     pub fn kind(self) -> Kind {
         self.header.kind()
@@ -66,7 +78,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The value, if it has this type.
-    #[inline]
+    #[inline(always)]
     pub fn typed<T: DataType>(self) -> Result<T::Ref<'a>, WrongType> {
         if self.kind() == T::KIND { Ok(T::view(self.value())) } else { Err(WrongType) }
     }
@@ -178,7 +190,7 @@ impl Store {
         self.hasher.hash(self.entry(handle).key())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn update_header(&mut self, handle: Handle, update: impl FnOnce(Header) -> Header) {
         let cell = self.slab.get_mut(handle);
         update(Header::read(cell)).write(cell);

@@ -46,6 +46,11 @@ impl Usage {
     #[inline]
     pub(crate) fn touched(self, usage: u32, now: Millis, rng: &mut fastrand::Rng) -> u32 {
         let Self::Frequency { log_factor, .. } = self else { return tick(now) };
+        self.counted(log_factor, usage, now, rng)
+    }
+
+    #[inline(never)]
+    fn counted(self, log_factor: u32, usage: u32, now: Millis, rng: &mut fastrand::Rng) -> u32 {
         let counter = self.frequency(usage, now);
         let odds = u64::from(counter.saturating_sub(INITIAL_FREQUENCY)) * u64::from(log_factor);
         Self::with_frequency(counter.saturating_add(u8::from(rng.u64(..=odds) == 0)), now)

@@ -4,7 +4,7 @@ use redoubt_base::Millis;
 use redoubt_values::{DataType, Kind, Text};
 
 use crate::{
-    Entry, Event, KeyHint, Keyspace,
+    Entry, Event, KeyHint, Keyspace, Window,
     db::{Db, Found},
 };
 
@@ -58,7 +58,9 @@ impl<'a> View<'a> {
             for (hint, run) in hints.iter_mut().zip(window.chunks(step)) {
                 *hint = self.keyspace.hint(run[0]);
             }
-            self.keyspace.prefetch(hints[..window.len() / step].iter().map(|hint| (self.db, *hint)));
+            let mut lookups = Window::default();
+            lookups.add(self.keyspace, self.db, hints[..window.len() / step].iter().copied());
+            lookups.prefetch();
             for (hint, run) in hints.into_iter().zip(window.chunks(step)) {
                 self.hint = Some((run[0], hint));
                 visit(self, run);
@@ -234,7 +236,7 @@ impl<'a> View<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_expired(&self, entry: Entry) -> bool {
         entry.is_due(self.now) && self.expiry != Expiry::Ignore
     }
@@ -254,10 +256,13 @@ impl<'a> View<'a> {
     #[inline(always)]
     fn find_to_read(&mut self, key: &[u8], touches: bool) -> Option<Found> {
         let found = self.data().find(key, self.hash(key));
-        let Some(found) = found.filter(|found| !self.has_expired(self.data().store.entry(found.handle))) else {
-            self.count_miss(found);
-            self.keyspace.announce(self.db, key, Event::KEY_MISS);
-            return None;
+        let found = match found {
+            Some(found) if !self.has_expired(self.data().store.entry(found.handle)) => found,
+            expired => {
+                self.count_miss(expired);
+                self.keyspace.announce(self.db, key, Event::KEY_MISS);
+                return None;
+            }
         };
         self.keyspace.stats.hits += 1;
         if touches {

@@ -42,7 +42,7 @@ impl Node {
             Ok(flags) => flags,
             Err(error) => return Admission::Refused(error),
         };
-        if self.pause.holds(flags) && self.sessions.may_postpone(slot, command, flags) {
+        if self.pause.holds(flags) && may_postpone(&self.sessions[slot], command, flags) {
             self.pause.postpone(&mut self.sessions[slot]);
             return Admission::Postponed;
         }
@@ -57,7 +57,7 @@ impl Node {
     }
 
     /// Returns the flags of all that the request would run.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check(
         &mut self,
         host: &mut dyn Host,
@@ -200,11 +200,9 @@ impl Node {
     }
 }
 
-impl Sessions {
-    /// A pause must not look like a failure to those who watch the server.
-    #[cold]
-    fn may_postpone(&self, slot: Slot, command: &Command, flags: Flags) -> bool {
-        let is_trusted = self[slot].is(State::TRUSTED) && !flags.contains(WRITE);
-        !is_trusted && command.parent_name() != Some("member") && command.spec.name != "cluster|bus"
-    }
+/// A pause must not look like a failure to those who watch the server.
+#[cold]
+fn may_postpone(session: &Session, command: &Command, flags: Flags) -> bool {
+    let is_trusted = session.is(State::TRUSTED) && !flags.contains(WRITE);
+    !is_trusted && command.parent_name() != Some("member") && command.spec.name != "cluster|bus"
 }

@@ -10,7 +10,7 @@ use redoubt_base::Millis;
 use redoubt_commands::Block;
 use redoubt_keyspace::Event;
 
-use crate::{clock::Clock, key_map::KeyMap, prelude::*};
+use crate::{clock::Clock, key_map::KeyMap, prelude::*, views::Clients};
 
 /// Writes the reply of a client whose wait has ended without a key becoming ready.
 pub type Answer = fn(&Node, Slot, &mut Reply);
@@ -161,19 +161,6 @@ impl Waiters {
         Some(wait)
     }
 
-    /// Holds a client until a time on the wall clock, or for ever.
-    pub(crate) fn wait_until(
-        &mut self,
-        clock: &Clock,
-        sessions: &mut Sessions,
-        call: &Call,
-        deadline: Option<Millis>,
-        timeout_reply: Answer,
-    ) {
-        let wait = self.new_wait(clock, sessions, call, deadline, timeout_reply);
-        self.add(&mut sessions[call.client], wait);
-    }
-
     fn new_wait(
         &self,
         clock: &Clock,
@@ -292,9 +279,10 @@ impl Node {
     }
 }
 
-impl Sessions {
-    /// The client of this id, if it is still waiting in the command of this name.
-    pub(crate) fn waiting_in(&self, client: u64, name: &str) -> Option<Slot> {
-        self.by_id(client).filter(|slot| self[*slot].wait.as_ref().is_some_and(|wait| wait.name() == name))
+impl Clients<'_> {
+    /// Holds a client until a time on the wall clock, or for ever.
+    pub(crate) fn wait_until(&mut self, call: &Call, deadline: Option<Millis>, timeout_reply: Answer) {
+        let wait = self.waiters.new_wait(self.clock, self.sessions, call, deadline, timeout_reply);
+        self.waiters.add(&mut self.sessions[call.client], wait);
     }
 }

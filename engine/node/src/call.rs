@@ -68,8 +68,13 @@ impl<'a> Call<'a> {
 
 impl Node {
     /// Runs a command, and says whether it succeeded. Its reply or error is in `call.reply`, unless it blocked.
-    #[inline]
     pub(crate) fn execute(&mut self, call: &mut Call) -> bool {
+        self.execute_in_place(call)
+    }
+
+    /// The same with no call, for the loop over clients' requests, where it is known what `call` is like.
+    #[inline(always)]
+    pub(crate) fn execute_in_place(&mut self, call: &mut Call) -> bool {
         let (command, slot) = (call.command, call.client);
         let (started, reply_start, db) = (self.clock.nanos(), call.reply.len(), self.sessions[slot].db);
         let outcome = match command.handler {
@@ -98,7 +103,7 @@ impl Node {
         outcome.is_ok()
     }
 
-    #[inline]
+    #[inline(always)]
     fn run_on_keyspace(&mut self, handler: redoubt_commands::Handler, call: &mut Call, db: usize) -> Result {
         let export = if self.cluster.migrations.is_exporting() {
             self.cluster.prepare_export(&mut self.keyspace, call)
@@ -141,13 +146,20 @@ impl Node {
         outcome
     }
 
-    #[inline]
+    #[inline(always)]
     fn count_call(&mut self, call: &Call, nanos: u64) {
         self.stats.count(call.command, nanos, self.config.latency_tracking);
-        let micros = nanos / 1000;
-        if micros >= self.config.slowlog_log_slower_than as u64 && !call.command.has(SKIP_SLOWLOG) {
+        let is_slow = nanos / 1000 >= self.config.slowlog_log_slower_than as u64;
+        if is_slow || self.config.latency_monitor_threshold > 0 {
+            self.note_duration(call, nanos, is_slow);
+        }
+    }
+
+    #[inline(never)]
+    fn note_duration(&mut self, call: &Call, nanos: u64, is_slow: bool) {
+        if is_slow && !call.command.has(SKIP_SLOWLOG) {
             let (session, capacity) = (&self.sessions[call.client], self.config.slowlog_max_len);
-            self.slowlog.record(session, &call.public_args(), self.clock.now, micros, capacity);
+            self.slowlog.record(session, &call.public_args(), self.clock.now, nanos / 1000, capacity);
         }
         if self.config.latency_monitor_threshold > 0 {
             self.latency.note(

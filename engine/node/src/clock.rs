@@ -52,6 +52,11 @@ impl Clock {
         self.steady_millis().saturating_add(deadline.saturating_sub(self.now)).saturating_add(1)
     }
 
+    /// What the wall clock said at a steady millisecond.
+    pub fn wall_time(&self, steady: Millis) -> Millis {
+        self.now - (self.steady_millis() - steady)
+    }
+
     /// The wall clock at the last reading.
     #[inline]
     pub fn micros(&self) -> Micros {

@@ -20,14 +20,19 @@ impl Node {
     }
 
     /// `actor` is the client whose command had the effects.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn deliver(&mut self, actor: Option<Slot>) {
         if !self.keyspace.effects.is_empty() {
-            let mut effects = std::mem::take(&mut self.keyspace.effects);
-            effects.iter().for_each(|effect| self.deliver_one(effect, actor));
-            effects.clear();
-            self.keyspace.effects = effects;
+            self.deliver_all(actor);
         }
+    }
+
+    #[inline(never)]
+    fn deliver_all(&mut self, actor: Option<Slot>) {
+        let mut effects = std::mem::take(&mut self.keyspace.effects);
+        effects.iter().for_each(|effect| self.deliver_one(effect, actor));
+        effects.clear();
+        self.keyspace.effects = effects;
     }
 
     fn deliver_one(&mut self, effect: Effect<&[u8]>, actor: Option<Slot>) {

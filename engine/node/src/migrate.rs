@@ -10,8 +10,7 @@ use redoubt_persist::rdb::payload;
 use crate::{
     clock::Clock,
     config::master_address,
-    links::Links,
-    links::{Event, LinkId, Login, Owner, Target, outcome},
+    links::{Event, LinkId, Links, Login, Owner, Target, outcome},
     pause::Holds,
     prelude::*,
 };
@@ -166,9 +165,8 @@ fn migrate(node: &mut Node, call: &mut Call) -> Result {
     node.migrator.running =
         Some(Running { client, link, db, awaited, arrived, error: None, timeout, deadline: steady + timeout });
     node.pause.hold(&mut node.sessions, Holds::MIGRATE, true);
-    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| {
-        reply.error("IOERR the wait for the target instance was interrupted")
-    });
+    node.clients()
+        .wait_until(call, None, |_, _, reply| reply.error("IOERR the wait for the target instance was interrupted"));
     Ok(())
 }
 

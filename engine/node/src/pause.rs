@@ -100,8 +100,11 @@ impl Pause {
 
     #[inline]
     pub fn holds(&self, flags: Flags) -> bool {
-        let writes = flags.intersects(WRITE | MAY_REPLICATE) || (self.has(Holds::HANDOVER) && flags.contains(READONLY));
         let is_held = self.is_throttling || !self.own.is_empty();
+        if !is_held && self.current.is_none() {
+            return false;
+        }
+        let writes = flags.intersects(WRITE | MAY_REPLICATE) || (self.has(Holds::HANDOVER) && flags.contains(READONLY));
         self.current.map_or(is_held && writes, |(_, holds_reads)| holds_reads || writes)
     }
 

@@ -7,8 +7,8 @@ use std::{
 
 use redoubt_resp::Reply;
 
-/// What a subscription takes beside its name.
-const OVERHEAD_BYTES: usize = 64;
+/// What a subscription takes beside its name: its places in two ordered maps, and its share of their nodes.
+const OVERHEAD_BYTES: usize = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {

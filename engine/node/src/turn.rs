@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use redoubt_keyspace::Window;
+
 use crate::{
     admission::Admission,
     prelude::*,
@@ -99,21 +101,23 @@ impl Node {
     }
 
     /// Starts loading the entries that the first `clients` in the queue will read, and then their fields and members.
-    #[inline]
+    #[inline(never)]
     fn prefetch_window(&self, clients: usize) {
-        let requests = self.sessions.to_run.range(..clients).flat_map(|&slot| {
+        let inputs = self.sessions.to_run.range(..clients).filter_map(|&slot| {
             let Session { input, db, .. } = &self.sessions[slot];
-            input
-                .iter()
-                .flat_map(move |input| input.parsed[input.done..].iter().map(move |parsed| (*db, input, parsed)))
+            input.as_deref().map(|input| (*db, input, &input.parsed[input.done..]))
         });
-        let mut lookups = 0;
-        self.keyspace.prefetch(requests.clone().filter_map(|(db, _, parsed)| {
-            lookups += usize::from(parsed.command?.spec.lookup.is_some());
-            Some((db, parsed.hint?))
-        }));
+        let (mut window, mut lookups) = (Window::default(), 0);
+        for (db, _, requests) in inputs.clone() {
+            window.add(&self.keyspace, db, requests.iter().filter_map(|parsed| parsed.hint));
+            lookups +=
+                requests.iter().filter(|parsed| parsed.command.is_some_and(|it| it.spec.lookup.is_some())).count();
+        }
+        window.prefetch();
         // A lone lookup has no other to overlap with.
         if lookups > 1 {
+            let requests =
+                inputs.flat_map(|(db, input, requests)| requests.iter().map(move |parsed| (db, input, parsed)));
             redoubt_values::look_ahead(requests.filter_map(|(db, input, parsed)| {
                 let target = parsed.command?.spec.lookup?.target(|index| input.inbox.arg(parsed.request, index))?;
                 Some((self.keyspace.guess_value(db, parsed.hint?)?, target))
@@ -122,7 +126,7 @@ impl Node {
     }
 
     /// Parses a client's next requests and hashes their keys. Returns how many are ready to run.
-    #[inline]
+    #[inline(never)]
     fn parse_ahead(&mut self, slot: Slot) -> usize {
         let session = &mut self.sessions[slot];
         let (halted, authenticated) =
@@ -206,7 +210,7 @@ impl Node {
         self.sessions.end_run(slot, reply);
     }
 
-    #[inline]
+    #[inline(never)]
     fn run_parsed(&mut self, host: &mut dyn Host, slot: Slot, input: &mut Input, reply: &mut Reply) {
         let (mut few, mut many): ([&[u8]; STACK_ARGS], Vec<&[u8]>) = ([&[]; STACK_ARGS], Vec::new());
         let origin = if self.sessions[slot].is(State::MASTER) { Origin::Master } else { Origin::Client };
@@ -232,7 +236,8 @@ impl Node {
             reply.max_len = self.sessions.max_output_len(slot);
             match admission {
                 Admission::Run(command) => {
-                    let _ = self.execute(&mut Call { hint, ..Call::new(host, slot, command, args, reply, origin) });
+                    let _ = self
+                        .execute_in_place(&mut Call { hint, ..Call::new(host, slot, command, args, reply, origin) });
                 }
                 Admission::Queued => reply.raw(b"+QUEUED\r\n"),
                 Admission::Refused(error) => self.refuse(slot, command, &error, reply),
@@ -252,7 +257,7 @@ impl Node {
     }
 
     /// Applies CLIENT REPLY to what a request wrote after `start`, and lets the client's pushes follow it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish_request(&mut self, slot: Slot, reply: &mut Reply, start: usize) {
         let session = &mut self.sessions[slot];
         if session.is(State::MUTED | State::CACHING | State::ASKING) {
@@ -269,7 +274,7 @@ impl Node {
     }
 
     /// Closes the journal's unit, and notes how far the client's own writes go.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end_unit_of(&mut self, slot: Slot) {
         let commands = self.journal.unit_commands();
         if commands > 0 && !self.is_occupied() {

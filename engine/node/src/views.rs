@@ -90,6 +90,13 @@ view! {
 }
 
 view! {
+    /// Whether it is firmly its shard's master.
+    Standing, lent as standing by Node, Exporter<'_>;
+    changes ()
+    reads (cluster: Clustering, member: Member, replication: Replication, stopping: Option<Stopping>)
+}
+
+view! {
     /// Starts a snapshot, with all that its file says of the server.
     Dumper, lent as dumper by Node, Saver<'_>, Feeder<'_>;
     changes (keyspace: Keyspace, memory: Memory)

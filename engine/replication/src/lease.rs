@@ -32,16 +32,23 @@ struct Grantor {
     until: Option<Millis>,
 }
 
+struct Beat {
+    /// When the token that the replica last passed back was issued.
+    issued: Millis,
+    /// The newest on which it has been heard. Connections are numbered in the order of their coming.
+    connection: u64,
+}
+
+/// Stands for the time of a token while its replica is excused.
+const EXCUSED: Millis = Millis::MAX;
+
 /// The default has never been granted, and is never in force.
 #[derive(Default)]
 pub struct Lease {
     grantors: BTreeMap<String, Grantor>,
     /// Absent until an authority has granted this master, or the one that handed over to it, a lease.
     promotable: Option<BTreeSet<String>>,
-    /// When the token that each replica last passed back was issued; the end of time for one that is excused.
-    beats: BTreeMap<String, Millis>,
-    /// The newest connection on which each replica has renewed. Connections are numbered in the order of their coming.
-    connections: BTreeMap<String, u64>,
+    beats: BTreeMap<String, Beat>,
     down_after: Millis,
     /// The member that handed over to this master, which comes back as a replica whether it is promotable or not.
     predecessor: Option<String>,
@@ -102,33 +109,33 @@ impl Lease {
     }
 
     /// A replica renews. With no token it only ends being excused.
-    pub fn beat(&mut self, replica: &str, token: u64, now: Millis) {
-        match issue_time(token, now) {
-            Some(issued) => self.note(replica, issued),
-            None if self.beats.get(replica) == Some(&Millis::MAX) => self.note(replica, now),
-            None => {}
+    pub fn beat(&mut self, replica: &str, connection: u64, token: u64, now: Millis) {
+        let standing = self.beats.get(replica).map(|beat| if beat.issued == EXCUSED { now } else { beat.issued });
+        if let Some(issued) = issue_time(token, now).or(standing) {
+            self.note(replica, connection, issued);
         }
-    }
-
-    pub fn note_connection(&mut self, replica: &str, connection: u64) {
-        self.connections.retain(|name, _| self.beats.contains_key(name));
-        let newest = self.connections.entry(replica.into()).or_default();
-        *newest = connection.max(*newest);
     }
 
     /// A replica is stopping. Its next process cannot be promoted before it has joined this master again, but the
     /// network can hold the word back until after that.
     pub fn excuse(&mut self, replica: &str, connection: u64) {
-        if self.connections.get(replica).is_none_or(|newest| *newest <= connection) {
-            self.note(replica, Millis::MAX);
+        if self.beats.get(replica).is_none_or(|beat| beat.connection <= connection) {
+            self.note(replica, connection, EXCUSED);
         }
     }
 
-    fn note(&mut self, replica: &str, issued: Millis) {
+    fn note(&mut self, replica: &str, connection: u64, issued: Millis) {
         if self.beats.len() >= MAX_MEMBERS {
             self.beats.retain(|name, _| self.promotable.as_ref().is_some_and(|names| names.contains(name)));
         }
-        self.beats.insert(replica.into(), issued);
+        let beat = self.beats.entry(replica.into()).or_insert(Beat { issued, connection });
+        *beat = Beat { issued, connection: connection.max(beat.connection) };
+    }
+
+    /// Whether a replica is promotable, and not excused.
+    pub fn depends_on(&self, replica: &str) -> bool {
+        self.promotable.as_ref().is_none_or(|names| names.contains(replica))
+            && self.beats.get(replica).is_none_or(|beat| beat.issued != EXCUSED)
     }
 
     /// Whether a replica that is not stopping has renewed within a lease. One that has not renewed at all counts from
@@ -136,13 +143,14 @@ impl Lease {
     pub fn has_live_replica(&self, own_name: &str, began: Millis, now: Millis) -> bool {
         let expected = self.promotable.iter().flatten().chain(&self.predecessor);
         let unheard = expected.filter(|name| *name != own_name && !self.beats.contains_key(*name));
-        let mut times = unheard.map(|_| began).chain(self.beats.values().copied());
-        times.any(|time| time != Millis::MAX && now - time < self.down_after)
+        let mut times = unheard.map(|_| began).chain(self.beats.values().map(|beat| beat.issued));
+        times.any(|time| time != EXCUSED && now - time < self.down_after)
     }
 
     /// The first millisecond in which the master `own_name` may not write.
     pub fn until(&self, own_name: &str) -> Millis {
-        let renewed = |name| self.beats.get(name).map_or(Millis::MIN, |issued| issued.saturating_add(self.down_after));
+        let renewed =
+            |name| self.beats.get(name).map_or(Millis::MIN, |beat| beat.issued.saturating_add(self.down_after));
         let by_replicas = self.promotable.as_ref().map_or(Millis::MIN, |promotable| {
             promotable.iter().filter(|name| *name != own_name).map(renewed).min().unwrap_or(Millis::MAX)
         });
@@ -175,12 +183,12 @@ mod tests {
     #[test]
     fn a_new_master_needs_its_authority_before_replicas_count() {
         let mut lease = Lease::default();
-        lease.beat("a", Lease::token(10), 20);
+        lease.beat("a", 1, Lease::token(10), 20);
         grant(&mut lease, "operator", 1, None, "a", 20);
         assert_eq!(lease.until("m"), Millis::MIN);
         grant(&mut lease, "operator", 1, Some(20), "a", 30);
         assert_eq!(lease.until("m"), 1020);
-        lease.beat("a", Lease::token(500), 600);
+        lease.beat("a", 1, Lease::token(500), 600);
         assert_eq!(lease.until("m"), 1500);
     }
 
@@ -190,7 +198,7 @@ mod tests {
         grant(&mut lease, "operator", 1, Some(0), "a", 1);
         grant(&mut lease, "operator", 1, Some(100), "a", 9000);
         grant(&mut lease, "operator", 1, Some(20_000), "a", 9000);
-        lease.beat("a", Lease::token(100), 9000);
+        lease.beat("a", 1, Lease::token(100), 9000);
         assert_eq!(lease.until("m"), 1100);
     }
 
@@ -198,12 +206,12 @@ mod tests {
     fn without_the_authority_every_promotable_replica_must_renew_or_be_excused() {
         let mut lease = Lease::default();
         grant(&mut lease, "operator", 1, Some(0), "m a b", 1);
-        lease.beat("a", Lease::token(5000), 5000);
+        lease.beat("a", 1, Lease::token(5000), 5000);
         assert_eq!(lease.until("m"), 1000);
         lease.excuse("b", 1);
         assert_eq!(lease.until("m"), 6000);
-        lease.beat("b", 0, 5100);
-        lease.beat("a", Lease::token(9000), 9000);
+        lease.beat("b", 1, 0, 5100);
+        lease.beat("a", 1, Lease::token(9000), 9000);
         assert_eq!(lease.until("m"), 6100);
         grant(&mut lease, "operator", 1, Some(9000), "", 9001);
         assert_eq!(lease.until("m"), Millis::MAX);
@@ -231,8 +239,7 @@ mod tests {
     #[test]
     fn a_leave_that_the_next_process_has_overtaken_excuses_nobody() {
         let mut lease = Lease::inherited(Some(["a".into()].into()), 1000);
-        lease.beat("a", Lease::token(5000), 5000);
-        lease.note_connection("a", 8);
+        lease.beat("a", 8, Lease::token(5000), 5000);
         lease.excuse("a", 7);
         assert_eq!(lease.until("m"), 6000);
         lease.excuse("a", 8);

@@ -69,6 +69,44 @@ impl Parser {
     /// Appends arguments to `spans`, and says whether they now end with a whole request. Empty requests are skipped.
     #[inline(always)]
     pub fn advance(&mut self, buffer: &mut [u8], limits: Limits, spans: &mut Vec<Span>) -> Result<bool, ProtocolError> {
+        if self.missing == 0 && self.read_short_request(buffer, limits, spans) {
+            return Ok(true);
+        }
+        self.advance_slowly(buffer, limits, spans)
+    }
+
+    /// The usual request has under ten arguments of under a hundred bytes, and has arrived whole. This goes as far as
+    /// that holds, and says whether it came to the end.
+    #[inline(always)]
+    fn read_short_request(&mut self, buffer: &[u8], limits: Limits, spans: &mut Vec<Span>) -> bool {
+        let Some(&[b'*', count @ b'1'..=b'9', b'\r', _]) = buffer[self.at..].first_chunk() else { return false };
+        let (mut at, mut missing) = (self.at + 4, usize::from(count - b'0'));
+        while missing > 0 && limits.max_bulk_bytes >= 100 {
+            let digit = |byte: u8| usize::from(byte - b'0');
+            let (start, length) = match buffer.get(at..at + 4) {
+                Some(&[b'$', ones @ b'0'..=b'9', b'\r', _]) => (at + 4, digit(ones)),
+                Some(&[b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r']) => {
+                    (at + 5, digit(tens) * 10 + digit(ones))
+                }
+                _ => break,
+            };
+            if start + length + 2 > buffer.len() {
+                break;
+            }
+            spans.push(Span { start, end: start + length });
+            (at, missing) = (start + length + 2, missing - 1);
+        }
+        (self.at, self.missing) = (at, missing);
+        missing == 0
+    }
+
+    #[inline(never)]
+    fn advance_slowly(
+        &mut self,
+        buffer: &mut [u8],
+        limits: Limits,
+        spans: &mut Vec<Span>,
+    ) -> Result<bool, ProtocolError> {
         while self.missing == 0 {
             match buffer.get(self.at) {
                 None => return Ok(false),

@@ -1,14 +1,19 @@
 //! The `redis` table.
 
-use redoubt_base::REDIS_VERSION;
-use redoubt_base::number::{format_f64, format_int};
+use redoubt_base::{
+    REDIS_VERSION,
+    number::{format_f64, format_int},
+};
 use redoubt_resp::Protocol;
 
-use crate::arguments::{truncate, until_nul};
-use crate::digest::Digest;
-use crate::host::{LogLevel, Permission, Propagation};
-use crate::lua::{Kind, Lua, Native, Throw};
-use crate::{context, readonly, to_lua};
+use crate::{
+    arguments::{truncate, until_nul},
+    context,
+    digest::Digest,
+    host::{LogLevel, Permission, Propagation},
+    lua::{Kind, Lua, Native, Throw},
+    readonly, to_lua,
+};
 
 /// Commands with no more arguments than this are called without allocating.
 const INLINE_ARGUMENTS: usize = 12;

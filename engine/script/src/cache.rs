@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 
 use redoubt_resp::Reply;
 
-use crate::api;
-use crate::digest::Digest;
-use crate::error::Error;
-use crate::flags::{self, Flags};
-use crate::host::Host;
-use crate::interpreter::{self, GLOBAL_CONTENTS, Input, Interpreter, Outcome};
-use crate::lua::REGISTRY;
+use crate::{
+    api,
+    digest::Digest,
+    error::Error,
+    flags::{self, Flags},
+    host::Host,
+    interpreter::{self, GLOBAL_CONTENTS, Input, Interpreter, Outcome},
+    lua::REGISTRY,
+};
 
 /// Permanent slots with the strings `KEYS` and `ARGV`, to save interning them on every run.
 const KEYS_NAME: i32 = GLOBAL_CONTENTS + 1;

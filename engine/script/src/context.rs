@@ -4,10 +4,12 @@ use std::cell::{Cell, RefCell};
 
 use redoubt_resp::Reply;
 
-use crate::functions::Registration;
-use crate::host::Verdict;
-use crate::libs::{json, random};
-use crate::lua::{Lua, Throw};
+use crate::{
+    functions::Registration,
+    host::Verdict,
+    libs::{json, random},
+    lua::{Lua, Throw},
+};
 
 #[derive(Default)]
 pub struct Context {

@@ -2,8 +2,7 @@
 
 use redoubt_base::words;
 
-use crate::arguments::until_nul;
-use crate::error::Error;
+use crate::{arguments::until_nul, error::Error};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]

@@ -4,12 +4,16 @@ use std::ffi::CStr;
 
 use redoubt_resp::{Protocol, Reply};
 
-use crate::arguments::until_nul;
-use crate::context::{self, Location};
-use crate::host::Host;
-use crate::limits::{MAX_MEMORY_LIMIT, MIN_MEMORY_LIMIT};
-use crate::lua::{Kind, Lua, Native, State};
-use crate::{api, loader, sandbox, to_reply};
+use crate::{
+    api,
+    arguments::until_nul,
+    context::{self, Location},
+    host::Host,
+    limits::{MAX_MEMORY_LIMIT, MIN_MEMORY_LIMIT},
+    loader,
+    lua::{Kind, Lua, Native, State},
+    sandbox, to_reply,
+};
 
 /// Slots at the bottom of the main stack, which hold the same values for the interpreter's whole life.
 const ERROR_HANDLER: i32 = 1;

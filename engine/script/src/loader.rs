@@ -1,12 +1,16 @@
 //! Turns source text into a function. This is the only way to Lua's parser, for the server and for scripts.
 
-use std::borrow::Cow;
-use std::ffi::{CStr, CString};
+use std::{
+    borrow::Cow,
+    ffi::{CStr, CString},
+};
 
-use crate::arguments::until_nul;
-use crate::context;
-use crate::limits::MAX_BRACKET_LEVEL;
-use crate::lua::{Kind, Lua, Native};
+use crate::{
+    arguments::until_nul,
+    context,
+    limits::MAX_BRACKET_LEVEL,
+    lua::{Kind, Lua, Native},
+};
 
 /// The first byte of precompiled code, which Lua would run unverified.
 const BYTECODE_MARK: u8 = 0x1b;

@@ -1,8 +1,12 @@
 //! Builds the globals that scripts see: an allowed part of Lua's library, hardened, and our own libraries.
 
-use crate::limits::MAX_PATTERN_BRANCHES;
-use crate::lua::{GLOBALS, Kind, Lua, Native, Throw};
-use crate::{context, libs, loader, readonly};
+use crate::{
+    context, libs,
+    limits::MAX_PATTERN_BRANCHES,
+    loader,
+    lua::{GLOBALS, Kind, Lua, Native, Throw},
+    readonly,
+};
 
 /// The base functions that are kept. Left out are those that reach files or standard output, `getfenv` and `setfenv`,
 /// with which one script could change what another sees, and `newproxy`, whose finalizers run outside any script.

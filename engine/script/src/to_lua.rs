@@ -2,8 +2,10 @@
 
 use redoubt_base::number::parse_i64;
 
-use crate::limits::MAX_NESTING;
-use crate::lua::{Lua, Throw};
+use crate::{
+    limits::MAX_NESTING,
+    lua::{Lua, Throw},
+};
 
 /// Marks the error of a command, which the server's statistics have already counted.
 pub const COUNTED_FIELD: &str = "ignore_error_stats_update";

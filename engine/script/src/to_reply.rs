@@ -2,11 +2,13 @@
 
 use redoubt_resp::Reply;
 
-use crate::arguments::{truncate, until_nul};
-use crate::interpreter::Outcome;
-use crate::limits::MAX_NESTING;
-use crate::lua::{Kind, Lua, Throw};
-use crate::to_lua::{COUNTED_FIELD, trim_line_breaks};
+use crate::{
+    arguments::{truncate, until_nul},
+    interpreter::Outcome,
+    limits::MAX_NESTING,
+    lua::{Kind, Lua, Throw},
+    to_lua::{COUNTED_FIELD, trim_line_breaks},
+};
 
 /// Writes the value on top. A table can hold itself many times over, so the reply counts against the memory limit.
 pub fn write(lua: Lua, reply: &mut Reply) -> Outcome {

@@ -134,6 +134,12 @@ impl Network {
         (end.phase, end.inbox, end.outbox) = (Phase::Closed, Vec::new(), VecDeque::new());
     }
 
+    /// Only its owner is told.
+    pub fn break_quietly(&mut self, socket: Socket) {
+        self.vanish(socket);
+        self.ends[socket.0].phase = Phase::Broken;
+    }
+
     /// As a middlebox does that has forgotten the connection.
     pub fn reset(&mut self, now: Micros, socket: Socket) {
         for socket in [socket, socket.other()] {

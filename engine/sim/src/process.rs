@@ -55,7 +55,7 @@ impl Process {
         let can_read = |socket| self.slots.get(socket).is_some_and(|slot| self.node.sessions.takes_input(*slot));
         let rest = if self.ready.iter().any(can_read) { 0 } else { self.node.idle_time().as_micros() as Micros };
         self.restless_turns = if rest == 0 { self.restless_turns + 1 } else { 0 };
-        assert!(self.restless_turns < MAX_RESTLESS_TURNS, "a node spins");
+        assert!(self.restless_turns < MAX_RESTLESS_TURNS, "machine {} spins at {}", own.0, self.host.now);
         rest.max(TURN)
     }
 

@@ -315,6 +315,16 @@ impl World {
         }
     }
 
+    /// Breaks all of a process's connections, and tells the other ends only when they next send.
+    pub fn forget_connections(&mut self, machine: usize) {
+        self.tell(machine, "loses its connections");
+        for socket in self.process(machine).all_sockets() {
+            self.network.break_quietly(socket);
+            self.process(machine).ready.insert(socket);
+        }
+        self.wake(machine, self.now);
+    }
+
     /// From now on nothing passes from the first of each pair to the second, and all else does.
     pub fn partition(&mut self, cuts: BTreeSet<(usize, usize)>) {
         self.network.cuts = cuts;

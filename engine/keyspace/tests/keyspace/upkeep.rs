@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use redoubt_keyspace::Deadline;
+use redoubt_keyspace::{Deadline, Window};
 
 use crate::{count_with_prefix, fill, keyspace};
 
@@ -52,11 +52,27 @@ fn sparse_pages_are_given_back_without_disturbing_keys_deadlines_or_a_snapshot()
 }
 
 #[test]
+fn keys_that_differ_in_any_one_byte_are_told_apart_even_with_the_same_hash() {
+    for len in 1..50 {
+        let (mut keyspace, key) = (keyspace(), vec![0; len]);
+        keyspace.view(0, 0).set_string(&key, b"v", Deadline::Clear, crate::SET);
+        let hint = keyspace.hint(&key);
+        for at in 0..=len {
+            let other: Vec<_> = (0..len).map(|index| u8::from(index == at)).collect();
+            let mut view = keyspace.view(0, 0);
+            view.hint = Some((&other, hint));
+            assert_eq!(view.read(&other).is_some(), at == len, "byte {at} of {len}");
+        }
+    }
+}
+
+#[test]
 fn a_prefetched_key_is_found_wherever_it_has_gone_since() {
     let (mut keyspace, mut rng, mut model) = (keyspace(), fastrand::Rng::with_seed(1), [None; 40]);
     for _ in 0..2000 {
-        let hints: Vec<_> = (0..40).map(|key| (0, keyspace.hint(&[key]))).collect();
-        keyspace.prefetch(hints.into_iter());
+        let mut window = Window::default();
+        window.add(&keyspace, 0, (0..40).map(|key| keyspace.hint(&[key])));
+        window.prefetch();
         for _ in 0..6 {
             let (key, len) = (rng.u8(..40), rng.bool().then(|| rng.usize(..30)));
             let mut view = keyspace.view(0, 0);

@@ -146,7 +146,7 @@ impl Node {
     /// Unless forced, it fails rather than lose data.
     fn shut_down(&mut self, host: &mut dyn Host, how: Shutdown) -> Result<(), String> {
         // Part of the data must never replace all of it.
-        if self.persistence.loading.is_none() && !self.persistence.is_hollow && self.sentinel.is_none() {
+        if self.persistence.loading.is_none() && !self.persistence.is_hollow() && self.sentinel.is_none() {
             let save =
                 how.contains(Shutdown::SAVE) || (!how.contains(Shutdown::NOSAVE) && !self.config.save.is_empty());
             match self.persist_for_shutdown(host, save) {
@@ -177,7 +177,7 @@ fn shutdown(node: &mut Node, call: &mut Call) -> Result {
     tracing::warn!("A client asked for a shutdown");
     node.begin_shutdown(call.host, how).map_err(|cause| failure(&cause))?;
     if !node.stopped {
-        node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
+        node.clients().wait_until(call, None, |_, _, reply| reply.null_array());
     }
     Ok(())
 }

@@ -91,7 +91,7 @@ pub fn data(node: &mut Node, call: &mut Call) -> Result {
     files.received_bytes += call.args[2].len() as u64;
     let spool = files.spool.get_or_insert_with(|| Spool::new(call.host, folder, Lane::Intake));
     spool.submit(call.host, call.args[2].to_vec());
-    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.ok());
+    node.clients().wait_until(call, None, |_, _, reply| reply.ok());
     Ok(())
 }
 
@@ -104,7 +104,7 @@ pub fn load(node: &mut Node, call: &mut Call) -> Result {
     let mut loader = Loader::new(Reader::new(spool), options);
     slots.into_iter().for_each(|slots| loader.keep_only(slots));
     files.submit(call.host, Load { loader, gathered, outcome: None });
-    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.ok());
+    node.clients().wait_until(call, None, |_, _, reply| reply.ok());
     Ok(())
 }
 

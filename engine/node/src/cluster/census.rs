@@ -70,7 +70,7 @@ pub fn slot_stats(node: &mut Node, call: &mut Call) -> Result {
         if call.origin.may_block() {
             node.cluster.censuses.retain(|earlier| earlier.client != client);
             node.cluster.censuses.push(census);
-            node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
+            node.clients().wait_until(call, None, |_, _, reply| reply.null_array());
             return Ok(());
         }
     }

@@ -141,9 +141,6 @@ impl Exporter<'_> {
                 self.journal.forward(0, "CLUSTER", &[b"IMPORT", b"CLAIM", claims.to_string().as_bytes()]);
                 self.journal.end_unit(false);
                 self.replication.wants_acks |= !self.replication.feeds.is_empty();
-                if self.replication.feeds.iter().filter(|feed| feed.is_online()).count() < self.heirs() {
-                    self.cluster.state.ping_all();
-                }
                 export.stage = Stage::Deciding(claims, self.journal.replicas.offset(), now + TELL_MILLIS);
                 return self.hand_slots_over(host, export, now);
             }
@@ -181,9 +178,7 @@ impl Exporter<'_> {
     fn check_export(&self, export: &Export, now: Millis) -> Result<(), String> {
         let (state, job) = (&self.cluster.state, &export.job);
         job.fault.clone().map_or(Ok(()), Err)?;
-        self.cluster
-            .unfit_to_migrate(self.member, self.replication, self.stopping)
-            .map_or(Ok(()), |fault| Err(format!("the source {fault}")))?;
+        self.standing().unfit_to_migrate().map_or(Ok(()), |fault| Err(format!("the source {fault}")))?;
         let is_target_lost = state.is_failed(job.target)
             || state
                 .master_of(export.shard)
@@ -201,17 +196,8 @@ impl Exporter<'_> {
         faults.into_iter().find(|(is_so, _)| *is_so).map_or(Ok(()), |(_, fault)| Err(fault.into()))
     }
 
-    /// How many replicas could take this master's place.
-    fn heirs(&self) -> usize {
-        let (state, feeds) = (&self.cluster.state, &self.replication.feeds);
-        match state.is_managed() {
-            true => state.members_of(state.me().shard).count().saturating_sub(1),
-            false => feeds.iter().filter(|feed| feed.is_online()).count(),
-        }
-    }
-
-    /// A master whose replicas do not answer may have been cut off, and a successor would then know nothing of the move.
-    /// So it waits, holding writes, until it has a successor or a lease that was granted after it decided.
+    /// A successor that knew nothing of the move would go on serving the slots. So it waits, holding writes, until every
+    /// replica that could be elected knows, or a majority of the voters has its mark and will elect none of them.
     fn hand_slots_over(&mut self, host: &mut dyn Host, export: &mut Export, now: Millis) -> Result<bool, String> {
         let Stage::Deciding(claims, offset, until) = &export.stage else {
             return Ok(matches!(export.stage, Stage::Telling(until) if now < until) && !export.unanswered.is_empty());
@@ -220,14 +206,12 @@ impl Exporter<'_> {
         if !has_moved && self.replication.role() == Role::Replica {
             return Err("the source lost its place while it handed over; its successor knows the outcome".into());
         }
-        let told = self.replication.feeds.iter().filter(|feed| feed.is_online() && feed.acked >= *offset);
-        let has_told_all =
-            told.filter(|feed| feed.offer.member.is_some() || !self.member.is_managed).count() >= self.heirs();
-        let is_in_touch = match self.member.is_managed {
-            true => self.member.is_leased_until(until - TELL_MILLIS + self.config.cluster_node_timeout),
-            false => now >= *until,
-        };
-        if !has_moved && !(self.member.is_writable(self.clock, self.replication) && (has_told_all || is_in_touch)) {
+        let state = &self.cluster.state;
+        let may_lead = |name: &str| state.is_authority() || self.member.depends_on(name);
+        let is_safe = self.cluster.heirs_have(self.replication, *offset, may_lead)
+            || if state.is_managed() { state.is_deciding_known() } else { now >= *until };
+        let may_let_go = is_safe && self.member.is_writable(self.clock, self.replication);
+        if !has_moved && !may_let_go {
             export.job.updated = now;
             return Ok(true);
         }
@@ -271,6 +255,10 @@ impl Node {
         let holds_writes = any(&|stage| matches!(stage, Stage::Holding(..) | Stage::Deciding(..) | Stage::Telling(_)));
         let holds_reads =
             any(&|stage| matches!(stage, Stage::Deciding(_, _, until) | Stage::Telling(until) if now < *until));
+        // The mark keeps a replica from taking over, so it is not set for a handover that goes as it should.
+        let is_heir_away = !self.cluster.heirs_have(&self.replication, 0, |_| true);
+        let needs_mark = any(&|stage| matches!(stage, Stage::Deciding(_, _, until) if is_heir_away || now >= *until));
+        self.cluster.state.set_deciding(needs_mark && self.cluster.state.is_authority());
         self.pause.hold(&mut self.sessions, Holds::EXPORT, holds_writes);
         self.pause.hold(&mut self.sessions, Holds::HANDOVER, holds_reads);
         self.cluster.state.facts.targets = exports.iter().map(|export| export.shard).collect();

@@ -4,7 +4,7 @@
 //! not hand the slots over.
 
 use redoubt_base::{Millis, slots::slot_of};
-use redoubt_cluster::{Card, Claims, Epoch, Role};
+use redoubt_cluster::{Card, Claims, Epoch};
 use redoubt_resp::{Inbox, Limits};
 
 use super::{admin::text, migrations::Job};
@@ -69,9 +69,7 @@ pub fn import(node: &mut Node, call: &mut Call) -> Result {
             return node.with_import(call, |node, call, import| {
                 import.awaited = Some(Awaited::Copies(node.journal.replicas.offset(), logged));
                 node.replication.wants_acks |= !node.replication.feeds.is_empty();
-                node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| {
-                    reply.error("ERR the wait was interrupted")
-                });
+                node.clients().wait_until(call, None, |_, _, reply| reply.error("ERR the wait was interrupted"));
                 Ok(())
             });
         }
@@ -87,8 +85,8 @@ impl Node {
         let shard = state.card(job.source).filter(is_master).map(|card| card.shard);
         let shard = shard.filter(|shard| job.target == state.me().id && *shard != state.me().shard);
         let shard = shard.ok_or(Error::fixed("ERR the target does not know the source as another shard's master"))?;
-        self.cluster
-            .unfit_to_migrate(&self.member, &self.replication, &self.stopping)
+        self.standing()
+            .unfit_to_migrate()
             .map_or(Ok(()), |fault| Err(Error::new(format!("ERR the target {fault}"))))?;
         let state = &mut self.cluster.state;
         state.spread(map);
@@ -117,9 +115,7 @@ impl Node {
         });
         self.sessions[call.client].state.insert(State::BUS);
         self.cluster.survey_leftovers(&mut self.keyspace, &self.replication);
-        self.waiters.wait_until(&self.clock, &mut self.sessions, call, None, |_, _, reply| {
-            reply.error("ERR the wait was interrupted")
-        });
+        self.clients().wait_until(call, None, |_, _, reply| reply.error("ERR the wait was interrupted"));
         Ok(())
     }
 
@@ -138,10 +134,8 @@ impl Node {
         };
         let mut import = migrations.imports.remove(index);
         import.job.updated = self.clock.steady_millis();
-        let fault = import.job.fault.clone().or(self
-            .cluster
-            .unfit_to_migrate(&self.member, &self.replication, &self.stopping)
-            .map(|fault| format!("the target {fault}")));
+        let fault =
+            import.job.fault.clone().or(self.standing().unfit_to_migrate().map(|fault| format!("the target {fault}")));
         let outcome = fault.map_or_else(|| step(self, call, &mut import), |fault| Err(Error::new(error_text(&fault))));
         import.job.fault = outcome.as_ref().err().map(|error| error.to_string().trim_start_matches("ERR ").into());
         self.cluster.migrations.imports.insert(index, import);
@@ -249,21 +243,14 @@ impl Node {
         if state.is_managed() && master.is_some_and(|master| Some(master.epoch) > import.source_epoch) {
             return Some("the source's shard has had a change of master".into());
         }
-        self.cluster
-            .unfit_to_migrate(&self.member, &self.replication, &self.stopping)
-            .map(|fault| format!("the target {fault}"))
+        self.standing().unfit_to_migrate().map(|fault| format!("the target {fault}"))
     }
 
-    /// Every replica that could be promoted must have the keys, even one that is not connected just now.
     fn has_come(&self, import: &Import, awaited: Awaited) -> bool {
         let Awaited::Copies(offset, logged) = awaited else {
             return self.keyspace.count_in_slots(&import.job.slots) == 0;
         };
-        let (state, feeds) = (&self.cluster.state, &self.replication.feeds);
-        let may_lead = |card: &&Card| state.is_managed() || (card.role == Role::Replica && !state.is_failed(card.id));
-        let replicas =
-            state.members_of(state.me().shard).filter(|card| card.id != state.me().id).filter(may_lead).count();
-        feeds.iter().filter(|feed| feed.is_online() && feed.acked >= offset).count() >= replicas
+        self.cluster.heirs_have(&self.replication, offset, |_| true)
             && logged.is_none_or(|logged| {
                 self.persistence.synced_aof_offset(&self.config).is_none_or(|synced| synced >= logged)
             })

@@ -1,8 +1,7 @@
 //! Deleting the keys of other shards' slots, a few at a time, once it is sure that those slots are not coming here.
 
 use redoubt_base::slots::SlotSet;
-use redoubt_keyspace::Keyspace;
-use redoubt_keyspace::{Event, Expiry, SlotCursor};
+use redoubt_keyspace::{Event, Expiry, Keyspace, SlotCursor};
 
 use crate::{cluster::Clustering, prelude::*, replication::Replication};
 

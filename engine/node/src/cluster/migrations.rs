@@ -12,9 +12,7 @@ use redoubt_base::{
 use redoubt_cluster::{Id, Role};
 
 use super::{admin, export::Export, import::Import, routing::keys_of};
-use crate::{
-    acl::random_hex, admin::Stopping, cluster::Clustering, member::Member, prelude::*, replication::Replication,
-};
+use crate::{acl::random_hex, cluster::Clustering, prelude::*, views::Standing};
 
 /// How many ended moves are remembered, and how many may leave this node at once.
 const MAX_HISTORY: usize = 256;
@@ -138,18 +136,6 @@ impl Clustering {
         }
     }
 
-    /// Why this node cannot be either end of a move now.
-    pub(super) fn unfit_to_migrate(
-        &self,
-        member: &Member,
-        replication: &Replication,
-        stopping: &Option<Stopping>,
-    ) -> Option<&'static str> {
-        let is_master = replication.is_master() && self.state.me().role == Role::Master;
-        let is_leaving = member.is_switching() || stopping.is_some() || self.state.holds_writes();
-        (!is_master || is_leaving).then_some("is not a master, or is about to stop being one")
-    }
-
     fn plan_export(&self, slots: &SlotSet, word: &[u8], target: &[u8], taken: &SlotSet) -> Result<Id> {
         let state = &self.state;
         let card = match word.is("node") {
@@ -172,8 +158,17 @@ impl Clustering {
     }
 }
 
+impl Standing<'_> {
+    /// Why this node cannot be either end of a move now.
+    pub(super) fn unfit_to_migrate(&self) -> Option<&'static str> {
+        let is_master = self.replication.is_master() && self.cluster.state.me().role == Role::Master;
+        let is_leaving = self.member.is_switching() || self.stopping.is_some() || self.cluster.state.holds_writes();
+        (!is_master || is_leaving).then_some("is not a master, or is about to stop being one")
+    }
+}
+
 pub fn migrateslots(node: &mut Node, call: &mut Call) -> Result {
-    if let Some(fault) = node.cluster.unfit_to_migrate(&node.member, &node.replication, &node.stopping) {
+    if let Some(fault) = node.standing().unfit_to_migrate() {
         return Err(Error::new(format!("ERR This node {fault}")));
     }
     let (mut rest, mut taken, mut plans) = (&call.args[2..], node.cluster.migrations.exported(), Vec::new());

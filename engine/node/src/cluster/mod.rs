@@ -7,7 +7,6 @@ mod bus;
 mod census;
 mod commands;
 mod export;
-
 mod heirs;
 mod import;
 mod leftovers;
@@ -104,7 +103,7 @@ impl Clustering {
         if !config.cluster_enabled {
             return;
         }
-        let (config, Clustering { state, found_ip, .. }) = (config, self);
+        let Self { state, found_ip, .. } = self;
         state.configure(config.cluster_settings());
         state.edit_card(|me| {
             me.ip = config.cluster_announce_ip.clone();

@@ -2,11 +2,15 @@
 
 use std::fmt::Write;
 
-use redoubt_base::Millis;
 use redoubt_cluster::{Card, Cluster, Link, Open, Role};
 
 use super::admin;
-use crate::{clock::Clock, cluster::Clustering, config::Config, config::Endpoint, prelude::*};
+use crate::{
+    clock::Clock,
+    cluster::Clustering,
+    config::{Config, Endpoint},
+    prelude::*,
+};
 
 /// The master that a node is shown to follow. A member that is fenced is shown as what it is about to be.
 fn shown_master<'a>(state: &'a Cluster, card: &Card) -> Option<&'a Card> {
@@ -38,12 +42,6 @@ fn write_place(config: &Config, reply: &mut Reply, card: &Card) {
     ];
     reply.map(others.iter().filter(|(is_shown, ..)| *is_shown).count());
     others.into_iter().filter(|(is_shown, ..)| *is_shown).for_each(|(_, name, value)| reply.field(name).bulk(value));
-}
-
-impl Clock {
-    pub(super) fn wall_time(&self, steady: Millis) -> Millis {
-        self.now - (self.steady_millis() - steady)
-    }
 }
 
 impl Clustering {

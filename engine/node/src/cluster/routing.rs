@@ -51,7 +51,7 @@ fn common_slot(first: &[u8], rest: &[&[u8]]) -> Option<HashSlot> {
 
 impl Node {
     /// `flags` are those of all that the request would run.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn route(
         &mut self,
         client: Slot,
@@ -67,6 +67,7 @@ impl Node {
         }
     }
 
+    #[inline(never)]
     fn route_fully(&mut self, client: Slot, command: &Command, args: &[&[u8]], flags: Flags) -> Result {
         self.brief_cluster();
         let (session, mut keys) = (&self.sessions[client], keys_of(command, args));

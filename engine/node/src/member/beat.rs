@@ -85,7 +85,8 @@ impl Node {
     pub(super) fn answer_join(&mut self, call: &mut Call, name: String) -> Result {
         let epoch = self.member.record.epoch;
         self.member.require_leading(&self.replication, epoch)?;
-        self.renew_lease(|lease, now| lease.beat(&name, 0, now));
+        let connection = self.sessions[call.client].id;
+        self.renew_lease(|lease, now| lease.beat(&name, connection, 0, now));
         let session = &mut self.sessions[call.client];
         if let (Some((host, _)), Ok(address)) = (redoubt_replication::split_name(&name), session.peer.ip().parse()) {
             self.links.suggest(host, address);
@@ -97,9 +98,8 @@ impl Node {
     }
 
     pub(super) fn answer_beat(&mut self, call: &mut Call, name: &str, token: u64) {
-        let reply = &mut *call.reply;
-        self.renew_lease(|lease, now| lease.beat(name, token, now));
-        self.member.lease.note_connection(name, self.sessions[call.client].id);
+        let (reply, connection) = (&mut *call.reply, self.sessions[call.client].id);
+        self.renew_lease(|lease, now| lease.beat(name, connection, token, now));
         reply.array(3);
         reply.int(Lease::token(self.clock.steady_millis()) as i64);
         reply.int(self.member.lease.down_after());

@@ -163,7 +163,7 @@ fn elect(node: &mut Node, call: &mut Call) -> Result {
     }
     require_managed(node)?;
     node.start_election(ballot, Some(node.sessions[call.client].id))?;
-    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
+    node.clients().wait_until(call, None, |_, _, reply| reply.null_array());
     Ok(())
 }
 
@@ -179,7 +179,7 @@ fn switch(node: &mut Node, call: &mut Call) -> Result {
     require_managed(node)?;
     let client = node.sessions[call.client].id;
     node.shard().start_switch(wanted, timeout, Some(client))?;
-    node.waiters.wait_until(&node.clock, &mut node.sessions, call, None, |_, _, reply| reply.null_array());
+    node.clients().wait_until(call, None, |_, _, reply| reply.null_array());
     Ok(())
 }
 

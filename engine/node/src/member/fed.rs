@@ -12,6 +12,7 @@ pub type Parted = (BTreeSet<String>, u64);
 
 impl Node {
     /// Comes before the member is sent anything. A disk that fails must not stop replication too, so that is only logged.
+    /// It is recorded with the AOF off too, since that can be turned on while the feed lasts.
     pub(crate) fn record_feed(&mut self, host: &mut dyn Host, name: &str) {
         let mut record = self.member.record.clone();
         record.fed.insert(name.into());
@@ -27,8 +28,8 @@ impl Node {
             return;
         }
         let Some((names, offset)) = &member.parted else {
-            let is_fed = |name| feeds.iter().any(|feed| feed.offer.member.as_ref().is_some_and(|(own, _)| own == name));
-            let names: BTreeSet<_> = member.record.fed.iter().filter(|name| !is_fed(*name)).cloned().collect();
+            let is_fed = |name: &str| feeds.iter().any(|feed| feed.is_member(name));
+            let names: BTreeSet<_> = member.record.fed.iter().filter(|name| !is_fed(name)).cloned().collect();
             member.parted = (!names.is_empty()).then(|| (names, self.journal.replicas.offset()));
             return;
         };

@@ -21,6 +21,7 @@ use crate::{
     journal::Journal,
     links::{LinkId, Owner, Target, outcome},
     pause::Holds,
+    persistence::Hollow,
     prelude::*,
     pubsub::Reach,
     replication::Replication,
@@ -108,11 +109,12 @@ impl Member {
     }
 
     pub(crate) fn is_writable(&self, clock: &Clock, replication: &Replication) -> bool {
-        replication.is_master() && self.is_leased_until(clock.steady_millis() + 1)
+        replication.is_master() && (!self.is_managed || clock.steady_millis() < self.lease_until)
     }
 
-    pub(crate) fn is_leased_until(&self, time: Millis) -> bool {
-        !self.is_managed || time <= self.lease_until
+    /// Whether the authority could promote that replica without asking this master.
+    pub(crate) fn depends_on(&self, replica: &str) -> bool {
+        self.lease.depends_on(replica)
     }
 
     fn link_state(&self, clock: &Clock, replication: &Replication) -> LinkState {
@@ -152,7 +154,7 @@ impl Node {
     pub fn member_status(&self) -> Status {
         let (member, position, now) =
             (&self.member, self.replication.position(&self.journal).unwrap_or_default(), self.clock.steady_millis());
-        let is_hollow = self.persistence.is_hollow && self.persistence.has_data_only_in_files;
+        let is_hollow = self.persistence.hollow == Some(Hollow::FilesHaveData);
         Status {
             name: member.name.clone(),
             run_id: self.run_id.clone(),

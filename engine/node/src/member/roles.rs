@@ -200,7 +200,7 @@ impl Node {
         }
         let leased_offset = self.member.leased_offset(&self.clock, &self.journal, &self.replication);
         if std::mem::take(&mut self.member.has_masters_clients) {
-            self.sessions.dismiss_clients(&self.config, leased_offset);
+            dismiss_clients(&mut self.sessions, &self.config, leased_offset);
         }
         self.shard().stop_beating();
         self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
@@ -211,19 +211,16 @@ impl Node {
     }
 }
 
-impl Sessions {
-    /// Each is answered what it has sent, unless that would acknowledge a write made without a lease.
-    fn dismiss_clients(&mut self, config: &Config, leased_offset: u64) {
-        for slot in self.slots() {
-            let session = &self[slot];
-            if session.stream_offset > leased_offset {
-                self.doom(slot);
-            } else if config.cluster_enabled || session.is(State::PROXIED | State::LOOKOUT) {
-                // It is sent on by MOVED, or by a notice.
-            } else if !session.is(State::INTERNAL) && session.wait.as_ref().is_none_or(|wait| !wait.is_administrative())
-            {
-                self.input_ended(slot);
-            }
+/// Each is answered what it has sent, unless that would acknowledge a write made without a lease.
+fn dismiss_clients(sessions: &mut Sessions, config: &Config, leased_offset: u64) {
+    for slot in sessions.slots() {
+        let session = &sessions[slot];
+        if session.stream_offset > leased_offset {
+            sessions.doom(slot);
+        } else if config.cluster_enabled || session.is(State::PROXIED | State::LOOKOUT) {
+            // It is sent on by MOVED, or by a notice.
+        } else if !session.is(State::INTERNAL) && session.wait.as_ref().is_none_or(|wait| !wait.is_administrative()) {
+            sessions.input_ended(slot);
         }
     }
 }

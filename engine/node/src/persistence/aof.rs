@@ -118,7 +118,7 @@ impl Node {
 
     /// Turns the AOF on or off, as the setting says. It must be called between units of the journal.
     pub(crate) fn follow_appendonly(&mut self, host: &mut dyn Host) -> Outcome {
-        if self.persistence.aof.appender.is_some() == self.config.appendonly || self.persistence.is_hollow {
+        if self.persistence.aof.appender.is_some() == self.config.appendonly || self.persistence.is_hollow() {
             return Ok(());
         }
         self.close_aof(host);
@@ -273,7 +273,7 @@ impl Node {
 impl Persistence {
     /// Schedules a rewrite if the AOF has grown enough, or needs repair.
     pub(crate) fn check_rewrite_rule(&mut self, clock: &Clock, config: &Config) {
-        let (aof, config) = (&mut self.aof, config);
+        let aof = &mut self.aof;
         let Some(appender) =
             aof.appender.as_ref().filter(|_| aof.rewrite.is_none() && clock.steady_millis() >= aof.next_try)
         else {

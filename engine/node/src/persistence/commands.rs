@@ -31,7 +31,7 @@ fn failure(cause: String) -> Error {
 
 fn refuse_if_hollow(node: &Node) -> Result {
     let refusal = Error::fixed("ERR A full sync failed after the old data was dropped, and the files still have that");
-    if node.persistence.is_hollow { Err(refusal) } else { Ok(()) }
+    if node.persistence.is_hollow() { Err(refusal) } else { Ok(()) }
 }
 
 fn save(node: &mut Node, call: &mut Call) -> Result {
@@ -83,7 +83,7 @@ fn lastsave(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn refuse_while_occupied(node: &Node) -> Result {
-    if node.is_occupied() || node.persistence.is_hollow {
+    if node.is_occupied() || node.persistence.is_hollow() {
         Err(Error::fixed("ERR The data cannot be reloaded during a load or a script"))
     } else {
         Ok(())

@@ -19,7 +19,13 @@ use redoubt_keyspace::Keyspace;
 pub use report::info;
 
 use self::{aof::Aof, load::Loading, rdb::Saves};
-use crate::{clock::Clock, config::Config, config::Fsync, prelude::*, replication::Replication, session::Clearance};
+use crate::{
+    clock::Clock,
+    config::{Config, Fsync},
+    prelude::*,
+    replication::Replication,
+    session::Clearance,
+};
 
 /// The bounds on what snapshots may hold that their encoders have not written, in bytes. Between them it is a
 /// sixteenth of the memory in use.
@@ -36,12 +42,21 @@ pub struct Persistence {
     /// Why writes are refused, while the disk fails.
     pub refusal: Option<Error>,
     /// A full sync has dropped the data that the files hold, and nothing may be written over them until it ends.
-    pub is_hollow: bool,
-    /// While it is hollow: it had keys, and files to keep them in.
-    pub has_data_only_in_files: bool,
+    pub hollow: Option<Hollow>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hollow {
+    /// It had no keys, or keeps no files.
+    NothingKept,
+    FilesHaveData,
 }
 
 impl Persistence {
+    pub fn is_hollow(&self) -> bool {
+        self.hollow.is_some()
+    }
+
     fn dumps(&self) -> impl Iterator<Item = &Dump> {
         self.saves.running.iter().map(|save| &save.dump).chain(self.aof.rewrite.iter().map(|rewrite| &rewrite.dump))
     }
@@ -137,7 +152,7 @@ impl Node {
             self.saver().save_after_flush(host);
         }
         self.commit(host);
-        if !self.stopped && !self.persistence.is_hollow {
+        if !self.stopped && !self.persistence.is_hollow() {
             self.tend_aof(host);
             self.saver().tend_saves(host);
         }

@@ -2,7 +2,13 @@
 
 use redoubt_replication::{Position, ReplId};
 
-use crate::{config::Config, journal::Journal, persistence::Persistence, prelude::*, replication::Replication};
+use crate::{
+    config::Config,
+    journal::Journal,
+    persistence::{Hollow, Persistence},
+    prelude::*,
+    replication::Replication,
+};
 
 /// What a load has found of the data's position.
 #[derive(Clone, Copy, Default)]
@@ -60,16 +66,14 @@ impl Node {
     pub(crate) fn leave_files(&mut self, host: &mut dyn Host) {
         self.persistence.cancel_save(&mut self.keyspace, host);
         self.close_aof(host);
-        if !self.persistence.is_hollow {
-            let has_files = self.config.appendonly || !self.config.save.is_empty();
-            self.persistence.has_data_only_in_files = has_files && self.keyspace.key_count() > 0;
-        }
-        (self.persistence.is_hollow, self.persistence.saves.is_scheduled) = (true, false);
+        let has_data = (self.config.appendonly || !self.config.save.is_empty()) && self.keyspace.key_count() > 0;
+        self.persistence.hollow.get_or_insert(if has_data { Hollow::FilesHaveData } else { Hollow::NothingKept });
+        self.persistence.saves.is_scheduled = false;
     }
 
     /// Starts writing the data that a full sync has brought, which has this many `keys`.
     pub(crate) fn rewrite_files(&mut self, host: &mut dyn Host, keys: u64) {
-        (self.persistence.is_hollow, self.persistence.last_load) = (false, [keys, 0]);
+        (self.persistence.hollow, self.persistence.last_load) = (None, [keys, 0]);
         self.persistence.saves.is_scheduled = !self.config.appendonly && !self.config.save.is_empty();
         // A failure is logged, and tried again.
         let _ = self.follow_appendonly(host);

@@ -114,7 +114,7 @@ impl Persistence {
         let (saves, now) = (&mut self.saves, clock.now);
         let (changes, seconds) = (keyspace.changes() - saves.saved_changes, (now - saves.last_success) / 1000);
         saves.is_scheduled |= saves.running.is_none()
-            && !self.is_hollow
+            && self.hollow.is_none()
             && match saves.failure {
                 // Writes may be refused until one succeeds, so it cannot wait for more changes.
                 Some(_) => !config.save.is_empty() && (now - saves.last_attempt).abs() >= RETRY_MILLIS,

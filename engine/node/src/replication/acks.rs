@@ -68,7 +68,7 @@ impl Node {
         if self.is_met(call.client, &wait) || !call.origin.may_block() {
             answer(self, call.client, call.reply);
         } else {
-            self.waiters.wait_until(&self.clock, &mut self.sessions, call, deadline, answer);
+            self.clients().wait_until(call, deadline, answer);
             self.replication.ack_waits.retain(|earlier| earlier.client != wait.client);
             self.replication.ack_waits.push(wait);
             self.replication.wants_acks |= !self.replication.feeds.is_empty();

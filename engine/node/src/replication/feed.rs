@@ -97,6 +97,10 @@ impl Feed {
         self.slot.is_some() && matches!(self.stage, Stage::AwaitingAck | Stage::Streaming)
     }
 
+    pub fn is_member(&self, name: &str) -> bool {
+        self.offer.member.as_ref().is_some_and(|(own, _)| own == name)
+    }
+
     /// One that came with SYNC never does.
     pub fn acknowledges(&self) -> bool {
         self.is_psync
@@ -125,8 +129,9 @@ impl Feed {
             Stage::Copying(copy) => copy.spool.has_front() && (copy.mark.is_some() || copy.dump.is_none()),
             Stage::Streaming => self.spilled.as_ref().map_or(self.cursor < end, |spool| spool.has_front()),
         };
-        let has_room = self.slot.is_none_or(|slot| can_send && sessions[slot].unsent_bytes() < WINDOW_BYTES / 2);
-        has_room.then_some(0).or(self.dump().and_then(Dump::next_step))
+        let has_room = |session: &Session| session.takes_pushes() && session.unsent_bytes() < WINDOW_BYTES / 2;
+        let has_work = self.slot.is_none_or(|slot| can_send && has_room(&sessions[slot]));
+        has_work.then_some(0).or(self.dump().and_then(Dump::next_step))
     }
 
     fn needs_stream(&self) -> bool {

@@ -164,7 +164,7 @@ impl Node {
             (false, true, self.clock.steady_millis());
         replication.local_keys.clear();
         self.journal.replicas.restart(replication.backlog.is_some());
-        self.persistence.is_hollow = false;
+        self.persistence.hollow = None;
         self.refresh_role();
     }
 

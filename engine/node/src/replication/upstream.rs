@@ -8,8 +8,7 @@ use super::intake::Intake;
 use crate::{
     clock::Clock,
     journal::Journal,
-    links::Links,
-    links::{Event, LinkId, Owner, Target, outcome},
+    links::{Event, LinkId, Links, Owner, Target, outcome},
     prelude::*,
     replication::Replication,
 };
@@ -135,7 +134,9 @@ impl Node {
                 (upstream.last_ack, upstream.owes_ack, upstream.acked_synced) = (now, false, synced);
                 let [offset, synced] = [self.journal.replicas.offset(), synced].map(format_int);
                 self.sessions.push(slot, |output| output.bulks([&b"REPLCONF"[..], b"ACK", &offset, b"FACK", &synced]));
-            } else if is_due && matches!(upstream.stage, Stage::Loading(_)) {
+            } else if is_due && (self.config.failover_managed || upstream.link_state() == LinkState::Syncing) {
+                // It tells the master that this replica lives, and draws a reset if the master has lost the connection.
+                // Redis starts a diskless sync only for a replica that has been silent for a while.
                 upstream.last_ack = now;
                 self.sessions.push(slot, |output| output.raw(b"\n"));
             }

@@ -208,6 +208,11 @@ impl Session {
         }
     }
 
+    #[inline]
+    pub fn takes_pushes(&self) -> bool {
+        !self.is(State::DOOMED | State::CLOSE_AFTER_REPLY)
+    }
+
     pub fn unsent_bytes(&self) -> usize {
         let sent = if self.is(State::RUNNING) { 0 } else { self.sent };
         self.output.len() + self.output.borrowed_bytes() - sent

@@ -225,6 +225,11 @@ impl Sessions {
         self.by_id.get(&id).copied()
     }
 
+    /// The client of this id, if it is still waiting in the command of this name.
+    pub(crate) fn waiting_in(&self, client: u64, name: &str) -> Option<Slot> {
+        self.by_id(client).filter(|slot| self[*slot].wait.as_ref().is_some_and(|wait| wait.name() == name))
+    }
+
     /// The oldest first.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Session> {
         self.by_id.values().map(|slot| &self[*slot])
@@ -250,7 +255,7 @@ impl Sessions {
 
     /// Writes to a client something that is not the reply of a running command.
     pub(crate) fn push(&mut self, slot: Slot, write: impl FnOnce(&mut Reply)) {
-        if !self[slot].is(State::DOOMED | State::CLOSE_AFTER_REPLY) {
+        if self[slot].takes_pushes() {
             write(&mut self[slot].output);
             self.output_grew(slot);
         }

@@ -63,6 +63,20 @@ fn a_subscriber_over_the_soft_limit_has_its_seconds_of_grace() {
 }
 
 #[test]
+fn a_replica_that_has_hung_up_and_reads_nothing_lets_the_loop_rest() {
+    let mut bench = Bench::new("");
+    let [replica, writer] = [(); 2].map(|()| bench.connect());
+    bench.node.sessions.input_space(replica).unwrap()[..6].copy_from_slice(b"sync\r\n");
+    bench.node.sessions.received(replica, 6);
+    bench.pass(50);
+    assert!(bench.exchange(writer, "info replication").contains("state=online"));
+    bench.node.sessions.input_ended(replica);
+    bench.check(writer, "set k v", "+OK");
+    assert_eq!(bench.pass(5), []);
+    assert!(!bench.node.idle_time().is_zero());
+}
+
+#[test]
 fn keys_expire_unread_but_not_during_a_pause() {
     let mut bench = Bench::new("");
     let [admin, writer] = [(); 2].map(|()| bench.connect());

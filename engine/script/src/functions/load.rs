@@ -6,12 +6,16 @@ use redoubt_base::words;
 use redoubt_resp::Reply;
 
 use super::{Library, register};
-use crate::error::Error;
-use crate::host::{Host, LoadHost, LogLevel, Permission, Propagation, Verdict};
-use crate::interpreter::{self, GLOBAL_CONTENTS, Interpreter};
-use crate::limits::LOAD_TIMEOUT;
-use crate::lua::{GLOBALS, Lua, REGISTRY};
-use crate::{api, flags, readonly, sandbox};
+use crate::{
+    api,
+    error::Error,
+    flags,
+    host::{Host, LoadHost, LogLevel, Permission, Propagation, Verdict},
+    interpreter::{self, GLOBAL_CONTENTS, Interpreter},
+    limits::LOAD_TIMEOUT,
+    lua::{GLOBALS, Lua, REGISTRY},
+    readonly, sandbox,
+};
 
 /// The permanent slot of the globals that a loading library sees.
 const LOADING_GLOBALS: i32 = GLOBAL_CONTENTS + 1;

@@ -3,18 +3,19 @@
 mod load;
 mod register;
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use redoubt_resp::Reply;
 
 pub use self::register::Registration;
-use crate::api;
-use crate::error::Error;
-use crate::flags::Flags;
-use crate::host::{Host, LoadHost};
-use crate::interpreter::{self, Input, Interpreter, Outcome};
-use crate::lua::REGISTRY;
+use crate::{
+    api,
+    error::Error,
+    flags::Flags,
+    host::{Host, LoadHost},
+    interpreter::{self, Input, Interpreter, Outcome},
+    lua::REGISTRY,
+};
 
 /// A registered function, valid until its library is deleted or replaced.
 #[derive(Clone)]

@@ -1,10 +1,12 @@
 //! `redis.register_function`.
 
 use super::Function;
-use crate::api::failure;
-use crate::flags::Flags;
-use crate::limits::MAX_FUNCTIONS_PER_LIBRARY;
-use crate::lua::{Kind, Lua, Native};
+use crate::{
+    api::failure,
+    flags::Flags,
+    limits::MAX_FUNCTIONS_PER_LIBRARY,
+    lua::{Kind, Lua, Native},
+};
 
 pub const INVALID_NAME: &str =
     "Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";

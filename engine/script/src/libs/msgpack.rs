@@ -1,8 +1,10 @@
 //! `cmsgpack`: MessagePack, in the dialect that Redis reads and writes (no binary or extension types).
 
-use crate::arguments::truncate;
-use crate::limits::MAX_NESTING;
-use crate::lua::{Kind, Lua, Native, Throw};
+use crate::{
+    arguments::truncate,
+    limits::MAX_NESTING,
+    lua::{Kind, Lua, Native, Throw},
+};
 
 /// Tables nested deeper are packed as nil, which is how cycles end.
 const MAX_PACKED_NESTING: usize = 16;

@@ -1,7 +1,9 @@
 //! `struct`: packs values into C-like binary records and back.
 
-use crate::arguments::{truncate, until_nul};
-use crate::lua::{Lua, Native, Throw};
+use crate::{
+    arguments::{truncate, until_nul},
+    lua::{Lua, Native, Throw},
+};
 
 const MAX_INTEGER_BYTES: usize = 32;
 const NATIVE_ALIGNMENT: usize = 8;

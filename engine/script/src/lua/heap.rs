@@ -1,9 +1,11 @@
 //! Lua's allocator: counts every byte and enforces the memory limit.
 
-use std::alloc::{self, Layout};
-use std::cell::Cell;
-use std::ffi::c_void;
-use std::ptr;
+use std::{
+    alloc::{self, Layout},
+    cell::Cell,
+    ffi::c_void,
+    ptr,
+};
 
 use super::state::Shared;
 

@@ -4,8 +4,10 @@ use std::ffi::c_int;
 
 use mlua_sys as ffi;
 
-use super::heap::Policy;
-use super::stack::{Lua, upvalue};
+use super::{
+    heap::Policy,
+    stack::{Lua, upvalue},
+};
 
 /// How often a running script lets the host look at the clock: some tens of microseconds of pure Lua.
 pub(super) const INSTRUCTIONS_PER_TICK: i32 = 10_000;

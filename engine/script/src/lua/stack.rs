@@ -3,13 +3,11 @@
 //! The types rule out `longjmp`, not a miscounted stack. As in C, an index must name a slot of the stated kind, and
 //! more than 20 pushes need [`Lua::grow`]. Dev builds compile Lua with its API checks, which assert both.
 
-use std::ffi::CStr;
-use std::slice;
+use std::{ffi::CStr, slice};
 
 use mlua_sys as ffi;
 
-use super::heap::Policy;
-use super::state::Shared;
+use super::{heap::Policy, state::Shared};
 
 pub const REGISTRY: i32 = ffi::LUA_REGISTRYINDEX;
 pub const GLOBALS: i32 = ffi::LUA_GLOBALSINDEX;

@@ -1,15 +1,19 @@
 //! Owns a Lua state, and lends it the host for the length of a run.
 
-use std::cell::Cell;
-use std::ptr::{self, NonNull};
+use std::{
+    cell::Cell,
+    ptr::{self, NonNull},
+};
 
 use mlua_sys as ffi;
 
-use super::heap::{self, Heap, Policy};
-use super::stack::{Lua, REGISTRY};
-use super::{Throw, native};
-use crate::context::Context;
-use crate::host::Host;
+use super::{
+    Throw,
+    heap::{self, Heap, Policy},
+    native,
+    stack::{Lua, REGISTRY},
+};
+use crate::{context::Context, host::Host};
 
 /// Lua makes these strings outside any protected call, where a refused allocation would exit the process.
 const UNPROTECTED_MESSAGES: [&str; 3] =

@@ -25,9 +25,13 @@ fn values_that_change_size_at_maxmemory_fit_a_pod_and_so_does_replaying_them() {
     }
     check_peak(&server, idle);
 
+    let count_keys = |server: &Server| server.client().run("dbsize").to_string().parse::<usize>().unwrap();
+    let keys = count_keys(&server);
     client.send("shutdown nosave");
     server.wait();
     let server = server.launch.start();
+    // The first command may evict a few, since the replay leaves it at the limit.
+    assert!((keys * 99 / 100..=keys).contains(&count_keys(&server)));
     check_peak(&server, idle);
 }
 

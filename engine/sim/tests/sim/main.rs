@@ -1,7 +1,9 @@
 //! The scenarios. `SEEDS=100..200` plays other seeds, and a range of one prints all that happened.
 
 mod cluster;
+mod handovers;
 mod sentinel;
+mod shards;
 mod stage;
 mod writer;
 

@@ -17,6 +17,8 @@ const MAX_LOAD: usize = 5;
 const MIN_LOAD: usize = 2;
 /// 32 KiB of buckets.
 const CHUNK_BUCKETS: usize = 512;
+/// 16 MiB of them, beside which a huge page that is still empty is little waste.
+const SMALL_BUCKETS: usize = 512 * CHUNK_BUCKETS;
 
 /// A number below 2^48.
 pub type Item = u64;
@@ -50,7 +52,7 @@ pub struct Slot {
 
 #[derive(Clone, Default)]
 pub struct Table {
-    homes: ChunkVec<Bucket, CHUNK_BUCKETS>,
+    homes: ChunkVec<Bucket, CHUNK_BUCKETS, SMALL_BUCKETS>,
     overflow: ChunkVec<Bucket, CHUNK_BUCKETS>,
     len: usize,
 }

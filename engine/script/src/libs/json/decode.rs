@@ -1,9 +1,11 @@
 //! `cjson.decode`.
 
 use super::{Setting, Settings, number};
-use crate::arguments::until_nul;
-use crate::limits::MAX_NESTING;
-use crate::lua::{Lua, Native, Throw};
+use crate::{
+    arguments::until_nul,
+    limits::MAX_NESTING,
+    lua::{Lua, Native, Throw},
+};
 
 pub fn decode(lua: Lua) -> Native {
     lua.require(lua.top() == 1, 1, "expected 1 argument")?;

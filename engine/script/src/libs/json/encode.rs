@@ -1,8 +1,10 @@
 //! `cjson.encode`.
 
 use super::{Setting, Settings, number};
-use crate::limits::MAX_NESTING;
-use crate::lua::{Kind, Lua, Native, Throw};
+use crate::{
+    limits::MAX_NESTING,
+    lua::{Kind, Lua, Native, Throw},
+};
 
 pub fn encode(lua: Lua) -> Native {
     lua.require(lua.top() == 1, 1, "expected 1 argument")?;

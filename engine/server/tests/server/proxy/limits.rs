@@ -54,6 +54,20 @@ fn whoever_passes_a_limit_is_the_only_one_to_notice() {
 }
 
 #[test]
+fn each_subscription_counts_against_the_buffer_limit() {
+    let site = Site::standalone("", "--proxy-buffer-limit 8mb");
+    let mut client = site.proxy.client();
+    let mut subscribe = |thousands: usize| {
+        let names: String = (0..1000).map(|number| format!(" {}", thousands * 1000 + number)).collect();
+        client.send(&format!("subscribe{names}"));
+        (0..1000).all(|_| client.try_read().is_ok())
+    };
+    let held = (0..200).take_while(|thousands| subscribe(*thousands)).count() * 1000;
+    assert!((8 * MEBIBYTE / 200..8 * MEBIBYTE / 128).contains(&held), "it held {held}");
+    assert!(site.proxy.log().contains("clients passed proxy-buffer-limit"));
+}
+
+#[test]
 fn a_read_that_breaks_its_link_is_tried_twice() {
     let site = Site::standalone("", "");
     let mut client = site.proxy.client();
