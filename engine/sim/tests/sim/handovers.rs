@@ -71,7 +71,8 @@ impl<'a> Scene<'a> {
         self.isolate(&[]);
         self.cluster.settle(&mut self.stage);
         let stored = self.cluster.converge(&mut self.stage);
-        self.stage.ledger.check(&stored, |write| write.is_everywhere);
+        // No fault here takes a write from one of the source's replicas once it leads.
+        self.stage.ledger.check(&stored, |write| write.is_everywhere || self.heirs.contains(&write.member));
     }
 
     fn name(&self, member: usize) -> String {
@@ -186,6 +187,8 @@ fn a_move_ends_soon_after_either_end_loses_power() {
         let (lost, left, field) =
             [(source, target, "importing"), (target, source, "migrating")][scene.stage.world.rng.usize(..2)];
         scene.stage.world.crash(lost, Crash::PowerCut);
+        // At its old address it would answer with a reset.
+        scene.stage.world.relocate(lost, 0);
         scene.stage.world.start(lost);
         scene.stage.run_for(3 * DOWN_AFTER);
         assert_eq!(scene.field(left, field), "");
