@@ -78,8 +78,8 @@ pub struct NodeStatus {
     pub has_leftovers: bool,
     /// Empty unless its last migration failed.
     pub migration_error: String,
-    /// Its shard's election cannot go on without some members.
-    pub lacks_members: bool,
+    /// The members that its shard's election cannot go on without, by address. They may be another shard's.
+    pub awaited: Vec<String>,
 }
 
 /// In bytes. A `max` of 0 is no limit.
@@ -156,7 +156,7 @@ impl Fields {
             is_migrating: !self.get::<Slots>("migrating")?.is_empty(),
             has_leftovers: self.get::<u64>("leftover-keys")? > 0,
             migration_error: self.get("migration-error")?,
-            lacks_members: !self.get::<String>("waiting")?.is_empty(),
+            awaited: self.get::<String>("waiting")?.split_whitespace().map(String::from).collect(),
         };
         Ok((status, Memory { used: self.get("used-memory")?, max: self.get("maxmemory")? }))
     }

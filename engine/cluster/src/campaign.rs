@@ -68,6 +68,7 @@ impl Cluster {
 
     /// Takes the next term without a vote.
     pub(crate) fn take_over(&mut self) {
+        self.trust_own_map();
         self.campaign.leases_end = self.now + self.settings.timeout;
         self.win(self.next_term(), true);
     }

@@ -38,10 +38,10 @@ impl Cluster {
         self.me.is_deciding && self.view.voters.iter().filter(knows).count() >= self.quorum()
     }
 
-    /// A ping whose card has lost the mark is passed over until the map has come too.
+    /// A ping with a new card is passed over until the map has come too, since that card may have lost the mark.
     pub(crate) fn outruns_its_map(&self, ping: &Message) -> bool {
-        let was_marked = self.peers.get(&ping.card.id).is_some_and(|peer| peer.card.is_deciding);
-        was_marked && !ping.card.is_deciding && ping.map.is_none() && ping.digests.map != self.view.digests.map
+        let is_new = self.peers.get(&ping.card.id).is_some_and(|peer| peer.card.version < ping.card.version);
+        self.is_managed() && is_new && ping.map.is_none() && ping.digests.map != self.view.digests.map
     }
 
     /// The other members of a candidate's shard that may have handed slots over, and have not been succeeded.
@@ -50,13 +50,17 @@ impl Cluster {
         self.members_of(candidate.shard).filter(is_decider).map(|card| card.id)
     }
 
-    /// A pong has come, with its sender's map. One from a master with a lease vouches for that.
-    pub(crate) fn review_blank(&mut self, pong: &Message) {
-        if self.doubt.is_blank && (pong.is_settled || self.has_heard_enough()) {
-            self.doubt.is_blank = false;
-            self.save(Saving::Soon);
-            self.ping_all();
+    /// A pong has come, with its sender's map.
+    pub(crate) fn review_blank(&mut self) {
+        if self.doubt.is_blank && self.has_heard_enough() {
+            self.trust_own_map();
         }
+    }
+
+    pub(crate) fn trust_own_map(&mut self) {
+        self.doubt.is_blank = false;
+        self.save(Saving::Soon);
+        self.ping_all();
     }
 
     /// It has had the map of every voter, or of so many that kept their files that each majority has one of them.

@@ -107,7 +107,7 @@ impl Cluster {
         if self.hints.len() < hints {
             self.refresh_slots();
         }
-        self.review_blank(&pong);
+        self.review_blank();
         self.take_answer(id, sent, &pong);
         Ok(())
     }

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::authority::Reign;
-use super::{Action, Progress, Shard, standing};
+use super::{Action, Pass, Progress, Shard, standing};
 use crate::member::{Election, Errand, Failure, Role, SETTLE};
-use crate::names::FORCE_ELECTION;
+use crate::names::{FORCE_ELECTION, Set};
+use crate::observed::{Group, Seat};
 use crate::record::Record;
 
 /// How long an election may wait for a silent member before the instance is Stalled.
@@ -23,20 +24,19 @@ pub fn hold(shard: &Shard, record: &mut Record, reign: Reign, actions: &mut Vec<
         let pod = shard.names.pod(reign.master?);
         return Some(Progress::waiting("MasterSilent", format!("pod {pod} does not answer as the master")));
     }
-    let missing: Vec<_> =
-        (0..shard.size).filter(|&ordinal| shard.member(ordinal).is_none_or(|it| it.loading)).collect();
+    let missing = missing(shard);
     let failure = shard.seen.election.failure.as_ref();
     let sentinels = &shard.pass.seen.sentinels;
     let lacks_members = match record.sentinels {
         0 if record.by_cluster => {
-            shard.seen.seats.iter().any(|seat| seat.contact.node().is_some_and(|it| it.lacks_members))
+            shard.seen.seats.iter().any(|seat| seat.contact.node().is_some_and(|it| !it.awaited.is_empty()))
         }
         0 => matches!(failure, Some(Failure::Waiting { term }) if *term == record.term),
         _ => sentinels.seats.iter().any(|seat| seat.contact.sentinel().is_some_and(|status| status.lacks_members)),
     };
     let stuck = lacks_members && !missing.is_empty();
     let allowed = shard.pass.force_election.is_some_and(|all| all.split(',').any(|it| it == permit(shard, record)));
-    let force = stuck && (allowed || missing.iter().all(|&ordinal| holds_nothing(shard, ordinal)));
+    let force = stuck && (allowed || missing.iter().all(|pod| holds_nothing(shard.pass, pod)));
 
     let (names, deciders) =
         if record.sentinels > 0 { (shard.pass.id.sentinels(), sentinels) } else { (shard.names.clone(), shard.seen) };
@@ -55,6 +55,33 @@ pub fn hold(shard: &Shard, record: &mut Record, reign: Reign, actions: &mut Vec<
         Some(Failure::Other(why)) => Progress::waiting("Electing", format!("the last election failed: {why}")),
         _ => Progress::waiting("Electing", "electing a master"),
     })
+}
+
+/// A pod that an election may be waiting for.
+struct Missing<'a> {
+    names: Set,
+    group: &'a Group,
+    ordinal: usize,
+}
+
+impl Missing<'_> {
+    fn seat(&self) -> &Seat {
+        &self.group.seats[self.ordinal]
+    }
+}
+
+/// The shard's own silent members, and those of other shards that its nodes name, which may have the newest slot map.
+fn missing<'a>(shard: &Shard<'a>) -> Vec<Missing<'a>> {
+    let nodes = shard.seen.seats.iter().filter_map(|seat| seat.contact.node());
+    let awaited: BTreeSet<_> = nodes.flat_map(|node| &node.awaited).collect();
+    let others = shard.pass.seen.shards.iter().enumerate().filter(|(index, _)| *index != shard.index);
+    let others = others.flat_map(|(index, group)| {
+        (0..group.seats.len()).map(move |ordinal| Missing { names: shard.pass.id.shard(index), group, ordinal })
+    });
+    let own = (0..shard.size).map(|ordinal| Missing { names: shard.names.clone(), group: shard.seen, ordinal });
+    let named =
+        others.take_while(|_| !awaited.is_empty()).filter(|pod| awaited.contains(&pod.names.address(pod.ordinal)));
+    own.chain(named).filter(|pod| pod.seat().contact.member().is_none_or(|it| it.loading)).collect()
 }
 
 /// What `FORCE_ELECTION` must say. It holds for one epoch of one shard.
@@ -110,14 +137,15 @@ fn elect(shard: &Shard, record: &mut Record, reign: Reign, force: bool, actions:
 }
 
 /// With no volume, a pod that has no node yet has no data, and whatever its predecessor had is out of reach for good.
-fn holds_nothing(shard: &Shard, ordinal: usize) -> bool {
-    let spec = shard.seen.seats[ordinal].pod.ours().and_then(|pod| pod.spec.as_ref());
-    shard.pass.storage.is_none() && spec.is_some_and(|spec| spec.node_name.is_none())
+fn holds_nothing(pass: &Pass, pod: &Missing) -> bool {
+    let spec = pod.seat().pod.ours().and_then(|pod| pod.spec.as_ref());
+    pass.storage.is_none() && spec.is_some_and(|spec| spec.node_name.is_none())
 }
 
-fn waiting_for(shard: &Shard, record: &Record, missing: &[usize]) -> Progress {
-    let pods: Vec<_> = missing.iter().map(|&ordinal| shard.names.pod(ordinal)).collect();
-    let why = Progress::worst(missing.iter().map(|&ordinal| Some(standing::unheard(shard, ordinal))));
+fn waiting_for(shard: &Shard, record: &Record, missing: &[Missing]) -> Progress {
+    let pods: Vec<_> = missing.iter().map(|pod| pod.names.pod(pod.ordinal)).collect();
+    let unheard = |pod: &Missing| Some(standing::unheard(shard.pass, &pod.names, pod.group, pod.ordinal));
+    let why = Progress::worst(missing.iter().map(unheard));
     let message = format!(
         "no master is elected while {} may hold the newest data; to go on without it, and lose what only it has, \
          annotate this resource with {FORCE_ELECTION}={}; {}",
@@ -125,7 +153,7 @@ fn waiting_for(shard: &Shard, record: &Record, missing: &[usize]) -> Progress {
         permit(shard, record),
         why.as_ref().map_or("", |why| &why.cause().message),
     );
-    let overdue = missing.iter().any(|&ordinal| shard.contact(ordinal).silence >= PATIENCE);
+    let overdue = missing.iter().any(|pod| pod.seat().contact.silence >= PATIENCE);
     match overdue || why.is_some_and(|why| why.is_stalled()) {
         true => Progress::stalled("WaitingForCopy", message),
         false => Progress::waiting("WaitingForCopy", message),

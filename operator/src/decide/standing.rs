@@ -26,7 +26,7 @@ pub fn member(shard: &Shard, lead: &Lead, ordinal: usize) -> Option<Progress> {
         return (!health::is_ready(pod)).then(|| health::load(pod).unwrap_or_else(diagnosis));
     };
     let Some(status) = seat.contact.member().filter(|status| !status.loading) else {
-        return Some(unheard(shard, ordinal));
+        return Some(unheard(shard.pass, &shard.names, shard.seen, ordinal));
     };
     let is_master = lead.master == Some(ordinal);
     if let Some(why) = seat.contact.problem.as_ref().filter(|_| shard.pass.layout.is_cluster()) {
@@ -75,13 +75,13 @@ pub fn can_take_over(shard: &Shard, lead: &Lead, ordinal: usize) -> bool {
 }
 
 /// How a member stands that has not answered, or is loading.
-pub fn unheard(shard: &Shard, ordinal: usize) -> Progress {
-    let seat = &shard.seen.seats[ordinal];
-    let Some(pod) = seat.pod.ours() else { return vacant(&shard.names, shard.seen, ordinal) };
+pub fn unheard(pass: &Pass, names: &Set, group: &Group, ordinal: usize) -> Progress {
+    let seat = &group.seats[ordinal];
+    let Some(pod) = seat.pod.ours() else { return vacant(names, group, ordinal) };
     if seat.contact.member().is_some_and(|status| status.loading) {
         return Progress::waiting("Loading", format!("pod {} is loading its data", pod.name_any()));
     }
-    health::load(pod).filter(Progress::is_stalled).unwrap_or_else(|| silent(shard.pass, shard.seen, ordinal, pod))
+    health::load(pod).filter(Progress::is_stalled).unwrap_or_else(|| silent(pass, group, ordinal, pod))
 }
 
 /// How a pod stands whose server does not answer the operator.

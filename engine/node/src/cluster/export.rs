@@ -138,10 +138,8 @@ impl Exporter<'_> {
                     && self.member.is_writable(self.clock, self.replication) =>
             {
                 let claims = self.cluster.state.claims_for(&export.job.slots, export.shard);
-                self.journal.forward(0, "CLUSTER", &[b"IMPORT", b"CLAIM", claims.to_string().as_bytes()]);
-                self.journal.end_unit(false);
-                self.replication.wants_acks |= !self.replication.feeds.is_empty();
-                export.stage = Stage::Deciding(claims, self.journal.replicas.offset(), now + TELL_MILLIS);
+                let offset = self.tell_replicas(&claims);
+                export.stage = Stage::Deciding(claims, offset, now + TELL_MILLIS);
                 return self.hand_slots_over(host, export, now);
             }
             Stage::Holding(until, _) if now >= until => {
@@ -196,15 +194,26 @@ impl Exporter<'_> {
         faults.into_iter().find(|(is_so, _)| *is_so).map_or(Ok(()), |(_, fault)| Err(fault.into()))
     }
 
+    /// Gives the offset by which a replica has the claims.
+    fn tell_replicas(&mut self, claims: &Claims) -> u64 {
+        self.journal.forward(0, "CLUSTER", &[b"IMPORT", b"CLAIM", claims.to_string().as_bytes()]);
+        self.journal.end_unit(false);
+        self.replication.wants_acks |= !self.replication.feeds.is_empty();
+        self.journal.replicas.offset()
+    }
+
     /// A successor that knew nothing of the move would go on serving the slots. So it waits, holding writes, until every
     /// replica that could be elected knows, or a majority of the voters has its mark and will elect none of them.
     fn hand_slots_over(&mut self, host: &mut dyn Host, export: &mut Export, now: Millis) -> Result<bool, String> {
-        let Stage::Deciding(claims, offset, until) = &export.stage else {
+        let Stage::Deciding(claims, offset, until) = &mut export.stage else {
             return Ok(matches!(export.stage, Stage::Telling(until) if now < until) && !export.unanswered.is_empty());
         };
         let has_moved = export.job.slots.within(self.cluster.state.own_slots()).is_empty();
         if !has_moved && self.replication.role() == Role::Replica {
             return Err("the source lost its place while it handed over; its successor knows the outcome".into());
+        }
+        if self.replication.is_master() && self.replication.feeds.iter().any(|feed| feed.copied_offset >= *offset) {
+            *offset = self.tell_replicas(claims);
         }
         let state = &self.cluster.state;
         let may_lead = |name: &str| state.is_authority() || self.member.depends_on(name);

@@ -85,8 +85,8 @@ impl Node {
     pub(super) fn answer_join(&mut self, call: &mut Call, name: String) -> Result {
         let epoch = self.member.record.epoch;
         self.member.require_leading(&self.replication, epoch)?;
-        let connection = self.sessions[call.client].id;
-        self.renew_lease(|lease, now| lease.beat(&name, connection, 0, now));
+        // A leave comes on the link for beats, which may be older than this connection.
+        self.renew_lease(|lease, now| lease.beat(&name, 0, 0, now));
         let session = &mut self.sessions[call.client];
         if let (Some((host, _)), Ok(address)) = (redoubt_replication::split_name(&name), session.peer.ip().parse()) {
             self.links.suggest(host, address);

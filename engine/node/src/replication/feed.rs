@@ -55,6 +55,8 @@ pub struct Feed {
     is_psync: bool,
     /// The stream up to here has been given to the connection or to `spilled`.
     cursor: u64,
+    /// It has the stream up to here as a snapshot, if at all, and so without what changed no key.
+    pub copied_offset: u64,
     spilled: Option<Arc<Spool>>,
     /// What the replica has applied, and has synced to its AOF.
     pub acked: u64,
@@ -75,6 +77,7 @@ impl Feed {
             stage: Stage::Waiting,
             is_psync,
             cursor: 0,
+            copied_offset: 0,
             spilled: None,
             acked: 0,
             acked_synced: 0,
@@ -301,6 +304,7 @@ impl Feeder<'_> {
                 feed.is_psync.then(|| format!("+FULLRESYNC {} {offset}{keys}\r\n", self.replication.history.replid));
             let lines: String = answer.into_iter().chain(mark.iter().map(|mark| format!("$EOF:{mark}\r\n"))).collect();
             feed.slot.into_iter().for_each(|slot| self.sessions.push(slot, |output| output.raw(lines.as_bytes())));
+            feed.copied_offset = offset;
             (feed.stage, feed.cursor) = (Stage::Copying(Copy { dump: Some(dump), spool, mark }), offset);
         }
     }

@@ -32,6 +32,25 @@ impl<'a> Scene<'a> {
         Self { stage, cluster, source: masters[0], heirs, target: masters[1] }
     }
 
+    /// The test has granted the source a lease, with its replica as promotable.
+    fn under_the_operator(world: &'a mut World) -> Self {
+        let mut scene = Self::new(world, 2);
+        scene.cluster.send_roster(scene.stage.world, "2 operator");
+        // The replicas carry the leases, until the voters' last grant is forgotten.
+        scene.stage.run_for(21 * DOWN_AFTER);
+        scene.grant_leases(&scene.name(scene.heirs[0]));
+        scene
+    }
+
+    fn grant_leases(&mut self, promotable: &str) {
+        let mut token = "0".to_owned();
+        for _ in 0..8 {
+            let lease = format!("member lease operator 1 1.0 {token} {} {promotable}", DOWN_AFTER / MILLI);
+            token = self.stage.world.ask(self.source, lease.trim()).unwrap().to_string();
+            self.stage.run_for(DOWN_AFTER / 8);
+        }
+    }
+
     fn begin_move(&mut self) {
         let slot = slot_of(KEY.as_bytes());
         let reply =
@@ -89,6 +108,17 @@ fn strand_a_handover(world: &mut World) -> Scene<'_> {
     scene.creep_until("the source has let go", |scene| !scene.has_slot(source));
     scene.isolate(&[source]);
     scene.stage.run_for(4 * DOWN_AFTER);
+    scene
+}
+
+/// The source has decided, and waits for a replica that the operator could promote.
+fn stall_a_handover(world: &mut World) -> Scene<'_> {
+    let mut scene = Scene::under_the_operator(world);
+    let (source, heir) = (scene.source, scene.heirs[0]);
+    scene.part(&[source], &[heir]);
+    scene.begin_move();
+    scene.grant_leases(&scene.name(heir));
+    assert!(scene.has_slot(source) && !scene.has_slot(scene.target));
     scene
 }
 
@@ -153,27 +183,59 @@ fn one_replica_of_two_keeps_an_unconfirmed_handover_to_itself() {
 #[test]
 fn under_the_operator_a_handover_waits_for_the_promotable_replica_only() {
     explore(0..1, |world| {
-        let mut scene = Scene::new(world, 2);
+        let mut scene = stall_a_handover(world);
+        scene.grant_leases("");
+        assert!(!scene.has_slot(scene.source) && scene.has_slot(scene.target));
+    });
+}
+
+#[test]
+fn a_replica_that_is_copied_whole_during_a_handover_is_told_of_it_again() {
+    explore(0..2, |world| {
+        let mut scene = stall_a_handover(world);
         let (source, heir) = (scene.source, scene.heirs[0]);
+        scene.stage.world.crash(heir, Crash::Kill);
+        scene.stage.world.wipe(heir);
+        scene.stage.world.start(heir);
         scene.cluster.send_roster(scene.stage.world, "2 operator");
-        // The replicas carry the leases, until the voters' last grant is forgotten.
-        scene.stage.run_for(21 * DOWN_AFTER);
-        let mut token = "0".to_owned();
-        let mut lead = |scene: &mut Scene, promotable: &str| {
-            for _ in 0..8 {
-                let lease = format!("member lease operator 1 1.0 {token} {} {promotable}", DOWN_AFTER / MILLI);
-                token = scene.stage.world.ask(source, lease.trim()).unwrap().to_string();
-                scene.stage.run_for(DOWN_AFTER / 8);
-            }
-        };
-        let name = scene.name(heir);
-        lead(&mut scene, &name);
-        scene.part(&[source], &[heir]);
+        scene.isolate(&[]);
+        let follow = format!("member follow 1.0 {}", scene.name(source));
+        scene.stage.world.ask(heir, &follow);
+        scene.creep_until("the source has let go", |scene| !scene.has_slot(source));
+        assert!(!scene.has_slot(heir) && !scene.field(heir, "slots").is_empty());
+    });
+}
+
+#[test]
+fn a_replica_that_stops_is_excused_even_after_its_stream_was_broken() {
+    explore(0..1, |world| {
+        let mut scene = Scene::under_the_operator(world);
+        scene.stage.world.ask(scene.source, "client kill type replica");
+        scene.stage.run_for(SECOND);
+        scene.stage.world.terminate(scene.heirs[0]);
+        scene.stage.run_for(2 * DOWN_AFTER);
+        assert!(scene.stage.world.status(scene.source).unwrap().is_writable);
+    });
+}
+
+#[test]
+fn a_master_that_was_cut_off_during_a_move_does_not_vouch_for_its_map() {
+    explore(0..1, |world| {
+        let mut scene = Scene::new(world, 2);
+        let [sources, targets, stale] = [0, 1, 2].map(|shard| scene.cluster.shards[shard].clone());
+        scene.isolate(&stale);
         scene.begin_move();
-        lead(&mut scene, &name);
-        assert!(scene.has_slot(source) && !scene.has_slot(scene.target));
-        lead(&mut scene, "");
-        assert!(!scene.has_slot(source) && scene.has_slot(scene.target));
+        scene.stage.run_for(SECOND);
+        assert!(scene.has_slot(scene.target));
+        scene.isolate(&targets);
+        sources.iter().for_each(|machine| scene.stage.world.crash(*machine, Crash::Kill));
+        for machine in &sources {
+            scene.stage.world.wipe(*machine);
+            scene.stage.world.start(*machine);
+        }
+        scene.stage.run_for(6 * DOWN_AFTER);
+        assert!(sources.iter().all(|member| !scene.stage.world.status(*member).unwrap().is_writable));
+        assert_eq!(scene.field(scene.source, "waiting").split(' ').count(), 2);
     });
 }
 

@@ -111,6 +111,20 @@ fn a_settled_cluster_decides_failover_itself_from_three_shards_up() {
 }
 
 #[test]
+fn a_wait_for_another_shards_member_is_named_and_can_be_overridden() {
+    let mut scene = Scene::cluster(&THIRDS);
+    scene.go_silent(&[(2, 0), (2, 1)]);
+    let awaited = vec![identity().shard(2).address(1)];
+    let node = Some(NodeStatus { awaited, ..scene.node(1, 0).clone() });
+    *scene.contact(1, 0) = answering(Status::Member(MemberStatus { node, ..blank() }));
+    let is_forced = |plan: &Plan| plan.actions.iter().any(|action| step(action) == "force at cache-shard-1-0");
+    let plan = scene.plan();
+    assert!(!is_forced(&plan) && plan.progress.cause().message.contains("while cache-shard-2-1 may hold"));
+    scene.force_election = Some("1:4.0");
+    assert!(is_forced(&scene.plan()));
+}
+
+#[test]
 fn slots_get_a_first_owner_only_when_every_member_says_that_they_have_none() {
     let mut scene = Scene::cluster(&["", ""]);
     for (shard, ordinal) in [(0, 0), (0, 1), (1, 0)] {
