@@ -4,6 +4,10 @@ redoubt-operator
 {{- end }}
 
 {{- define "redoubt.image" -}}
+{{- $name := base .Values.image.repository -}}
+{{- if and (contains ":" $name) (not (contains "@" $name)) -}}
+{{- fail "image.repository has a tag; give that as image.tag" -}}
+{{- end -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 

@@ -64,8 +64,10 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
     let mut args = args.into_iter().peekable();
     if let Some(path) = args.next_if(|arg| !is_flag(arg)).map(OsString::from_vec) {
         let (path, name) = (Path::new(&path), path.display().to_string());
-        let contents =
-            files::read_settings(path).map_err(|error| format!("cannot read the config file {name}: {error}"))?;
+        let contents = files::read_settings(path).map_err(|error| match name.starts_with('-') {
+            true => format!("'{name}' is not a --setting; see --help"),
+            false => format!("cannot read the config file {name}: {error}"),
+        })?;
         startup.read(&name, &contents, &mut files::read_matching)?;
         startup.config.file = std::path::absolute(path).ok();
     }
@@ -92,7 +94,12 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
         // The first value may look like a flag, as a password can.
         words.extend(args.next_if(|_| words.len() == 1));
         words.extend(std::iter::from_fn(|| args.next_if(|arg| !is_flag(arg))));
-        startup.apply_flag(Directive::new("command line".into(), words), &mut files::read_matching)?;
+        let advice = match words.last().is_some_and(|word| word.ends_with(b".conf")) && words[0] != b"include" {
+            true => "; a config file goes first, with no flag",
+            false => "",
+        };
+        let directive = Directive::new("command line".into(), words);
+        startup.apply_flag(directive, &mut files::read_matching).map_err(|cause| cause + advice)?;
     }
     Ok(if only_check { Request::Check(startup) } else { Request::Serve(startup) })
 }

@@ -62,6 +62,7 @@ impl Disk for RealDisk {
 
     fn create_folder(&self, path: &Path) -> io::Result<()> {
         unless(ErrorKind::AlreadyExists, fs::create_dir(path).and_then(|()| sync_folder_of(path)))
+            .map_err(|error| io::Error::new(error.kind(), format!("cannot create it: {error}")))
     }
 
     fn exists(&self, path: &Path) -> io::Result<bool> {

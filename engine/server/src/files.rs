@@ -50,3 +50,8 @@ pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     };
     write().inspect_err(|_| _ = fs::remove_file(&temporary))
 }
+
+/// Whether a file, or a new one in a folder, could be written. It changes nothing.
+pub fn check_writable(path: &Path) -> io::Result<()> {
+    Ok(nix::unistd::access(path, nix::unistd::AccessFlags::W_OK)?)
+}

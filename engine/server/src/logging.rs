@@ -14,12 +14,26 @@ use tracing::{Event, Level, Metadata, Subscriber, field::Field, span, subscriber
 static LEAST_LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 
 pub fn start(config: &Config) -> Result<(), String> {
-    let failure = |error| format!("cannot open the log file {}: {error}", config.logfile.display());
+    let failure = |error| failure(config, error);
     let file = (!config.logfile.as_os_str().is_empty())
         .then(|| open(&config.logfile).and(std::path::absolute(&config.logfile)));
     set_level(config.loglevel);
     tracing::subscriber::set_global_default(Logger { file: file.transpose().map_err(failure)? })
         .map_err(|error| error.to_string())
+}
+
+/// Fails where [`start`] would, and makes no file.
+pub fn check(config: &Config) -> Result<(), String> {
+    let file = config.dir.join(&config.logfile);
+    let decisive = if file.exists() { &file } else { file.parent().unwrap_or(&file) };
+    match config.logfile.as_os_str().is_empty() {
+        true => Ok(()),
+        false => crate::files::check_writable(decisive).map_err(|error| failure(config, error)),
+    }
+}
+
+fn failure(config: &Config, error: io::Error) -> String {
+    format!("cannot open the log file {}: {error}", config.logfile.display())
 }
 
 /// Logs why the server stops, if the log is somewhere else than the terminal, which is about to be told.

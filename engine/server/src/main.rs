@@ -54,9 +54,8 @@ fn run(args: impl Iterator<Item = OsString>) -> Result<(), String> {
 /// Goes as far as a start does before it listens or writes anything.
 fn check(mut startup: Startup) -> Result<(), String> {
     process::enter_directory(&mut startup.config).map_err(|cause| format!("dir: {cause}"))?;
-    if let Some(warning) = without_effect(&startup) {
-        eprintln!("redoubt-server: {warning}");
-    }
+    logging::check(&startup.config)?;
+    warnings(&startup).for_each(|warning| eprintln!("redoubt-server: {warning}"));
     tls::Tls::new(&startup.config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
     match startup.config.proxy.is_empty() {
         true => Node::new(startup, &mut Machine::new()?).map(drop),
@@ -64,18 +63,21 @@ fn check(mut startup: Startup) -> Result<(), String> {
     }
 }
 
-fn without_effect(startup: &Startup) -> Option<String> {
-    let names: Vec<_> = startup.without_effect.iter().copied().collect();
-    (!names.is_empty()).then(|| format!("These settings have no effect in Redoubt: {}", names.join(", ")))
+fn warnings(Startup { config, without_effect, .. }: &Startup) -> impl Iterator<Item = String> {
+    let names: Vec<_> = without_effect.iter().copied().collect();
+    let idle = (!names.is_empty()).then(|| format!("These settings have no effect in Redoubt: {}", names.join(", ")));
+    let saves = (config.appendonly || !config.save.is_empty()) && config.proxy.is_empty() && !config.is_sentinel;
+    let unwritable = files::check_writable(&config.dir).err().filter(|_| saves);
+    let unwritable =
+        unwritable.map(|error| format!("Nothing can be saved in the dir {}: {error}", config.dir.display()));
+    idle.into_iter().chain(unwritable)
 }
 
 fn serve(mut startup: Startup) -> Result<(), String> {
     process::enter_directory(&mut startup.config).map_err(|cause| format!("dir: {cause}"))?;
     logging::start(&startup.config)?;
     tracing::info!("Redoubt {REDOUBT_VERSION} is starting, compatible with Redis {REDIS_VERSION}");
-    if let Some(warning) = without_effect(&startup) {
-        tracing::warn!("{warning}");
-    }
+    warnings(&startup).for_each(|warning| tracing::warn!("{warning}"));
     // Each of a proxy's clients may need a link of its own.
     let (is_proxy, wanted) = (!startup.config.proxy.is_empty(), startup.config.maxclients);
     let files_each = 1 + usize::from(is_proxy);

@@ -127,5 +127,13 @@ fn the_chart_renders_the_same_every_time_and_refuses_a_misspelt_value() {
     let everything = "monitoring.podMonitors=true,monitoring.alerts=true,monitoring.dashboard=true,namespaces={a,b}";
     let render = |values| run(&format!("helm template {RELEASE} {CHART} --set {values}"));
     assert_eq!(render(everything).unwrap(), render(everything).unwrap());
-    assert!(render("monitoring.podMonitor=true").unwrap_err().contains("podMonitor"));
+    assert!(render("image.repository=localhost:5000/redoubt,resources.limits.cpu=2").is_ok());
+    for (mistake, named) in [
+        ("monitoring.podMonitor=true", "podMonitor"),
+        ("resources.limit.memory=1Gi", "limit"),
+        ("resources.limits.memory=1GB", "memory"),
+        ("image.repository=localhost/redoubt:1", "image.tag"),
+    ] {
+        assert!(render(mistake).unwrap_err().contains(named), "{mistake}");
+    }
 }

@@ -18,9 +18,11 @@ pub fn read(host: &mut dyn Host, config: &Config) -> Result<Vec<User>, String> {
         let words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(<[u8]>::to_vec);
         let directive = Directive::new(format!("{path}:{number}"), words.collect());
         if directive.name != "user" {
+            let has_odd_space = directive.name.contains(char::is_whitespace);
             return Err(format!(
-                "{}: the line should start with user keyword followed by the username",
-                directive.place
+                "{}: the line should start with user keyword followed by the username{}",
+                directive.place,
+                if has_odd_space { "; it has a no-break space, or another that is not ASCII" } else { "" }
             ));
         }
         directives.push(directive);
@@ -35,6 +37,15 @@ pub fn warn_of_encoding(place: &str, password: &[u8]) {
             "{place}: the password is not UTF-8; unless clients send these very bytes, save the file as UTF-8"
         );
     }
+}
+
+/// The keyword that a rule is a slip of.
+fn suggestion(rule: &[u8]) -> String {
+    const KEYWORDS: [&str; 8] =
+        ["allkeys", "allchannels", "allcommands", "nocommands", "nopass", "resetkeys", "resetchannels", "resetpass"];
+    let rule = String::from_utf8_lossy(&rule[..rule.len().min(64)]).to_lowercase();
+    let near = KEYWORDS.into_iter().find(|keyword| strsim::damerau_levenshtein(&rule, keyword) == 1);
+    near.map(|keyword| format!("; did you mean '{keyword}'?")).unwrap_or_default()
 }
 
 pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>, String> {
@@ -62,7 +73,7 @@ pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>
             }
             BadRule::Invalid(rule, cause) => {
                 let number = rules.iter().take_while(|earlier| **earlier != rule).count() + 1;
-                directive.error(format!("rule {number} after the name: {cause}"))
+                directive.error(format!("rule {number} after the name: {cause}{}", suggestion(&rule)))
             }
         })?;
         users.push(user);

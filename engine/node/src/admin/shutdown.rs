@@ -153,8 +153,11 @@ impl Node {
                 Err(cause) if how.contains(Shutdown::FORCE) => {
                     tracing::warn!("Stopping although the data is not saved: {cause}")
                 }
-                outcome => outcome
-                    .inspect_err(|cause| tracing::warn!("Not stopping, because the data is not saved: {cause}"))?,
+                outcome => outcome.inspect_err(|cause| {
+                    tracing::warn!(
+                        "Not stopping, because the data is not saved: {cause}. SHUTDOWN FORCE stops without it"
+                    )
+                })?,
             }
         }
         self.stopped = true;

@@ -14,6 +14,8 @@ use crate::{
     session::{ClientClass, OutputLimit},
 };
 
+pub const NOT_A_SIZE: &str = "argument must be a memory value";
+
 pub type Parsed<T> = Result<T, String>;
 
 pub trait Codec<T> {
@@ -81,7 +83,7 @@ pub struct Bytes(pub i64);
 
 impl Codec<usize> for Bytes {
     fn parse(&self, text: &[u8], _: &usize) -> Parsed<usize> {
-        within(size(text).ok_or("argument must be a memory value")?, self.0, i64::MAX)
+        within(size(text).ok_or(NOT_A_SIZE)?, self.0, i64::MAX)
     }
 
     fn show(&self, value: &usize) -> Vec<u8> {

@@ -5,6 +5,8 @@ use redoubt_commands::args::Arg;
 
 use super::codec::{Codec, OneOf, Parsed, split};
 
+pub const NOT_SAVE_RULES: &str = "Invalid save parameters";
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Fsync {
     #[default]
@@ -37,7 +39,7 @@ impl Codec<Vec<SaveRule>> for SaveRules {
             })
         };
         let words = Some(split(text)?).filter(|words| words != &[b""]).unwrap_or_default();
-        words.chunks(2).map(rule).collect::<Option<_>>().ok_or_else(|| "Invalid save parameters".into())
+        words.chunks(2).map(rule).collect::<Option<_>>().ok_or_else(|| NOT_SAVE_RULES.into())
     }
 
     fn show(&self, value: &Vec<SaveRule>) -> Vec<u8> {

@@ -96,7 +96,12 @@ impl Links {
     pub fn close(&mut self, id: LinkId) {
         self.events.values_mut().for_each(|events| events.retain(|(from, _)| *from != id));
         if let Some(Link { slot: Some((slot, address)), greeting, target, .. }) = self.links.remove(&id) {
-            if greeting != Greeting::Done {
+            // An owner may also close a link that has had no time to open, which says nothing against the address.
+            let is_there =
+                |link: &Link| link.target.host == target.host && link.slot.is_some_and(|(_, at)| at == address);
+            if greeting != Greeting::Done
+                && !self.links.values().any(|link| link.greeting == Greeting::Done && is_there(link))
+            {
                 self.addresses.demote(&target.host, address);
             }
             self.by_slot.remove(&slot);

@@ -43,7 +43,7 @@ pub fn settings() -> String {
         let alias = setting.alias.map(|alias| format!(" Also `{alias}`.")).unwrap_or_default();
         let _ = writeln!(text, "| `{}` | `{default}` | {live} | {}{alias} |", setting.name, cell(setting.doc));
     }
-    text += "\n### Refused\n\nThese would promise something that the server cannot do, so only their default is accepted.\n\n";
+    text += "\n### Refused\n\nA setting that would promise what the server cannot do stops it from starting.\n\n";
     for (other, feature) in OTHERS.iter().filter_map(|other| Some((other, other.needs?))) {
         let _ = writeln!(text, "- `{}`: {feature}", other.name);
     }

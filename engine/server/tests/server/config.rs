@@ -35,7 +35,9 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
 fn a_mistake_is_reported_with_its_line() {
     for (line, message) in [
         ("maxmemroy 1gb", "maxmemroy: unknown setting; did you mean 'maxmemory'?"),
-        ("maxmemory lots", "maxmemory: 'lots': argument must be a memory value"),
+        ("maxmemory lots", "maxmemory: 'lots': argument must be a memory value: a whole number, with k, kb"),
+        ("maxmemory 1 gb", "maxmemory: it takes one value; write a size with no space"),
+        ("user app on >hush allkey", "user: rule 3 after the name: Syntax error; did you mean 'allkeys'?"),
         ("port 70000", "port: '70000': argument must be between 0 and 65535 inclusive"),
         ("timeout 5 # seconds", "timeout: a comment needs a line of its own"),
         ("requirepass two words", "requirepass: it takes one value; put quotes around one that has spaces"),
@@ -57,6 +59,30 @@ fn a_mistake_is_reported_with_its_line() {
         }
     }
     assert!(launch().args(["--nope", "1"]).refusal().contains("command line: nope: unknown setting"));
+}
+
+#[test]
+fn a_mistake_on_the_command_line_is_named() {
+    for (args, message) in [
+        ("-p 7000", "'-p' is not a --setting"),
+        ("--hz 20 redis.conf", "; a config file goes first, with no flag"),
+        ("--config redis.conf", "; a config file goes first, with no flag"),
+        ("--save 60", "save: '60': Invalid save parameters: it takes pairs of seconds and changes"),
+        ("--logfile /nowhere/log", "cannot open the log file /nowhere/log: No such file"),
+    ] {
+        let output = Command::new(PROGRAM).arg("--check-config").args(args.split(' ')).output().unwrap();
+        let text = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && text.contains(message), "{args} gave {text}");
+    }
+}
+
+#[test]
+fn a_dir_that_cannot_be_written_draws_a_warning_if_data_would_go_there() {
+    // Not even root may write there.
+    let check =
+        |save| Command::new(PROGRAM).args(["--check-config", "--dir", "/proc/sys", "--save", save]).output().unwrap();
+    assert!(String::from_utf8_lossy(&check("60 1").stderr).contains("Nothing can be saved in the dir /proc/sys"));
+    assert!(check("").stderr.is_empty());
 }
 
 #[test]
