@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::harness::operator::{CHART, RELEASE};
-use crate::harness::{Bucket, Instance, Namespace, eventually, on_control_host, run};
+use crate::harness::{Bucket, Namespace, eventually, on_control_host, run};
 
 #[test]
 fn each_alert_fires_when_it_should_and_not_before() {
@@ -101,8 +101,8 @@ fn every_query_names_metrics_that_exist() {
         1,
         json!({"storage": {"size": "1Gi", "whenDeleted": "Delete"}, "backup": backup}),
     );
-    cache.query::<()>(&["SET", "precious", "data"]);
-    redis::cmd("INCR").arg("precious").exec(&mut Instance::connect(&cache)).unwrap_err();
+    cache.master().query::<()>(&["SET", "precious", "data"]);
+    assert_eq!(cache.master().try_query::<()>(&["INCR", "precious"]).unwrap_err().code(), Some("ERR"));
     cache.back_up("first", json!({}));
 
     let values = "monitoring.podMonitors=true,monitoring.alerts=true,monitoring.dashboard=true";

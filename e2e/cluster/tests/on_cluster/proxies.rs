@@ -80,7 +80,9 @@ fn a_client_with_no_route_to_the_pods_reaches_every_slot_across_a_scale_out_and_
     let node = cache.named("cache-proxy-0").pod()["status"]["hostIP"].take();
     let uri = format!("redis://:{}@{}:{port}", cache.secret()["password"], node.as_str().unwrap());
     for _ in 0..20 {
-        assert!(cache.query::<String>(&["INFO", "cluster"]).contains("cluster_enabled:1"), "the Service has a proxy");
+        let mut any = eventually("the Service", || Instance::connect_to(&cache.secret()["uri"]));
+        let info: String = redis::cmd("INFO").arg("cluster").query(&mut any).unwrap();
+        assert!(info.contains("cluster_enabled:1"), "the Service has a proxy");
     }
 
     let counter = Counter::start(&uri, "planned");

@@ -159,8 +159,13 @@ impl<'a> Instance<'a> {
     }
 
     /// Connecting is retried, since DNS and kube-proxy follow the API by a moment.
+    ///
+    /// A Cluster's Service leads to any node, where a command on a key would work only by luck.
     #[track_caller]
     pub fn connect(&self) -> Connection {
+        let spec = self.namespace.get("Redoubt", &self.name).unwrap_or_default()["spec"].take();
+        let is_one_node = spec["shards"] == 1 && spec["replicasPerMaster"] == 0;
+        assert!(spec["mode"] != "Cluster" || is_one_node, "use connect_to_cluster, or a member");
         eventually("a connection through the Service", || Self::connect_to(&self.secret()["uri"]))
     }
 
