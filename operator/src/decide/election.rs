@@ -24,13 +24,13 @@ pub fn hold(shard: &Shard, record: &mut Record, reign: Reign, actions: &mut Vec<
         let pod = shard.names.pod(reign.master?);
         return Some(Progress::waiting("MasterSilent", format!("pod {pod} does not answer as the master")));
     }
-    let missing = missing(shard);
+    let nodes = shard.seen.seats.iter().filter_map(|seat| seat.contact.node());
+    let awaited: BTreeSet<_> = nodes.flat_map(|node| &node.awaited).collect();
+    let missing = missing(shard, &awaited);
     let failure = shard.seen.election.failure.as_ref();
     let sentinels = &shard.pass.seen.sentinels;
     let lacks_members = match record.sentinels {
-        0 if record.by_cluster => {
-            shard.seen.seats.iter().any(|seat| seat.contact.node().is_some_and(|it| !it.awaited.is_empty()))
-        }
+        0 if record.by_cluster => !awaited.is_empty(),
         0 => matches!(failure, Some(Failure::Waiting { term }) if *term == record.term),
         _ => sentinels.seats.iter().any(|seat| seat.contact.sentinel().is_some_and(|status| status.lacks_members)),
     };
@@ -70,10 +70,8 @@ impl Missing<'_> {
     }
 }
 
-/// The shard's own silent members, and those of other shards that its nodes name, which may have the newest slot map.
-fn missing<'a>(shard: &Shard<'a>) -> Vec<Missing<'a>> {
-    let nodes = shard.seen.seats.iter().filter_map(|seat| seat.contact.node());
-    let awaited: BTreeSet<_> = nodes.flat_map(|node| &node.awaited).collect();
+/// The shard's own silent members, and those of other shards that are `awaited`, which may have the newest slot map.
+fn missing<'a>(shard: &Shard<'a>, awaited: &BTreeSet<&String>) -> Vec<Missing<'a>> {
     let others = shard.pass.seen.shards.iter().enumerate().filter(|(index, _)| *index != shard.index);
     let others = others.flat_map(|(index, group)| {
         (0..group.seats.len()).map(move |ordinal| Missing { names: shard.pass.id.shard(index), group, ordinal })
