@@ -18,7 +18,7 @@ pub struct Bundle {
     pub certificate: String,
     pub key: String,
     pub authorities: String,
-    /// A certificate and a key for applications, from a CA of our own.
+    /// A certificate and a key for clients, from a CA of our own.
     pub client: Option<[String; 2]>,
 }
 
@@ -42,6 +42,12 @@ impl Bundle {
         pair.map_err(|error| format!("tls.key does not go with tls.crt: {error}"))
     }
 
+    /// With the certificate that the operator shows to the pods.
+    pub(super) fn as_client(&self) -> Self {
+        let [certificate, key] = self.client.clone().unwrap_or_else(|| [self.certificate.clone(), self.key.clone()]);
+        Self { certificate, key, authorities: self.authorities.clone(), client: None }
+    }
+
     pub(super) fn roots(&self) -> Result<Arc<RootCertStore>, String> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates("ca.crt", &self.authorities)?);
@@ -50,20 +56,27 @@ impl Bundle {
 
     /// Whether pods with this bundle would accept one another at the Unix time `now`.
     pub fn check(&self, checks_clients: bool, now: i64) -> Result<(), String> {
-        let (chain, roots, provider) = (self.identity()?.cert, self.roots()?, Arc::new(default_provider()));
+        let (chain, roots, time) = (self.identity()?.cert, self.roots()?, unix_time(now));
         let (own, intermediates) = chain.split_first().ok_or("tls.crt is empty")?;
-        let now = UnixTime::since_unix_epoch(Duration::from_secs(now.try_into().unwrap_or(0)));
-        let algorithms = provider.signature_verification_algorithms.all;
+        let algorithms = default_provider().signature_verification_algorithms.all;
         ParsedCertificate::try_from(own)
-            .and_then(|own| verify_server_cert_signed_by_trust_anchor(&own, &roots, intermediates, now, algorithms))
+            .and_then(|own| verify_server_cert_signed_by_trust_anchor(&own, &roots, intermediates, time, algorithms))
             .map_err(|error| format!("tls.crt is not a valid server certificate under ca.crt: {error}"))?;
-        if checks_clients {
-            let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider).build();
-            let outcome = verifier.map_err(|error| error.to_string())?.verify_client_cert(own, intermediates, now);
-            outcome.map_err(|error| {
-                format!("the pods are also clients of one another, and tls.crt is not fit for that: {error}")
-            })?;
-        }
-        Ok(())
+        if checks_clients { self.check_as_client(now) } else { Ok(()) }
     }
+
+    pub(super) fn check_as_client(&self, now: i64) -> Result<(), String> {
+        let chain = self.identity()?.cert;
+        let (own, intermediates) = chain.split_first().ok_or("tls.crt is empty")?;
+        let verifier = WebPkiClientVerifier::builder_with_provider(self.roots()?, default_provider().into()).build();
+        let outcome =
+            verifier.map_err(|error| error.to_string())?.verify_client_cert(own, intermediates, unix_time(now));
+        let unfit =
+            |error| format!("the pods are also clients of one another, and tls.crt is not fit for that: {error}");
+        outcome.map(drop).map_err(unfit)
+    }
+}
+
+fn unix_time(seconds: i64) -> UnixTime {
+    UnixTime::since_unix_epoch(Duration::from_secs(seconds.try_into().unwrap_or(0)))
 }

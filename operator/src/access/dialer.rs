@@ -28,7 +28,7 @@ pub struct Dialer(Option<Arc<Bundle>>);
 impl Dialer {
     /// From the auth Secret's `DIALER_KEY`.
     pub fn new(json: Option<&[u8]>) -> Self {
-        Self(json.and_then(|json| serde_json::from_slice(json).ok()).map(Arc::new))
+        Self(json.and_then(|json| serde_json::from_slice::<Bundle>(json).ok()).map(|it| it.as_client().into()))
     }
 
     pub fn of(auth_secret: &Secret) -> Self {

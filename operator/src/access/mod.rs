@@ -91,7 +91,7 @@ impl Access {
             logins: users.chain(default.iter().map(|passwords| (DEFAULT_USER, passwords))).map(login).collect(),
             password: default.and_then(|passwords| passwords.into_iter().next()),
             tls: match old {
-                Some(old) => tls::next(old.terms.tls.as_ref(), wanted.tls.as_ref(), moment, has_waited),
+                Some(old) => tls::next(old.terms.tls.as_ref(), wanted, moment, has_waited),
                 None => wanted.tls.as_ref().map(|wanted| wanted.at(Stage::Required)),
             },
         };

@@ -3,16 +3,41 @@ use serde_json::{Value, json};
 use super::certificates::Issued;
 use super::*;
 use crate::fixtures::identity;
-use crate::observed::Observed;
+use crate::observed::{Observed, Slot};
 
 const START: i64 = 1_800_000_000;
 const DAY: i64 = 24 * 3600;
 
-fn wanted(spec: Value, secret: &[(&str, &str)]) -> Result<Wanted, String> {
-    let data = secret.iter().map(|(key, value)| (key.to_string(), k8s_openapi::ByteString(value.as_bytes().into())));
-    let secret = Secret { data: Some(data.collect()), ..Secret::default() };
-    let seen = Observed { user_secrets: [("mine".into(), secret)].into(), ..Observed::default() };
-    Wanted::of(&identity(), &serde_json::from_value(spec).unwrap(), &seen, START)
+fn secret(entries: &[(&str, &str)]) -> Secret {
+    let data = entries.iter().map(|(key, value)| (key.to_string(), k8s_openapi::ByteString(value.as_bytes().into())));
+    Secret { data: Some(data.collect()), ..Secret::default() }
+}
+
+fn wanted(spec: Value, mine: &[(&str, &str)]) -> Result<Wanted, String> {
+    wanted_after(None, spec, mine, 0)
+}
+
+fn wanted_after(old: Option<&Access>, spec: Value, mine: &[(&str, &str)], second: i64) -> Result<Wanted, String> {
+    let auth_secret = old.map_or(Slot::Absent, |old| Slot::Ours(secret(&[(RECORD_KEY, &json!(old).to_string())])));
+    let seen = Observed { auth_secret, user_secrets: [("mine".into(), secret(mine))].into(), ..Observed::default() };
+    Wanted::of(&identity(), &serde_json::from_value(spec).unwrap(), &seen, START + second)
+}
+
+fn entries(bundle: &Bundle) -> [(&str, &str); 3] {
+    [("tls.crt", &bundle.certificate), ("tls.key", &bundle.key), ("ca.crt", &bundle.authorities)]
+}
+
+fn mutual_tls() -> Value {
+    json!({"tls": {"secretName": "mine", "clientCertificates": true}})
+}
+
+/// As a public CA issues them.
+fn only_for_servers() -> Bundle {
+    let mut params = rcgen::CertificateParams::new(["cache".into()]).unwrap();
+    params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth];
+    let key = rcgen::KeyPair::generate().unwrap();
+    let certificate = params.self_signed(&key).unwrap().pem();
+    Bundle { certificate, key: key.serialize_pem(), authorities: String::new(), client: None }
 }
 
 fn with_password(password: &str) -> Result<Wanted, String> {
@@ -20,8 +45,7 @@ fn with_password(password: &str) -> Result<Wanted, String> {
 }
 
 fn with_certificate(bundle: &Bundle) -> Result<Wanted, String> {
-    let secret = [("tls.crt", &*bundle.certificate), ("tls.key", &bundle.key), ("ca.crt", &bundle.authorities)];
-    wanted(json!({"tls": {"secretName": "mine", "clientCertificates": true}}), &secret)
+    wanted(mutual_tls(), &entries(bundle))
 }
 
 fn issue(old: Option<&Issued>, now: i64) -> Issued {
@@ -84,12 +108,7 @@ fn pods_that_are_a_step_apart_trust_each_other_while_the_ca_changes() {
 
 #[test]
 fn no_pod_checks_clients_while_another_shows_a_certificate_that_is_only_for_servers() {
-    let mut params = rcgen::CertificateParams::new(["cache".into()]).unwrap();
-    params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth];
-    let key = rcgen::KeyPair::generate().unwrap();
-    let (certificate, key) = (params.self_signed(&key).unwrap().pem(), key.serialize_pem());
-    let public =
-        wanted(json!({"tls": {"secretName": "mine"}}), &[("tls.crt", &certificate), ("tls.key", &key)]).unwrap();
+    let public = wanted(json!({"tls": {"secretName": "mine"}}), &entries(&only_for_servers())[..2]).unwrap();
     let mutual = with_certificate(&issue(None, START).bundle).unwrap();
     for (from, to) in [(&mutual, &public), (&public, &mutual)] {
         let later = journey(from, to).into_iter().map(|(_, terms)| terms);
@@ -104,10 +123,47 @@ fn no_pod_checks_clients_while_another_shows_a_certificate_that_is_only_for_serv
 
 #[test]
 fn an_expired_certificate_is_replaced_without_waiting_for_the_pods() {
-    let [old, new] = [(); 2].map(|()| with_certificate(&issue(None, START).bundle).unwrap());
-    let access = step(None, &old, false, 0);
-    assert!(step(Some(&access), &new, false, 89 * DAY) == access);
-    assert!(step(Some(&access), &new, false, 91 * DAY) == step(None, &new, false, 0));
+    let access = step(None, &with_certificate(&issue(None, START).bundle).unwrap(), false, 0);
+    let renewed = issue(None, START + 80 * DAY).bundle;
+    let new = |second| wanted_after(Some(&access), mutual_tls(), &entries(&renewed), second).unwrap();
+    assert!(step(Some(&access), &new(89 * DAY), false, 89 * DAY) == access);
+    assert!(step(Some(&access), &new(91 * DAY), false, 91 * DAY) == step(None, &new(91 * DAY), false, 0));
+}
+
+/// A pod checks clients, and its certificate has expired. It follows its files by itself, and its settings only once
+/// the operator has got in. Returns the state after the first step.
+#[track_caller]
+fn check_recovery(recorded_check: bool, spec: &Value, mine: &[(&str, &str)]) -> TlsState {
+    let mut access = step(None, &with_certificate(&issue(None, START).bundle).unwrap(), false, 0);
+    let (mut loaded, mut first) = (access.terms.tls.clone(), None);
+    access.terms.tls.as_mut().unwrap().checks_clients = recorded_check;
+    let wanted = |access: &Access, second| wanted_after(Some(access), spec.clone(), mine, second).unwrap();
+    for second in (91 * DAY..).step_by(100).take(12) {
+        access = step(Some(&access), &wanted(&access, second), loaded == access.terms.tls, second);
+        if let Some(tls) = access.terms.tls.as_ref().filter(|it| matches!(it.stage, Stage::Required | Stage::Easing)) {
+            assert_eq!(tls.bundle.check(false, START + second), Ok(()), "the operator refuses the pod");
+            if loaded.is_some_and(|loaded| loaded.checks_clients) {
+                assert_eq!(tls.bundle.as_client().check_as_client(START + second), Ok(()));
+            }
+        }
+        loaded = access.terms.tls.clone();
+        first = first.or(loaded.clone());
+    }
+    assert!(access == step(None, &wanted(&access, 92 * DAY), false, 0));
+    first.unwrap()
+}
+
+#[test]
+fn the_operator_gets_back_in_whatever_replaces_an_expired_certificate() {
+    let (unchecked, public) = (json!({"tls": {"secretName": "mine"}}), only_for_servers());
+    let renewed = issue(None, START + 80 * DAY).bundle;
+    // With `false`, the certificate expired before the pod had loaded the end of the check.
+    for recorded_check in [true, false] {
+        for (spec, bundle) in [(&unchecked, &public), (&unchecked, &renewed), (&mutual_tls(), &renewed)] {
+            assert_eq!(check_recovery(recorded_check, spec, &entries(bundle)).bundle.certificate, bundle.certificate);
+        }
+        assert_eq!(check_recovery(recorded_check, &json!({}), &[]).stage, Stage::Required);
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::wanted::WantedTls;
+use super::wanted::{Wanted, WantedTls};
 use super::{Bundle, Moment};
 
 #[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]
@@ -24,14 +24,16 @@ pub struct TlsState {
 }
 
 /// `has_waited` means that clients have had their time to follow `old`.
-pub fn next(old: Option<&TlsState>, wanted: Option<&WantedTls>, moment: Moment, has_waited: bool) -> Option<TlsState> {
+pub fn next(old: Option<&TlsState>, wanted: &Wanted, moment: Moment, has_waited: bool) -> Option<TlsState> {
+    let (stand_in, wanted) = (wanted.stand_in.as_ref(), wanted.tls.as_ref());
     let Some(old) = old else { return wanted.map(|wanted| wanted.at(Stage::Offered)) };
+    // A clock that was set back makes our own certificate invalid too, and there is then nothing better to go to.
+    let is_valid = |wanted: &WantedTls| wanted.bundle.check(false, moment.now).is_ok();
+    if let Some(stand_in) = stand_in.filter(|_| wanted.is_none_or(is_valid)) {
+        return Some(after_expiry(old, wanted, stand_in, moment));
+    }
     let at = |stage| Some(TlsState { stage, ..old.clone() });
     match (wanted, old.stage) {
-        // No link works on an expired certificate, so no pod could confirm a step. Each notices new files by itself.
-        (Some(wanted), stage) if old.bundle != wanted.bundle && old.bundle.check(false, moment.now).is_err() => {
-            Some(wanted.at(stage))
-        }
         (_, stage) if !moment.is_loaded => at(stage),
         (None, Stage::Required) => at(Stage::Easing),
         (None, Stage::Easing | Stage::Used) => at(Stage::Offered),
@@ -54,6 +56,21 @@ pub fn next(old: Option<&TlsState>, wanted: Option<&WantedTls>, moment: Moment, 
             })
         }
     }
+}
+
+/// No link works on an expired certificate, so no pod could confirm a step. Each notices new files by itself, but keeps
+/// its settings until the operator gets in to ask for a reload. So the files alone must let the operator in.
+fn after_expiry(old: &TlsState, wanted: Option<&WantedTls>, stand_in: &Bundle, moment: Moment) -> TlsState {
+    let trusting_it = |bundle: &Bundle| format!("{}{}", bundle.authorities, stand_in.authorities);
+    let Some(wanted) = wanted else {
+        return TlsState { bundle: Bundle { authorities: trusting_it(&old.bundle), ..stand_in.clone() }, ..*old };
+    };
+    let mut next = wanted.at(old.stage);
+    let may_check_clients = old.checks_clients || !moment.is_loaded;
+    if may_check_clients && wanted.bundle.check_as_client(moment.now).is_err() {
+        (next.bundle.authorities, next.bundle.client) = (trusting_it(&wanted.bundle), stand_in.client.clone());
+    }
+    next
 }
 
 /// Trusts both CAs, then shows the new certificate, then drops the old CA. Clients learn of a CA of our own from the

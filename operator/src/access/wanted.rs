@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use k8s_openapi::api::core::v1::Secret;
 
 use super::certificates::Issued;
-use super::{Bundle, Stage, TlsState, value};
+use super::{Access, Bundle, Stage, TlsState, value};
 use crate::api::{RedoubtSpec, SecretKey, Tls};
 use crate::layout::duration;
 use crate::names::Identity;
@@ -23,6 +23,8 @@ pub struct Wanted {
     pub(super) default: Option<Option<Vec<String>>>,
     pub(super) users: BTreeMap<String, Vec<String>>,
     pub(super) tls: Option<WantedTls>,
+    /// Only if the pods' certificate has expired: valid ones, from a CA whose key is not kept.
+    pub(super) stand_in: Option<Bundle>,
     pub(super) overlap_seconds: i64,
     /// What the CA's Secret is to hold, if the certificates are our own.
     pub authority: Option<Vec<(&'static str, String)>>,
@@ -51,16 +53,20 @@ pub fn secret_names(spec: &RedoubtSpec) -> BTreeSet<String> {
 }
 
 impl Wanted {
-    /// It makes new keys when certificates of our own are due. `now` is a Unix time.
+    /// It makes new keys when certificates of our own are due, or any have expired. `now` is a Unix time.
     pub fn of(id: &Identity, spec: &RedoubtSpec, seen: &Observed, now: i64) -> Result<Self, String> {
         let auth = spec.auth.clone().unwrap_or_default();
         let given = auth.password_secret.as_ref().map(|secret| password(seen, secret)).transpose()?;
         let users = auth.users.iter().map(|user| Ok((user.name.clone(), password(seen, &user.password_secret)?)));
         let overlap = auth.overlap.as_deref().and_then(duration);
+        let issue = |old| Issued::current(id, old, now).map_err(|error| format!("cannot make certificates: {error}"));
+        let in_use = seen.auth_secret.ours().and_then(Access::stored_in).and_then(|access| access.terms.tls);
+        let expired = in_use.filter(|tls| tls.bundle.check(false, now).is_err());
         let mut wanted = Self {
             default: auth.enabled.unwrap_or(true).then_some(given),
             users: users.collect::<Result<_, String>>()?,
             tls: None,
+            stand_in: expired.map(|_| issue(None)).transpose()?.map(|issued| issued.bundle),
             overlap_seconds: overlap.map_or(DEFAULT_OVERLAP_SECONDS, |overlap| overlap.as_secs() as i64),
             authority: None,
         };
@@ -68,7 +74,7 @@ impl Wanted {
         let (is_own, checks_clients) = (tls.secret_name.is_empty(), tls.client_certificates == Some(true));
         let bundle = if is_own {
             let old = seen.ca_secret.ours().and_then(|secret| serde_json::from_slice(value(secret, ISSUED_KEY)?).ok());
-            let issued = Issued::current(id, old, now).map_err(|error| format!("cannot make certificates: {error}"))?;
+            let issued = issue(old)?;
             wanted.authority = Some(vec![(ISSUED_KEY, serde_json::json!(issued).to_string())]);
             issued.bundle
         } else {

@@ -9,6 +9,8 @@ use tempfile::TempDir;
 use crate::harness::{Bucket, Instance, Namespace, eventually, run};
 use crate::sharding::cluster;
 
+const NEW_KEY: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout";
+
 /// A folder of certificates, for a client.
 struct Wallet(TempDir);
 
@@ -25,7 +27,7 @@ impl Wallet {
     fn issue(&self, name: &str, issuer: Option<&str>) {
         let (path, issuer) = (self.path(name), issuer.map(|issuer| self.path(issuer)));
         let signing = issuer.map(|it| format!("-CA {it}.crt -CAkey {it}.key -addext basicConstraints=CA:FALSE"));
-        let key = format!("-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {path}.key");
+        let key = format!("{NEW_KEY} {path}.key");
         run(&format!("openssl req -x509 {key} -subj /CN={name} -out {path}.crt {}", signing.unwrap_or_default()))
             .unwrap();
     }
@@ -33,6 +35,25 @@ impl Wallet {
     /// Issues a certificate, and stores it as cert-manager would.
     fn publish(&self, ns: &Namespace, name: &str, issuer: &str) {
         self.issue(name, Some(issuer));
+        self.store(ns, name, issuer);
+    }
+
+    /// As `publish`, with these extended key usages, and an end that `date` understands.
+    fn publish_until(&self, ns: &Namespace, name: &str, issuer: &str, usages: &str, end: &str) {
+        let [path, ca, config, index] = [name, issuer, "ca.conf", "index"].map(|name| self.path(name));
+        let settings = format!(
+            "[ca]\ndefault_ca=own\n[own]\ndatabase={index}\nrand_serial=yes\ndefault_md=sha256\npolicy=names\n\
+             x509_extensions=usages\n[names]\ncommonName=supplied\n[usages]\nextendedKeyUsage={usages}\n"
+        );
+        fs::write(&config, settings).and(fs::write(index, "")).unwrap();
+        run(&format!("openssl req -new {NEW_KEY} {path}.key -subj /CN={name} -out {path}.csr")).unwrap();
+        let end = run(&format!("date --utc --date {end} +%y%m%d%H%M%SZ")).unwrap();
+        let signing = format!("-config {config} -cert {ca}.crt -keyfile {ca}.key -outdir {}", self.path(""));
+        run(&format!("openssl ca -batch -notext {signing} -enddate {end} -in {path}.csr -out {path}.crt")).unwrap();
+        self.store(ns, name, issuer);
+    }
+
+    fn store(&self, ns: &Namespace, name: &str, issuer: &str) {
         let [certificate, key, authority] = [format!("{name}.crt"), format!("{name}.key"), format!("{issuer}.crt")]
             .map(|file| fs::read_to_string(self.path(&file)).unwrap());
         let data = json!({"tls.crt": certificate, "tls.key": key, "ca.crt": authority});
@@ -132,6 +153,46 @@ fn a_cluster_takes_a_new_certificate_and_then_a_new_ca_on_every_port() {
     assert!(cache.wait_for("Stalled", "InvalidSecret").contains("tls.key does not go with tls.crt"));
     assert_eq!(ns.kubectl("exec cache-shard-0-0 -- redis-cli get {a}moves").unwrap().lines().last(), Some("too"));
     assert_eq!(cache.containers(), containers);
+}
+
+#[test]
+fn an_expired_certificate_gives_way_to_one_only_for_servers_or_to_none() {
+    let (ns, wallet) = (Namespace::new(), Wallet::new());
+    wallet.issue("ca", None);
+    wallet.publish(&ns, "first", "ca");
+    let spec = |tls: Value| json!({"auth": {"overlap": "2s"}, "tls": tls});
+    let mutual = spec(json!({"secretName": "mine", "clientCertificates": true}));
+    let both = ["cache", "plain"].map(|name| Instance::create(&ns, name, mutual.clone()));
+    for instance in &both {
+        instance.wait_ready();
+        eventually("its Service", || wallet.ask(instance, Some("first"), "set precious data"));
+    }
+    let containers = both.each_ref().map(Instance::containers);
+
+    // One that expires before the operator has read it is refused, so this takes a new one for each try.
+    eventually("a short-lived certificate to be taken", || {
+        wallet.publish_until(&ns, "brief", "ca", "serverAuth,clientAuth", "+15seconds");
+        let given = ns.get("Secret", "mine").unwrap()["data"]["tls.crt"].take();
+        both.iter().try_for_each(|instance| {
+            instance.await_pass();
+            let taken = ns.get("Secret", &format!("{}-auth", instance.name)).unwrap()["data"]["tls.crt"].take();
+            (taken == given).then_some(()).ok_or(&instance.name)
+        })
+    });
+    for instance in &both {
+        assert!(instance.wait_for("Stalled", "InvalidSecret").contains("expired"));
+    }
+
+    let [cache, plain] = &both;
+    cache.set_spec(spec(json!({"secretName": "mine"})));
+    plain.set_spec(spec(Value::Null));
+    wallet.publish_until(&ns, "public", "ca", "serverAuth", "+1day");
+    both.iter().for_each(Instance::wait_ready);
+    let authority = fs::read_to_string(wallet.path("ca.crt")).unwrap();
+    eventually("the user's CA alone", || Some(()).filter(|()| cache.secret()["ca.crt"] == authority).ok_or("another"));
+    assert_eq!(eventually("its Service", || wallet.ask(cache, None, "get precious")), "data\n");
+    plain.assert_has_data();
+    assert_eq!(both.each_ref().map(Instance::containers), containers);
 }
 
 #[test]
