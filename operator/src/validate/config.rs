@@ -71,11 +71,12 @@ pub fn render(config: &BTreeMap<String, Value>) -> Result<String, Invalid> {
         }
         for value in values {
             let argument = match value {
-                Value::String(text) if name == "rename-command" => Some(two_arguments(text)),
-                _ => argument(value),
+                Value::String(text) if name == "rename-command" => two_arguments(text).ok_or(
+                    "give a command, one space and its new name without quotes, or the command alone to remove it",
+                ),
+                _ => argument(value).ok_or("must be a string, a number, a boolean or a list of those"),
             };
-            let argument =
-                argument.ok_or_else(|| invalid("must be a string, a number, a boolean or a list of those"))?;
+            let argument = argument.map_err(invalid)?;
             text += &format!("{name} {argument}\n");
             if text.len() > MAX_BYTES {
                 return Err(Invalid::new("spec.config", format!("takes more than {MAX_BYTES} bytes as redis.conf")));
@@ -130,10 +131,13 @@ fn in_bytes(word: &str) -> String {
     quantity::amount(word).filter(|_| is_size).map_or_else(|| word.into(), |bytes| (bytes.round() as i64).to_string())
 }
 
-/// `OLD NEW`. With no new name, or `""`, the command is taken away.
-fn two_arguments(text: &str) -> String {
+/// `OLD NEW`. With no new name, or `""`, the command is taken away. Other quotes and spaces are refused: as part of
+/// the new name, they would leave the command within reach under a name that nobody meant.
+fn two_arguments(text: &str) -> Option<String> {
     let (old, new) = text.split_once(' ').unwrap_or((text, ""));
-    format!("{} {}", quote(old), quote(if new == "\"\"" { "" } else { new }))
+    let new = if new == "\"\"" { "" } else { new };
+    let is_plain = new == new.trim() && !new.contains(' ') && !new.starts_with(['"', '\'']);
+    is_plain.then(|| format!("{} {}", quote(old), quote(new)))
 }
 
 /// The result is printable ASCII on one line, whatever `text` holds.
@@ -211,6 +215,15 @@ mod tests {
             renames,
             "rename-command \"KEYS\" \"a\\nb\"\nrename-command \"DEBUG\" \"\"\nrename-command \"SYNC\" \"\"\n",
         );
+    }
+
+    #[test]
+    fn quotes_and_spaces_never_become_part_of_a_new_name() {
+        for rename in
+            ["KEYS ''", "KEYS  \"\"", "KEYS \"\" ", "KEYS \"\"\n", "KEYS \"a\"", "KEYS  a", "KEYS a\n", "KEYS a b"]
+        {
+            check_refused(json!({"rename-command": rename}), "spec.config.rename-command: give a command, one space");
+        }
     }
 
     #[test]
