@@ -45,6 +45,11 @@ fn digest(bytes: &[u8]) -> String {
     hex(&ring::digest::digest(&ring::digest::SHA256, bytes).as_ref()[..8])
 }
 
+/// A value of a Secret, without the line end and the byte-order mark that `echo` and editors add.
+fn bare(text: &str) -> &str {
+    text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n'])
+}
+
 fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

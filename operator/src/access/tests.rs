@@ -167,6 +167,14 @@ fn the_operator_gets_back_in_whatever_replaces_an_expired_certificate() {
 }
 
 #[test]
+fn a_clock_that_was_set_back_changes_no_certificate() {
+    let own = wanted(json!({"tls": {"clientCertificates": true}}), &[]).unwrap();
+    let access = step(None, &own, false, 0);
+    let early = Wanted { stand_in: Some(issue(None, START - 9 * DAY).bundle), ..own };
+    assert!(step(Some(&access), &early, true, -9 * DAY) == access);
+}
+
+#[test]
 fn own_certificates_are_renewed_after_two_thirds_of_their_life() {
     let first = issue(None, START);
     let changes = |days| {
@@ -178,6 +186,16 @@ fn own_certificates_are_renewed_after_two_thirds_of_their_life() {
 }
 
 #[test]
+fn certificates_saved_on_windows_are_the_same_certificates() {
+    let plain = Bundle { client: None, ..issue(None, START).bundle };
+    let [certificate, key, authorities] =
+        entries(&plain).map(|(_, pem)| format!("\u{feff}{}", pem.replace('\n', "\r\n")));
+    assert!(
+        with_certificate(&Bundle { certificate, key, authorities, client: None }).unwrap().tls.unwrap().bundle == plain
+    );
+}
+
+#[test]
 fn a_wrong_secret_is_named_with_the_cause() {
     let (good, other) = (issue(None, START).bundle, issue(None, START).bundle);
     for (outcome, cause) in [
@@ -185,6 +203,8 @@ fn a_wrong_secret_is_named_with_the_cause() {
         (with_password(&"x".repeat(1025)), "password has more than 1024 bytes"),
         (wanted(json!({"auth": {"passwordSecret": {"name": "mine", "key": "k"}}}), &[]), "it has no key k"),
         (wanted(json!({"tls": {"secretName": "absent"}}), &[]), "Secret absent does not exist"),
+        (wanted(json!({"tls": {"secretName": "mine "}}), &[]), "\"mine \" cannot be a Secret's name"),
+        (wanted(json!({"tls": {"secretName": "shop/mine"}}), &[]), "\"shop/mine\" cannot be a Secret's name"),
         (with_certificate(&Bundle { key: other.key, ..good.clone() }), "tls.key does not go with tls.crt"),
         (
             with_certificate(&Bundle { authorities: other.authorities, ..good.clone() }),

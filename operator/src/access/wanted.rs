@@ -42,14 +42,18 @@ impl WantedTls {
     }
 }
 
-/// The user's Secrets that the spec refers to.
+fn is_name(name: &str) -> bool {
+    name.starts_with(char::is_alphanumeric) && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-.".contains(&it))
+}
+
+/// The user's Secrets that the spec refers to. A name that no Secret could have must not become part of a URL.
 pub fn secret_names(spec: &RedoubtSpec) -> BTreeSet<String> {
     let passwords = spec
         .auth
         .iter()
         .flat_map(|auth| auth.password_secret.iter().chain(auth.users.iter().map(|it| &it.password_secret)));
     let names = passwords.map(|secret| &secret.name).chain(spec.tls.iter().map(|tls| &tls.secret_name));
-    names.filter(|name| !name.is_empty()).cloned().collect()
+    names.filter(|name| is_name(name)).cloned().collect()
 }
 
 impl Wanted {
@@ -92,7 +96,10 @@ impl Wanted {
 }
 
 fn find<'a>(seen: &'a Observed, name: &str) -> Result<&'a Secret, String> {
-    seen.user_secrets.get(name).ok_or_else(|| format!("Secret {name} does not exist"))
+    seen.user_secrets.get(name).ok_or_else(|| match is_name(name) {
+        true => format!("Secret {name} does not exist"),
+        false => format!("{name:?} cannot be a Secret's name; give the name alone, of one in this namespace"),
+    })
 }
 
 fn text<'a>(secret: &'a Secret, key: &str, max_bytes: usize) -> Result<&'a str, String> {
@@ -102,12 +109,11 @@ fn text<'a>(secret: &'a Secret, key: &str, max_bytes: usize) -> Result<&'a str, 
     if text.len() > max_bytes { Err(format!("{key} has more than {max_bytes} bytes")) } else { Ok(text) }
 }
 
-/// The line end and the byte-order mark that `echo` and editors add are no part of it. An application that reads the
-/// same Secret may send them all the same.
+/// An application that reads the same Secret may send it with its line end, so that form is accepted too.
 fn password(seen: &Observed, source: &SecretKey) -> Result<Vec<String>, String> {
     let (name, key) = (&source.name, if source.key.is_empty() { "password" } else { &source.key });
     let whole = text(find(seen, name)?, key, MAX_PASSWORD_BYTES).map_err(|why| format!("Secret {name}: {why}"))?;
-    match whole.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']) {
+    match crate::bare(whole) {
         "" => Err(format!("Secret {name}: {key} is empty")),
         bare => Ok([bare].into_iter().chain((bare != whole).then_some(whole)).map(String::from).collect()),
     }

@@ -49,6 +49,13 @@ fn a_time_starts_one_backup_and_downtime_one_more() {
 }
 
 #[test]
+fn spaces_and_letter_case_do_not_change_a_schedule() {
+    for schedule in [" 0  0 * *\t* \n", " @Daily ", "0 0 * * mon-Fri", "0 0 ? MAR *"] {
+        check_due(json!({"schedule": schedule}), "03-05T00:00", "03-06T12:00", Some("cache-20260306-0000"));
+    }
+}
+
+#[test]
 fn a_schedule_follows_its_zone_across_both_changes_of_the_clocks() {
     let paris = || json!({"schedule": "30 2 * * *", "timeZone": "Europe/Paris"});
     check_due(paris(), "03-27T01:30", "03-28T12:00", Some("cache-20260328-0130"));

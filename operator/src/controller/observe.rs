@@ -55,13 +55,7 @@ pub async fn instance(
     records: &[Record],
 ) -> kube::Result<Observed> {
     let (reader, layout) = (Reader { client, id }, Layout::of(spec));
-    // A name that no Secret could have must not become part of a URL.
-    let is_name = |name: &String| {
-        name.starts_with(char::is_alphanumeric)
-            && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-.".contains(&it))
-    };
-    let user_secrets =
-        secret_names(spec).into_iter().filter(is_name).map(|name| reader.find::<Secret>(&[], name, true));
+    let user_secrets = secret_names(spec).into_iter().map(|name| reader.find::<Secret>(&[], name, true));
     let user_secrets = try_join_all(user_secrets);
     let groups = async {
         let (sets, budgets, pods, claims) =

@@ -140,9 +140,8 @@ async fn carry_out(order: &str) -> Result<Report> {
     }
 }
 
-/// A value of a Secret. The line end that `echo` and editors add is no part of it.
 fn read_secret(path: &Path) -> Result<String> {
     let text = std::fs::read_to_string(path)
         .map_err(|error| Failure::Hopeless(format!("cannot read {}: {error}", path.display())))?;
-    Ok(text.trim_end_matches(['\r', '\n']).into())
+    Ok(crate::bare(&text).into())
 }

@@ -20,13 +20,14 @@ use super::{Failure, Place, Result, read_secret};
 
 /// The key of the credentials Secret that holds more certificate authorities to trust.
 const AUTHORITIES: &str = "ca.crt";
+const GOOGLE_KEY: &str = "GOOGLE_SERVICE_ACCOUNT_KEY";
 const MAX_SMALL_BYTES: u64 = 16 << 20;
 /// For any one request to make progress.
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// For each kind of store: the start of its settings' names, and the sets of them that are credentials.
 const S3: (&str, &[&[&str]]) = ("AWS_", &[&["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"]]);
-const GCS: (&str, &[&[&str]]) = ("GOOGLE_", &[&["GOOGLE_SERVICE_ACCOUNT_KEY"]]);
+const GCS: (&str, &[&[&str]]) = ("GOOGLE_", &[&[GOOGLE_KEY]]);
 const AZURE: (&str, &[&[&str]]) = (
     "AZURE_",
     &[
@@ -47,10 +48,12 @@ fn hopeless(cause: impl ToString) -> Failure {
     Failure::Hopeless(cause.to_string())
 }
 
+/// No store's key or address has spaces around it, though a password may.
 fn read_folder(folder: &std::path::Path) -> Result<Secret> {
     let paths = std::fs::read_dir(folder).map_err(hopeless)?.flatten().map(|entry| entry.path());
-    let entry =
-        |path: PathBuf| Ok((path.file_name().unwrap_or_default().to_string_lossy().into(), read_secret(&path)?));
+    let entry = |path: PathBuf| {
+        Ok((path.file_name().unwrap_or_default().to_string_lossy().into(), read_secret(&path)?.trim().into()))
+    };
     paths.filter(|path| path.is_file()).map(entry).collect()
 }
 
@@ -63,7 +66,13 @@ fn settings<K: std::str::FromStr>(secret: Option<&Secret>, kind: (&str, &[&[&str
         return Err(hopeless(format!("the credentials Secret needs {}", sets.join(", or "))));
     }
     let ours = secret.iter().filter(|(key, _)| key.starts_with(prefix));
-    Ok(ours.filter_map(|(key, value)| Some((key.to_lowercase().parse().ok()?, value.clone()))).collect())
+    let known = ours.filter_map(|(key, value)| Some((key, key.to_lowercase().parse().ok()?, value)));
+    // The library panics on what it cannot put in a header. Only Google's key, which is JSON, has several lines.
+    let checked = known.map(|(key, setting, value)| match value.contains(char::is_control) && key != GOOGLE_KEY {
+        true => Err(hopeless(format!("{key} in the credentials Secret has a line break or another control character"))),
+        false => Ok((setting, value.clone())),
+    });
+    checked.collect()
 }
 
 /// The image has no file of authorities, so the public ones are built in.
@@ -157,8 +166,9 @@ fn bucket(url: &str, endpoint: &str, region: &str, secret: Option<&Secret>) -> R
     })
 }
 
+/// A doubled slash counts as one.
 fn path(text: &str) -> Result<Path> {
-    Path::parse(text).map_err(hopeless)
+    Path::parse(text.split('/').filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")).map_err(hopeless)
 }
 
 /// Says what could not be done, with the deepest cause, which the library's own message leaves out.
@@ -309,6 +319,42 @@ mod tests {
         assert!(matches!(outcome, Err(Failure::Passing(_))), "{outcome:?}");
         assert_eq!(requests.len(), 13);
         assert!(started.elapsed() < crate::transfer::wire::PATIENCE, "{:?}", started.elapsed());
+    }
+
+    #[tokio::test]
+    async fn keys_and_urls_mean_the_same_as_editors_and_shells_leave_them() {
+        let folder = std::env::temp_dir().join(format!("redoubt-credentials-{}", std::process::id()));
+        std::fs::create_dir_all(&folder).unwrap();
+        for (key, value) in [("AWS_ACCESS_KEY_ID", "\u{feff}the-id \r\n"), ("AWS_SECRET_ACCESS_KEY", " the-key\n")] {
+            std::fs::write(folder.join(key), value).unwrap();
+        }
+        let secret = read_folder(&folder).unwrap();
+        std::fs::remove_dir_all(folder).unwrap();
+        assert_eq!(secret.values().collect::<Vec<_>>(), ["the-id", "the-key"]);
+
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let endpoint = format!("http://{}/", listener.local_addr().unwrap());
+        let store = Store { objects: bucket("s3://b//shop//", &endpoint, "", Some(&secret)).unwrap(), folder: None };
+        let request = async { BufReader::new(listener.accept().await.unwrap().0).lines().next_line().await.unwrap() };
+        tokio::select! {
+            outcome = store.read_small("file") => panic!("{outcome:?}"),
+            line = request => assert_eq!(line.as_deref(), Some("GET /b/shop/file HTTP/1.1")),
+        }
+    }
+
+    #[test]
+    fn a_key_that_was_wrapped_is_named_and_not_shown() {
+        for key in ["AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN"] {
+            let mut secret = static_keys();
+            secret.insert(key.into(), "hush\nhush".into());
+            let refusal = bucket("s3://b", "http://127.0.0.1:1", "", Some(&secret)).unwrap_err().to_string();
+            assert!(
+                refusal.starts_with(key) && refusal.contains("line break") && !refusal.contains("hush"),
+                "{refusal}"
+            );
+        }
+        let google = Secret::from([(GOOGLE_KEY.into(), "{\n}".into())]);
+        assert_eq!(settings::<String>(Some(&google), GCS).unwrap(), [(GOOGLE_KEY.to_lowercase(), "{\n}".into())]);
     }
 
     #[test]
