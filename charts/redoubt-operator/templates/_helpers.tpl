@@ -5,7 +5,11 @@ redoubt-operator
 
 {{- define "redoubt.image" -}}
 {{- $name := base .Values.image.repository -}}
-{{- if and (contains ":" $name) (not (contains "@" $name)) -}}
+{{- if contains "://" .Values.image.repository -}}
+{{- fail "image.repository is a URL; leave out its scheme" -}}
+{{- else if regexMatch "@.*:" $name -}}
+{{- fail "image.repository has a digest; give that as image.tag, in the form TAG@sha256:DIGEST" -}}
+{{- else if and (contains ":" $name) (not (contains "@" $name)) -}}
 {{- fail "image.repository has a tag; give that as image.tag" -}}
 {{- end -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}

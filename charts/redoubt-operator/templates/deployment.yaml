@@ -10,7 +10,7 @@ spec:
     matchLabels: {{- include "redoubt.selector" . | nindent 6 }}
   template:
     metadata:
-      labels: {{- merge (include "redoubt.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+      labels: {{- merge (include "redoubt.labels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations: {{- toYaml . | nindent 8 }}
       {{- end }}

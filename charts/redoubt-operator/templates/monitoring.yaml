@@ -1,4 +1,4 @@
-{{- $labels := merge (include "redoubt.labels" . | fromYaml) .Values.monitoring.labels }}
+{{- $labels := merge (include "redoubt.labels" . | fromYaml) (.Values.monitoring.labels | default dict) }}
 {{- if .Values.monitoring.podMonitors }}
 ---
 apiVersion: monitoring.coreos.com/v1

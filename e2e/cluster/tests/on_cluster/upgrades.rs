@@ -128,7 +128,14 @@ fn the_chart_renders_the_same_every_time_and_refuses_a_misspelt_value() {
     let render = |values| run(&format!("helm template {RELEASE} {CHART} --set {values}"));
     assert_eq!(render(everything).unwrap(), render(everything).unwrap());
     assert!(render("image.repository=localhost:5000/redoubt,resources.limits.cpu=2").is_ok());
+    // A key with nothing after it is null.
+    assert_eq!(render("podLabels=null,monitoring.labels=null").unwrap(), render("replicas=2").unwrap());
+    assert!(render("image.tag=1@sha256:ab").unwrap().contains("image: \"localhost/redoubt:1@sha256:ab\""));
     for (mistake, named) in [
+        ("clusterDomain=null", "missing property 'clusterDomain'"),
+        ("monitoring=null", "missing property 'monitoring'"),
+        ("image.repository=localhost/redoubt@sha256:ab", "has a digest"),
+        ("image.repository=https://localhost/redoubt", "leave out its scheme"),
         ("monitoring.podMonitor=true", "podMonitor"),
         ("resources.limit.memory=1Gi", "limit"),
         ("resources.limits.memory=1GB", "memory"),
