@@ -14,13 +14,15 @@ use crate::{
     session::{ClientClass, OutputLimit},
 };
 
-pub const NOT_A_SIZE: &str = "argument must be a memory value";
+const TEXT_FORM: &str = "quotes around a value that has spaces";
 
 pub type Parsed<T> = Result<T, String>;
 
 pub trait Codec<T> {
     /// Whether the text is several words.
     const IS_LIST: bool = false;
+    /// What to write, for where Redis's words, which CONFIG SET must give, leave that unsaid.
+    const FORM: Option<&str> = None;
 
     fn parse(&self, text: &[u8], current: &T) -> Parsed<T>;
 
@@ -82,8 +84,10 @@ impl Codec<u16> for Clamped {
 pub struct Bytes(pub i64);
 
 impl Codec<usize> for Bytes {
+    const FORM: Option<&str> = Some("a whole number with k, kb, m, mb, g, gb or no unit, and no space, as in 1536mb");
+
     fn parse(&self, text: &[u8], _: &usize) -> Parsed<usize> {
-        within(size(text).ok_or(NOT_A_SIZE)?, self.0, i64::MAX)
+        within(size(text).ok_or("argument must be a memory value")?, self.0, i64::MAX)
     }
 
     fn show(&self, value: &usize) -> Vec<u8> {
@@ -107,6 +111,8 @@ impl Share {
 pub struct BytesOrPercent;
 
 impl Codec<Share> for BytesOrPercent {
+    const FORM: Option<&str> = Some("a size or a percentage, with no space, as in 100mb or 10%");
+
     fn parse(&self, text: &[u8], _: &Share) -> Parsed<Share> {
         let percent = text.strip_suffix(b"%");
         let amount = percent.map_or(size(text), parse_i64).and_then(|amount| usize::try_from(amount).ok());
@@ -139,6 +145,8 @@ impl Codec<u32> for Octal {
 pub struct Text;
 
 impl Codec<Vec<u8>> for Text {
+    const FORM: Option<&str> = Some(TEXT_FORM);
+
     fn parse(&self, text: &[u8], _: &Vec<u8>) -> Parsed<Vec<u8>> {
         Ok(text.to_vec())
     }
@@ -149,6 +157,8 @@ impl Codec<Vec<u8>> for Text {
 }
 
 impl Codec<PathBuf> for Text {
+    const FORM: Option<&str> = Some(TEXT_FORM);
+
     fn parse(&self, text: &[u8], _: &PathBuf) -> Parsed<PathBuf> {
         Ok(OsStr::from_bytes(text).into())
     }

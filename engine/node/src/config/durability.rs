@@ -5,8 +5,6 @@ use redoubt_commands::args::Arg;
 
 use super::codec::{Codec, OneOf, Parsed, split};
 
-pub const NOT_SAVE_RULES: &str = "Invalid save parameters";
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Fsync {
     #[default]
@@ -29,6 +27,7 @@ pub struct SaveRules;
 
 impl Codec<Vec<SaveRule>> for SaveRules {
     const IS_LIST: bool = true;
+    const FORM: Option<&str> = Some("pairs of seconds and changes, as in 300 100");
 
     fn parse(&self, text: &[u8], _: &Vec<SaveRule>) -> Parsed<Vec<SaveRule>> {
         let rule = |pair: &[Vec<u8>]| {
@@ -39,7 +38,7 @@ impl Codec<Vec<SaveRule>> for SaveRules {
             })
         };
         let words = Some(split(text)?).filter(|words| words != &[b""]).unwrap_or_default();
-        words.chunks(2).map(rule).collect::<Option<_>>().ok_or_else(|| NOT_SAVE_RULES.into())
+        words.chunks(2).map(rule).collect::<Option<_>>().ok_or_else(|| "Invalid save parameters".into())
     }
 
     fn show(&self, value: &Vec<SaveRule>) -> Vec<u8> {
@@ -51,6 +50,8 @@ impl Codec<Vec<SaveRule>> for SaveRules {
 pub struct FileName;
 
 impl Codec<String> for FileName {
+    const FORM: Option<&str> = Some("a name within dir, in quotes if it has spaces");
+
     fn parse(&self, text: &[u8], _: &String) -> Parsed<String> {
         let name = str::from_utf8(text)
             .ok()

@@ -97,6 +97,12 @@ impl Known {
         !matches!(self, Self::Effective(Setting { is_list: false, .. }))
     }
 
+    /// What to add to a refusal of its value.
+    pub fn advice(self) -> String {
+        let Self::Effective(Setting { form: Some(form), .. }) = self else { return String::new() };
+        format!("; write {form}")
+    }
+
     pub fn is_without_effect(self) -> bool {
         matches!(self, Self::Other(Other { needs: None, .. }))
     }

@@ -30,6 +30,7 @@ pub struct Setting {
     pub alias: Option<&'static str>,
     pub access: Access,
     pub is_list: bool,
+    pub form: Option<&'static str>,
     pub default: &'static str,
     pub doc: &'static str,
     pub get: fn(&Config) -> Vec<u8>,
@@ -38,6 +39,10 @@ pub struct Setting {
 
 fn is_list<T, C: Codec<T>>(_: &C) -> bool {
     C::IS_LIST
+}
+
+fn form<T, C: Codec<T>>(_: &C) -> Option<&'static str> {
+    C::FORM
 }
 
 /// A setting's name is its field's, with dashes.
@@ -70,6 +75,7 @@ macro_rules! settings {
             alias: None$(.or(Some($alias)))?,
             access: Access::$access,
             is_list: is_list::<$type, _>(&$codec),
+            form: form::<$type, _>(&$codec),
             default: $default,
             doc: concat!($($doc),+),
             get: |config| $codec.show(&config.$field),

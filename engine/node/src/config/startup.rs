@@ -11,7 +11,7 @@ use std::{
 
 use redoubt_base::words;
 
-use super::{Access, Config, codec::NOT_A_SIZE, durability::NOT_SAVE_RULES, lines, others::Known};
+use super::{Access, Config, lines, others::Known};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 const SENTINEL_PORT: u16 = 26379;
@@ -121,29 +121,17 @@ impl Startup {
             values @ [_, _, ..] if known.is_list() => values.join(&b' '),
             [] => return Err(directive.error("it needs a value")),
             [_, rest, ..] if rest.starts_with(b"#") => return Err(directive.error("a comment needs a line of its own")),
-            [number, _] if number.iter().all(u8::is_ascii_digit) && known.access() != Access::Secret => {
-                return Err(directive.error("it takes one value; write a size with no space, as in 100mb"));
-            }
-            _ => return Err(directive.error("it takes one value; put quotes around one that has spaces")),
+            _ => return Err(directive.error(format!("it takes one value{}", known.advice()))),
         };
         if known.name() == "save" && std::mem::replace(&mut self.has_save_rules, true) && !value.is_empty() {
             value = [known.get(&self.config), value].join(&b' ').trim_ascii_start().into();
         }
         known.set(&mut self.config, &value).map_err(|cause| match known.access() {
             Access::Secret => directive.error(cause),
-            _ => directive.error(format!("'{}': {cause}{}", value.escape_ascii(), advice(&cause))),
+            _ => directive.error(format!("'{}': {cause}{}", value.escape_ascii(), known.advice())),
         })?;
         self.without_effect.extend(known.is_without_effect().then(|| known.name()));
         Ok(())
-    }
-}
-
-/// What a refusal leaves unsaid, because CONFIG SET must give it in Redis's words.
-fn advice(cause: &str) -> &'static str {
-    match cause {
-        NOT_A_SIZE => ": a whole number, with k, kb, m, mb, g or gb or no unit, as in 1536mb",
-        NOT_SAVE_RULES => ": it takes pairs of seconds and changes, as in 300 100",
-        _ => "",
     }
 }
 

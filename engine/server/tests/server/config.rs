@@ -35,12 +35,18 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
 fn a_mistake_is_reported_with_its_line() {
     for (line, message) in [
         ("maxmemroy 1gb", "maxmemroy: unknown setting; did you mean 'maxmemory'?"),
-        ("maxmemory lots", "maxmemory: 'lots': argument must be a memory value: a whole number, with k, kb"),
-        ("maxmemory 1 gb", "maxmemory: it takes one value; write a size with no space"),
+        ("maxmemory lots", "maxmemory: 'lots': argument must be a memory value; write a whole number with k, kb"),
+        (
+            "maxmemory 1 gb",
+            "maxmemory: it takes one value; write a whole number with k, kb, m, mb, g, gb or no unit, and no space",
+        ),
+        ("port 1 2", "port: it takes one value\n"),
+        ("save 300", "save: '300': Invalid save parameters; write pairs of seconds and changes"),
+        ("requirepass 1 hush", "requirepass: it takes one value; write quotes around a value that has spaces"),
         ("user app on >hush allkey", "user: rule 3 after the name: Syntax error; did you mean 'allkeys'?"),
         ("port 70000", "port: '70000': argument must be between 0 and 65535 inclusive"),
         ("timeout 5 # seconds", "timeout: a comment needs a line of its own"),
-        ("requirepass two words", "requirepass: it takes one value; put quotes around one that has spaces"),
+        ("requirepass two words", "requirepass: it takes one value; write quotes around a value that has spaces"),
         ("requirepass \"open", "unbalanced quotes"),
         ("loadmodule json.so", "loadmodule: 'json.so': this server does not support modules"),
         ("tls-protocols TLSv1.1", "tls-protocols: 'TLSv1.1': only TLSv1.2 and TLSv1.3 are supported"),
@@ -67,7 +73,7 @@ fn a_mistake_on_the_command_line_is_named() {
         ("-p 7000", "'-p' is not a --setting"),
         ("--hz 20 redis.conf", "; a config file goes first, with no flag"),
         ("--config redis.conf", "; a config file goes first, with no flag"),
-        ("--save 60", "save: '60': Invalid save parameters: it takes pairs of seconds and changes"),
+        ("--save 60", "save: '60': Invalid save parameters; write pairs of seconds and changes"),
         ("--logfile /nowhere/log", "cannot open the log file /nowhere/log: No such file"),
     ] {
         let output = Command::new(PROGRAM).arg("--check-config").args(args.split(' ')).output().unwrap();
