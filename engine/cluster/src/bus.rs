@@ -43,6 +43,13 @@ pub(crate) struct Sent {
     pub round: u64,
 }
 
+/// When, and in which round, the last ping that a peer granted a lease for was sent.
+#[derive(Clone, Copy)]
+pub(crate) struct Grant {
+    pub at: Millis,
+    pub round: u64,
+}
+
 pub struct Peer {
     pub card: Card,
     pub link: Link,
@@ -66,9 +73,7 @@ pub struct Peer {
     /// The next ping has the map and the roster. With this node's digests when one last did.
     pub(crate) needs_push: bool,
     pub(crate) pushed: Option<Digests>,
-    /// When, and in which round, the last ping that it granted a lease for was sent.
-    pub(crate) granted: Option<Millis>,
-    pub(crate) granted_round: u64,
+    pub(crate) granted: Option<Grant>,
     pub(crate) settled_round: u64,
     /// What its last pong said, if one has come.
     pub(crate) is_blank: Option<bool>,
@@ -96,7 +101,6 @@ impl Peer {
             needs_push: false,
             pushed: None,
             granted: None,
-            granted_round: 0,
             settled_round: 0,
             is_blank: None,
             last_failure: String::new(),

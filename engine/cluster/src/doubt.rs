@@ -5,7 +5,6 @@
 
 use crate::{Card, Cluster, Id, Saving, message::Message};
 
-#[derive(Default)]
 pub struct Doubt {
     /// It started without its file, and has not yet heard enough to trust its map.
     pub is_blank: bool,
@@ -32,7 +31,7 @@ impl Cluster {
     /// Whether a majority has the mark, so that no other member can be elected before it has this node's map.
     pub fn is_deciding_known(&self) -> bool {
         let knows = |id: &&Id| match self.peers.get(id) {
-            Some(peer) => peer.granted.is_some() && peer.granted_round >= self.doubt.marked_round,
+            Some(peer) => peer.granted.is_some_and(|grant| grant.round >= self.doubt.marked_round),
             None => self.may_grant(&self.me),
         };
         self.me.is_deciding && self.view.voters.iter().filter(knows).count() >= self.quorum()

@@ -242,13 +242,13 @@ impl Cluster {
         }
         let old = std::mem::replace(&mut peer.card, card.clone());
         peer.digest = digest(&card.to_string());
-        if card.is_deciding {
-            self.saving = Saving::Now;
-        }
         if card.ip.is_empty() {
             peer.card.ip = old.ip;
         } else if (&old.ip, old.port) != (&card.ip, card.port) && !is_managed {
             self.hang_up(card.id, "its address has changed");
+        }
+        if card.is_deciding {
+            self.save(Saving::Now);
         }
         true
     }

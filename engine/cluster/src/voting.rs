@@ -6,7 +6,7 @@ use redoubt_base::Millis;
 
 use crate::{
     Action, Authority, Card, Cluster, Id, Role, Saving,
-    bus::Sent,
+    bus::{Grant, Sent},
     message::{Ask, Message},
 };
 
@@ -135,8 +135,7 @@ impl Cluster {
         match (sent.ask, pong.granted, self.peers.get_mut(&id)) {
             (Some(Ask::Lease(millis)), Some(_), Some(peer)) if sent.epoch == self.me.epoch => {
                 // The timeout may have been raised since.
-                (peer.granted, peer.granted_round) =
-                    (Some(sent.at - (self.settings.timeout - millis).max(0)), sent.round);
+                peer.granted = Some(Grant { at: sent.at - (self.settings.timeout - millis).max(0), round: sent.round });
                 self.is_due |= !self.facts.is_writable;
             }
             // The voter may only not have heard yet.
@@ -154,7 +153,7 @@ impl Cluster {
             return;
         }
         let granted = |id: &Id| match self.peers.get(id) {
-            Some(peer) => peer.granted,
+            Some(peer) => peer.granted.map(|grant| grant.at),
             None => self.may_grant(&self.me).then_some(self.now),
         };
         let mut grants: Vec<_> = self.view.voters.iter().filter_map(granted).collect();

@@ -10,10 +10,15 @@ use redoubt_base::Millis;
 use redoubt_commands::Block;
 use redoubt_keyspace::Event;
 
-use crate::{clock::Clock, key_map::KeyMap, prelude::*, views::Clients};
+use crate::{
+    clock::Clock,
+    key_map::KeyMap,
+    prelude::*,
+    views::{Acks, Clients, Waits},
+};
 
 /// Writes the reply of a client whose wait has ended without a key becoming ready.
-pub type Answer = fn(&Node, Slot, &mut Reply);
+pub type Answer = fn(&Acks, Slot, &mut Reply);
 
 pub struct Wait {
     command: &'static Command,
@@ -187,39 +192,7 @@ impl Node {
         }
         wait.block = Some(block);
         self.waiters.add(&mut self.sessions[call.client], wait);
-        self.refresh_listeners();
-    }
-
-    pub(crate) fn time_out_waiters(&mut self, now: Millis) {
-        while let Some(&(_, slot)) = self.waiters.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
-            self.end_wait(slot, None);
-        }
-    }
-
-    /// Ends a client's wait with an error, or as if its time were up. Says whether it was waiting.
-    pub(crate) fn end_wait(&mut self, slot: Slot, error: Option<Error>) -> bool {
-        let Some(answer) = self.sessions[slot].wait.as_ref().map(|wait| wait.timeout_reply) else { return false };
-        if self.sessions[slot].is(State::PROXIED) && error.as_ref().is_some_and(crate::cluster::is_redirection) {
-            self.clients().send_away(slot);
-            return true;
-        }
-        let mut reply = Reply::new(self.sessions[slot].output.protocol);
-        answer(self, slot, &mut reply);
-        self.answer_wait(slot, error.map_or(Ok(|output: &mut Reply| output.raw(reply.bytes())), Err));
-        true
-    }
-
-    /// Ends a client's wait with the reply that `outcome` writes, or with an error.
-    pub(crate) fn answer_wait(&mut self, slot: Slot, outcome: Result<impl FnOnce(&mut Reply)>) {
-        let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return };
-        self.stats.count(wait.command, wait.nanos, self.config.latency_tracking);
-        self.resume(slot, |node, reply| match outcome {
-            Ok(write) => write(reply),
-            Err(error) => {
-                node.stats.commands[wait.command.id].failed += 1;
-                node.stats.fail(reply, &error);
-            }
-        });
+        self.audience().refresh_listeners();
     }
 
     /// Serves the waiters of the keys that have changed, and of those that serving them changes.
@@ -253,29 +226,72 @@ impl Node {
         let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return };
         self.waiters.resumed_deadline = wait.deadline;
         let args: Vec<&[u8]> = wait.args.iter().map(Vec::as_slice).collect();
-        self.resume(slot, |node, reply| match node.check(host, slot, wait.command, &args, None) {
+        let (mut reply, start) = self.sessions.begin_answer(slot);
+        match self.check(host, slot, wait.command, &args, None) {
             Ok(_) => {
-                _ = node.execute(&mut Call::new(host, slot, wait.command, &args, reply, Origin::Woken(wait.nanos)))
+                _ = self.execute(&mut Call::new(host, slot, wait.command, &args, &mut reply, Origin::Woken(wait.nanos)))
             }
-            Err(error) => node.refuse(slot, Some(wait.command), &error, reply),
-        });
+            Err(error) => self.refuse(slot, Some(wait.command), &error, &mut reply),
+        }
+        self.sessions.end_answer(slot, reply, start);
         self.end_unit_of(slot);
     }
+}
 
-    /// Lets `answer` reply to a client that was waiting, which then goes on with its next request.
-    fn resume(&mut self, slot: Slot, answer: impl FnOnce(&mut Self, &mut Reply)) {
-        // A client can be woken by the very request in which it blocked, while its output is still lent out.
-        if self.sessions[slot].is(State::RUNNING) {
-            let mut reply = Reply::new(self.sessions[slot].output.protocol);
-            answer(self, &mut reply);
-            return self.sessions.push(slot, |output| output.raw(reply.bytes()));
+impl Waits<'_> {
+    pub(crate) fn time_out_waiters(&mut self, now: Millis) {
+        while let Some(&(_, slot)) = self.waiters.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
+            self.end_wait(slot, None);
         }
-        let mut reply = self.sessions.begin_run(slot);
+    }
+
+    /// Ends a client's wait with an error, or as if its time were up. Says whether it was waiting.
+    pub(crate) fn end_wait(&mut self, slot: Slot, error: Option<Error>) -> bool {
+        let Some(answer) = self.sessions[slot].wait.as_ref().map(|wait| wait.timeout_reply) else { return false };
+        if self.sessions[slot].is(State::PROXIED) && error.as_ref().is_some_and(crate::cluster::is_redirection) {
+            self.clients().send_away(slot);
+            return true;
+        }
+        let mut reply = Reply::new(self.sessions[slot].output.protocol);
+        answer(&self.acks(), slot, &mut reply);
+        self.answer_wait(slot, error.map_or(Ok(|output: &mut Reply| output.raw(reply.bytes())), Err));
+        true
+    }
+
+    /// Ends a client's wait with the reply that `outcome` writes, or with an error.
+    pub(crate) fn answer_wait(&mut self, slot: Slot, outcome: Result<impl FnOnce(&mut Reply)>) {
+        let Some(wait) = self.waiters.remove(&mut self.sessions[slot]) else { return };
+        self.stats.count(wait.command, wait.nanos, self.config.latency_tracking);
+        let (mut reply, start) = self.sessions.begin_answer(slot);
+        match outcome {
+            Ok(write) => write(&mut reply),
+            Err(error) => {
+                self.stats.commands[wait.command.id].failed += 1;
+                self.stats.fail(&mut reply, &error);
+            }
+        }
+        self.sessions.end_answer(slot, reply, start);
+    }
+}
+
+impl Sessions {
+    /// Lends out the reply of a client that was waiting, with where its answer starts. There is no such place if the
+    /// client is woken by the very request in which it blocked, since its output is then still lent out.
+    fn begin_answer(&mut self, slot: Slot) -> (Reply, Option<usize>) {
+        if self[slot].is(State::RUNNING) {
+            return (Reply::new(self[slot].output.protocol), None);
+        }
+        let reply = self.begin_run(slot);
         let start = reply.len();
-        answer(self, &mut reply);
+        (reply, Some(start))
+    }
+
+    /// The client goes on with its next request.
+    fn end_answer(&mut self, slot: Slot, mut reply: Reply, start: Option<usize>) {
+        let Some(start) = start else { return self.push(slot, |output| output.raw(reply.bytes())) };
         self.finish_request(slot, &mut reply, start);
-        self.sessions.end_run(slot, reply);
-        self.sessions.wake(slot);
+        self.end_run(slot, reply);
+        self.wake(slot);
     }
 }
 

@@ -79,7 +79,7 @@ impl Node {
         let (started, reply_start, db) = (self.clock.nanos(), call.reply.len(), self.sessions[slot].db);
         let outcome = match command.handler {
             Handler::Data(handler) => self.run_on_keyspace(handler, call, db),
-            Handler::Node(handler) => handler(self, call).map(|()| self.refresh_listeners()),
+            Handler::Node(handler) => handler(self, call).map(|()| self.audience().refresh_listeners()),
         };
         if call.origin == Origin::Replay {
             call.reply.truncate(reply_start);

@@ -46,8 +46,8 @@ impl Node {
             return;
         }
         self.pause.expire(&mut self.sessions, now);
-        self.time_out_waiters(now);
-        self.follow_lease();
+        self.waits().time_out_waiters(now);
+        self.roles().follow_lease();
         let is_tick = now >= self.cron.next_tick;
         if is_tick {
             self.cron.next_tick = now + 1000 / Millis::from(self.config.hz);
@@ -58,9 +58,10 @@ impl Node {
         }
         if is_tick {
             self.cron.tend_clients(&self.config, &mut self.sessions, now);
+            self.links.time_out_dials(&mut self.sessions);
             self.stats.sample(&self.sessions.traffic, now);
             self.memory.used(&self.keyspace, host);
-            self.refresh_listeners();
+            self.audience().refresh_listeners();
             self.tick_replication(host);
             self.persistence.check_save_rules(&self.clock, &self.config, &self.keyspace);
             self.persistence.check_rewrite_rule(&self.clock, &self.config);

@@ -2,9 +2,12 @@
 
 use redoubt_keyspace::{Class, Effect};
 
-use crate::prelude::*;
+use crate::{
+    prelude::*,
+    views::{Audience, Courier},
+};
 
-impl Node {
+impl Audience<'_> {
     /// Tells the keyspace whether to record effects. Call it after anything that may have added a listener.
     pub(crate) fn refresh_listeners(&mut self) {
         self.journal.is_suspended = self.persistence.loading.is_some();
@@ -18,15 +21,19 @@ impl Node {
             || self.replication.tracks_local_keys;
         self.keyspace.listening = has_listeners && self.persistence.loading.is_none();
     }
+}
 
+impl Node {
     /// `actor` is the client whose command had the effects.
     #[inline(always)]
     pub(crate) fn deliver(&mut self, actor: Option<Slot>) {
         if !self.keyspace.effects.is_empty() {
-            self.deliver_all(actor);
+            self.courier().deliver_all(actor);
         }
     }
+}
 
+impl Courier<'_> {
     #[inline(never)]
     fn deliver_all(&mut self, actor: Option<Slot>) {
         let mut effects = std::mem::take(&mut self.keyspace.effects);
@@ -43,24 +50,24 @@ impl Node {
                     let lazy = self.keyspace.options.lazy_free;
                     let lazy = if event.class == Class::EXPIRED { lazy.expire } else { lazy.eviction };
                     self.journal.record(db, if lazy { "UNLINK" } else { "DEL" }, &[key]);
-                    self.cluster.note_removal(&self.keyspace, key);
+                    self.cluster.note_removal(self.keyspace, key);
                 }
                 if event.modifies {
                     if self.replication.tracks_local_keys {
-                        self.replication.note_local_key(&self.sessions, actor, db, key);
+                        self.replication.note_local_key(self.sessions, actor, db, key);
                     }
-                    self.watches.key_changed(&mut self.sessions, db, key, event);
-                    self.tracking.key_changed(&mut self.sessions, key, actor.filter(|_| !unasked));
+                    self.watches.key_changed(self.sessions, db, key, event);
+                    self.tracking.key_changed(self.sessions, key, actor.filter(|_| !unasked));
                 }
                 self.waiters.key_changed(db, key, event);
                 if !self.cluster.migrations.is_applying {
-                    self.config.notify_keyspace_events.publish(&self.pubsub, &mut self.sessions, db, key, event);
+                    self.config.notify_keyspace_events.publish(self.pubsub, self.sessions, db, key, event);
                 }
             }
             Effect::Flushed(which) => {
                 self.databases_replaced(|db| which.is_none_or(|which| which == db));
                 self.cluster.migrations.spoil_all("the keys were flushed");
-                self.tracking.everything_changed(&mut self.sessions);
+                self.tracking.everything_changed(self.sessions);
                 self.persistence.saves.is_flushed |= which.is_none();
             }
             Effect::Swapped(first, second) if first != second => {
@@ -72,7 +79,7 @@ impl Node {
 
     fn databases_replaced(&mut self, is_replaced: impl Fn(usize) -> bool) {
         let exists = |db, key: &[u8]| self.keyspace.view(db, self.clock.now).glance(key).is_some();
-        self.watches.databases_replaced(&mut self.sessions, &is_replaced, exists);
+        self.watches.databases_replaced(self.sessions, &is_replaced, exists);
         self.waiters.databases_replaced(&is_replaced);
     }
 }

@@ -225,7 +225,7 @@ impl Node {
         self.journal.end_unit(true);
         self.pause.hold(&mut self.sessions, Holds::MIGRATE, false);
         if let Some(client) = client {
-            self.answer_wait(client, error.map_or(Ok(Reply::ok), Err));
+            self.waits().answer_wait(client, error.map_or(Ok(Reply::ok), Err));
         }
         self.settle(host);
     }

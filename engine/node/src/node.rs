@@ -173,7 +173,7 @@ impl Node {
         self.memory.is_exhausted &= self.config.maxmemory > 0;
         self.member.name = format!("{}:{}", self.config.replica_announce_ip, self.config.announced_port());
         self.persistence.refresh_refusal(&self.config);
-        self.refresh_role();
+        self.roles().refresh_role();
     }
 
     /// Releases the doomed clients, and hands them to the host to close.
@@ -182,7 +182,7 @@ impl Node {
             self.clients().release(slot);
             self.proxies.forget(self.sessions[slot].id);
             if self.sessions[slot].is(State::LINK | State::MASTER | State::REPLICA) {
-                self.release_link(slot);
+                self.roles().release_link(slot);
             }
         }
     }

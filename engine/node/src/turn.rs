@@ -32,7 +32,7 @@ impl Node {
         self.tracking.end_turn(&mut self.sessions, self.config.tracking_table_max_keys);
         self.obey_signal(host);
         self.links.flush(&mut self.sessions, host);
-        self.tend_member(host);
+        self.delegate().tend_member(host);
         self.tend_migrate(host);
         self.tend_cluster(host);
         self.sentry().run_sentinel(host);
@@ -72,7 +72,7 @@ impl Node {
     /// Answers clients in the middle of a long script or a load.
     pub(crate) fn serve_meanwhile(&mut self, host: &mut dyn Host) {
         let frozen = (self.clock.now, self.clock.now_micros);
-        self.commit(host);
+        self.scribe().commit(host);
         host.exchange(self);
         self.serve_clients(host);
         self.reap();
@@ -252,24 +252,7 @@ impl Node {
             }
             self.end_unit_of(slot);
             self.settle(host);
-            self.finish_request(slot, reply, start);
-        }
-    }
-
-    /// Applies CLIENT REPLY to what a request wrote after `start`, and lets the client's pushes follow it.
-    #[inline(always)]
-    pub(crate) fn finish_request(&mut self, slot: Slot, reply: &mut Reply, start: usize) {
-        let session = &mut self.sessions[slot];
-        if session.is(State::MUTED | State::CACHING | State::ASKING) {
-            crate::client::end_one_shot_modes(session, reply, start);
-        }
-        let is_cut_short = reply.is_full();
-        session.move_pushes(reply);
-        let unsent = reply.len() + reply.borrowed_bytes() - session.sent;
-        if is_cut_short {
-            self.sessions.close_overflowing(slot, unsent);
-        } else if unsent >= self.sessions.limits.output_floor {
-            self.sessions.enforce_output_limit(slot, unsent);
+            self.sessions.finish_request(slot, reply, start);
         }
     }
 
@@ -303,6 +286,25 @@ impl Node {
         }
         if !self.keyspace.garbage.is_empty() {
             self.memory.free_garbage(&mut self.keyspace, host);
+        }
+    }
+}
+
+impl Sessions {
+    /// Applies CLIENT REPLY to what a request wrote after `start`, and lets the client's pushes follow it.
+    #[inline(always)]
+    pub(crate) fn finish_request(&mut self, slot: Slot, reply: &mut Reply, start: usize) {
+        let session = &mut self[slot];
+        if session.is(State::MUTED | State::CACHING | State::ASKING) {
+            crate::client::end_one_shot_modes(session, reply, start);
+        }
+        let is_cut_short = reply.is_full();
+        session.move_pushes(reply);
+        let unsent = reply.len() + reply.borrowed_bytes() - session.sent;
+        if is_cut_short {
+            self.close_overflowing(slot, unsent);
+        } else if unsent >= self.limits.output_floor {
+            self.enforce_output_limit(slot, unsent);
         }
     }
 }

@@ -82,14 +82,7 @@ impl Parser {
         let Some(&[b'*', count @ b'1'..=b'9', b'\r', _]) = buffer[self.at..].first_chunk() else { return false };
         let (mut at, mut missing) = (self.at + 4, usize::from(count - b'0'));
         while missing > 0 && limits.max_bulk_bytes >= 100 {
-            let digit = |byte: u8| usize::from(byte - b'0');
-            let (start, length) = match buffer.get(at..at + 4) {
-                Some(&[b'$', ones @ b'0'..=b'9', b'\r', _]) => (at + 4, digit(ones)),
-                Some(&[b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r']) => {
-                    (at + 5, digit(tens) * 10 + digit(ones))
-                }
-                _ => break,
-            };
+            let Some((length, start)) = read_short_length(buffer, at) else { break };
             if start + length + 2 > buffer.len() {
                 break;
             }
@@ -172,15 +165,22 @@ impl Parser {
 /// The number on a line, if it is one, and where the next line starts.
 type Header = (Option<i64>, usize);
 
+/// Reads a line from `$0\r\n` to `$99\r\n`, and says where the next starts, which may be past what has arrived.
+#[inline(always)]
+fn read_short_length(buffer: &[u8], at: usize) -> Option<(usize, usize)> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    match *buffer.get(at..at + 4)? {
+        [b'$', ones @ b'0'..=b'9', b'\r', _] => Some((digit(ones), at + 4)),
+        [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r'] => Some((digit(tens) * 10 + digit(ones), at + 5)),
+        _ => None,
+    }
+}
+
 /// Reads a line such as `$16\r\n`, once all of it has arrived.
 #[inline(always)]
 fn read_header(buffer: &[u8], at: usize, too_long: ProtocolError) -> Result<Option<Header>, ProtocolError> {
-    let digit = |byte: u8| i64::from(byte - b'0');
-    match buffer[at..] {
-        [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => Ok(Some((Some(digit(ones)), at + 4))),
-        [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-            Ok(Some((Some(digit(tens) * 10 + digit(ones)), at + 5)))
-        }
+    match read_short_length(buffer, at) {
+        Some((length, next)) if next <= buffer.len() => Ok(Some((Some(length as i64), next))),
         _ => read_long_header(buffer, at, too_long),
     }
 }

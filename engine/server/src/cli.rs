@@ -2,6 +2,7 @@
 
 use std::{
     ffi::OsString,
+    fmt::Display,
     io::Read,
     os::unix::ffi::OsStringExt,
     path::{Path, PathBuf},
@@ -65,7 +66,7 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
     if let Some(path) = args.next_if(|arg| !is_flag(arg)).map(OsString::from_vec) {
         let (path, name) = (Path::new(&path), path.display().to_string());
         let contents = files::read_settings(path).map_err(|error| match name.starts_with('-') {
-            true => format!("'{name}' is not a --setting; see --help"),
+            true => not_a_setting(&name),
             false => format!("cannot read the config file {name}: {error}"),
         })?;
         startup.read(&name, &contents, &mut files::read_matching)?;
@@ -80,9 +81,7 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
         startup.read("standard input", &contents, &mut files::read_matching)?;
     }
     while let Some(arg) = args.next() {
-        let flag = arg
-            .strip_prefix(b"--")
-            .ok_or_else(|| format!("'{}' is not a --setting; see --help", arg.escape_ascii()))?;
+        let flag = arg.strip_prefix(b"--").ok_or_else(|| not_a_setting(arg.escape_ascii()))?;
         // The name and the value may come as one argument, with a space or an equals sign between them.
         let mut words: Vec<Vec<u8>> = flag.splitn(2, |byte| b" =".contains(byte)).map(<[u8]>::to_vec).collect();
         let is_bare = args.peek().is_none_or(|next| is_flag(next));
@@ -110,6 +109,10 @@ fn sole_path(args: Vec<Vec<u8>>, usage: &str) -> Result<PathBuf, String> {
         Ok([_, path]) if !is_flag(&path) => Ok(OsString::from_vec(path).into()),
         _ => Err(format!("usage: redoubt-server {usage}")),
     }
+}
+
+fn not_a_setting(arg: impl Display) -> String {
+    format!("'{arg}' is not a --setting; see --help")
 }
 
 fn is_flag(arg: &[u8]) -> bool {

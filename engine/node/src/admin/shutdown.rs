@@ -134,11 +134,11 @@ impl Node {
     fn end_shutdown(&mut self, host: &mut dyn Host, cause: &str) {
         (self.stopping, self.proxies.is_parting) = (None, false);
         self.pause.hold(&mut self.sessions, Holds::SHUTDOWN, false);
-        self.abort_switch();
-        self.rejoin_shard(host);
+        self.delegate().abort_switch();
+        self.delegate().rejoin_shard(host);
         for slot in self.sessions.slots() {
             if self.sessions[slot].wait.as_ref().is_some_and(|wait| wait.name() == "shutdown") {
-                self.end_wait(slot, Some(failure(cause)));
+                self.waits().end_wait(slot, Some(failure(cause)));
             }
         }
     }

@@ -127,14 +127,14 @@ impl Node {
     fn adopt_files(&mut self, host: &mut dyn Host, gathered: &mut Gathered) -> Result {
         self.scripting.replace_libraries(host, &gathered.libraries)?;
         if self.member.is_managed {
-            self.lead_next_turn(host)?;
+            self.delegate().lead_next_turn(host)?;
         }
         self.replication.forget_lineage(&mut self.keyspace, &mut self.sessions, host);
-        self.leave_files(host);
+        self.scribe().leave_files(host);
         self.keyspace.adopt(&mut gathered.keyspace);
         self.end_replacement(host);
         let keys = self.keyspace.key_count();
-        self.rewrite_files(host, keys as u64);
+        self.scribe().rewrite_files(host, keys as u64);
         tracing::info!("Took {keys} keys from the files that were sent");
         Ok(())
     }
@@ -146,7 +146,7 @@ impl Node {
         if let Some(spool) = &files.spool {
             spool.check(MAX_QUEUED_BYTES).map_err(|cause| Error::new(format!("ERR no room for the file: {cause}")))?;
             if spool.queued_bytes() <= MAX_QUEUED_BYTES {
-                self.end_wait(slot, None);
+                self.waits().end_wait(slot, None);
             }
             return Ok(());
         }
@@ -156,7 +156,7 @@ impl Node {
             Some(outcome) => {
                 (files.gathered, files.away) = (Some(load.gathered), None);
                 outcome.map_err(|cause| Error::new(format!("BADFILE {cause}"))).and(room)?;
-                self.end_wait(slot, None);
+                self.waits().end_wait(slot, None);
             }
         }
         Ok(())

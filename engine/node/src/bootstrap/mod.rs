@@ -134,7 +134,7 @@ impl Node {
     fn end_bootstrap(&mut self, host: &mut dyn Host, error: Error) {
         let Some(Run { client, stage, .. }) = self.bootstrap.run.take() else { return };
         if let Some(slot) = self.sessions.by_id(client) {
-            self.end_wait(slot, Some(error));
+            self.waits().end_wait(slot, Some(error));
         }
         host.submit(crate::Lane::Intake, Box::new(move || drop(stage)));
     }

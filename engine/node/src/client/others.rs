@@ -153,7 +153,7 @@ fn unblock(node: &mut Node, call: &mut Call) -> Result {
     };
     let slot = node.sessions.by_id(call.args[2].int()? as u64);
     let is_ordinary = |slot: &Slot| node.sessions[*slot].wait.as_ref().is_some_and(|wait| !wait.is_administrative());
-    call.reply.flag(slot.filter(is_ordinary).is_some_and(|slot| node.end_wait(slot, error)));
+    call.reply.flag(slot.filter(is_ordinary).is_some_and(|slot| node.waits().end_wait(slot, error)));
     Ok(())
 }
 

@@ -134,16 +134,18 @@ impl Node {
                 Action::Lease { epoch, issued, members } => {
                     let (grantor, token, promotable) =
                         ("cluster".into(), Lease::token(issued), members.into_iter().collect());
-                    self.grant_lease(epoch_of(epoch), Grant { grantor, needed: 1, token, down_after, promotable })
+                    self.roles()
+                        .grant_lease(epoch_of(epoch), Grant { grantor, needed: 1, token, down_after, promotable })
                         .map(drop)
                 }
                 Action::Elect { term, wait, master, members, is_forced } => {
                     let ballot =
                         Ballot { term, down_after, wait, master, promotable: members.clone(), members, is_forced };
-                    self.start_election(ballot, None)
+                    self.delegate()
+                        .start_election(ballot, None)
                         .inspect_err(|_| self.cluster.state.handle_outcome(term, Outcome::Over))
                 }
-                Action::Follow { epoch, master } => self.follow(host, epoch_of(epoch), &master),
+                Action::Follow { epoch, master } => self.delegate().follow(host, epoch_of(epoch), &master),
                 Action::SwitchTo(name) => self.shard().start_switch(Some(name), None, None),
                 action => {
                     self.bus().use_bus(action);

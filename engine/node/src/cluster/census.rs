@@ -85,7 +85,7 @@ impl Node {
         if census.step(&self.keyspace) {
             let mut answer = Reply::new(self.sessions[client].output.protocol);
             census.reply(&self.keyspace, &mut answer);
-            self.answer_wait(client, Ok(|reply: &mut Reply| reply.raw(answer.bytes())));
+            self.waits().answer_wait(client, Ok(|reply: &mut Reply| reply.raw(answer.bytes())));
         } else {
             self.cluster.censuses.push(census);
         }

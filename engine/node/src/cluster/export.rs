@@ -198,7 +198,7 @@ impl Exporter<'_> {
     fn tell_replicas(&mut self, claims: &Claims) -> u64 {
         self.journal.forward(0, "CLUSTER", &[b"IMPORT", b"CLAIM", claims.to_string().as_bytes()]);
         self.journal.end_unit(false);
-        self.replication.wants_acks |= !self.replication.feeds.is_empty();
+        self.replication.ask_for_acks();
         self.journal.replicas.offset()
     }
 
@@ -265,13 +265,13 @@ impl Node {
         let holds_reads =
             any(&|stage| matches!(stage, Stage::Deciding(_, _, until) | Stage::Telling(until) if now < *until));
         // The mark keeps a replica from taking over, so it is not set for a handover that goes as it should.
-        let is_heir_away = !self.cluster.heirs_have(&self.replication, 0, |_| true);
-        let needs_mark = any(&|stage| matches!(stage, Stage::Deciding(_, _, until) if is_heir_away || now >= *until));
+        let is_heir_away = || !self.cluster.heirs_have(&self.replication, 0, |_| true);
+        let needs_mark = any(&|stage| matches!(stage, Stage::Deciding(_, _, until) if is_heir_away() || now >= *until));
         self.cluster.state.set_deciding(needs_mark && self.cluster.state.is_authority());
         self.pause.hold(&mut self.sessions, Holds::EXPORT, holds_writes);
         self.pause.hold(&mut self.sessions, Holds::HANDOVER, holds_reads);
         self.cluster.state.facts.targets = exports.iter().map(|export| export.shard).collect();
         self.cluster.migrations.exports = exports;
-        self.refresh_listeners();
+        self.audience().refresh_listeners();
     }
 }

@@ -1,7 +1,7 @@
 //! Keeping the copies that could lead a shard in step with a move of its slots.
 //!
-//! A decision to hand slots over must not be known anywhere while a copy that lacks it can be elected. A lone replica is the only heir,
-//! so it tells everyone. One of several keeps quiet until the master does, or until it leads itself.
+//! A decision to hand slots over must not be known anywhere while a copy that lacks it can be elected. A lone
+//! replica is the only heir, so it tells everyone. One of several keeps quiet until the master does, or until it leads.
 
 use redoubt_cluster::Claims;
 use redoubt_replication::Epoch;

@@ -68,7 +68,7 @@ pub fn import(node: &mut Node, call: &mut Call) -> Result {
                 .map(|_| node.journal.aof.offset());
             return node.with_import(call, |node, call, import| {
                 import.awaited = Some(Awaited::Copies(node.journal.replicas.offset(), logged));
-                node.replication.wants_acks |= !node.replication.feeds.is_empty();
+                node.replication.ask_for_acks();
                 node.clients().wait_until(call, None, |_, _, reply| reply.error("ERR the wait was interrupted"));
                 Ok(())
             });
@@ -215,7 +215,7 @@ impl Node {
                 waiting.filter(|_| !goes_on || import.awaited.is_some_and(|awaited| self.has_come(import, awaited)))
             {
                 let refusal = import.job.fault.as_ref().map(|fault| Error::new(error_text(fault)));
-                self.answer_wait(client, refusal.map_or(Ok(Reply::ok), Err));
+                self.waits().answer_wait(client, refusal.map_or(Ok(Reply::ok), Err));
                 (import.awaited, import.job.updated) = (None, self.clock.steady_millis());
             }
             if !goes_on {

@@ -201,8 +201,8 @@ impl Node {
         if upstream != self.cluster.followed {
             self.cluster.followed.clone_from(&upstream);
             match upstream {
-                Some((ip, port)) => self.become_replica(host, ip, port),
-                None => self.become_master(host),
+                Some((ip, port)) => self.roles().become_replica(host, ip, port),
+                None => self.roles().become_master(host),
             }
         }
     }

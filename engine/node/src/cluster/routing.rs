@@ -114,7 +114,10 @@ impl Node {
             let Some((command, key)) = session.wait.as_ref().and_then(|wait| wait.first_key()) else { continue };
             match self.router().route_keys(session, command, command.spec.flags, slot_of(key), &[key]) {
                 Route::Here | Route::Ask(_) | Route::TryAgain => {}
-                route => _ = self.end_wait(client, Some(self.refusal(slot_of(key), &route))),
+                route => {
+                    let refusal = self.refusal(slot_of(key), &route);
+                    self.waits().end_wait(client, Some(refusal));
+                }
             }
         }
     }

@@ -124,7 +124,7 @@ pub fn change(node: &mut Node, call: &mut Call, changes: &[(Known, &[u8], &[u8])
     if call.origin == Origin::Client
         && !node.is_occupied()
         && earlier.appendonly != node.config.appendonly
-        && let Err(cause) = node.follow_appendonly(call.host)
+        && let Err(cause) = node.scribe().follow_appendonly(call.host)
     {
         let attempted = std::mem::replace(&mut node.config, earlier);
         let _ = call.host.reconfigure(&attempted, &mut node.config);

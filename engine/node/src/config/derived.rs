@@ -45,6 +45,11 @@ impl Config {
         self.dir.join(name)
     }
 
+    /// Whether the data is written to files unasked.
+    pub fn keeps_files(&self) -> bool {
+        self.appendonly || !self.save.is_empty()
+    }
+
     pub(crate) fn command_settings(&self) -> Settings {
         let packed = |entries, value_bytes| PackLimits { entries, value_bytes };
         Settings {

@@ -12,12 +12,15 @@ use std::{
 
 pub use addresses::Addresses;
 pub use login::{Greeting, Login, proof};
+use redoubt_base::Millis;
 use redoubt_resp::{Frame, FrameError};
 
 use crate::prelude::*;
 
 /// The most that a server may send without finishing a reply, in bytes.
 const MAX_REPLY_BYTES: usize = 16 << 20;
+/// How long an address may leave a dial unanswered while there is another to try. TCP repeats its call after a second.
+const DIAL_MILLIS: Millis = 1500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Owner {
@@ -54,6 +57,8 @@ struct Link {
     target: Target,
     /// The connection, and where it goes.
     slot: Option<(Slot, IpAddr)>,
+    /// When that was dialled, on the steady clock.
+    dialled: Millis,
     greeting: Greeting,
     tried: Vec<IpAddr>,
     failure: Option<String>,
@@ -79,7 +84,8 @@ impl Links {
     pub fn open(&mut self, owner: Owner, target: Target) -> LinkId {
         self.last_id += 1;
         let (id, greeting, tried, queued) = (LinkId(self.last_id), Greeting::Connecting, Vec::new(), Reply::default());
-        self.links.insert(id, Link { owner, target, slot: None, greeting, tried, failure: None, is_new: true, queued });
+        let link = Link { owner, target, slot: None, dialled: 0, greeting, tried, failure: None, is_new: true, queued };
+        self.links.insert(id, link);
         self.due.push(id);
         id
     }
@@ -158,6 +164,18 @@ impl Links {
         self.abandoned.drain(..).for_each(|slot| sessions.doom(slot));
     }
 
+    /// Fails the dials that have had no answer in time and have another address to try. A pod's old one answers nothing.
+    pub fn time_out_dials(&self, sessions: &mut Sessions) {
+        for link in self.links.values().filter(|link| link.greeting == Greeting::Connecting) {
+            if let Some((slot, _)) = link.slot
+                && sessions.now - link.dialled >= DIAL_MILLIS
+                && self.addresses.candidates(&link.target).any(|address| !link.tried.contains(&address))
+            {
+                sessions.fail(slot, &"it did not answer");
+            }
+        }
+    }
+
     /// Takes in what has arrived on a link's connection.
     pub fn receive(&mut self, sessions: &mut Sessions, host: &mut dyn Host, slot: Slot) {
         if let Some(&id) = self.by_slot.get(&slot)
@@ -213,7 +231,7 @@ impl Links {
             }
         } else if let Some(address) = self.addresses.candidates(&link.target).find(|next| !link.tried.contains(next)) {
             let slot = sessions.dial(SocketAddr::new(address, link.target.port));
-            (link.slot, link.greeting) = (Some((slot, address)), Greeting::Connecting);
+            (link.slot, link.dialled, link.greeting) = (Some((slot, address)), sessions.now, Greeting::Connecting);
             link.tried.push(address);
             self.by_slot.insert(slot, id);
         } else if !self.addresses.is_pending(&link.target.host) || link.failure.is_some() {

@@ -9,7 +9,7 @@ use crate::{
     links::{Event, LinkId, Owner, outcome},
     prelude::*,
     replication::Replication,
-    views::Shard,
+    views::{Delegate, Shard},
 };
 
 /// In milliseconds: the bounds on the time between beats, which is an eighth of the lease.
@@ -81,12 +81,12 @@ impl Member {
 }
 
 /// The master's side.
-impl Node {
+impl Delegate<'_> {
     pub(super) fn answer_join(&mut self, call: &mut Call, name: String) -> Result {
         let epoch = self.member.record.epoch;
-        self.member.require_leading(&self.replication, epoch)?;
+        self.member.require_leading(self.replication, epoch)?;
         // A leave comes on the link for beats, which may be older than this connection.
-        self.renew_lease(|lease, now| lease.beat(&name, 0, 0, now));
+        self.roles().renew_lease(|lease, now| lease.beat(&name, 0, 0, now));
         let session = &mut self.sessions[call.client];
         if let (Some((host, _)), Ok(address)) = (redoubt_replication::split_name(&name), session.peer.ip().parse()) {
             self.links.suggest(host, address);
@@ -99,7 +99,7 @@ impl Node {
 
     pub(super) fn answer_beat(&mut self, call: &mut Call, name: &str, token: u64) {
         let (reply, connection) = (&mut *call.reply, self.sessions[call.client].id);
-        self.renew_lease(|lease, now| lease.beat(name, connection, token, now));
+        self.roles().renew_lease(|lease, now| lease.beat(name, connection, token, now));
         reply.array(3);
         reply.int(Lease::token(self.clock.steady_millis()) as i64);
         reply.int(self.member.lease.down_after());
@@ -108,7 +108,7 @@ impl Node {
 }
 
 /// The replica's side.
-impl Node {
+impl Delegate<'_> {
     /// Says whether to go on to PSYNC. If not, the role has changed.
     pub(crate) fn take_join_reply(
         &mut self,
@@ -175,7 +175,7 @@ impl Node {
         {
             upstream.has_caught_up = true;
             if !std::mem::replace(&mut self.member.is_warm, true) {
-                self.refresh_role();
+                self.roles().refresh_role();
             }
         }
     }
@@ -207,7 +207,7 @@ impl Node {
     pub(crate) fn rejoin_shard(&mut self, host: &mut dyn Host) {
         if self.member.beat.is_leaving {
             self.shard().stop_beating();
-            self.break_link(host, "it is joining again");
+            self.roles().break_link(host, "it is joining again");
         }
     }
 }

@@ -6,7 +6,7 @@ use redoubt_base::Millis;
 use redoubt_replication::{Ballot, Epoch, Grant, Lease, MAX_MEMBERS, MAX_NAME_BYTES, ReplId, split_name};
 
 use super::identity;
-use crate::prelude::*;
+use crate::{prelude::*, views::Roles};
 
 /// The longest lease or wait, in milliseconds.
 const MAX_MILLIS: Millis = 24 * 3600 * 1000;
@@ -128,14 +128,14 @@ fn lease(node: &mut Node, call: &mut Call) -> Result {
         down_after: args[6].int_in(1..=MAX_MILLIS)?,
         promotable: names(&args[7..])?,
     };
-    call.reply.int(node.grant_lease(epoch(args[4])?, grant)? as i64);
+    call.reply.int(node.roles().grant_lease(epoch(args[4])?, grant)? as i64);
     Ok(())
 }
 
-impl Node {
+impl Roles<'_> {
     /// Returns the token for the next grant.
     pub(crate) fn grant_lease(&mut self, epoch: Epoch, grant: Grant) -> Result<u64> {
-        self.member.require_leading(&self.replication, epoch)?;
+        self.member.require_leading(self.replication, epoch)?;
         self.renew_lease(|lease, now| lease.grant(grant, now));
         Ok(Lease::token(self.clock.steady_millis()))
     }
@@ -162,7 +162,8 @@ fn elect(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::SYNTAX);
     }
     require_managed(node)?;
-    node.start_election(ballot, Some(node.sessions[call.client].id))?;
+    let caller = node.sessions[call.client].id;
+    node.delegate().start_election(ballot, Some(caller))?;
     node.clients().wait_until(call, None, |_, _, reply| reply.null_array());
     Ok(())
 }
@@ -185,13 +186,13 @@ fn switch(node: &mut Node, call: &mut Call) -> Result {
 
 fn follow(node: &mut Node, call: &mut Call) -> Result {
     require_managed(node)?;
-    node.follow(call.host, epoch(call.args[2])?, &name(call.args[3])?)?;
+    node.delegate().follow(call.host, epoch(call.args[2])?, &name(call.args[3])?)?;
     status(node, call)
 }
 
 fn fence(node: &mut Node, call: &mut Call) -> Result {
     require_managed(node)?;
-    node.fence(call.host, call.args[2].int_in(1..=MAX_TERM)? as u64)?;
+    node.delegate().fence(call.host, call.args[2].int_in(1..=MAX_TERM)? as u64)?;
     status(node, call)
 }
 
@@ -199,11 +200,11 @@ fn lead(node: &mut Node, call: &mut Call) -> Result {
     require_managed(node)?;
     let epoch = epoch(call.args[2])?;
     match &call.args[3..] {
-        [] => node.take_office(call.host, epoch)?,
+        [] => node.delegate().take_office(call.host, epoch)?,
         [replid, offset, down_after, rest @ ..] if rest.first().is_none_or(|word| word.is("promotable")) => {
             let from = (ReplId::parse(replid).ok_or(Error::SYNTAX)?, offset.count()? as u64);
             let lease = Lease::inherited(rest.get(1..).map(names).transpose()?, down_after.int_in(0..=MAX_MILLIS)?);
-            node.take_turn(call.host, epoch, from, lease)?;
+            node.delegate().take_turn(call.host, epoch, from, lease)?;
         }
         _ => return Err(Error::SYNTAX),
     }
@@ -219,18 +220,18 @@ fn hold(node: &mut Node, call: &mut Call) -> Result {
 
 fn join(node: &mut Node, call: &mut Call) -> Result {
     require_managed(node)?;
-    node.answer_join(call, name(call.args[2])?)
+    node.delegate().answer_join(call, name(call.args[2])?)
 }
 
 fn beat(node: &mut Node, call: &mut Call) -> Result {
     node.member.require_leading(&node.replication, epoch(call.args[3])?)?;
-    node.answer_beat(call, &name(call.args[2])?, call.args[4].count()? as u64);
+    node.delegate().answer_beat(call, &name(call.args[2])?, call.args[4].count()? as u64);
     Ok(())
 }
 
 fn leave(node: &mut Node, call: &mut Call) -> Result {
     node.member.require_leading(&node.replication, epoch(call.args[3])?)?;
     let (name, connection) = (name(call.args[2])?, node.sessions[call.client].id);
-    node.renew_lease(|lease, _| lease.excuse(&name, connection));
+    node.roles().renew_lease(|lease, _| lease.excuse(&name, connection));
     call.ok()
 }

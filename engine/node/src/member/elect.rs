@@ -8,6 +8,7 @@ use super::status_of;
 use crate::{
     links::{Event, LinkId, Owner},
     prelude::*,
+    views::Delegate,
 };
 
 pub struct Running {
@@ -26,7 +27,7 @@ impl Running {
     }
 }
 
-impl Node {
+impl Delegate<'_> {
     /// An election for a later term replaces one that is under way.
     pub(crate) fn start_election(&mut self, ballot: Ballot, caller: Option<u64>) -> Result {
         if let Some(running) =
@@ -89,7 +90,7 @@ impl Node {
             Request::Lead(epoch) => self.take_office(host, epoch),
             Request::Follow(epoch, master) => self.follow(host, epoch, &master),
         };
-        outcome.map(|()| self.member_status()).map_err(|error| error.to_string())
+        outcome.map(|()| self.witness().status()).map_err(|error| error.to_string())
     }
 
     fn report_election(&mut self, term: u64, caller: Option<u64>, outcome: Result<(String, Epoch), Failure>) {
@@ -118,7 +119,7 @@ impl Node {
         if let Some(slot) =
             slot.filter(|slot| self.sessions[*slot].wait.as_ref().is_some_and(|wait| wait.is_administrative()))
         {
-            self.answer_wait(
+            self.waits().answer_wait(
                 slot,
                 outcome.map(|(master, epoch)| move |reply: &mut Reply| reply.bulks([master, epoch.to_string()])),
             );

@@ -5,19 +5,19 @@ use std::collections::BTreeSet;
 
 use redoubt_replication::Record;
 
-use crate::prelude::*;
+use crate::{prelude::*, views::Registrar};
 
 /// Members whose links have ended, and the offset that the stream had by then.
 pub type Parted = (BTreeSet<String>, u64);
 
-impl Node {
+impl Registrar<'_> {
     /// Comes before the member is sent anything. A disk that fails must not stop replication too, so that is only logged.
     /// It is recorded with the AOF off too, since that can be turned on while the feed lasts.
     pub(crate) fn record_feed(&mut self, host: &mut dyn Host, name: &str) {
         let mut record = self.member.record.clone();
         record.fed.insert(name.into());
         self.member.parted = None;
-        let _ = self.registrar().store(host, record);
+        let _ = self.store(host, record);
     }
 
     /// Forgets those that have left, once the disk has all that they were sent.
@@ -33,10 +33,10 @@ impl Node {
             member.parted = (!names.is_empty()).then(|| (names, self.journal.replicas.offset()));
             return;
         };
-        if !self.config.appendonly || self.persistence.synced_stream_offset(&self.config) >= *offset {
+        if !self.config.appendonly || self.persistence.synced_stream_offset(self.config) >= *offset {
             let record = Record { fed: &member.record.fed - names, ..member.record.clone() };
             member.parted = None;
-            let _ = self.registrar().store(host, record);
+            let _ = self.store(host, record);
         }
     }
 }

@@ -26,7 +26,7 @@ use crate::{
     pubsub::Reach,
     replication::Replication,
     subscriptions::Kind,
-    views::Shard,
+    views::{Delegate, Roles, Shard, Witness},
 };
 
 /// How long writes wait for a lease or an election before they are refused, in milliseconds.
@@ -152,8 +152,14 @@ impl Member {
 
 impl Node {
     pub fn member_status(&self) -> Status {
+        self.witness().status()
+    }
+}
+
+impl Witness<'_> {
+    fn status(&self) -> Status {
         let (member, position, now) =
-            (&self.member, self.replication.position(&self.journal).unwrap_or_default(), self.clock.steady_millis());
+            (&self.member, self.replication.position(self.journal).unwrap_or_default(), self.clock.steady_millis());
         let is_hollow = self.persistence.hollow == Some(Hollow::FilesHaveData);
         Status {
             name: member.name.clone(),
@@ -163,11 +169,11 @@ impl Node {
             epoch: member.record.epoch,
             master: member.record.master.clone().unwrap_or_default(),
             promised: member.record.promised,
-            is_writable: self.member.is_writable(&self.clock, &self.replication),
-            link: self.member.link_state(&self.clock, &self.replication),
+            is_writable: self.member.is_writable(self.clock, self.replication),
+            link: self.member.link_state(self.clock, self.replication),
             is_synced: self.is_synced(),
             is_warm: member.is_warm,
-            is_durable: self.persistence.is_logged(&self.config) && self.config.appendonly,
+            is_durable: self.persistence.is_logged(self.config) && self.config.appendonly,
             is_loading: self.persistence.loading.is_some() || is_hollow,
             is_hollow,
             is_stopping: self.stopping.is_some(),
@@ -177,7 +183,7 @@ impl Node {
             keys: self.keyspace.key_count() as u64,
             priority: self.config.replica_priority,
             led: member.led.map(|(epoch, _)| epoch),
-            quiet_millis: now - member.beat.renewed.unwrap_or(self.started),
+            quiet_millis: now - member.beat.renewed.unwrap_or(*self.started),
             fed: member.record.fed.iter().cloned().collect(),
         }
     }
@@ -186,15 +192,17 @@ impl Node {
         let has_caught_up = self.replication.upstream.as_ref().is_some_and(|upstream| upstream.has_caught_up);
         self.replication.is_master()
             || (has_caught_up
-                && self.member.link_state(&self.clock, &self.replication) == LinkState::Up
-                && self.persistence.is_logged(&self.config))
+                && self.member.link_state(self.clock, self.replication) == LinkState::Up
+                && self.persistence.is_logged(self.config))
     }
+}
 
+impl Roles<'_> {
     /// Lets writes in, holds them or refuses them, as the lease says now.
     pub(crate) fn follow_lease(&mut self) {
         let (now, is_replica) = (self.clock.steady_millis(), self.replication.role() == Role::Replica);
         let writes = match self.member.writes {
-            _ if is_replica || self.member.is_writable(&self.clock, &self.replication) => Writes::Allowed,
+            _ if is_replica || self.member.is_writable(self.clock, self.replication) => Writes::Allowed,
             Writes::Allowed if self.member.is_warm => Writes::Held(now + GRACE_MILLIS),
             Writes::Held(until) if now < until => Writes::Held(until),
             _ => Writes::Refused,
@@ -208,7 +216,7 @@ impl Node {
             );
         }
         self.member.writes = writes;
-        self.pause.hold(&mut self.sessions, Holds::LEASE, matches!(writes, Writes::Held(_)));
+        self.pause.hold(self.sessions, Holds::LEASE, matches!(writes, Writes::Held(_)));
         self.refresh_role();
     }
 
@@ -217,7 +225,9 @@ impl Node {
         self.member.lease_until = self.member.lease.until(&self.member.name);
         self.follow_lease();
     }
+}
 
+impl Delegate<'_> {
     #[inline]
     pub(crate) fn tend_member(&mut self, host: &mut dyn Host) {
         if !self.member.is_managed {
@@ -226,16 +236,16 @@ impl Node {
         self.tend_beat(host);
         self.tend_election(host);
         self.tend_switch(host);
-        self.follow_lease();
+        self.roles().follow_lease();
         let state = (
             self.replication.role(),
             self.member.record.epoch,
-            self.is_synced(),
-            self.member.is_writable(&self.clock, &self.replication),
+            self.witness().is_synced(),
+            self.member.is_writable(self.clock, self.replication),
         );
         if self.member.announced.replace(state) != Some(state) {
             let message = format!("{} {}", state.0.name(), state.1);
-            self.pubsub.publish(&mut self.sessions, Reach::ClientsOnly, Kind::Channel, CHANNEL, message.as_bytes());
+            self.pubsub.publish(self.sessions, Reach::ClientsOnly, Kind::Channel, CHANNEL, message.as_bytes());
         }
     }
 }

@@ -6,7 +6,12 @@ use redoubt_replication::{Epoch, Lease, Position, Record, Role, split_name};
 
 use super::Writes;
 use crate::{
-    config::Config, member::Member, persistence::about, prelude::*, replication::Replication, views::Registrar,
+    config::Config,
+    member::Member,
+    persistence::about,
+    prelude::*,
+    replication::Replication,
+    views::{Delegate, Registrar},
 };
 
 const FILE_NAME: &str = "member.state";
@@ -68,7 +73,7 @@ impl Registrar<'_> {
     }
 }
 
-impl Node {
+impl Delegate<'_> {
     /// Takes up the recorded role once the data is loaded. Says whether this server is a member.
     pub(crate) fn start_member(&mut self, host: &mut dyn Host) -> Result<bool, String> {
         let record = self.member.record.clone();
@@ -78,43 +83,22 @@ impl Node {
             }
             return Ok(false);
         }
-        let stored = self.replication.position(&self.journal).unwrap_or_default();
+        let stored = self.replication.position(self.journal).unwrap_or_default();
         // What it wrote alone is newer than any other copy, whatever became of its position.
         let is_unplaced = record.is_alone && self.keyspace.key_count() > 0;
         let position = if is_unplaced { Position { epoch: record.epoch, ..Position::default() } } else { stored };
-        self.replication.set_position(&mut self.journal, &self.keyspace, position);
+        self.replication.set_position(self.journal, self.keyspace, position);
         (self.member.is_managed, self.member.writes) = (true, Writes::Refused);
         let master = record.master.as_deref().filter(|name| *name != self.member.name);
         match master.filter(|_| record.promised <= record.epoch.term).and_then(split_name) {
-            Some((name, port)) => self.become_replica(host, name.into(), port),
+            Some((name, port)) => self.roles().become_replica(host, name.into(), port),
             None => {
                 tracing::info!("Fenced until the failover authority has compared the copies");
-                self.become_fenced(host);
+                self.roles().become_fenced(host);
             }
         }
-        self.follow_lease();
+        self.roles().follow_lease();
         Ok(true)
-    }
-
-    /// Starts or stops being a member, as the setting now says.
-    pub(crate) fn follow_failover_managed(&mut self, host: &mut dyn Host) -> Result {
-        if self.config.failover_managed == self.member.is_managed {
-            return Ok(());
-        }
-        if !self.replication.is_master() || self.is_occupied() || self.member.is_switching() {
-            return Err(Error::fixed("it can change only on a master that is serving"));
-        }
-        if self.member.is_managed {
-            self.registrar().store_alone(host)?;
-            self.member.is_managed = false;
-            self.end_election();
-            self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
-            self.follow_lease();
-            return Ok(());
-        }
-        let record = &self.member.record;
-        let epoch = record.epoch.max(self.replication.history.epoch).max(Epoch::of_term(record.promised)).next_turn();
-        self.lead(host, epoch, Lease::inherited(Some(BTreeSet::new()), 0))
     }
 
     pub(crate) fn fence(&mut self, host: &mut dyn Host, term: u64) -> Result {
@@ -138,10 +122,10 @@ impl Node {
     }
 
     pub(super) fn step_aside(&mut self, host: &mut dyn Host) {
-        self.member.leased_offset(&self.clock, &self.journal, &self.replication);
+        self.member.leased_offset(self.clock, self.journal, self.replication);
         self.shard().stop_beating();
-        self.become_fenced(host);
-        self.follow_lease();
+        self.roles().become_fenced(host);
+        self.roles().follow_lease();
     }
 
     /// For the winner of an election.
@@ -166,16 +150,16 @@ impl Node {
         tracing::info!("MASTER MODE enabled, for epoch {epoch}");
         self.shard().stop_beating();
         if self.replication.backlog.is_none() {
-            self.start_backlog(host);
+            self.roles().start_backlog(host);
         }
         let member = &mut self.member;
         (member.is_managed, member.is_warm, member.has_masters_clients) = (true, true, true);
         (member.led, member.writes) = (Some((epoch, self.journal.replicas.offset())), Writes::Allowed);
         member.led_since = self.clock.steady_millis();
         self.replication.history.epoch = epoch;
-        self.become_master(host);
-        self.pause.hold(&mut self.sessions, crate::pause::Holds::LEASE, false);
-        self.renew_lease(|old, _| *old = lease);
+        self.roles().become_master(host);
+        self.pause.hold(self.sessions, crate::pause::Holds::LEASE, false);
+        self.roles().renew_lease(|old, _| *old = lease);
         Ok(())
     }
 
@@ -198,16 +182,39 @@ impl Node {
         if !is_same {
             self.cancel_switch("another master has taken over");
         }
-        let leased_offset = self.member.leased_offset(&self.clock, &self.journal, &self.replication);
+        let leased_offset = self.member.leased_offset(self.clock, self.journal, self.replication);
         if std::mem::take(&mut self.member.has_masters_clients) {
-            dismiss_clients(&mut self.sessions, &self.config, leased_offset);
+            dismiss_clients(self.sessions, self.config, leased_offset);
         }
         self.shard().stop_beating();
-        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
-        self.become_replica(host, name.into(), port);
+        self.replication.drop_feeds(self.keyspace, self.sessions, host);
+        self.roles().become_replica(host, name.into(), port);
         self.member.leased_offset = 0;
-        self.follow_lease();
+        self.roles().follow_lease();
         Ok(())
+    }
+}
+
+impl Node {
+    /// Starts or stops being a member, as the setting now says.
+    pub(crate) fn follow_failover_managed(&mut self, host: &mut dyn Host) -> Result {
+        if self.config.failover_managed == self.member.is_managed {
+            return Ok(());
+        }
+        if !self.replication.is_master() || self.is_occupied() || self.member.is_switching() {
+            return Err(Error::fixed("it can change only on a master that is serving"));
+        }
+        if self.member.is_managed {
+            self.registrar().store_alone(host)?;
+            self.member.is_managed = false;
+            self.delegate().end_election();
+            self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
+            self.roles().follow_lease();
+            return Ok(());
+        }
+        let record = &self.member.record;
+        let epoch = record.epoch.max(self.replication.history.epoch).max(Epoch::of_term(record.promised)).next_turn();
+        self.delegate().lead(host, epoch, Lease::inherited(Some(BTreeSet::new()), 0))
     }
 }
 

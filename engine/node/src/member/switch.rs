@@ -10,7 +10,7 @@ use crate::{
     links::{Event, LinkId, Owner},
     pause::Holds,
     prelude::*,
-    views::Shard,
+    views::{Delegate, Shard},
 };
 
 /// In milliseconds: the default for the whole, how long a fit replica waits for a fitter one's answer, how long the
@@ -103,7 +103,7 @@ impl Shard<'_> {
     }
 }
 
-impl Node {
+impl Delegate<'_> {
     pub(super) fn tend_switch(&mut self, host: &mut dyn Host) {
         let Some(mut switch) = self.member.switch.take() else { return };
         while let Some((link, event)) = self.links.poll(Owner::Switch) {
@@ -130,7 +130,7 @@ impl Node {
             Stage::Choosing(patience) if has_all_answers || now >= patience || is_late => {
                 match switch.fittest(self.member.record.epoch, self.member.lease.promotable()) {
                     Some(chosen) => {
-                        self.pause.hold(&mut self.sessions, Holds::SWITCH, true);
+                        self.pause.hold(self.sessions, Holds::SWITCH, true);
                         (switch.stage, self.replication.wants_acks) = (Stage::CatchingUp(chosen), true);
                     }
                     None if has_all_answers || is_late => return Err(no_replica(switch.wanted.as_deref())),
@@ -140,10 +140,8 @@ impl Node {
             Stage::Choosing(_) => {}
             Stage::CatchingUp(chosen) => {
                 let replica = &switch.replicas[chosen];
-                let is_its = |member: &(String, Epoch)| member.0 == replica.name;
                 let mut feeds = self.replication.feeds.iter().filter(|feed| feed.is_online());
-                match feeds.rfind(|feed| feed.offer.member.as_ref().is_some_and(is_its)).filter(|_| !replica.is_closed)
-                {
+                match feeds.rfind(|feed| feed.is_member(&replica.name)).filter(|_| !replica.is_closed) {
                     Some(feed) if feed.acked == offset => self.hand_over(host, switch, chosen)?,
                     Some(_) if !is_late => {}
                     _ => return Err(Error::new(format!("NOREPLICAS {} did not catch up", replica.name))),
@@ -167,7 +165,7 @@ impl Node {
 
     fn hand_over(&mut self, host: &mut dyn Host, switch: &mut Switch, chosen: usize) -> Result {
         let (successor, position) =
-            (&mut switch.replicas[chosen], self.replication.position(&self.journal).unwrap_or_default());
+            (&mut switch.replicas[chosen], self.replication.position(self.journal).unwrap_or_default());
         self.yield_turn(host, &successor.name)?;
         let (mut words, lease) = (words_of(Request::Lead(self.member.record.epoch)), &self.member.lease);
         words.extend([position.replid.to_string(), position.offset.to_string(), lease.down_after().to_string()]);
@@ -197,7 +195,7 @@ impl Node {
         } else {
             self.lead_next_turn(host)?;
         }
-        self.pause.hold(&mut self.sessions, Holds::SWITCH, false);
+        self.pause.hold(self.sessions, Holds::SWITCH, false);
         let (epoch, master) = (self.member.record.epoch, self.member.record.master.clone().unwrap_or_default());
         for replica in switch.replicas.iter_mut().filter(|replica| replica.name != master) {
             self.links.call(replica.link, &words_of(Request::Follow(epoch, master.clone())));
@@ -212,7 +210,7 @@ impl Node {
 
     fn end_switch(&mut self, switch: Switch, failure: Option<Error>) {
         switch.replicas.iter().for_each(|replica| self.links.close(replica.link));
-        self.pause.hold(&mut self.sessions, Holds::SWITCH, false);
+        self.pause.hold(self.sessions, Holds::SWITCH, false);
         if let Some(error) = failure {
             tracing::warn!("The switchover failed: {error}");
             self.answer_with_master(switch.caller, Err(error));
@@ -237,9 +235,9 @@ impl Node {
 }
 
 /// The successor's side.
-impl Node {
+impl Delegate<'_> {
     pub(super) fn take_turn(&mut self, host: &mut dyn Host, epoch: Epoch, from: (ReplId, u64), lease: Lease) -> Result {
-        let (record, position) = (&self.member.record, self.replication.position(&self.journal).unwrap_or_default());
+        let (record, position) = (&self.member.record, self.replication.position(self.journal).unwrap_or_default());
         if self.replication.role() != Role::Replica || epoch != record.epoch.next_turn() || epoch.term < record.promised
         {
             return Err(stale(record.promised));

@@ -18,7 +18,7 @@ use super::{
     appender::Appender,
     dump::{Destination, Dump, Plan},
 };
-use crate::{Lane, clock::Clock, config::Config, persistence::Persistence, prelude::*};
+use crate::{Lane, clock::Clock, config::Config, persistence::Persistence, prelude::*, views::Scribe};
 
 type Outcome = std::result::Result<(), String>;
 
@@ -70,10 +70,10 @@ impl Aof {
     }
 }
 
-impl Node {
+impl Scribe<'_> {
     /// Starts logging to the end of the files that were loaded, which take `total_bytes`.
     pub(super) fn resume_aof(&mut self, host: &mut dyn Host, mut manifest: Manifest, total_bytes: u64) -> Outcome {
-        let files = Files::of(&self.config);
+        let files = Files::of(self.config);
         let (file, path);
         if let Some(last) = manifest.increments.last() {
             path = files.path(last);
@@ -97,8 +97,8 @@ impl Node {
         self.journal.aof.restart(appender.is_some());
         self.persistence.aof.noted = None;
         (self.persistence.aof.appender, self.persistence.aof.syncs_when_asked) = (appender, None);
-        self.refresh_listeners();
-        self.persistence.refresh_refusal(&self.config);
+        self.audience().refresh_listeners();
+        self.persistence.refresh_refusal(self.config);
     }
 
     #[inline]
@@ -127,7 +127,7 @@ impl Node {
 
     pub(super) fn close_aof(&mut self, host: &mut dyn Host) {
         self.commit(host);
-        self.persistence.cancel_rewrite(&mut self.keyspace, host);
+        self.persistence.cancel_rewrite(self.keyspace, host);
         if let Some(Err(cause)) = self.persistence.aof.appender.as_mut().map(|appender| appender.flush(host)) {
             tracing::warn!("The AOF is turned off without its last writes: {cause}");
         }
@@ -156,14 +156,14 @@ impl Node {
         let started = self.prepare_rewrite(host).map(|rewrite| self.persistence.aof.rewrite = Some(rewrite));
         match &started {
             Ok(()) => tracing::info!("Background append only file rewriting started"),
-            Err(cause) => self.persistence.note_failed_rewrite(&self.clock, cause),
+            Err(cause) => self.persistence.note_failed_rewrite(self.clock, cause),
         }
         started
     }
 
     fn prepare_rewrite(&mut self, host: &mut dyn Host) -> std::result::Result<Rewrite, String> {
         self.commit(host);
-        let (files, is_rdb, disk) = (Files::of(&self.config), self.config.aof_use_rdb_preamble, host.disk());
+        let (files, is_rdb, disk) = (Files::of(self.config), self.config.aof_use_rdb_preamble, host.disk());
         // A cancelled rewrite may yet delete files under the names that this one is about to take.
         host.wait_for(Lane::Rewrite);
         disk.create_folder(&files.folder).map_err(about(&files.folder))?;
@@ -215,12 +215,12 @@ impl Node {
     /// Returns how it ended, if it did.
     fn step_rewrite(&mut self, host: &mut dyn Host, key_delay_micros: u32) -> Option<Outcome> {
         let (aof, now) = (&mut self.persistence.aof, self.clock.steady_millis());
-        let dumped = aof.rewrite.as_mut()?.dump.step(&mut self.keyspace, host, now, key_delay_micros)?;
+        let dumped = aof.rewrite.as_mut()?.dump.step(self.keyspace, host, now, key_delay_micros)?;
         let rewrite = aof.rewrite.take()?;
         aof.last_duration = Some(now - rewrite.dump.started);
-        let outcome = dumped.and_then(|bytes| self.persistence.adopt(&self.config, host, &rewrite, bytes));
+        let outcome = dumped.and_then(|bytes| self.persistence.adopt(self.config, host, &rewrite, bytes));
         if let Err(cause) = &outcome {
-            self.persistence.note_failed_rewrite(&self.clock, cause);
+            self.persistence.note_failed_rewrite(self.clock, cause);
             // Without a base its increment is of no use. The next try starts afresh.
             if rewrite.is_first {
                 self.set_appender(None);
@@ -229,32 +229,23 @@ impl Node {
         Some(outcome)
     }
 
-    /// Waits for the running rewrite, calling `meanwhile` between its steps.
-    pub(super) fn finish_rewrite(
-        &mut self,
-        host: &mut dyn Host,
-        meanwhile: impl Fn(&mut Self, &mut dyn Host),
-    ) -> Outcome {
-        while let Some(rewrite) = self.persistence.aof.rewrite.as_ref().filter(|_| !self.stopped) {
-            rewrite.dump.rest(host);
-            self.clock.read(host);
-            if let Some(outcome) = self.step_rewrite(host, 0) {
-                return outcome;
-            }
-            meanwhile(self, host);
-        }
-        Ok(())
+    /// Waits for the running rewrite's next step. Says whether it goes on.
+    pub(super) fn await_rewrite(&mut self, host: &mut dyn Host) -> std::result::Result<bool, String> {
+        let Some(rewrite) = self.persistence.aof.rewrite.as_ref().filter(|_| !*self.stopped) else { return Ok(false) };
+        rewrite.dump.rest(host);
+        self.clock.read(host);
+        self.step_rewrite(host, 0).map_or(Ok(true), |outcome| outcome.map(|()| false))
     }
 
     /// Waits until the AOF on disk has every whole unit of the journal.
     pub(super) fn flush_aof(&mut self, host: &mut dyn Host) -> Outcome {
         self.commit(host);
         if self.persistence.aof.rewrite.as_ref().is_some_and(|rewrite| rewrite.is_first || rewrite.repairs) {
-            self.finish_rewrite(host, |_, _| {})?;
+            while self.await_rewrite(host)? {}
         }
         let flushed = self.persistence.aof.appender.as_mut().map_or(Ok(()), |appender| appender.flush(host));
         self.commit(host);
-        flushed.map_err(about(&Files::of(&self.config).folder))
+        flushed.map_err(about(&Files::of(self.config).folder))
     }
 
     pub(super) fn flush_aof_for_shutdown(&mut self, host: &mut dyn Host) -> Outcome {
@@ -264,7 +255,7 @@ impl Node {
         let turned_on = if self.scripting.is_running() { Ok(()) } else { self.follow_appendonly(host) };
         let flushed = turned_on.and_then(|()| self.flush_aof(host));
         if flushed.is_ok() {
-            self.persistence.cancel_rewrite(&mut self.keyspace, host);
+            self.persistence.cancel_rewrite(self.keyspace, host);
         }
         flushed
     }

@@ -67,7 +67,8 @@ fn bgrewriteaof(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
     }
     if call.origin == Origin::Client {
-        node.start_rewrite_when_synced(call.host)
+        node.scribe()
+            .start_rewrite_when_synced(call.host)
             .map_err(|cause| failure(format!("Can't execute an AOF background rewriting: {cause}")))?;
         call.reply.simple("Background append only file rewriting started");
     } else {
@@ -119,7 +120,7 @@ pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
 
 pub fn debug_loadaof(node: &mut Node, call: &mut Call) -> Result {
     refuse_while_occupied(node)?;
-    node.flush_aof(call.host).map_err(failure)?;
+    node.scribe().flush_aof(call.host).map_err(failure)?;
     let manifest = super::load::find_aof(&node.config, call.host).map_err(failure)?;
     empty(node);
     let loaded = node.while_loading(call.host, |node, host| {

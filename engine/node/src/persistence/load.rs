@@ -49,7 +49,7 @@ impl Node {
             if let Some(manifest) = manifest {
                 let (total_bytes, found) = node.load_aof(host, &manifest)?;
                 if !node.stopped {
-                    node.resume_aof(host, manifest, total_bytes)?;
+                    node.scribe().resume_aof(host, manifest, total_bytes)?;
                     node.start_replication(host, found.position())?;
                 }
                 return Ok(());
@@ -58,9 +58,11 @@ impl Node {
             let stored = if has_rdb { node.load_rdb(host, &rdb_path, false)? } else { None };
             node.start_replication(host, stored)?;
             if node.config.appendonly && !node.stopped {
-                node.follow_appendonly(host)?;
+                node.scribe().follow_appendonly(host)?;
                 node.persistence.aof.rewrites = 0;
-                node.finish_rewrite(host, |node, host| node.report_progress(host, 0))?;
+                while node.scribe().await_rewrite(host)? {
+                    node.report_progress(host, 0);
+                }
             } else if disk.exists(&files.manifest_path()).unwrap_or(false) {
                 tracing::warn!("The AOF in {} is not loaded, because appendonly is off", files.folder.display());
             }
@@ -87,11 +89,11 @@ impl Node {
         self.persistence.loading =
             Some(Loading { started: self.clock.now, total_bytes: 0, loaded_bytes: 0, earlier_bytes: 0, served_nanos });
         self.persistence.last_load = [0; 2];
-        self.refresh_listeners();
+        self.audience().refresh_listeners();
         let outcome = load(self, host);
         self.persistence.loading = None;
         self.persistence.saves.is_flushed = false;
-        self.refresh_listeners();
+        self.audience().refresh_listeners();
         outcome
     }
 

@@ -25,6 +25,7 @@ use crate::{
     prelude::*,
     replication::Replication,
     session::Clearance,
+    views::Scribe,
 };
 
 /// The bounds on what snapshots may hold that their encoders have not written, in bytes. Between them it is a
@@ -103,11 +104,11 @@ impl Persistence {
     }
 }
 
-impl Node {
+impl Scribe<'_> {
     /// Gives the AOF the whole units of the journal, and lets out the replies that no longer wait for it.
     #[inline]
     pub(crate) fn commit(&mut self, host: &mut dyn Host) {
-        let leased_offset = self.member.leased_offset(&self.clock, &self.journal, &self.replication);
+        let leased_offset = self.member.leased_offset(self.clock, self.journal, self.replication);
         if self.persistence.aof.appender.is_none() {
             return self.sessions.release_output(Clearance {
                 offset: 0,
@@ -117,10 +118,10 @@ impl Node {
             });
         }
         // All that it may log was logged before it stopped. What is left is half a script.
-        if self.stopped {
+        if *self.stopped {
             return;
         }
-        self.persistence.note_position(&mut self.journal, &self.replication);
+        self.persistence.note_position(self.journal, self.replication);
         let Some(appender) = &mut self.persistence.aof.appender else { return };
         let is_dumping = self.persistence.saves.running.is_some() || self.persistence.aof.rewrite.is_some();
         let fsync =
@@ -137,23 +138,25 @@ impl Node {
             leased_offset,
         });
         if is_failing != was_failing {
-            self.persistence.refresh_refusal(&self.config);
+            self.persistence.refresh_refusal(self.config);
         }
         if self.config.latency_monitor_threshold > 0 {
             let nanos = self.clock.read(host) - started;
-            self.latency.note(&self.clock, &self.config, "aof-write", nanos);
+            self.latency.note(self.clock, self.config, "aof-write", nanos);
         }
     }
+}
 
+impl Node {
     /// Ends a turn: commits, then starts, continues and finishes the work in the background.
     #[inline]
     pub(crate) fn persist(&mut self, host: &mut dyn Host) {
         if !self.stopped {
             self.saver().save_after_flush(host);
         }
-        self.commit(host);
+        self.scribe().commit(host);
         if !self.stopped && !self.persistence.is_hollow() {
-            self.tend_aof(host);
+            self.scribe().tend_aof(host);
             self.saver().tend_saves(host);
         }
         self.bound_backlog(host);
@@ -185,7 +188,7 @@ impl Node {
     /// Writes what has to be written before the node stops. It goes on to the save if the AOF fails.
     pub(crate) fn persist_for_shutdown(&mut self, host: &mut dyn Host, save: bool) -> std::result::Result<(), String> {
         self.persistence.cancel_save(&mut self.keyspace, host);
-        let flushed = self.flush_aof_for_shutdown(host);
+        let flushed = self.scribe().flush_aof_for_shutdown(host);
         let saved = if save { self.saver().save_now(host) } else { Ok(()) };
         flushed.and(saved)
     }

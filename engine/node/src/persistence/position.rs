@@ -8,6 +8,7 @@ use crate::{
     persistence::{Hollow, Persistence},
     prelude::*,
     replication::Replication,
+    views::Scribe,
 };
 
 /// What a load has found of the data's position.
@@ -61,12 +62,12 @@ impl Persistence {
     }
 }
 
-impl Node {
+impl Scribe<'_> {
     /// The data is about to be replaced, so the files are left as they are: whole, with the old data and its position.
     pub(crate) fn leave_files(&mut self, host: &mut dyn Host) {
-        self.persistence.cancel_save(&mut self.keyspace, host);
+        self.persistence.cancel_save(self.keyspace, host);
         self.close_aof(host);
-        let has_data = (self.config.appendonly || !self.config.save.is_empty()) && self.keyspace.key_count() > 0;
+        let has_data = self.config.keeps_files() && self.keyspace.key_count() > 0;
         self.persistence.hollow.get_or_insert(if has_data { Hollow::FilesHaveData } else { Hollow::NothingKept });
         self.persistence.saves.is_scheduled = false;
     }

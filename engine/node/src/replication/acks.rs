@@ -1,7 +1,12 @@
 //! WAIT and WAITAOF: holding a client until its writes are on enough replicas, or disks.
 
 use super::feed::Feed;
-use crate::{blocking::Answer, prelude::*, replication::Replication};
+use crate::{
+    blocking::Answer,
+    prelude::*,
+    replication::Replication,
+    views::{Acks, Waits},
+};
 
 pub struct AckWait {
     client: u64,
@@ -21,12 +26,12 @@ impl Replication {
     }
 }
 
-impl Node {
+impl Acks<'_> {
     /// Whether this server's AOF has a client's writes, and how many replicas' do.
     fn has_synced(&self, slot: Slot) -> (bool, usize) {
         let is_local = self
             .persistence
-            .synced_aof_offset(&self.config)
+            .synced_aof_offset(self.config)
             .is_some_and(|synced| synced >= self.sessions[slot].write_offset);
         let offset = self.sessions[slot].stream_offset.max(1);
         (is_local, self.replication.feeds.iter().filter(|feed| feed.is_online() && feed.acked_synced >= offset).count())
@@ -34,11 +39,13 @@ impl Node {
 
     fn is_met(&self, slot: Slot, wait: &AckWait) -> bool {
         match (wait.local, self.has_synced(slot)) {
-            (None, _) => self.replication.has_applied(&self.sessions, slot) >= wait.replicas,
+            (None, _) => self.replication.has_applied(self.sessions, slot) >= wait.replicas,
             (Some(needs_local), (is_local, replicas)) => (is_local || !needs_local) && replicas >= wait.replicas,
         }
     }
+}
 
+impl Waits<'_> {
     pub(super) fn answer_ack_waits(&mut self) {
         self.persistence.collect_aof_sync();
         let mut waits = std::mem::take(&mut self.replication.ack_waits);
@@ -47,7 +54,7 @@ impl Node {
             let is_waiting = self.sessions[slot].wait.as_ref().is_some_and(|held| held.name().starts_with("wait"));
             if is_waiting && wait.local == Some(true) && !self.config.appendonly {
                 self.end_wait(slot, Some(NO_AOF));
-            } else if is_waiting && self.is_met(slot, wait) {
+            } else if is_waiting && self.acks().is_met(slot, wait) {
                 self.end_wait(slot, None);
             } else {
                 return is_waiting;
@@ -65,13 +72,13 @@ impl Node {
             (session.stream_offset, session.write_offset) = (self.journal.replicas.offset(), self.journal.aof.offset());
         }
         let wait = AckWait { client: self.sessions[call.client].id, replicas, local };
-        if self.is_met(call.client, &wait) || !call.origin.may_block() {
-            answer(self, call.client, call.reply);
+        if self.acks().is_met(call.client, &wait) || !call.origin.may_block() {
+            answer(&self.acks(), call.client, call.reply);
         } else {
             self.clients().wait_until(call, deadline, answer);
             self.replication.ack_waits.retain(|earlier| earlier.client != wait.client);
             self.replication.ack_waits.push(wait);
-            self.replication.wants_acks |= !self.replication.feeds.is_empty();
+            self.replication.ask_for_acks();
         }
         Ok(())
     }
@@ -87,8 +94,8 @@ pub fn wait(node: &mut Node, call: &mut Call) -> Result {
         ));
     }
     let args = [call.args[1], call.args[2]];
-    node.wait_for_acks(call, None, args, |node, slot, reply| {
-        reply.count(node.replication.has_applied(&node.sessions, slot))
+    node.waits().wait_for_acks(call, None, args, |acks, slot, reply| {
+        reply.count(acks.replication.has_applied(acks.sessions, slot))
     })
 }
 
@@ -106,8 +113,8 @@ pub fn waitaof(node: &mut Node, call: &mut Call) -> Result {
         return Err(NO_AOF);
     }
     let args = [call.args[2], call.args[3]];
-    node.wait_for_acks(call, Some(needs_local), args, |node, slot, reply| {
-        let (is_local, replicas) = node.has_synced(slot);
+    node.waits().wait_for_acks(call, Some(needs_local), args, |acks, slot, reply| {
+        let (is_local, replicas) = acks.has_synced(slot);
         reply.array(2);
         reply.flag(is_local);
         reply.count(replicas);

@@ -60,7 +60,7 @@ fn replicaof(node: &mut Node, call: &mut Call) -> Result {
         (None, None) => {}
         (Some(_), None) => {
             tracing::info!("MASTER MODE enabled, at the request of client {}", node.sessions[call.client].id);
-            node.become_master(call.host);
+            node.roles().become_master(call.host);
         }
         (Some((old, old_port)), Some((name, port))) if old.eq_ignore_ascii_case(&name) && old_port == port => {
             call.reply.simple("OK Already connected to specified master");
@@ -68,7 +68,7 @@ fn replicaof(node: &mut Node, call: &mut Call) -> Result {
         }
         (earlier, Some((name, port))) => {
             node.replication.has_synced &= earlier.is_some();
-            node.become_replica(call.host, name, port);
+            node.roles().become_replica(call.host, name, port);
         }
     }
     call.ok()

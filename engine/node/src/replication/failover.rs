@@ -2,7 +2,7 @@
 
 use redoubt_base::Millis;
 
-use crate::{pause::Holds, prelude::*};
+use crate::{pause::Holds, prelude::*, views::Roles};
 
 pub struct Failover {
     target: Option<(String, u16)>,
@@ -28,10 +28,10 @@ pub fn failover(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead."));
     }
     if matches!(call.args[1..], [word] if word.is("abort")) {
-        if node.replication.failover.is_none() && !node.abort_switch() {
+        if node.replication.failover.is_none() && !node.delegate().abort_switch() {
             return Err(Error::fixed("ERR No failover in progress."));
         }
-        node.abort_failover(call.host, "it was aborted");
+        node.roles().abort_failover(call.host, "it was aborted");
         return call.ok();
     }
     let (mut target, mut timeout, mut is_forced, mut rest) = (None, None, false, &call.args[1..]);
@@ -88,7 +88,7 @@ impl super::feed::Feed {
     }
 }
 
-impl Node {
+impl Roles<'_> {
     pub(super) fn tend_failover(&mut self, host: &mut dyn Host) {
         let (replication, offset) = (&mut self.replication, self.journal.replicas.offset());
         let Some(failover) = &mut replication.failover else { return };
@@ -130,6 +130,6 @@ impl Node {
 
     fn end_failover(&mut self) {
         self.replication.failover = None;
-        self.pause.hold(&mut self.sessions, Holds::SWITCH, false);
+        self.pause.hold(self.sessions, Holds::SWITCH, false);
     }
 }

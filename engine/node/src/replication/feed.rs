@@ -19,7 +19,7 @@ use crate::{
     replication::Replication,
     session::ClientClass,
     spool::Spool,
-    views::Feeder,
+    views::{Feeder, Roles},
 };
 
 /// How many full syncs run at once. Further replicas wait.
@@ -350,7 +350,7 @@ impl Feeder<'_> {
     }
 }
 
-impl Node {
+impl Roles<'_> {
     pub(super) fn take_ack(&mut self, slot: Slot, offset: u64, synced: Option<u64>) {
         let (now, end) = (self.clock.steady_millis(), self.journal.replicas.offset());
         let Some(feed) = self.replication.feeds.iter_mut().find(|feed| feed.slot == Some(slot)) else { return };

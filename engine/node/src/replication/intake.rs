@@ -177,12 +177,12 @@ impl Node {
             tracing::warn!("Dropping the old data, since there is no room for the master's beside it");
         }
         self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
-        self.leave_files(host);
+        self.scribe().leave_files(host);
         self.keyspace.flush(None, true);
         self.end_replacement(host);
         self.replication.set_position(&mut self.journal, &self.keyspace, Position::default());
         self.member.is_warm = false;
-        self.refresh_role();
+        self.roles().refresh_role();
     }
 
     fn adopt_load(&mut self, host: &mut dyn Host, load: &mut Load, position: Position) -> Result<(), String> {
@@ -190,14 +190,14 @@ impl Node {
             .replace_libraries(host, &load.libraries)
             .map_err(|error| format!("a function library: {error}"))?;
         self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
-        self.leave_files(host);
+        self.scribe().leave_files(host);
         self.keyspace.adopt(&mut load.keyspace);
         self.end_replacement(host);
         self.replication.set_position(&mut self.journal, &self.keyspace, position);
         self.replication.local_keys.clear();
-        self.rewrite_files(host, load.loader.loaded());
+        self.scribe().rewrite_files(host, load.loader.loaded());
         tracing::info!("MASTER <-> REPLICA sync: Finished with success, with {} keys", load.loader.loaded());
-        self.begin_stream();
+        self.roles().begin_stream();
         Ok(())
     }
 

@@ -24,7 +24,7 @@ use redoubt_replication::{Backlog, History, Position, ReplId, Role};
 pub use report::info;
 
 use self::{acks::AckWait, failover::Failover, feed::Feed, upstream::Upstream};
-use crate::{journal::Journal, prelude::*};
+use crate::{journal::Journal, prelude::*, views::Roles};
 
 pub const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
 pub const MASTER_DOWN: Error =
@@ -72,6 +72,11 @@ impl Replication {
     #[inline]
     pub fn is_master(&self) -> bool {
         self.role() == Role::Master
+    }
+
+    /// Has any replicas asked for their offsets at the end of the turn.
+    pub fn ask_for_acks(&mut self) {
+        self.wants_acks |= !self.feeds.is_empty();
     }
 
     /// Whether a master's data is being loaded in place of data that has been dropped.
@@ -142,21 +147,50 @@ impl Node {
             None => self.replication.history.replid = random_replid(host),
         }
         self.replication.last_feed = self.clock.steady_millis();
-        if self.start_member(host)? {
+        if self.delegate().start_member(host)? {
             return Ok(());
         }
         match self.config.replicaof.clone().or(self.cluster.upstream()) {
-            Some((name, port)) => self.become_replica(host, name, port),
-            None if stored.is_some() => self.become_master(host),
-            None => self.refresh_role(),
+            Some((name, port)) => self.roles().become_replica(host, name, port),
+            None if stored.is_some() => self.roles().become_master(host),
+            None => self.roles().refresh_role(),
         }
         Ok(())
     }
 
+    /// Does the turn's work on both kinds of link.
+    #[inline]
+    pub(crate) fn replicate(&mut self, host: &mut dyn Host) {
+        if self.replication.upstream.is_some() {
+            self.tend_upstream(host);
+        }
+        if self.replication.failover.is_some() {
+            self.roles().tend_failover(host);
+        }
+        if self.replication.backlog.is_some() {
+            self.feeder().feed_replicas(host);
+        }
+        if !self.replication.ack_waits.is_empty() {
+            self.waits().answer_ack_waits();
+        }
+    }
+
+    /// Does the work that needs only the cron's precision.
+    pub(crate) fn tick_replication(&mut self, host: &mut dyn Host) {
+        if self.replication.backlog.is_some() {
+            self.feeder().tick_feeds(host);
+            self.registrar().prune_fed(host);
+            self.roles().refresh_role();
+        }
+        self.expire_local_keys();
+    }
+}
+
+impl Roles<'_> {
     /// Goes on from its data under a new id, so that those who followed the old one that far can follow it.
     pub(crate) fn become_master(&mut self, host: &mut dyn Host) {
-        self.replication.end_upstream(&mut self.journal, &mut self.links, &mut self.sessions, host);
-        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
+        self.replication.end_upstream(self.journal, self.links, self.sessions, host);
+        self.replication.drop_feeds(self.keyspace, self.sessions, host);
         let (replication, offset) = (&mut self.replication, self.journal.replicas.offset());
         replication.history.branch(random_replid(host), offset);
         replication.history.earlier.take_if(|(replid, _)| *replid == ReplId::NONE || replication.backlog.is_none());
@@ -181,7 +215,7 @@ impl Node {
             if self.sessions[slot].wait.as_ref().is_some_and(|wait| !wait.is_administrative() && !is_redirected(wait)) {
                 let cause =
                     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)";
-                self.end_wait(slot, Some(Error::fixed(cause)));
+                self.waits().end_wait(slot, Some(Error::fixed(cause)));
                 self.sessions[slot].state.insert(State::CLOSE_AFTER_REPLY);
             }
         }
@@ -190,7 +224,7 @@ impl Node {
 
     pub(crate) fn become_fenced(&mut self, host: &mut dyn Host) {
         self.stop_writing(host);
-        self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
+        self.replication.drop_feeds(self.keyspace, self.sessions, host);
         self.replication.is_fenced = true;
         self.refresh_role();
     }
@@ -198,7 +232,7 @@ impl Node {
     /// From here on the stream grows only by what a master sends.
     fn stop_writing(&mut self, host: &mut dyn Host) {
         self.clients().send_proxies_away();
-        self.replication.end_upstream(&mut self.journal, &mut self.links, &mut self.sessions, host);
+        self.replication.end_upstream(self.journal, self.links, self.sessions, host);
         self.journal.replicas.drop_open_unit();
         self.journal.replicas.restart(false);
     }
@@ -209,7 +243,7 @@ impl Node {
         let is_cut_off = self.replication.upstream.as_ref().is_some_and(|upstream| !upstream.is_streaming());
         let lacks_replicas = config.min_replicas_to_write > 0
             && config.min_replicas_max_lag > 0
-            && self.replication.good_replicas(&self.clock, &self.config) < config.min_replicas_to_write;
+            && self.replication.good_replicas(self.clock, self.config) < config.min_replicas_to_write;
         self.replication.write_refusal = match role {
             Role::Replica => config.replica_read_only.then_some(READ_ONLY),
             Role::Master if config.awaiting_data => Some(crate::bootstrap::IMPORTING),
@@ -222,34 +256,7 @@ impl Node {
             role != Role::Master || self.member.write_refusal().is_some() || config.awaiting_data;
         self.pubsub.is_on_replica = role != Role::Master;
         self.replication.tracks_local_keys = role == Role::Replica && !config.replica_read_only;
-        self.refresh_listeners();
-    }
-
-    /// Does the turn's work on both kinds of link.
-    #[inline]
-    pub(crate) fn replicate(&mut self, host: &mut dyn Host) {
-        if self.replication.upstream.is_some() {
-            self.tend_upstream(host);
-        }
-        if self.replication.failover.is_some() {
-            self.tend_failover(host);
-        }
-        if self.replication.backlog.is_some() {
-            self.feeder().feed_replicas(host);
-        }
-        if !self.replication.ack_waits.is_empty() {
-            self.answer_ack_waits();
-        }
-    }
-
-    /// Does the work that needs only the cron's precision.
-    pub(crate) fn tick_replication(&mut self, host: &mut dyn Host) {
-        if self.replication.backlog.is_some() {
-            self.feeder().tick_feeds(host);
-            self.prune_fed(host);
-            self.refresh_role();
-        }
-        self.expire_local_keys();
+        self.audience().refresh_listeners();
     }
 
     /// A client is leaving.

@@ -4,7 +4,7 @@ use redoubt_base::number::{parse_i64, parse_u64};
 use redoubt_replication::{Backlog, Epoch, MAX_NAME_BYTES, ReplId, Role};
 
 use super::{feed::Feed, random_replid};
-use crate::{journal::Journal, prelude::*, replication::Replication};
+use crate::{journal::Journal, prelude::*, replication::Replication, views::Roles};
 
 /// What a replica has said of itself.
 #[derive(Clone, Default)]
@@ -28,7 +28,7 @@ pub fn replconf(node: &mut Node, call: &mut Call) -> Result {
     for &[option, value] in pairs {
         if option.is("ack") {
             let synced = pairs.iter().find(|[name, _]| name.is("fack")).and_then(|[_, offset]| parse_u64(offset));
-            parse_u64(value).into_iter().for_each(|offset| node.take_ack(call.client, offset, synced));
+            parse_u64(value).into_iter().for_each(|offset| node.roles().take_ack(call.client, offset, synced));
             return Ok(());
         }
         if option.is("getack") {
@@ -80,10 +80,10 @@ pub fn sync(node: &mut Node, call: &mut Call) -> Result {
     refuse_unless_able(node, &offer)?;
     let resumption = wanted.and_then(|(replid, next)| node.replication.resumable(&node.journal, replid, next));
     if node.replication.backlog.is_none() {
-        node.start_backlog(call.host);
+        node.roles().start_backlog(call.host);
     }
     if let Some((name, _)) = &offer.member {
-        node.record_feed(call.host, name);
+        node.registrar().record_feed(call.host, name);
     }
     node.clients().release(call.client);
     let session = &mut node.sessions[call.client];
@@ -101,7 +101,7 @@ pub fn sync(node: &mut Node, call: &mut Call) -> Result {
         node.stats.refused_partial_syncs += u64::from(wanted.is_some_and(|(replid, _)| replid != b"?"));
     }
     node.replication.feeds.push(feed);
-    node.refresh_role();
+    node.roles().refresh_role();
     Ok(())
 }
 
@@ -116,7 +116,7 @@ fn take_over(node: &mut Node, call: &mut Call, replid: &[u8]) -> Result {
     }
     tracing::info!("MASTER MODE enabled, at the request of its master");
     node.config.replicaof = None;
-    node.become_master(call.host);
+    node.roles().become_master(call.host);
     Ok(())
 }
 
@@ -147,13 +147,13 @@ impl Replication {
     }
 }
 
-impl Node {
+impl Roles<'_> {
     /// Earlier writes were never in a stream, so the id is a new one.
     pub(crate) fn start_backlog(&mut self, host: &mut dyn Host) {
         (self.replication.history.replid, self.replication.history.earlier) = (random_replid(host), None);
         self.replication.backlog = Some(Backlog::starting_at(self.journal.replicas.offset()));
         self.replication.last_ping = self.clock.steady_millis();
         self.journal.replicas.restart(true);
-        self.refresh_listeners();
+        self.audience().refresh_listeners();
     }
 }

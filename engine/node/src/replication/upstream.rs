@@ -11,6 +11,7 @@ use crate::{
     links::{Event, LinkId, Links, Owner, Target, outcome},
     prelude::*,
     replication::Replication,
+    views::Roles,
 };
 
 /// In milliseconds: the first and the longest rest between tries, and the longest for a member, whose master's return
@@ -90,7 +91,7 @@ impl Upstream {
 impl Node {
     pub(super) fn tend_upstream(&mut self, host: &mut dyn Host) {
         if let Err(cause) = self.step_upstream(host) {
-            self.break_link(host, &cause);
+            self.roles().break_link(host, &cause);
         }
     }
 
@@ -171,7 +172,7 @@ impl Node {
             return Ok(());
         };
         *awaited -= 1;
-        if *awaited > 0 || (self.config.failover_managed && !self.take_join_reply(host, outcome(reply))?) {
+        if *awaited > 0 || (self.config.failover_managed && !self.delegate().take_join_reply(host, outcome(reply))?) {
             return Ok(());
         }
         let position = self.replication.position(&self.journal).filter(|position| position.replid != ReplId::NONE);
@@ -219,7 +220,7 @@ impl Node {
         inbox.skip(count);
         self.stats.stream_input_bytes += count as u64;
         match (&upstream.stage, ending) {
-            (_, Some(replid)) => self.continue_stream(host, replid),
+            (_, Some(replid)) => self.roles().continue_stream(host, replid),
             (Stage::Loading(_), _) => {
                 session.state.insert(State::THROTTLED);
                 self.begin_load(host);
@@ -230,7 +231,9 @@ impl Node {
         }
         Ok(())
     }
+}
 
+impl Roles<'_> {
     fn continue_stream(&mut self, host: &mut dyn Host, replid: Option<ReplId>) {
         if self.replication.backlog.is_none() {
             return self.break_link(host, "the master offered to go on with a stream that was never begun");
@@ -238,7 +241,7 @@ impl Node {
         tracing::info!("Successful partial resynchronization with master");
         if let Some(replid) = replid.filter(|replid| *replid != self.replication.history.replid) {
             self.replication.history.branch(replid, self.journal.replicas.offset());
-            self.replication.drop_feeds(&mut self.keyspace, &mut self.sessions, host);
+            self.replication.drop_feeds(self.keyspace, self.sessions, host);
         }
         self.begin_stream();
     }
@@ -274,7 +277,7 @@ impl Node {
 
     /// Ends the link and any sync, to try again soon.
     pub(crate) fn break_link(&mut self, host: &mut dyn Host, cause: &str) {
-        self.replication.close_upstream(&mut self.links, &mut self.sessions, host);
+        self.replication.close_upstream(self.links, self.sessions, host);
         self.rest_upstream(cause);
     }
 

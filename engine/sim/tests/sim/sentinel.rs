@@ -139,6 +139,21 @@ fn switchovers_and_rolling_restarts_lose_no_write() {
 }
 
 #[test]
+fn a_switchover_gets_past_an_address_that_answers_nothing() {
+    explore(0..2, |world| {
+        let stage = &mut Stage::new(world);
+        let shard = Shard::start(stage);
+        shard.settle(stage);
+        let master = stage.world.referee.last_master(0).unwrap();
+        let heir = *shard.members.iter().find(|member| **member != master).unwrap();
+        let name = stage.world.name(heir).to_owned();
+        stage.world.ask(master, &format!("member locate {name} 192.0.2.1"));
+        stage.world.ask(master, &format!("member switch to {name}:{PORT}"));
+        stage.wait_for_a_write(&[heir]);
+    });
+}
+
+#[test]
 fn writes_resume_soon_after_the_master_fails() {
     explore(0..16, |world| {
         let stage = &mut Stage::new(world);
