@@ -6,10 +6,11 @@ use std::{
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
-use redoubt_base::HUGE_BLOCK_BYTES;
 use redoubt_node::Heap;
 use tikv_jemalloc_ctl::{background_thread, epoch, raw, stats};
 use tikv_jemallocator::Jemalloc;
+
+use crate::huge_pages;
 
 /// jemalloc reads its options from this symbol. Freed pages go back to the system within two seconds, because a
 /// container is killed on its resident set.
@@ -39,33 +40,12 @@ fn counted(block: *mut u8, bytes: usize) -> *mut u8 {
     block
 }
 
-/// Tells the system whether a block of the size that asks for a huge page should have one. Lookups are bound by
-/// misses in the TLB, and with no fork there is no copying of huge pages to fear. The advice is taken back before the
-/// block is freed, or the system would fill in the holes among whatever comes there next.
-#[inline]
-fn advise(block: *mut u8, layout: Layout, is_in_use: bool) -> *mut u8 {
-    /// Each block can cost a process two of its 65,530 mappings.
-    const MAX_ADVISED_BYTES: usize = 32 << 30;
-    #[cfg(target_os = "linux")]
-    if layout.size() == HUGE_BLOCK_BYTES
-        && block.addr().is_multiple_of(HUGE_BLOCK_BYTES)
-        && (!is_in_use || allocated_bytes() < MAX_ADVISED_BYTES)
-        && !block.is_null()
-    {
-        use nix::libc::{MADV_HUGEPAGE, MADV_NOHUGEPAGE, madvise};
-        // SAFETY: the range is an allocation of ours, and this advice does not change its contents.
-        unsafe { madvise(block.cast(), HUGE_BLOCK_BYTES, if is_in_use { MADV_HUGEPAGE } else { MADV_NOHUGEPAGE }) };
-    }
-    block
-}
-
 // SAFETY: every call goes to jemalloc for a block of the same size, and gives back what jemalloc gave.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let block = if layout.size() == HUGE_BLOCK_BYTES {
-            // SAFETY: the caller keeps this same method's contract, and more alignment than it asked for does no harm.
-            advise(unsafe { Jemalloc.alloc(layout.align_to(HUGE_BLOCK_BYTES).unwrap_or(layout)) }, layout, true)
+        let block = if huge_pages::is_block(layout) && allocated_bytes() < huge_pages::MAX_BYTES {
+            huge_pages::allocate()
         } else {
             // SAFETY: the caller keeps this same method's contract.
             unsafe { Jemalloc.alloc(layout) }
@@ -83,7 +63,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller keeps this same method's contract.
         counted(
-            unsafe { Jemalloc.realloc(advise(block, layout, false), layout, new_size) },
+            unsafe { Jemalloc.realloc(huge_pages::release(block, layout), layout, new_size) },
             size_class(new_size).wrapping_sub(size_class(layout.size())),
         )
     }
@@ -92,7 +72,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         ALLOCATED.fetch_sub(size_class(layout.size()), Relaxed);
         // SAFETY: the caller keeps this same method's contract.
-        unsafe { Jemalloc.dealloc(advise(block, layout, false), layout) }
+        unsafe { Jemalloc.dealloc(huge_pages::release(block, layout), layout) }
     }
 }
 

@@ -7,6 +7,7 @@ mod connection;
 mod disk;
 mod files;
 mod health;
+mod huge_pages;
 mod listeners;
 mod logging;
 mod machine;
@@ -66,7 +67,7 @@ fn check(mut startup: Startup) -> Result<(), String> {
 fn warnings(Startup { config, without_effect, .. }: &Startup) -> impl Iterator<Item = String> {
     let names: Vec<_> = without_effect.iter().copied().collect();
     let idle = (!names.is_empty()).then(|| format!("These settings have no effect in Redoubt: {}", names.join(", ")));
-    let saves = (config.appendonly || !config.save.is_empty()) && config.proxy.is_empty() && !config.is_sentinel;
+    let saves = config.keeps_files() && config.proxy.is_empty() && !config.is_sentinel;
     let unwritable = files::check_writable(&config.dir).err().filter(|_| saves);
     let unwritable =
         unwritable.map(|error| format!("Nothing can be saved in the dir {}: {error}", config.dir.display()));
@@ -117,6 +118,8 @@ fn operate<S: Service>(
     process::sharpen_timers();
     if config.disable_thp {
         process::forbid_huge_pages();
+    } else {
+        huge_pages::start_preparing();
     }
     let health = Health::serve(probes, &mut machine).map_err(|error| format!("cannot serve http-port: {error}"))?;
 

@@ -45,6 +45,27 @@ pub fn sharpen_timers() {
     let _ = nix::sys::prctl::set_timerslack(1000);
 }
 
+/// Has the system interrupt this thread for the loop when they share a core. It keeps about a tenth of a busy one, so
+/// that it cannot sit on a lock that the loop needs.
+#[allow(unsafe_code)]
+pub fn defer_to_other_threads() {
+    use nix::libc::{SCHED_BATCH, SYS_sched_setattr, sched_attr, syscall};
+    /// Since Linux 6.12, a thread that wakes goes ahead of one that has asked for longer slices.
+    const SLICE_NANOS: u64 = 100_000_000;
+    let wishes = sched_attr {
+        size: size_of::<sched_attr>() as u32,
+        sched_policy: SCHED_BATCH as u32,
+        sched_nice: 10,
+        sched_runtime: SLICE_NANOS,
+        sched_flags: 0,
+        sched_priority: 0,
+        sched_deadline: 0,
+        sched_period: 0,
+    };
+    // SAFETY: the call only reads the structure, whose size is in it.
+    unsafe { syscall(SYS_sched_setattr, 0, &wishes, 0) };
+}
+
 pub fn forbid_huge_pages() {
     #[cfg(target_os = "linux")]
     let _ = nix::sys::prctl::set_thp_disable(true);
