@@ -57,8 +57,8 @@ struct Link {
     target: Target,
     /// The connection, and where it goes.
     slot: Option<(Slot, IpAddr)>,
-    /// When that was dialled, on the steady clock.
-    dialled: Millis,
+    /// When that was first seen unanswered, on the steady clock. The call leaves only after the turn that made it.
+    silent_since: Option<Millis>,
     greeting: Greeting,
     tried: Vec<IpAddr>,
     failure: Option<String>,
@@ -84,7 +84,17 @@ impl Links {
     pub fn open(&mut self, owner: Owner, target: Target) -> LinkId {
         self.last_id += 1;
         let (id, greeting, tried, queued) = (LinkId(self.last_id), Greeting::Connecting, Vec::new(), Reply::default());
-        let link = Link { owner, target, slot: None, dialled: 0, greeting, tried, failure: None, is_new: true, queued };
+        let link = Link {
+            owner,
+            target,
+            slot: None,
+            silent_since: None,
+            greeting,
+            tried,
+            failure: None,
+            is_new: true,
+            queued,
+        };
         self.links.insert(id, link);
         self.due.push(id);
         id
@@ -165,10 +175,11 @@ impl Links {
     }
 
     /// Fails the dials that have had no answer in time and have another address to try. A pod's old one answers nothing.
-    pub fn time_out_dials(&self, sessions: &mut Sessions) {
-        for link in self.links.values().filter(|link| link.greeting == Greeting::Connecting) {
-            if let Some((slot, _)) = link.slot
-                && sessions.now - link.dialled >= DIAL_MILLIS
+    pub fn time_out_dials(&mut self, sessions: &mut Sessions) {
+        for link in self.links.values_mut().filter(|link| link.greeting == Greeting::Connecting) {
+            // One that is queued has been answered, and is served later in this turn.
+            if let Some((slot, _)) = link.slot.filter(|(slot, _)| !sessions[*slot].is(State::QUEUED_TO_RUN))
+                && sessions.now - *link.silent_since.get_or_insert(sessions.now) >= DIAL_MILLIS
                 && self.addresses.candidates(&link.target).any(|address| !link.tried.contains(&address))
             {
                 sessions.fail(slot, &"it did not answer");
@@ -231,7 +242,7 @@ impl Links {
             }
         } else if let Some(address) = self.addresses.candidates(&link.target).find(|next| !link.tried.contains(next)) {
             let slot = sessions.dial(SocketAddr::new(address, link.target.port));
-            (link.slot, link.dialled, link.greeting) = (Some((slot, address)), sessions.now, Greeting::Connecting);
+            (link.slot, link.silent_since, link.greeting) = (Some((slot, address)), None, Greeting::Connecting);
             link.tried.push(address);
             self.by_slot.insert(slot, id);
         } else if !self.addresses.is_pending(&link.target.host) || link.failure.is_some() {

@@ -1,5 +1,6 @@
 //! One shard, with managed sentinels as its authority.
 
+use redoubt_base::Micros;
 use redoubt_resp::Frame;
 use redoubt_sim::{Chaos, MILLI, PORT, Plan, SECOND, Weather, World, explore, tell};
 
@@ -138,19 +139,35 @@ fn switchovers_and_rolling_restarts_lose_no_write() {
     });
 }
 
-#[test]
-fn a_switchover_gets_past_an_address_that_answers_nothing() {
+/// The master knows a second address for its heir, which answers nothing. It stalls just after it has dialled.
+fn check_switchover(tries_silent_first: bool, stall: Micros) {
     explore(0..2, |world| {
         let stage = &mut Stage::new(world);
         let shard = Shard::start(stage);
         shard.settle(stage);
         let master = stage.world.referee.last_master(0).unwrap();
         let heir = *shard.members.iter().find(|member| **member != master).unwrap();
-        let name = stage.world.name(heir).to_owned();
+        let (name, ip) = (stage.world.name(heir).to_owned(), stage.world.ip(heir));
         stage.world.ask(master, &format!("member locate {name} 192.0.2.1"));
+        if !tries_silent_first {
+            stage.world.ask(master, &format!("member locate {name} {ip}"));
+        }
         stage.world.ask(master, &format!("member switch to {name}:{PORT}"));
+        stage.world.set_frozen(master, true);
+        stage.run_for(stall);
+        stage.world.set_frozen(master, false);
         stage.wait_for_a_write(&[heir]);
     });
+}
+
+#[test]
+fn a_switchover_gets_past_an_address_that_answers_nothing() {
+    check_switchover(true, 0);
+}
+
+#[test]
+fn a_stall_does_not_count_against_the_address_that_was_dialled() {
+    check_switchover(false, 1600 * MILLI);
 }
 
 #[test]
