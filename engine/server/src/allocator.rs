@@ -45,7 +45,7 @@ unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let block = if huge_pages::is_block(layout) && allocated_bytes() < huge_pages::MAX_BYTES {
-            huge_pages::allocate()
+            huge_pages::allocate(allocated_bytes())
         } else {
             // SAFETY: the caller keeps this same method's contract.
             unsafe { Jemalloc.alloc(layout) }

@@ -25,6 +25,8 @@ use tikv_jemallocator::Jemalloc;
 
 /// The heap past which blocks no longer ask. Each can cost a process two of its 65,530 mappings.
 pub const MAX_BYTES: usize = 32 << 30;
+/// The heap from which one is kept ready, so that it adds at most a sixteenth.
+const MIN_READY_BYTES: usize = 16 * HUGE_BLOCK_BYTES;
 /// How long a block is kept ready.
 const READY_TIME: Duration = Duration::from_secs(1);
 const BLOCK: Layout = match Layout::from_size_align(HUGE_BLOCK_BYTES, HUGE_BLOCK_BYTES) {
@@ -43,10 +45,10 @@ pub fn is_block(layout: Layout) -> bool {
 
 /// A block of jemalloc's, or null.
 #[cold]
-pub fn allocate() -> *mut u8 {
+pub fn allocate(heap_bytes: usize) -> *mut u8 {
     let ready = READY.swap(null_mut(), AcqRel);
     let block = if ready.is_null() { fresh() } else { ready };
-    PREPARER.get().inspect(|preparer| preparer.unpark());
+    PREPARER.get().filter(|_| heap_bytes >= MIN_READY_BYTES).inspect(|preparer| preparer.unpark());
     block
 }
 
@@ -142,7 +144,7 @@ mod tests {
         start_preparing();
         wait_until("the ready block is handed out", || {
             let ready = READY.load(Acquire);
-            blocks.truncate(8);
+            blocks.truncate(MIN_READY_BYTES / HUGE_BLOCK_BYTES);
             blocks.insert(0, Vec::<u8>::with_capacity(HUGE_BLOCK_BYTES));
             blocks[0].as_ptr() == ready
         });

@@ -62,8 +62,11 @@ pub fn defer_to_other_threads() {
         sched_deadline: 0,
         sched_period: 0,
     };
-    // SAFETY: the call only reads the structure, whose size is in it.
-    unsafe { syscall(SYS_sched_setattr, 0, &wishes, 0) };
+    // A hardened systemd unit, as Redis's packages have, kills the process for any call that changes its scheduling.
+    if std::env::var_os("INVOCATION_ID").is_none() {
+        // SAFETY: the call only reads the structure, whose size is in it.
+        unsafe { syscall(SYS_sched_setattr, 0, &wishes, 0) };
+    }
 }
 
 pub fn forbid_huge_pages() {

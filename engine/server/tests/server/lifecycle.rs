@@ -92,3 +92,16 @@ fn under_systemd_it_stays_in_the_foreground_and_says_when_it_is_ready() {
     assert_eq!((&message, server.status()), (b"READY=1\n", None));
     server.client().check("ping => +PONG");
 }
+
+#[test]
+fn under_systemd_no_thread_changes_its_scheduling() {
+    let [usual, batch] = [Some("0"), Some("3")];
+    for (wrapper, policy) in [(&["env", "INVOCATION_ID=1"][..], usual), (&["env", "-u", "INVOCATION_ID"], batch)] {
+        let server = launch().under(wrapper).start();
+        wait_until("the thread for huge pages sleeps with its policy", || {
+            let threads = std::fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap().flatten();
+            let mut stats = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("stat")).ok());
+            stats.any(|stat| stat.contains("(pages) S") && stat.split(' ').nth(40) == policy)
+        });
+    }
+}
