@@ -266,7 +266,7 @@ pub struct Election {
 /// How the last errand of one kind stands.
 #[derive(Clone, Debug, Default)]
 pub struct Attempt {
-    /// It is under way, or failed too recently to try again.
+    /// It is under way, or the statuses do not show its outcome yet, or it failed too recently to try again.
     pub busy: bool,
     pub failure: Option<Failure>,
 }

@@ -55,6 +55,7 @@ pub struct Job {
     failure: Option<Failure>,
     failures: u32,
     paused_until: Option<Instant>,
+    pub ended: Option<Instant>,
 }
 
 /// All that a pass would decide on. A pass is due when it changes.
@@ -154,7 +155,18 @@ impl Board {
         Weights { bytes: self.weighed.0.clone(), age: now - self.weighed.1 }
     }
 
-    fn jobs(&self) -> [&Job; 3] {
+    /// A job is busy until every status in hand was asked for after its end. An older one would call for it again.
+    pub fn attempt(&self, job: &Job, now: Instant) -> Attempt {
+        let mut in_hand = self.peers.iter().filter(|peer| peer.has_answered() && now - peer.heard < self.down_after);
+        let busy = job.running || job.paused_until > Some(now) || in_hand.any(|peer| peer.asked < job.ended);
+        Attempt { busy, failure: job.failure.clone() }
+    }
+
+    pub fn ask_all(&self) {
+        self.peers.iter().for_each(|peer| peer.poke.notify_one());
+    }
+
+    pub fn jobs(&self) -> [&Job; 3] {
         [&self.election, &self.switchover, &self.weighing]
     }
 
@@ -164,7 +176,7 @@ impl Board {
             let known = peer.status.is_some();
             (peer.status.clone(), [known && settled, known && lasting, silent, peer.resolves, peer.briefed])
         });
-        let busy = self.jobs().map(|job| job.attempt(now).busy);
+        let busy = self.jobs().map(|job| self.attempt(job, now).busy);
         News { peers: peers.collect(), told: self.told(), busy }
     }
 
@@ -203,11 +215,7 @@ impl Peer {
 
 impl Job {
     fn new(longest_pause: Duration) -> Self {
-        Self { longest_pause, running: false, failure: None, failures: 0, paused_until: None }
-    }
-
-    pub fn attempt(&self, now: Instant) -> Attempt {
-        Attempt { busy: self.running || self.paused_until > Some(now), failure: self.failure.clone() }
+        Self { longest_pause, running: false, failure: None, failures: 0, paused_until: None, ended: None }
     }
 
     pub fn finish(&mut self, failure: Option<Failure>, now: Instant) {
@@ -243,6 +251,22 @@ mod tests {
 
         board.aim(0, None, at(7000));
         assert_eq!(board.contact(0, at(9000), at(9000)).silence, DOWN_AFTER);
+    }
+
+    #[test]
+    fn an_election_is_not_over_while_a_status_from_before_its_end_is_in_hand() {
+        let start = Instant::now();
+        let at = |millis| start + Duration::from_millis(millis);
+        let mut board = Board::new(DOWN_AFTER, DOWN_AFTER, start);
+        let is_busy = |board: &Board, millis| board.attempt(&board.election, at(millis)).busy;
+        board.election.ended = Some(at(100));
+        board.hear(0, status(), at(90), at(110));
+        board.hear(1, status(), at(120), at(130));
+        assert!(is_busy(&board, 140) && is_busy(&board, 3109) && !is_busy(&board, 3110));
+
+        let before = board.news(at(160));
+        board.hear(0, status(), at(150), at(160));
+        assert!(!is_busy(&board, 160) && board.news(at(160)) != before);
     }
 
     #[test]

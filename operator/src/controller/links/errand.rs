@@ -35,7 +35,12 @@ pub async fn run(shared: Arc<Shared>, target: Target, errand: Errand) {
         tracing::info!(to = target.name, %error, "{errand:?} failed");
         failure(&errand, &error)
     });
-    shared.board.send_modify(|board| job(board, &errand).finish(failure, Instant::now()));
+    shared.board.send_modify(|board| {
+        let (job, now) = (job(board, &errand), Instant::now());
+        job.finish(failure, now);
+        job.ended = Some(now);
+        board.ask_all();
+    });
 }
 
 async fn perform(shared: &Shared, mut connection: Connection, errand: &Errand) -> Result<(), Error> {

@@ -110,7 +110,7 @@ impl Warden {
         self.aim(group, &password);
         self.shared.board.send_modify(|board| board.down_after = down_after);
         let mut changes = self.shared.board.subscribe();
-        self.shared.board.borrow().peers.iter().for_each(|peer| peer.poke.notify_one());
+        self.shared.board.borrow().ask_all();
         for ordinal in 0..MAX_PODS {
             let deadline = self.shared.board.borrow().peers[ordinal].overdue.unwrap_or(start).min(start) + PATIENCE;
             let answered = changes.wait_for(|board| {
@@ -124,8 +124,8 @@ impl Warden {
             seat.contact = board.contact(ordinal, start, now);
         }
         group.told = board.told();
-        (group.election, group.switchover) = (board.election.attempt(now), board.switchover.attempt(now));
-        (group.weighing, group.weights) = (board.weighing.attempt(now), board.weights(now));
+        [group.election, group.switchover, group.weighing] = board.jobs().map(|job| board.attempt(job, now));
+        group.weights = board.weights(now);
     }
 
     fn aim(&self, group: &Group, password: &Password) {
