@@ -9,6 +9,8 @@ use sha2::{Digest, Sha256};
 
 /// Versions, terms and generations stay below this, so that they can always be raised.
 const MAX_NUMBER: u64 = 1 << 60;
+/// The highest of them that is taken as a start to count on from.
+pub const MAX_GIVEN_NUMBER: u64 = MAX_NUMBER / 2;
 const MAX_WORD_BYTES: usize = 262;
 
 pub(crate) fn number(text: &str) -> Option<u64> {

@@ -10,7 +10,7 @@ use redoubt_base::{Millis, slots::SlotSet};
 use crate::{
     Card, Cluster, Id, Link, MAX_NODES, Open, Peer, Role, Roster, Saving,
     bus::Sent,
-    card::digest,
+    card::{MAX_GIVEN_NUMBER, digest},
     message::{Ask, Digests, Message},
 };
 
@@ -230,7 +230,7 @@ impl Cluster {
     fn merge_card(&mut self, card: &Card) -> bool {
         if card.id == self.me.id {
             // It is from an earlier process, which had come further.
-            if card.version >= self.me.version && *card != self.me {
+            if (self.me.version..=MAX_GIVEN_NUMBER).contains(&card.version) && *card != self.me {
                 self.edit_card(|me| me.version = card.version + 1);
             }
             return false;

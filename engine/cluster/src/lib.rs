@@ -22,7 +22,7 @@ mod voting;
 pub use admin::{Failover, SlotChange};
 pub use bus::{Link, Peer, Traffic};
 pub use campaign::Outcome;
-pub use card::{Card, Epoch, Id, Role, is_word};
+pub use card::{Card, Epoch, Id, MAX_GIVEN_NUMBER, Role, is_word};
 pub use map::Claims;
 pub use roster::{Authority, Roster};
 pub use route::{Access, Route};

@@ -10,7 +10,7 @@ use redoubt_cluster::{Authority, Failover, Id, Open, Role, Roster, SlotChange};
 
 use crate::prelude::*;
 
-const MAX_NUMBER: i64 = 1 << 59;
+const MAX_NUMBER: i64 = redoubt_cluster::MAX_GIVEN_NUMBER as i64;
 
 pub fn slot(arg: &[u8]) -> Result<HashSlot> {
     arg.int_or(0..=SLOTS as i64 - 1, "ERR Invalid or out of range slot").map(|slot| slot as HashSlot)

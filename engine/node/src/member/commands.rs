@@ -11,7 +11,8 @@ use crate::{prelude::*, views::Roles};
 /// The longest lease or wait, in milliseconds.
 const MAX_MILLIS: Millis = 24 * 3600 * 1000;
 const MAX_HOLD_MILLIS: Millis = 10_000;
-const MAX_TERM: i64 = 1 << 60;
+/// A Cluster's cards carry terms.
+const MAX_TERM: i64 = redoubt_cluster::MAX_GIVEN_NUMBER as i64;
 
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler, syntax, summary| {
