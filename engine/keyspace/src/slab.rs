@@ -157,10 +157,10 @@ impl Slab {
         self.pages[split(handle).0].cell_bytes.into()
     }
 
-    /// Whether `allocate` would give these arguments a cell of the same class.
+    /// Whether `allocate` gives cells of one size for both.
     #[inline]
-    pub fn suits(&self, handle: Handle, bytes: usize, timed: bool) -> bool {
-        usize::from(self.pages[split(handle).0].class) == classify(bytes, timed).0
+    pub fn is_same_size(bytes: usize, other_bytes: usize) -> bool {
+        bytes == other_bytes || classify(bytes, false) == classify(other_bytes, false)
     }
 
     /// Whether a handle from any time in the past now names a cell in use.

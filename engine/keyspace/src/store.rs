@@ -223,12 +223,13 @@ impl Store {
     /// Changes all but the key, in the same cell if it suits. The old value's object is the caller's to deal with.
     #[inline]
     pub fn rewrite(&mut self, handle: Handle, key: &[u8], payload: Payload, meta: Meta) -> Handle {
-        let timed = meta.deadline.is_some();
-        if !self.slab.suits(handle, cell::size_for(key.len(), payload.stored_len(), timed), timed) {
+        // The header tells the cell's class as well as its page would, and is in the cache already.
+        let (entry, timed) = (self.entry(handle), meta.deadline.is_some());
+        let (old, bytes) = (entry.deadline(), cell::size_for(key.len(), payload.stored_len(), timed));
+        if old.is_some() != timed || !Slab::is_same_size(entry.header.value_range().end, bytes) {
             self.destroy(handle);
             return self.create(key, payload, meta);
         }
-        let old = self.entry(handle).deadline();
         cell::write(self.slab.get_mut(handle), key.len(), payload, meta);
         self.count_deadline(handle, old, meta.deadline);
         handle

@@ -8,6 +8,9 @@ use crate::parser::{Limits, Parser, ProtocolError, Span};
 /// the memory that it takes.
 const MIN_READ_BYTES: usize = 16 * 1024;
 const MAX_READ_BYTES: usize = 1024 * 1024;
+/// The room for a sender who has filled the least with arguments that are this long on average.
+const LONG_READ_BYTES: usize = 4 * MIN_READ_BYTES;
+const LONG_ARGUMENT_BYTES: usize = 64;
 
 /// A parsed request, valid until [`Inbox::release`].
 #[derive(Clone, Copy)]
@@ -98,8 +101,21 @@ impl Inbox {
     /// Forgets every whole request parsed so far.
     #[inline]
     pub fn release(&mut self) {
+        if self.filled == self.buffer.len() {
+            self.make_room_for_long_arguments();
+        }
         self.spans.drain(..self.whole_spans);
         (self.whole_spans, self.start) = (0, self.wire_start.get().unwrap_or(self.whole_end));
+    }
+
+    /// Follows a read that filled the buffer. If it brought few arguments, more room spares reads and writes without
+    /// making a turn much longer.
+    #[cold]
+    fn make_room_for_long_arguments(&mut self) {
+        if self.whole_spans * LONG_ARGUMENT_BYTES < self.whole_end - self.start && self.filled < LONG_READ_BYTES {
+            self.buffer.reserve_exact(LONG_READ_BYTES - self.filled);
+            self.buffer.resize(LONG_READ_BYTES, 0);
+        }
     }
 
     /// For a trusted sender of much.
@@ -214,6 +230,21 @@ mod tests {
         });
         assert_eq!(whole.count(), 1);
         assert!(inbox.allocated_bytes() < LENGTH + 2 * MIN_READ_BYTES);
+    }
+
+    #[test]
+    fn only_a_read_that_is_full_of_long_arguments_earns_more_room() {
+        let room_after = |value_bytes: usize, sent_bytes: usize| {
+            let (mut wire, mut inbox) = (Reply::default(), Inbox::default());
+            (0..1000).for_each(|_| wire.bulks([&b"set"[..], b"key", &vec![b'x'; value_bytes]]));
+            inbox.extend(&wire.bytes()[..sent_bytes]);
+            while inbox.parse(OPEN).unwrap().is_some() {}
+            inbox.release();
+            inbox.space().len()
+        };
+        assert!(room_after(1000, MIN_READ_BYTES) > 3 * MIN_READ_BYTES);
+        assert!(room_after(1000, MIN_READ_BYTES - 1) <= MIN_READ_BYTES);
+        assert!(room_after(16, MIN_READ_BYTES) <= MIN_READ_BYTES);
     }
 
     #[test]

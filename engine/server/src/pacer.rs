@@ -11,7 +11,9 @@ const SAMPLE_READS: u32 = 256;
 /// A nap is at most this fraction of the time between one client's requests.
 const NAPS_PER_ROUND: u32 = 4;
 /// It is worth taking only if at least this many requests arrive during it.
-const MIN_GATHERED: u32 = 4;
+const MIN_GATHERED: u32 = 2;
+/// Fewer clients than this would all be waiting before it ended.
+const MIN_CLIENTS: u32 = 16;
 
 pub struct Pacer {
     /// The number of the sample being taken, when it began, and how many reads and distinct clients it has seen.
@@ -58,7 +60,8 @@ impl Pacer {
     #[inline]
     pub fn nap(&mut self, longest: Duration) -> Option<Duration> {
         let (nap, reads) = (longest.min(self.round / NAPS_PER_ROUND), std::mem::take(&mut self.turn_reads));
-        if reads == 0 || nap < self.gap.saturating_mul(MIN_GATHERED) {
+        let has_few_clients = self.round < self.gap.saturating_mul(MIN_CLIENTS);
+        if reads == 0 || has_few_clients || nap < self.gap.saturating_mul(MIN_GATHERED) {
             return None;
         }
         // The turn itself took time, in which requests have gathered already. A stale sample says nothing.
@@ -85,6 +88,8 @@ mod tests {
     fn naps_only_under_many_busy_clients_and_small_turns() {
         assert_eq!(nap_after(50, 10, 1), Some(100));
         assert_eq!(nap_after(20, 10, 1), Some(50));
+        assert_eq!(nap_after(50, 40, 1), Some(100));
+        assert_eq!(nap_after(15, 10, 1), None);
         assert_eq!(nap_after(8, 10, 1), None);
         assert_eq!(nap_after(200, 100, 1), None);
         assert_eq!(nap_after(50, 10, 40), None);

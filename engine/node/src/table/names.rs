@@ -7,15 +7,29 @@ use crate::{config::Directive, prelude::*};
 const SLOTS: usize = 1024;
 
 /// An open-addressed table that ignores case.
-pub struct Names(Vec<Option<Named>>);
+pub struct Names(Box<[Option<(u64, Named)>; SLOTS]>);
 
 /// The name is in lower case.
 type Named = (Box<[u8]>, &'static Command);
 
+/// The first and last four bytes in lower case. With the length, they are all there is to a name of up to eight.
 #[inline]
-fn first_slot(name: &[u8]) -> usize {
-    let hash = name.iter().take(32).fold(0u32, |hash, byte| hash.rotate_left(5) ^ u32::from(byte | 0x20));
-    (hash.wrapping_mul(0x9e37_79b9) >> (32 - SLOTS.ilog2())) as usize
+fn ends(name: &[u8]) -> u64 {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let ends = match (name.first_chunk().zip(name.last_chunk()), name) {
+        (Some((first, last)), _) => u64::from(u32::from_le_bytes(*first)) << 32 | u64::from(u32::from_le_bytes(*last)),
+        (None, []) => 0,
+        (None, _) => u64::from(name[0]) << 16 | u64::from(name[name.len() / 2]) << 8 | u64::from(name[name.len() - 1]),
+    };
+    // Each byte's top bit says whether it is at least `least`.
+    let reaches = |least: u8| (ends & (ONES * 0x7f)) + ONES * u64::from(0x80 - least);
+    let capitals = reaches(b'A') & !reaches(b'Z' + 1) & !ends & (ONES * 0x80);
+    ends | capitals >> 2
+}
+
+#[inline]
+fn first_slot(ends: u64) -> usize {
+    (ends.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOTS.ilog2())) as usize
 }
 
 impl Names {
@@ -38,24 +52,24 @@ impl Names {
             }
             names.extend((!new.is_empty()).then(|| (new.to_ascii_lowercase().into(), command)));
         }
-        let mut slots = vec![None; SLOTS];
+        let mut slots = Box::new([const { None }; SLOTS]);
         for entry in names {
-            let mut slot = first_slot(&entry.0);
+            let mut slot = first_slot(ends(&entry.0));
             while slots[slot].is_some() {
                 slot = (slot + 1) % SLOTS;
             }
-            slots[slot] = Some(entry);
+            slots[slot] = Some((ends(&entry.0), entry));
         }
         Ok(Self(slots))
     }
 
     #[inline]
     pub fn top_level(&self, name: &[u8]) -> Option<&'static Command> {
-        let mut slot = first_slot(name);
+        let ends = ends(name);
+        let mut slot = first_slot(ends);
         loop {
-            let (known, command) = self.0[slot].as_ref()?;
-            if known.len() == name.len()
-                && known.iter().zip(name).all(|(known, byte)| *known == byte.to_ascii_lowercase())
+            let (known_ends, (known, command)) = self.0[slot].as_ref()?;
+            if (*known_ends, known.len()) == (ends, name.len()) && (name.len() <= 8 || known.eq_ignore_ascii_case(name))
             {
                 return Some(command);
             }
@@ -89,7 +103,7 @@ impl Names {
 
     /// The commands that clients can still call.
     pub fn reachable(&self) -> Vec<&'static Command> {
-        let mut commands: Vec<_> = self.0.iter().flatten().map(|(_, command)| *command).collect();
+        let mut commands: Vec<_> = self.0.iter().flatten().map(|(_, (_, command))| *command).collect();
         commands.sort_by_key(|command| command.id);
         commands
     }
@@ -112,5 +126,24 @@ impl Names {
         Error::new(
             [b"ERR unknown command '", clip(args[0], SHOWN_BYTES), b"', with args beginning with: ", &shown].concat(),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_may_differ_in_letter_case_and_in_nothing_else() {
+        let names = Names::new(&[], false).unwrap();
+        for (_, (name, command)) in names.0.iter().flatten() {
+            for (at, byte) in (0..name.len()).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte))) {
+                let mut other = name.to_vec();
+                other[at] = byte;
+                let is_found = names.top_level(&other).is_some_and(|found| found.id == command.id);
+                assert_eq!(is_found, other.eq_ignore_ascii_case(name), "{}", other.escape_ascii());
+            }
+        }
+        assert!(["", "g", "gt", "geet", "pingping"].iter().all(|name| names.top_level(name.as_bytes()).is_none()));
     }
 }
