@@ -85,7 +85,6 @@ impl DiskFile for RealFile {
         self.0.sync_data()
     }
 
-    #[cfg(target_os = "linux")]
     #[allow(unsafe_code)]
     fn write_back(&self, size: u64) -> io::Result<()> {
         use std::os::fd::AsRawFd;
@@ -99,11 +98,6 @@ impl DiskFile for RealFile {
         // A failure that is reported here is not reported again by the final sync.
         let error = (status != 0).then(io::Error::last_os_error);
         error.map_or(Ok(()), |error| if error.raw_os_error() == Some(ENOSYS) { self.sync() } else { Err(error) })
-    }
-
-    #[cfg(not(target_os = "linux"))]
-    fn write_back(&self, _: u64) -> io::Result<()> {
-        self.sync()
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

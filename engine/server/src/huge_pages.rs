@@ -128,15 +128,9 @@ unsafe fn advise(block: *mut u8, advice: c_int) {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use redoubt_harness::wait_until;
 
-    fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-        let start = Instant::now();
-        while !holds() {
-            assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
-            thread::sleep(Duration::from_millis(5));
-        }
-    }
+    use super::*;
 
     #[test]
     fn a_block_is_ready_only_while_blocks_are_in_demand() {

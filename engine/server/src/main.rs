@@ -118,7 +118,7 @@ fn operate<S: Service>(
     process::sharpen_timers();
     if config.disable_thp {
         process::forbid_huge_pages();
-    } else {
+    } else if config.proxy.is_empty() && !config.is_sentinel {
         huge_pages::start_preparing();
     }
     let health = Health::serve(probes, &mut machine).map_err(|error| format!("cannot serve http-port: {error}"))?;

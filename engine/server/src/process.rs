@@ -41,7 +41,6 @@ pub fn make_room_for_clients(clients: usize) -> usize {
 
 /// Has the system end this thread's naps on time. By default it may add 50 microseconds to each.
 pub fn sharpen_timers() {
-    #[cfg(target_os = "linux")]
     let _ = nix::sys::prctl::set_timerslack(1000);
 }
 
@@ -70,7 +69,6 @@ pub fn defer_to_other_threads() {
 }
 
 pub fn forbid_huge_pages() {
-    #[cfg(target_os = "linux")]
     let _ = nix::sys::prctl::set_thp_disable(true);
 }
 
@@ -135,11 +133,6 @@ impl Drop for PidFile {
 }
 
 pub fn facts() -> Process {
-    #[cfg(target_os = "linux")]
-    const THIS_THREAD: UsageWho = UsageWho::RUSAGE_THREAD;
-    #[cfg(not(target_os = "linux"))]
-    const THIS_THREAD: UsageWho = UsageWho::RUSAGE_SELF;
-
     let cpu = |who| {
         let times = getrusage(who).map(|usage| [usage.system_time(), usage.user_time()]);
         times.map(|times| times.map(|time| Duration::from_micros(time.num_microseconds() as u64))).unwrap_or_default()
@@ -155,7 +148,7 @@ pub fn facts() -> Process {
         allocator: allocator::name(),
         heap,
         cpu: cpu(UsageWho::RUSAGE_SELF),
-        command_thread_cpu: cpu(THIS_THREAD),
+        command_thread_cpu: cpu(UsageWho::RUSAGE_THREAD),
     }
 }
 
