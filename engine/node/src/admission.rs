@@ -98,7 +98,7 @@ impl Node {
             return Err(denial.error());
         }
         if self.persistence.loading.is_some() || self.replication.is_loading() {
-            return if command.has(LOADING) {
+            return if needs_no_data(session, command) {
                 Ok(flags)
             } else {
                 Err(Error::fixed("LOADING Redis is loading the dataset in memory"))
@@ -106,7 +106,7 @@ impl Node {
         }
         if self.config.awaiting_data
             && !self.bootstrap.serves_reads
-            && !command.has(LOADING)
+            && !needs_no_data(session, command)
             && !session.is(State::INTERNAL)
         {
             return Err(crate::bootstrap::NOT_FILLED);
@@ -136,12 +136,10 @@ impl Node {
         {
             return Err(crate::pubsub::not_while_subscribed(command));
         }
-        if let Some(refusal) = &self.replication.stale_refusal {
-            let queued =
-                session.transaction.iter().filter(|_| name == "exec").flat_map(|transaction| &transaction.queued);
-            if !flags.contains(STALE) || queued.into_iter().any(|(command, _)| !command.has(STALE)) {
-                return Err(refusal.clone());
-            }
+        if let Some(refusal) = &self.replication.stale_refusal
+            && !(flags.contains(STALE) && queued(session, command).all(|command| command.has(STALE)))
+        {
+            return Err(refusal.clone());
         }
         if session.is(State::MONITOR | State::REPLICA) && flags.intersects(READONLY | WRITE | MAY_REPLICATE) {
             return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
@@ -198,6 +196,17 @@ impl Node {
             false => self.stats.fail(reply, error),
         }
     }
+}
+
+/// The commands that this one would run, if it is EXEC.
+fn queued<'a>(session: &'a Session, command: &Command) -> impl Iterator<Item = &'a Command> {
+    let transaction = session.transaction.as_ref().filter(|_| command.spec.name == "exec");
+    transaction.into_iter().flat_map(|transaction| &transaction.queued).map(|(command, _)| *command)
+}
+
+#[cold]
+fn needs_no_data(session: &Session, command: &Command) -> bool {
+    command.has(LOADING) && queued(session, command).all(|command| command.has(LOADING))
 }
 
 /// A pause must not look like a failure to those who watch the server.

@@ -111,8 +111,10 @@ impl Node {
             None
         };
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
-        let expiry =
-            if session.is(State::MASTER) || call.origin == Origin::Replay { Expiry::Ignore } else { self.expiry() };
+        let (expiry, settings) = match session.is(State::MASTER) || call.origin == Origin::Replay {
+            true => (Expiry::Ignore, &self.replay_settings),
+            false => (self.expiry(), &self.settings),
+        };
         let mut view = self.keyspace.view(db, self.clock.now);
         view.expiry = expiry;
         view.touches = !session.is(State::NO_TOUCH);
@@ -122,7 +124,7 @@ impl Node {
             args: call.args,
             reply: call.reply,
             log: &mut self.log,
-            settings: &self.settings,
+            settings,
             may_read_any_key: session.user.borrow().may_read_any_key(call.command, call.args),
             may_block: call.origin.may_block(),
             in_script: call.origin == Origin::Script,

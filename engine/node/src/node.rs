@@ -50,6 +50,8 @@ pub struct Node {
     pub(crate) stopping: Option<Stopping>,
     pub(crate) config: Config,
     pub(crate) settings: Settings,
+    /// For commands from a master or a log.
+    pub(crate) replay_settings: Settings,
     pub(crate) names: Names,
     /// Before `rename-command`.
     pub(crate) original_names: Names,
@@ -99,6 +101,7 @@ impl Node {
             signal: None,
             stopping: None,
             settings: Settings::default(),
+            replay_settings: Settings::default(),
             names: Names::new(&startup.renames, startup.config.is_sentinel)?,
             original_names: Names::new(&[], startup.config.is_sentinel)?,
             keyspace: match startup.config.cluster_enabled {
@@ -166,7 +169,7 @@ impl Node {
 
     /// Passes the settings on to the parts that keep their own copy.
     pub(crate) fn apply_config(&mut self) {
-        self.settings = self.config.command_settings();
+        (self.settings, self.replay_settings) = (self.config.command_settings(), self.config.replay_settings());
         self.keyspace.options = self.config.keyspace_options();
         self.sessions.limits = self.config.session_limits();
         self.scripting.set_memory_limit(self.config.lua_memory_limit);

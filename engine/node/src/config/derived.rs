@@ -50,6 +50,12 @@ impl Config {
         self.appendonly || !self.save.is_empty()
     }
 
+    /// A write that was accepted once must not be lost to a lower `proto-max-bulk-len`.
+    pub(crate) fn replay_settings(&self) -> Settings {
+        const LEAST_BULK_BYTES: usize = 4 << 30;
+        Settings { max_bulk_bytes: self.proto_max_bulk_len.max(LEAST_BULK_BYTES), ..self.command_settings() }
+    }
+
     pub(crate) fn command_settings(&self) -> Settings {
         let packed = |entries, value_bytes| PackLimits { entries, value_bytes };
         Settings {

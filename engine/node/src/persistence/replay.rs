@@ -13,7 +13,13 @@ use super::{about, load::Loaded, position::Found};
 use crate::{Disk, disk::Output, prelude::*};
 
 /// Errors that mean a command is not understood, as opposed to one that it could have got when it first ran.
-const NOT_UNDERSTOOD: [&str; 3] = ["-ERR syntax error", "-ERR Bad data format", "-ERR DUMP payload"];
+const NOT_UNDERSTOOD: [&str; 5] = [
+    "-ERR syntax error",
+    "-ERR Bad data format",
+    "-ERR DUMP payload",
+    "-ERR string exceeds maximum",
+    "-ERR bit offset is not",
+];
 
 impl Node {
     /// Returns the file's size, after any cut.

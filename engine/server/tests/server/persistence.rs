@@ -76,6 +76,34 @@ fn a_load_answers_clients_and_probes_and_never_saves_half_the_data() {
 }
 
 #[test]
+fn a_transaction_that_was_queued_before_a_load_does_not_run_during_it() {
+    let server = with_flags("--enable-debug-command yes").start();
+    let [mut loader, mut writer, mut reader] = [(); 3].map(|()| server.client());
+    loader.load((0..2000).map(|n| format!("SET k{n} v")));
+    writer.check("multi \n set k1999 new => +QUEUED");
+    reader.check("multi \n time => +QUEUED");
+    loader.run("config set key-load-delay 100000");
+    loader.send("debug reload");
+    wait_until("the load has begun", || server.client().info_number("loading") == 1);
+    writer.check("exec => -EXECABORT Transaction discarded because of: LOADING Redis is loading the dataset in memory");
+    reader.check("exec => [[...]]");
+}
+
+#[test]
+fn a_lower_limit_on_strings_loses_nothing_from_a_log_or_a_master() {
+    const WRITES: &str = "setrange text 2000000 x \n append text y \n setbit bits 16000000 1";
+    const WHOLE: &str = "strlen text => 2000002 \n getbit bits 0 => 0 \n strlen bits => 2000001";
+    let (launch, lower) = (with_flags("--appendonly yes"), ["--proto-max-bulk-len", "1mb"]);
+    let (master, replica) = (launch.start(), crate::launch().args(lower).start());
+    replica.client().run(&format!("replicaof {} {}", launch.address.ip(), launch.address.port()));
+    wait_until("the replica has synced", || replica.client().info("master_link_status") == "up");
+    master.client().check(&format!("{WRITES} \n wait 1 0 => 1"));
+    replica.client().check(WHOLE);
+    drop(master);
+    launch.args(lower).start().client().check(&format!("{WHOLE} \n append text z => -ERR string exceeds maximum..."));
+}
+
+#[test]
 fn the_aof_takes_over_from_an_rdb_and_then_wins() {
     let launch = launch();
     launch.start().client().check(
