@@ -62,6 +62,7 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
     // With a value after it the flag is a directive too, and without one it has nothing more to say.
     let mut startup =
         if args.iter().any(|arg| arg == b"--sentinel") { Startup::for_sentinel() } else { Startup::default() };
+    startup.started_in = std::env::current_dir().unwrap_or_default();
     let mut args = args.into_iter().peekable();
     if let Some(path) = args.next_if(|arg| !is_flag(arg)).map(OsString::from_vec) {
         let (path, name) = (Path::new(&path), path.display().to_string());
@@ -78,7 +79,7 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
             .take(files::MAX_SETTINGS_BYTES)
             .read_to_end(&mut contents)
             .map_err(|error| format!("standard input: {error}"))?;
-        startup.read("standard input", &contents, &mut files::read_matching)?;
+        startup.read_input(contents, &mut files::read_matching)?;
     }
     while let Some(arg) = args.next() {
         let flag = arg.strip_prefix(b"--").ok_or_else(|| not_a_setting(arg.escape_ascii()))?;

@@ -172,6 +172,9 @@ fn save(node: &mut Node, call: &mut Call) -> Result {
     if node.config.aclfile.as_os_str().is_empty() {
         return Err(NO_FILE);
     }
+    if node.acl.user(b"").is_some() {
+        return Err(Error::fixed("ERR An ACL file cannot hold the user whose name is empty: delete that user"));
+    }
     let contents: Vec<u8> = node.acl.lines().into_iter().flat_map(|line| line.into_iter().chain(*b"\n")).collect();
     let written = call.host.replace_file(&node.config.aclfile, &contents);
     written.map_err(|error| Error::new(format!("ERR There was an error trying to save the ACLs: {error}")))?;

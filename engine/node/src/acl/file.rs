@@ -1,5 +1,7 @@
 //! Users as lines of text, in the config file or in an ACL file.
 
+use std::collections::BTreeSet;
+
 use super::{
     selector::has_spaces,
     user::{BadRule, User},
@@ -48,14 +50,15 @@ fn suggestion(rule: &[u8]) -> String {
     near.map(|keyword| format!("; did you mean '{keyword}'?")).unwrap_or_default()
 }
 
+/// A name may come again from another source, since CONFIG REWRITE writes down the users of includes and flags too.
 pub fn users_from(directives: &[Directive], config: &Config) -> Result<Vec<User>, String> {
-    let mut users: Vec<User> = Vec::new();
+    let (mut users, mut seen) = (Vec::new(), BTreeSet::new());
     for directive in directives {
         let [name, rules @ ..] = directive.args.as_slice() else { return Err(directive.error("it needs a name")) };
         if has_spaces(name) {
             return Err(directive.error("the name cannot contain spaces or null characters"));
         }
-        if users.iter().any(|user| user.name == *name) {
+        if !seen.insert((directive.source(), name)) {
             return Err(directive.error(format!("Duplicate user '{}' found", name.escape_ascii())));
         }
         let mut user = User::new(name, config.acl_pubsub_default);

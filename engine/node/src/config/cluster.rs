@@ -1,9 +1,9 @@
-//! The settings of cluster mode, in the form that its state machine takes, and how they must agree with the others.
+//! The settings of cluster mode, in the form that its state machine takes.
 
 use std::net::IpAddr;
 
 use redoubt_base::Millis;
-use redoubt_cluster::{Card, Settings, is_word};
+use redoubt_cluster::{Card, Settings};
 
 use super::{Config, codec::OneOf};
 use crate::links::Login;
@@ -59,24 +59,5 @@ impl Config {
     pub(crate) fn only_address(&self) -> Option<IpAddr> {
         let [only] = self.bind.as_slice() else { return None };
         only.trim_start_matches('-').parse().ok().filter(|address: &IpAddr| !address.is_unspecified())
-    }
-
-    /// Fails with the name of a setting, and the cause.
-    pub(super) fn check_cluster(&self) -> Result<(), (&'static str, &'static str)> {
-        const NOT_A_WORD: &str = "it may have no space, comma or equals sign";
-        let conflicts = [
-            (self.replicaof.is_some(), "replicaof", "replicaof directive not allowed in cluster mode"),
-            (self.tls_cluster != self.tls_replication, "tls-replication", "in a cluster it must be as tls-cluster is"),
-            (
-                self.cluster_port() == 0,
-                if self.tls_cluster { "tls-port" } else { "port" },
-                "the nodes of a cluster talk to each other on it",
-            ),
-            (!is_word(&self.cluster_announce_ip), "cluster-announce-ip", NOT_A_WORD),
-            (!is_word(&self.cluster_announce_hostname), "cluster-announce-hostname", NOT_A_WORD),
-            (!is_word(&self.cluster_announce_human_nodename), "cluster-announce-human-nodename", NOT_A_WORD),
-        ];
-        let found = conflicts.into_iter().find(|(is_so, ..)| *is_so && self.cluster_enabled);
-        found.map_or(Ok(()), |(_, name, cause)| Err((name, cause)))
     }
 }

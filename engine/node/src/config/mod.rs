@@ -1,5 +1,6 @@
 //! Settings: what they are, how they are read at start, and CONFIG.
 
+mod agreement;
 mod cluster;
 mod codec;
 mod commands;
@@ -22,7 +23,7 @@ pub use durability::{Fsync, Shutdown};
 pub use lines::decode;
 pub(crate) use others::{Known, OTHERS};
 pub(crate) use reload::reload;
-pub(crate) use replication::master_address;
+pub(crate) use replication::{host_name, master_address};
 pub use settings::Config;
 pub(crate) use settings::{Access, SETTINGS, Setting};
 pub use startup::{Directive, Startup};

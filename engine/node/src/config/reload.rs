@@ -55,9 +55,13 @@ fn read_again(old: &Startup, host: &mut dyn Host) -> std::result::Result<Startup
     let path = old.config.file.as_ref().ok_or("The server is running without a config file")?;
     let contents = host.read_file(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     let mut new = if old.config.is_sentinel { Startup::for_sentinel() } else { Startup::default() };
-    let read_files = &mut |path: &std::path::Path| host.read_matching(path);
+    let read_files = &mut |path: &std::path::Path| host.read_matching(&old.started_in.join(path));
     new.read(&path.display().to_string(), &contents, read_files)?;
+    old.input.iter().try_for_each(|input| new.read_input(input.clone(), read_files))?;
     old.flags.iter().try_for_each(|flag| new.apply_flag(flag.clone(), read_files))?;
-    (new.config.file, new.config.dir) = (old.config.file.clone(), old.config.dir.clone());
+    (new.config.file, new.started_in) = (old.config.file.clone(), old.started_in.clone());
+    // The start made `dir` absolute, and followed its links.
+    new.config.dir =
+        if new.given_dir == old.given_dir { old.config.dir.clone() } else { old.started_in.join(&new.given_dir) };
     Ok(new)
 }

@@ -1,4 +1,4 @@
-//! The kinds of value that the settings of replication have, and how those settings must agree.
+//! The kinds of value that the settings of replication have, and what follows from them.
 
 use redoubt_base::number::parse_i64;
 use redoubt_commands::args::Arg;
@@ -10,7 +10,7 @@ use super::{
 };
 use crate::links::Login;
 
-fn host_name(text: &[u8]) -> Parsed<String> {
+pub fn host_name(text: &[u8]) -> Parsed<String> {
     let is_sound = text.len() + ":65535".len() <= MAX_NAME_BYTES
         && text.iter().all(|byte| byte.is_ascii_graphic() && *byte != b',');
     is_sound
@@ -88,38 +88,5 @@ impl Config {
 
     pub fn is_internal(&self, user: &[u8]) -> bool {
         self.internal_users.iter().any(|name| name == user)
-    }
-
-    /// Fails with the name of a setting that the others rule out, and the cause.
-    pub(crate) fn check_agreement(&self) -> Result<(), (&'static str, &'static str)> {
-        let of_data = [
-            ("appendonly", self.appendonly),
-            ("replicaof", self.replicaof.is_some()),
-            ("failover-managed", self.failover_managed),
-            ("cluster-enabled", self.cluster_enabled),
-        ];
-        if let Some((name, _)) = of_data.into_iter().find(|(_, is_on)| *is_on && self.is_sentinel) {
-            return Err((name, "a sentinel holds no data"));
-        }
-        if !self.proxy.is_empty() {
-            return Err(("proxy", "a server cannot become a proxy"));
-        }
-        self.check_cluster()?;
-        let conflicts = [
-            (
-                self.replica_announce_ip.is_empty(),
-                "failover-managed",
-                "it needs replica-announce-ip, which is the member's name",
-            ),
-            (self.replicaof.is_some(), "replicaof", "with failover-managed, the failover authority chooses the master"),
-            (!self.replica_read_only, "replica-read-only", "with failover-managed, a write to a replica would be lost"),
-            (
-                !self.replica_ignore_maxmemory,
-                "replica-ignore-maxmemory",
-                "with failover-managed, a replica must keep all its master's keys",
-            ),
-        ];
-        let found = conflicts.into_iter().find(|(is_so, ..)| *is_so && self.failover_managed);
-        found.map_or(Ok(()), |(_, name, cause)| Err((name, cause)))
     }
 }

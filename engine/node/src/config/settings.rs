@@ -92,7 +92,7 @@ settings! {
     bind: Vec<String> = "* -::*", Addresses, Live;
     /// The TCP port for clients, or 0 for none.
     port: u16 = "6379", Int(0, 65535), Live;
-    /// The port for `GET /livez`, `/readyz` and `/metrics` on the same addresses, or 0 for none. Not in Redis.
+    /// The port for `GET /livez`, `/readyz` and `/metrics` on the addresses that `bind` has at the start, or 0 for none. Not in Redis.
     http_port: u16 = "0", Int(0, 65535), AtStart;
     /// The path of a Unix socket to listen on too.
     unixsocket: PathBuf = "", Text, AtStart;

@@ -36,6 +36,11 @@ impl Directive {
         Self { place, name, args: words }
     }
 
+    /// The file, or else the command line or standard input.
+    pub(crate) fn source(&self) -> &str {
+        self.place.rsplit_once(':').map_or(&self.place, |(source, _)| source)
+    }
+
     /// It leaves the values out, since they may be secret.
     pub fn error(&self, cause: impl Display) -> String {
         format!("{}: {}: {cause}", self.place, self.name.escape_debug())
@@ -48,6 +53,12 @@ pub struct Startup {
     pub config: Config,
     /// Fewer than `maxclients`, if the system has no room for as many.
     pub room_for_clients: Option<usize>,
+    /// The working directory that relative paths were read from, before the change to `dir`.
+    pub started_in: PathBuf,
+    /// `dir` as it was written.
+    pub(super) given_dir: PathBuf,
+    /// What standard input held.
+    pub(super) input: Option<Vec<u8>>,
     pub(crate) users: Vec<Directive>,
     pub(crate) passwords: Vec<Directive>,
     pub(crate) renames: Vec<Directive>,
@@ -77,6 +88,12 @@ impl Startup {
             let words = words::split(&line).ok_or_else(|| format!("{place}: unbalanced quotes"))?;
             self.apply(Directive::new(place, words), read_files)?;
         }
+        Ok(())
+    }
+
+    pub fn read_input(&mut self, contents: Vec<u8>, read_files: ReadFiles) -> Result<(), String> {
+        self.read("standard input", &contents, read_files)?;
+        self.input = Some(contents);
         Ok(())
     }
 
@@ -130,6 +147,9 @@ impl Startup {
             Access::Secret => directive.error(cause),
             _ => directive.error(format!("'{}': {cause}{}", value.escape_ascii(), known.advice())),
         })?;
+        if known.name() == "dir" {
+            self.given_dir = self.config.dir.clone();
+        }
         self.without_effect.extend(known.is_without_effect().then(|| known.name()));
         Ok(())
     }

@@ -1,10 +1,10 @@
 //! How a client becomes a replica: REPLCONF, then PSYNC or SYNC.
 
 use redoubt_base::number::{parse_i64, parse_u64};
-use redoubt_replication::{Backlog, Epoch, MAX_NAME_BYTES, ReplId, Role};
+use redoubt_replication::{Backlog, Epoch, ReplId, Role};
 
 use super::{feed::Feed, random_replid};
-use crate::{journal::Journal, prelude::*, replication::Replication, views::Roles};
+use crate::{config::host_name, journal::Journal, prelude::*, replication::Replication, views::Roles};
 
 /// What a replica has said of itself.
 #[derive(Clone, Default)]
@@ -38,13 +38,11 @@ pub fn replconf(node: &mut Node, call: &mut Call) -> Result {
         let offer = node.sessions[call.client].offer.get_or_insert_default();
         match option.keyword().as_bytes() {
             b"listening-port" => offer.port = value.int_in(0..=65535)? as u16,
-            b"ip-address"
-                if value.len() > MAX_NAME_BYTES
-                    || !value.iter().all(|byte| byte.is_ascii_graphic() && *byte != b',') =>
-            {
-                return Err(Error::fixed("ERR REPLCONF ip-address provided by replica instance is not a host name"));
+            b"ip-address" => {
+                const REFUSAL: Error =
+                    Error::fixed("ERR REPLCONF ip-address provided by replica instance is not a host name");
+                offer.host = Some(host_name(value).map_err(|_| REFUSAL)?);
             }
-            b"ip-address" => offer.host = Some(String::from_utf8_lossy(value).into_owned()),
             b"capa" => {
                 offer.reads_marked |= value.is("eof");
                 offer.reads_key_count |= value.is("keys");

@@ -62,7 +62,10 @@ fn taking_rights_away_reaches_clients_that_are_connected() {
 fn an_acl_file_loads_whole_or_not_at_all() {
     let launch =
         launch().file("users.acl", "\u{feff}# ours\r\nuser app on >it's ~* +get\r\n").args(["--aclfile", "users.acl"]);
-    launch.start().client().check("acl setuser more on \n acl save");
+    launch
+        .start()
+        .client()
+        .check("acl setuser more on \n acl save \n acl setuser '' on \n acl save => -ERR ...whose name is empty...");
     let server = launch.start();
     std::fs::write(launch.path("users.acl"), "user new on\nuser bad +nope\n").unwrap();
     server.client().check(

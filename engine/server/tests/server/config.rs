@@ -183,3 +183,28 @@ fn a_reload_applies_what_changed_in_the_files_or_nothing() {
     server.client().check("auth old => -WRONGPASS... \n auth new => +OK");
     client.check("acl setuser default -keys \n member reload \n keys * => -NOPERM...");
 }
+
+#[test]
+fn a_reload_reads_all_that_the_start_did_from_where_it_did() {
+    let launch = launch().config("include more.conf\ndir data").file("more.conf", "maxmemory 1gb");
+    std::fs::create_dir(launch.path("data")).unwrap();
+    let launch = launch.under(&["sh", "-c", r#"exec "$0" "$@" - <input.conf"#]).file("input.conf", "timeout 7");
+    let server = launch.start();
+    let reloaded = "member reload => +OK \n config get maxmemory timeout => ['timeout' '7' 'maxmemory' '1073741824']";
+    server.client().check(&format!("{reloaded} \n config rewrite \n {reloaded}"));
+    launch.file("redis.conf", "include more.conf\ndir elsewhere");
+    server.client().check("member reload => -ERR dir changes only at a start");
+}
+
+#[test]
+fn a_rewritten_file_starts_though_its_users_came_from_elsewhere() {
+    let launch = launch().config("include users.conf").file("users.conf", "user app on >old +ping");
+    let launch = launch.args(["--user", "flagged", "on", "nopass"]);
+    launch.start().client().check("acl setuser app resetpass >new \n config rewrite");
+    launch
+        .start()
+        .client()
+        .check("acl users => ['app' 'default' 'flagged'] \n auth app old => -WRONGPASS... \n auth app new => +OK");
+    let refusal = launch.file("users.conf", "user app on\nuser app off").refusal();
+    assert!(refusal.contains("users.conf:2: user: Duplicate user 'app'"), "{refusal}");
+}
