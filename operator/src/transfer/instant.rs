@@ -10,7 +10,9 @@ use super::rdb_stream::{Answer, psync};
 use super::{Failure, Result};
 
 /// Masters let their writes go on after this long, whatever has become of the Job.
-const HOLD_MILLIS: &str = "1000";
+const HOLD: Duration = Duration::from_secs(1);
+/// After a hold that gave no snapshots, writes go on for this many times as long before the next.
+const REST_PER_HOLD: u32 = 9;
 /// A replica that takes longer to reach its held master is passed over.
 const CATCH_UP: Duration = Duration::from_millis(100);
 
@@ -41,14 +43,26 @@ pub async fn snapshots(roll: &Roll) -> Result<Vec<Snapshot>> {
     // Nobody's writes are held for a cluster that is known to be unfit.
     roll.slots(masters.iter_mut()).await?;
     let started = Instant::now();
-    let outcome = while_held(roll, &mut masters, shards).await;
-    let released = hold(&mut masters, "0").await;
+    let outcome = of_one_instant(roll, &mut masters, shards).await;
+    match outcome {
+        Ok(_) => tracing::info!("writes were held for {:?}", started.elapsed()),
+        Err(_) => sleep(started.elapsed().min(HOLD) * REST_PER_HOLD).await,
+    }
+    outcome
+}
+
+async fn of_one_instant(
+    roll: &Roll,
+    masters: &mut [Member],
+    shards: Vec<(Member, Option<Member>)>,
+) -> Result<Vec<Snapshot>> {
+    let outcome = while_held(roll, masters, shards).await;
+    let released = hold(masters, Duration::ZERO).await;
     let (snapshots, positions): (Vec<_>, Vec<_>) = outcome?.into_iter().unzip();
     // Each master was there when all were held, and still is. So there was an instant at which all were.
     if released? != positions {
         return Err(Failure::Unsettled("a master went on writing before every snapshot had begun".into()));
     }
-    tracing::info!("writes were held for {:?}", started.elapsed());
     Ok(snapshots)
 }
 
@@ -70,8 +84,8 @@ async fn prepare(roll: &Roll, Shard { master, replicas }: Shard) -> Result<Sourc
 }
 
 /// Every master is asked, whatever another answers.
-async fn hold(masters: &mut [Member], millis: &str) -> Result<Vec<Position>> {
-    let words = ["MEMBER", "HOLD", millis];
+async fn hold(masters: &mut [Member], time: Duration) -> Result<Vec<Position>> {
+    let words = ["MEMBER", "HOLD", &time.as_millis().to_string()];
     join_all(masters.iter_mut().map(|master| master.ask(&words))).await.into_iter().collect::<Result>()?;
     match masters.iter().find(|master| !master.is("writable")) {
         Some(master) => Err(Failure::Unsettled(format!("{} is no longer the master", master.name))),
@@ -84,7 +98,7 @@ async fn while_held(
     masters: &mut [Member],
     shards: Vec<(Member, Option<Member>)>,
 ) -> Result<Vec<(Snapshot, Position)>> {
-    let (held, slots) = (hold(masters, HOLD_MILLIS).await?, roll.slots(masters.iter_mut()).await?);
+    let (held, slots) = (hold(masters, HOLD).await?, roll.slots(masters.iter_mut()).await?);
     let start = async |(((master, replica), held), slots): (((Member, Option<Member>), Position), _)| {
         let source = catch_up(replica, &held).await.unwrap_or(master);
         let (snapshot, at) = begin(source, slots).await?;

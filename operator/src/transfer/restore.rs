@@ -117,6 +117,10 @@ fn explain(failure: Failure, roll: &Roll, path: &str) -> Failure {
         Failure::Hopeless(cause) if roll.is_cluster() && cause.contains("there is a database") => Failure::Hopeless(
             format!("{path} has keys outside database 0, which a Cluster cannot hold; restore it into another mode"),
         ),
+        Failure::Hopeless(cause) if roll.is_cluster() && cause.contains("maxmemory") => Failure::Hopeless(format!(
+            "cannot restore {path}: {cause}; give the pods more memory, or for more shards delete the instance and its \
+             claims and apply it anew"
+        )),
         Failure::Hopeless(cause) => Failure::Hopeless(format!("cannot restore {path}: {cause}")),
         other => other,
     }

@@ -30,13 +30,19 @@ pub async fn back_up(
     let folder = format!("{instance}/{id}");
     let manifest = match stored_whole(store, &folder).await? {
         Some(manifest) => manifest,
-        None => persist(PATIENCE, async || take(roll, store, instance, id).await).await?,
+        None => {
+            // A store that is full needs the room that a lower `keep` gives. A failure shows in the second pruning.
+            if let Some(retention) = retention {
+                _ = retention::prune(store, instance, id, None, retention).await;
+            }
+            persist(PATIENCE, async || take(roll, store, instance, id).await).await?
+        }
     };
     let (keys, bytes) = (manifest.keys(), manifest.bytes());
     let mut report =
         Report { message: format!("stored {keys} keys in {bytes} bytes"), keys, bytes, ..Report::default() };
     if let Some(retention) = retention {
-        match retention::prune(store, instance, id, retention).await {
+        match retention::prune(store, instance, id, Some(&manifest), retention).await {
             Ok(oldest_kept) => report.oldest_kept = oldest_kept,
             Err(failure) => report.message += &format!("; older backups stay: {failure}"),
         }
