@@ -53,6 +53,8 @@ pub const KEYS: &str = "redoubt.dev/keys";
 pub const PASSWORD_DIGEST: &str = "redoubt.dev/password-digest";
 /// On a claim: the name of the instance that may use it.
 pub const VOLUME_OF: &str = "redoubt.dev/volume-of";
+/// On a claim: `true` if it holds the keys of a Cluster's slots, and `false` if those of another mode.
+pub const SHARDED: &str = "redoubt.dev/sharded";
 
 pub const PORT: u16 = 6379;
 pub const SENTINEL_PORT: u16 = 26379;

@@ -95,9 +95,9 @@ impl Group {
     }
 
     /// Whether it has an object that stays unless the operator deletes it.
-    pub fn is_occupied(&self) -> bool {
-        let has_objects = self.set.ours().is_some() || self.budget.ours().is_some();
-        has_objects || self.seats.iter().any(|seat| seat.pod.ours().is_some() || seat.claim.ours().is_some())
+    pub fn is_occupied(&self, counts_claims: bool) -> bool {
+        let has_objects = self.set.ours().is_some() || self.budget.ours().is_some() || self.pods().next().is_some();
+        has_objects || (counts_claims && self.seats.iter().any(|seat| seat.claim.ours().is_some()))
     }
 
     /// Whether it has an object that is being deleted.

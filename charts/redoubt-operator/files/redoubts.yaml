@@ -609,7 +609,7 @@ spec:
               rule: self.mode != 'Cluster' || has(self.shards)
             - message: "only mode Cluster has shards: remove them, or make a new instance in that mode"
               rule: self.mode == 'Cluster' || !has(self.shards)
-            - message: "mode cannot change to or from Cluster: copy the data to a new instance"
+            - message: "mode cannot change to or from Cluster: copy the data to a new instance of another name"
               rule: (self.mode == 'Cluster') == (oldSelf.mode == 'Cluster')
             - message: "a Cluster cannot import: import into another mode, back that up, and restore the backup here"
               rule: >-

@@ -45,7 +45,7 @@ use super::{
     validation = Rule::new("self.mode == 'Cluster' || !has(self.shards)")
         .message("only mode Cluster has shards: remove them, or make a new instance in that mode"),
     validation = Rule::new("(self.mode == 'Cluster') == (oldSelf.mode == 'Cluster')")
-        .message("mode cannot change to or from Cluster: copy the data to a new instance"),
+        .message("mode cannot change to or from Cluster: copy the data to a new instance of another name"),
     validation = Rule::new("self.mode != 'Cluster' || !has(self.bootstrap) || !has(self.bootstrap.__import__)")
         .message("a Cluster cannot import: import into another mode, back that up, and restore the backup here"),
     validation = Rule::new("has(oldSelf.storage) || !has(self.storage)")

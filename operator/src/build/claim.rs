@@ -4,12 +4,12 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PersistentVolumeClaimSpe
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
 use crate::api::Storage;
-use crate::names::{DATA_VOLUME, Identity, VOLUME_OF, labels};
+use crate::names::{DATA_VOLUME, Identity, SHARDED, VOLUME_OF, labels};
 
-pub fn claim(id: &Identity, name: String, storage: &Storage) -> PersistentVolumeClaim {
-    let template = claim_template(id, storage);
-    let metadata = ObjectMeta { annotations: template.metadata.annotations, ..id.keepsake(name, storage.when_deleted) };
-    PersistentVolumeClaim { metadata, ..template }
+pub fn claim(id: &Identity, name: String, storage: &Storage, is_sharded: bool) -> PersistentVolumeClaim {
+    let annotations = Some(labels([(VOLUME_OF, &id.name), (SHARDED, &is_sharded.to_string())]));
+    let metadata = ObjectMeta { annotations, ..id.keepsake(name, storage.when_deleted) };
+    PersistentVolumeClaim { metadata, ..claim_template(id, storage) }
 }
 
 /// It names no owner: the StatefulSet cannot change it, and `whenDeleted` can change.

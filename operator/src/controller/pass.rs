@@ -18,7 +18,6 @@ use crate::backup;
 use crate::decide::{Action, Cause, Pass, Progress, decide, reload, status, switchover};
 use crate::layout::{Layout, MAX_SHARDS};
 use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
-use crate::observed::Group;
 use crate::password::Password;
 use crate::record::Record;
 use crate::validate::Requests;
@@ -53,7 +52,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let (templates, requests) = (turn::templates(context, &id, &redoubt, &seen), Requests::of(&redoubt.metadata));
     let is_paused = Requests::is_paused(&redoubt.metadata);
     let switchover = requests.map_or(previous.switchover.clone(), |it| switchover::note(it.switchover, &previous));
-    let (now, is_new) = (Timestamp::now(), !seen.shards.iter().any(Group::is_occupied));
+    let (now, is_new) = (Timestamp::now(), !seen.shards.iter().any(|group| group.is_occupied(true)));
     let awaits_data = backup::standing::awaits_data(&redoubt, is_new, seen.auth_secret.ours());
     let plan = decide(&Pass {
         id: &id,

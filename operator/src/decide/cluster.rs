@@ -6,7 +6,7 @@ use super::{Action, Pass, Progress, Run, children, rebalance, roster};
 use crate::api::{Authority, ClusterStatus};
 use crate::build::Kind;
 use crate::member::{Command, command};
-use crate::observed::Slot;
+use crate::observed::{Group, Slot};
 
 pub struct Outcome {
     pub record: ClusterStatus,
@@ -20,11 +20,16 @@ pub fn count(pass: &Pass) -> usize {
     let groups = &pass.seen.shards;
     let is_on_record = pass.cluster.is_some_and(|cluster| cluster.generation >= roster::highest_generation(pass));
     // Without a record that can be trusted, whatever is there may own slots.
-    let found = groups.iter().rposition(|group| group.is_occupied()).filter(|_| !is_on_record);
+    let found = groups.iter().rposition(|group| group.is_occupied(pass.storage.is_some())).filter(|_| !is_on_record);
     let known = pass.records.len().max(found.map_or(1, |last| last + 1)).min(groups.len());
     // What a removed shard left must go first, or its successor would start on old data.
     let wanted = groups.iter().take(pass.layout.shards).skip(known);
-    known + wanted.take_while(|group| !group.is_occupied() && !group.is_leaving()).count()
+    known + wanted.take_while(|group| !has_remains(pass, group)).count()
+}
+
+/// Without storage, a claim that an earlier instance left is neither mounted nor deleted, and so is in nobody's way.
+fn has_remains(pass: &Pass, group: &Group) -> bool {
+    group.is_occupied(pass.storage.is_some()) || group.is_leaving()
 }
 
 /// Leaves in `runs` the shards that stay on record. No slot moves unless the shards that stay `are_settled`.
@@ -49,7 +54,7 @@ pub fn advance(
     if balance.is_drained && runs.iter().all(knows) {
         clear_away(pass, present, actions);
     }
-    let last = pass.seen.shards.iter().rposition(|group| group.is_occupied() || group.is_leaving());
+    let last = pass.seen.shards.iter().rposition(|group| has_remains(pass, group));
     let removing = last.filter(|last| *last >= goal).or((present > goal).then_some(goal));
     let removing = removing.map(|index| Progress::waiting("Scaling", format!("removing shard {index}")));
     let is_changing =

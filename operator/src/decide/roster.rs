@@ -71,7 +71,7 @@ pub fn keep(pass: &Pass, runs: &mut [Run], authority: Authority) -> (ClusterStat
 /// A new member joins once it has answered, so that a pod which never starts is no voter.
 fn enrol(Run { shard, lead, course }: &mut Run) {
     let Some(record) = &mut lead.record else { return };
-    let is_inherited = shard.recorded.is_none() && shard.seen.is_occupied();
+    let is_inherited = shard.recorded.is_none() && shard.seen.is_occupied(shard.pass.storage.is_some());
     let known = if is_inherited { shard.size } else { record.enrolled };
     let answering = (known..shard.size).take_while(|&ordinal| shard.member(ordinal).is_some()).count();
     record.enrolled = (known + answering).min(course.size);

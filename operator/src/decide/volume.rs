@@ -9,6 +9,7 @@ use kube::ResourceExt;
 use super::plan::Object;
 use super::{Action, Cause, Progress, Shard, children, health};
 use crate::api::{Storage, WhenDeleted};
+use crate::names::{SHARDED, annotation};
 use crate::observed::Slot;
 use crate::{build, quantity};
 
@@ -19,7 +20,7 @@ fn claims<'a>(shard: &Shard<'a>) -> impl Iterator<Item = &'a PersistentVolumeCla
 /// The Secrets share the volumes' fate, even that of those which an earlier instance left and this one does not use.
 pub fn fate_of_secrets(shard: &Shard) -> WhenDeleted {
     match (shard.pass.storage, claims(shard).next()) {
-        (Some(storage), _) if wrong_class(shard, storage).is_none() => storage.when_deleted,
+        (Some(storage), _) if wrong_claim(shard, storage).is_none() => storage.when_deleted,
         (_, Some(_)) => WhenDeleted::Retain,
         (_, None) => WhenDeleted::Delete,
     }
@@ -33,7 +34,7 @@ fn obstacle_at(shard: &Shard, ordinal: usize) -> Option<Progress> {
     if let Some(message) = wrong_stateful_set(shard) {
         return Some(Progress::stalled("StorageMismatch", message));
     }
-    if let Some(message) = wrong_class(shard, shard.pass.storage?) {
+    if let Some(message) = wrong_claim(shard, shard.pass.storage?) {
         return Some(Progress::stalled("StorageMismatch", message));
     }
     let (seat, claim, pod) = (&shard.seen.seats[ordinal], shard.names.claim(ordinal), shard.names.pod(ordinal));
@@ -58,6 +59,21 @@ fn wrong_stateful_set(shard: &Shard) -> Option<String> {
     })
 }
 
+fn wrong_claim(shard: &Shard, storage: &Storage) -> Option<String> {
+    wrong_mode(shard).or_else(|| wrong_class(shard, storage))
+}
+
+/// A Cluster would delete the keys outside its first shard's slots, and another mode would serve one shard's as all.
+fn wrong_mode(shard: &Shard) -> Option<String> {
+    let (other, whose) = if shard.pass.layout.is_cluster() { ("false", "no Cluster") } else { ("true", "a Cluster") };
+    let claim = claims(shard).find(|claim| annotation(&claim.metadata, SHARDED) == Some(other))?;
+    Some(format!(
+        "claim {} holds the data of an instance that was {whose}; delete this resource and apply it in that mode, \
+         use another name, or delete the claims to start empty",
+        claim.name_any()
+    ))
+}
+
 fn wrong_class(shard: &Shard, storage: &Storage) -> Option<String> {
     let wanted = storage.storage_class_name.as_ref()?;
     claims(shard).find_map(|claim| {
@@ -74,9 +90,10 @@ fn wrong_class(shard: &Shard, storage: &Storage) -> Option<String> {
 
 /// Keeps a claim for each of `size` members.
 pub fn heal(shard: &Shard, size: usize, actions: &mut Vec<Action>) {
-    let Some(storage) = shard.pass.storage.filter(|storage| wrong_class(shard, storage).is_none()) else { return };
+    let Some(storage) = shard.pass.storage.filter(|storage| wrong_claim(shard, storage).is_none()) else { return };
     for (ordinal, seat) in shard.seen.seats.iter().enumerate().take(size) {
-        let mut desired = build::claim(shard.pass.id, shard.names.claim(ordinal), storage);
+        let mut desired =
+            build::claim(shard.pass.id, shard.names.claim(ordinal), storage, shard.pass.layout.is_cluster());
         let live = seat.claim.ours();
         // Growth is a write of its own, so that its refusal cannot hold back a change of `whenDeleted`.
         if let Some(spec) = live.and_then(|claim| claim.spec.clone()) {

@@ -137,12 +137,11 @@ impl Board {
 
     pub fn contact(&self, ordinal: usize, asked_since: Instant, now: Instant) -> Contact {
         let peer = &self.peers[ordinal];
-        let silence = now - peer.heard;
-        let status = peer.status.clone().filter(|_| silence < self.down_after);
+        let status = peer.status_in_hand(self.down_after, now).cloned();
         Contact {
             answers: status.is_some() && peer.asked >= Some(asked_since),
             status,
-            silence,
+            silence: now - peer.heard,
             unchanged: now - peer.changed,
             resolves: peer.resolves,
             briefed: peer.briefed,
@@ -157,7 +156,7 @@ impl Board {
 
     /// A job is busy until every status in hand was asked for after its end. An older one would call for it again.
     pub fn attempt(&self, job: &Job, now: Instant) -> Attempt {
-        let mut in_hand = self.peers.iter().filter(|peer| peer.has_answered() && now - peer.heard < self.down_after);
+        let mut in_hand = self.peers.iter().filter(|peer| peer.status_in_hand(self.down_after, now).is_some());
         let busy = job.running || job.paused_until > Some(now) || in_hand.any(|peer| peer.asked < job.ended);
         Attempt { busy, failure: job.failure.clone() }
     }
@@ -206,6 +205,11 @@ impl Peer {
 
     pub fn has_answered(&self) -> bool {
         self.status.is_some()
+    }
+
+    /// Its last status, unless it has been silent for too long since.
+    fn status_in_hand(&self, down_after: Duration, now: Instant) -> Option<&Status> {
+        self.status.as_ref().filter(|_| now - self.heard < down_after)
     }
 
     fn deadlines(&self, down_after: Duration) -> [Instant; 3] {

@@ -104,7 +104,7 @@ fn a_new_member_gets_its_claim_before_its_pod() {
     scene.seen.shards[0].seats[2].claim = Slot::Absent;
     let plan = scene.check("waiting Starting", &["create data-cache-shard-0-2"]);
     scene.remember(&plan);
-    let claim = build::claim(&identity(), identity().shard(0).claim(2), &scene.storage().unwrap());
+    let claim = build::claim(&identity(), identity().shard(0).claim(2), &scene.storage().unwrap(), false);
     scene.seen.shards[0].seats[2].claim = Slot::Ours(claim);
     scene.check("waiting Starting", &["update cache-shard-0"]);
 }

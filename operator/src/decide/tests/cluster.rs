@@ -53,7 +53,7 @@ impl Scene {
         {
             let mut pod = build::admission_probe(&id, names.pod(ordinal), &template);
             pod.metadata.labels.get_or_insert_default().insert(ROLE.into(), role.into());
-            let mut claim = build::claim(&id, names.claim(ordinal), storage.as_ref().unwrap());
+            let mut claim = build::claim(&id, names.claim(ordinal), storage.as_ref().unwrap(), true);
             claim.status = serde_json::from_value(json!({"phase": "Bound"})).unwrap();
             let seat = &mut group.seats[ordinal];
             (seat.pod, seat.claim) = (running(pod), Slot::Ours(claim));
@@ -212,6 +212,18 @@ fn a_drained_shard_leaves_the_roster_then_loses_its_pods_then_its_claims() {
     assert_eq!(deletions(&scene), ["delete data-cache-shard-2-0"]);
     scene.seen.shards[2] = Group::default();
     assert_eq!(deletions(&scene), ["create data-cache-shard-2-0"]);
+}
+
+#[test]
+fn a_claim_that_is_not_mounted_does_not_hold_up_scaling() {
+    let mut scene = Scene::cluster(&HALVES_AND_NOTHING);
+    let claim = scene.seen.shards[2].seats[0].claim.clone();
+    scene.seen.shards[2] = Group::default();
+    scene.seen.shards[2].seats[0].claim = claim;
+    scene.cluster_records.truncate(2);
+    assert_eq!(scene.plan().records.len(), 2);
+    scene.spec.as_object_mut().unwrap().remove("storage");
+    assert_eq!(scene.plan().records.len(), 3);
 }
 
 #[test]

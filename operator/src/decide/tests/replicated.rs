@@ -57,7 +57,7 @@ impl Scene {
         for ordinal in 0..members {
             scene.start_pod(ordinal);
             scene.seen.shards[0].seats[ordinal].claim = scene.storage().map_or(Slot::Absent, |storage| {
-                let mut claim = build::claim(&id, id.shard(0).claim(ordinal), &storage);
+                let mut claim = build::claim(&id, id.shard(0).claim(ordinal), &storage, false);
                 claim.status = serde_json::from_value(json!({"phase": "Bound"})).unwrap();
                 Slot::Ours(claim)
             });

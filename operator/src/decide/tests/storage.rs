@@ -6,7 +6,7 @@ const CLAIM: &str = "data-cache-shard-0-0";
 
 fn stored() -> Scene {
     let mut scene = Scene::settled_on(json!({"storage": {"size": "1Gi", "storageClassName": "fast"}}));
-    let mut claim = build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap());
+    let mut claim = build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap(), false);
     claim.metadata.uid = Some("claim".into());
     claim.status = serde_json::from_value(json!({"phase": "Bound", "capacity": {"storage": "1Gi"}})).unwrap();
     scene.seen.shards[0].seats[0].claim = Slot::Ours(claim);
@@ -47,7 +47,7 @@ fn growth_restarts_nothing() {
     scene.accept_template(true);
     scene.start_pod(0);
     edit(&mut scene.seen.shards[0].seats[0].claim).spec =
-        build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap()).spec;
+        build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap(), false).spec;
     scene.check("waiting Growing", &[]);
     let verdict = [("storage".into(), "ControllerResizeInfeasible".into())];
     edit(&mut scene.seen.shards[0].seats[0].claim).status.as_mut().unwrap().allocated_resource_statuses =
@@ -73,7 +73,7 @@ fn when_deleted_is_followed_both_ways_even_under_an_invalid_spec() {
 
     let mut scene = Scene::settled_on(scene.spec);
     scene.seen.shards[0].seats[0].claim =
-        Slot::Ours(build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap()));
+        Slot::Ours(build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap(), false));
     scene.spec["storage"]["whenDeleted"] = json!("Retain");
     scene.spec["config"] = json!({"port": 1});
     scene.check("stalled InvalidSpec", &steps);
@@ -84,6 +84,18 @@ fn a_retained_claim_of_another_class_is_left_alone() {
     let mut scene = retained();
     scene.spec["storage"] = json!({"size": "2Gi", "storageClassName": "slow", "whenDeleted": "Delete"});
     assert_eq!(durable(scene.check("stalled StorageMismatch", &[])), Err("StorageMismatch"));
+}
+
+#[test]
+fn retained_claims_serve_neither_a_cluster_after_another_mode_nor_the_reverse() {
+    let mut scene = retained();
+    scene.spec = json!({"mode": "Cluster", "shards": 1, "storage": {"size": "1Gi", "whenDeleted": "Delete"}});
+    assert_eq!(durable(scene.check("stalled StorageMismatch", &[])), Err("StorageMismatch"));
+
+    let mut scene = retained();
+    scene.seen.shards[0].seats[0].claim =
+        Slot::Ours(build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap(), true));
+    scene.check("stalled StorageMismatch", &[]);
 }
 
 #[test]
