@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::Secret;
 use redis::{Connection, FromRedisValue, RedisResult};
 use serde_json::{Value, json};
 
-use super::{Namespace, eventually};
+use super::{Namespace, eventually, step_by_step};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -111,9 +111,9 @@ impl<'a> Instance<'a> {
     /// Waits until the condition is true for this reason, and returns its message.
     #[track_caller]
     pub fn wait_for(&self, type_: &str, reason: &str) -> String {
-        eventually(&format!("{} to be {type_} ({reason})", self.name), || match self.condition(type_) {
+        step_by_step(&format!("{} to be {type_} ({reason})", self.name), || match self.condition(type_) {
             it if it["status"] == "True" && it["reason"] == reason => Ok(it["message"].as_str().unwrap().into()),
-            other => Err(other),
+            other => Err(format!("{} ({}): {}", other["status"], other["reason"], other["message"])),
         })
     }
 

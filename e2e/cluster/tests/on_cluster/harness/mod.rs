@@ -9,6 +9,7 @@ mod namespace;
 pub mod operator;
 mod shards;
 
+use std::collections::HashSet;
 use std::fmt::Debug;
 use std::process::Command;
 use std::thread::sleep;
@@ -23,8 +24,9 @@ pub use shards::ClusterLoad;
 
 pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
-/// Several times what the slowest wait takes on two busy cores; only a failing test reaches it.
+/// Several times what the slowest step takes on two busy cores; only a failing test reaches it.
 const DEADLINE: Duration = Duration::from_secs(180);
+const MOST_STEPS: usize = 100;
 const POLL: Duration = Duration::from_millis(250);
 
 /// Polls until `attempt` succeeds. At the deadline it panics with the last failure.
@@ -37,6 +39,22 @@ pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T
             Err(last) => assert!(start.elapsed() < DEADLINE, "gave up waiting for {what}; last seen: {last:?}"),
         }
         sleep(POLL);
+    }
+}
+
+/// Waits for a change of many steps, such as a rolling update, with a deadline for each.
+/// A failure names the step. One seen before is no progress, so going in circles ends too.
+#[track_caller]
+pub fn step_by_step<T>(what: &str, mut attempt: impl FnMut() -> Result<T, String>) -> T {
+    let mut seen = HashSet::new();
+    loop {
+        let outcome = eventually(what, || match attempt() {
+            Err(step) if seen.len() < MOST_STEPS && seen.insert(step.clone()) => Ok(None),
+            other => other.map(Some),
+        });
+        if let Some(value) = outcome {
+            return value;
+        }
     }
 }
 

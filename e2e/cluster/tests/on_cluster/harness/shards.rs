@@ -36,6 +36,7 @@ impl<'a> Instance<'a> {
     /// Waits until the instance is Ready with this many shards, and checks that their shares are even and whole.
     #[track_caller]
     pub fn wait_balanced(&self, shards: u64) {
+        self.wait_ready();
         let status = eventually("an even cluster", || {
             self.wait_ready();
             let status = self.resource()["status"].take();
