@@ -7,8 +7,9 @@ use redoubt_harness::{Launch, Server};
 use crate::{
     MILLION, Scenario, key,
     persistence::{BATCH, Writer, lower},
-    report::Measurement,
-    speed::{self, GET},
+    report::{Better, Measurement, median},
+    set_keys,
+    speed::{self, GET, SET},
 };
 
 pub const SCENARIOS: &[Scenario] = &[
@@ -17,6 +18,7 @@ pub const SCENARIOS: &[Scenario] = &[
 ];
 
 const KEYS: usize = 10 * MILLION;
+const TURNS: usize = 21;
 /// Time for a server to give memory back.
 const SETTLING: Duration = Duration::from_secs(15);
 
@@ -35,13 +37,28 @@ fn growth(launch: Launch) -> Vec<Measurement> {
             format!("With {size} keys: a key (bytes)"),
             (server.resident_bytes() - before) as f64 / end as f64,
         ));
-        let rate = speed::rate(&server, &[&server], 32, 2 * MILLION, &format!("-r {end} {GET}"));
-        all.push(speed::thousands(&format!("With {size} keys: GET, pipeline 32"), rate));
     }
     times.sort();
     let slow = times[times.len() * 999 / 1000].as_secs_f64() * 1000.0;
     all.push(lower("Growing to ten million keys: p99.9 latency (ms)".into(), slow));
+    let smaller = launch.sibling().start();
+    smaller.client().load(set_keys(""));
+    all.extend([GET, SET].into_iter().flat_map(|command| compare_sizes(&smaller, &server, command)));
     all
+}
+
+/// The two serve short loads by turns, so that the machine's state is much the same for both.
+fn compare_sizes(smaller: &Server, larger: &Server, command: &str) -> [Measurement; 2] {
+    let rate = |server, keys| speed::rate(server, &[server], 32, MILLION / 3, &format!("-r {keys} {command}"));
+    let turns: Vec<_> = (0..TURNS).map(|_| (rate(smaller, MILLION), rate(larger, KEYS))).collect();
+    let verb = &command[..3];
+    let share = Measurement {
+        name: format!("With ten million keys: speed of {verb} (% of that with a million)"),
+        better: Better::Higher,
+        value: median(turns.iter().map(|(smaller, larger)| 100.0 * larger / smaller)),
+    };
+    let rate = median(turns.iter().map(|(_, larger)| *larger));
+    [speed::thousands(&format!("{verb} among ten million keys, pipeline 32"), rate), share]
 }
 
 fn resident_share(server: &Server, what: &str, whole: usize) -> Measurement {
