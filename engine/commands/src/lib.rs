@@ -16,6 +16,7 @@ mod hash;
 mod hyperloglog;
 mod list;
 mod log;
+mod room;
 pub mod scan;
 mod set;
 mod settings;
@@ -30,6 +31,7 @@ pub use digest::Digest;
 pub use error::{Error, Result};
 pub use generic::encoding;
 pub use log::Log;
+pub use room::Room;
 pub use settings::Settings;
 
 /// When it fails, whatever it wrote to the reply is taken back and the error sent instead.

@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use redoubt_commands::Context;
+use redoubt_commands::{Context, Room};
 use redoubt_keyspace::{Expiry, KeyHint, View};
 
 use crate::{prelude::*, table::Handler};
@@ -111,9 +111,10 @@ impl Node {
             None
         };
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
-        let (expiry, settings) = match session.is(State::MASTER) || call.origin == Origin::Replay {
-            true => (Expiry::Ignore, &self.replay_settings),
-            false => (self.expiry(), &self.settings),
+        let room_bytes = || call.host.room_bytes();
+        let (expiry, settings, room) = match session.is(State::MASTER) || call.origin == Origin::Replay {
+            true => (Expiry::Ignore, &self.replay_settings, Room::UNLIMITED),
+            false => (self.expiry(), &self.settings, Room(&room_bytes)),
         };
         let mut view = self.keyspace.view(db, self.clock.now);
         view.expiry = expiry;
@@ -125,6 +126,7 @@ impl Node {
             reply: call.reply,
             log: &mut self.log,
             settings,
+            room,
             may_read_any_key: session.user.borrow().may_read_any_key(call.command, call.args),
             may_block: call.origin.may_block(),
             in_script: call.origin == Origin::Script,

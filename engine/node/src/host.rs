@@ -55,6 +55,11 @@ pub trait Host {
     /// The heap bytes in use, by size class. It is read before every command when `maxmemory` is set.
     fn allocated_bytes(&self) -> usize;
 
+    /// The bytes that the process can still take before it is killed for them. It may take system calls.
+    fn room_bytes(&self) -> usize {
+        usize::MAX
+    }
+
     /// This and the next two are for a host that has an allocator of its own.
     fn heap(&self) -> Heap {
         Heap::default()

@@ -127,6 +127,10 @@ impl Host for Machine {
         allocator::allocated_bytes()
     }
 
+    fn room_bytes(&self) -> usize {
+        process::room_bytes()
+    }
+
     fn heap(&self) -> Heap {
         allocator::heap()
     }

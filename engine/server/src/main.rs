@@ -11,6 +11,7 @@ mod huge_pages;
 mod listeners;
 mod logging;
 mod machine;
+mod memory_limit;
 mod network;
 mod pacer;
 mod process;

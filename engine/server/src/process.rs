@@ -16,10 +16,10 @@ use nix::{
     },
     unistd,
 };
-use redoubt_node::{Process, config::Config};
+use redoubt_node::{Heap, Process, config::Config};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::allocator;
+use crate::{allocator, memory_limit};
 
 /// The descriptors kept from clients, for listeners, files, links and probes.
 const RESERVED_FILES: usize = 128 + crate::health::MAX_CONNECTIONS + crate::scrapes::MAX_WAITING;
@@ -143,13 +143,25 @@ pub fn facts() -> Process {
     Process {
         os: os.unwrap_or_default(),
         executable: std::env::current_exe().unwrap_or_default().display().to_string(),
-        resident_bytes: size_in("/proc/self/status", "VmRSS:").unwrap_or(heap.resident_bytes),
+        resident_bytes: resident_bytes(heap),
         system_memory_bytes: size_in("/proc/meminfo", "MemTotal:").unwrap_or(0),
         allocator: allocator::name(),
         heap,
         cpu: cpu(UsageWho::RUSAGE_SELF),
         command_thread_cpu: cpu(UsageWho::RUSAGE_THREAD),
     }
+}
+
+/// What is left of the machine's memory and swap, or of the control group's limit.
+pub fn room_bytes() -> usize {
+    let of_machine = ["MemTotal:", "SwapTotal:"].into_iter().map(|label| size_in("/proc/meminfo", label)).sum();
+    let limit = [of_machine, memory_limit::of_control_group()].into_iter().flatten().min().unwrap_or(usize::MAX);
+    let heap = allocator::heap();
+    limit.saturating_sub(resident_bytes(heap).saturating_sub(heap.unpurged_bytes))
+}
+
+fn resident_bytes(heap: Heap) -> usize {
+    size_in("/proc/self/status", "VmRSS:").unwrap_or(heap.resident_bytes)
 }
 
 /// The bytes on a line such as `VmRSS: 12 kB`.

@@ -8,6 +8,7 @@ use std::ops::Range;
 use siphasher::sip128::SipHasher13;
 
 use crate::{
+    Room,
     bitmap::{is_set, mask},
     prelude::*,
 };
@@ -107,16 +108,26 @@ pub struct Filter {
     newest: Layer,
 }
 
+pub const NOT_CREATED: Error = Error::fixed("ERR could not create filter");
+
+/// What bounds a filter's size.
+#[derive(Clone, Copy)]
+pub struct Space<'a> {
+    pub max_bytes: usize,
+    pub room: Room<'a>,
+}
+
 impl Filter {
-    /// An empty filter and its bytes, unless they would be more than `max_bytes`.
-    pub fn create(shape: Shape, max_bytes: usize) -> Option<(Self, Vec<u8>)> {
-        let newest = shape.layer_after(None).filter(|layer| layer.end <= max_bytes)?;
+    /// An empty filter and its bytes.
+    pub fn create(shape: Shape, space: Space) -> Result<(Self, Vec<u8>)> {
+        let newest = shape.layer_after(None).filter(|layer| layer.end <= space.max_bytes).ok_or(NOT_CREATED)?;
+        space.room.check(newest.end)?;
         let (expansion, capacity) = (shape.expansion.to_be_bytes(), shape.capacity.to_be_bytes());
         let (header, mut bytes) = ([&MAGIC[..], &[VERSION, shape.hashes], &expansion, &capacity].concat(), Vec::new());
-        bytes.try_reserve_exact(newest.end).ok()?;
+        bytes.try_reserve_exact(newest.end).or(Err(NOT_CREATED))?;
         bytes.extend(header);
         bytes.resize(newest.end, 0);
-        Some((Self { shape, items: 0, newest }, bytes))
+        Ok((Self { shape, items: 0, newest }, bytes))
     }
 
     pub fn open(bytes: &[u8]) -> Result<Self> {
@@ -159,11 +170,11 @@ impl Filter {
         &mut self,
         bytes: &mut Vec<u8>,
         hash: ItemHash,
-        max_bytes: usize,
+        space: Space,
         mut flipped: impl FnMut(usize),
     ) -> Result {
         if self.items == self.total_capacity() {
-            self.grow(bytes, max_bytes)?;
+            self.grow(bytes, space)?;
         }
         for bit in hash.bits(self.newest) {
             if !is_set(bytes, bit) {
@@ -176,15 +187,18 @@ impl Filter {
         Ok(())
     }
 
-    fn grow(&mut self, bytes: &mut Vec<u8>, max_bytes: usize) -> Result {
+    fn grow(&mut self, bytes: &mut Vec<u8>, space: Space) -> Result {
+        const AT_LIMIT: Error =
+            Error::fixed("ERR problem inserting into filter: it has reached its limit of size or of layers");
         if self.shape.expansion == 0 {
             return Err(Error::fixed("ERR non scaling filter is full"));
         }
-        let next = self.shape.layer_after(Some(self.newest));
-        self.newest = next
-            .filter(|layer| layer.end <= max_bytes && bytes.try_reserve_exact(layer.end - layer.start).is_ok())
-            .ok_or(Error::fixed("ERR problem inserting into filter: it has reached its limit of size or of layers"))?;
-        bytes.resize(self.newest.end, 0);
+        let next =
+            self.shape.layer_after(Some(self.newest)).filter(|layer| layer.end <= space.max_bytes).ok_or(AT_LIMIT)?;
+        space.room.check_growth(next.start, next.end)?;
+        bytes.try_reserve_exact(next.end - next.start).or(Err(AT_LIMIT))?;
+        bytes.resize(next.end, 0);
+        self.newest = next;
         Ok(())
     }
 }

@@ -8,11 +8,11 @@ use redoubt_resp::Reply;
 use redoubt_values::Text;
 
 use self::{
-    filter::{Filter, ItemHash},
+    filter::{Filter, ItemHash, NOT_CREATED, Space},
     journal::Journal,
     options::Options,
 };
-use crate::{Handler, Settings, prelude::*};
+use crate::{Handler, prelude::*};
 
 const NOT_FOUND: Error = Error::fixed("ERR not found");
 
@@ -59,11 +59,6 @@ pub fn rows() -> Vec<Row> {
     family(Group::Bloom, rows)
 }
 
-fn create(options: &Options, settings: &Settings) -> Result<(Filter, Vec<u8>)> {
-    let filter = options.shape().and_then(|shape| Filter::create(shape, settings.max_bulk_bytes));
-    filter.ok_or(Error::fixed("ERR could not create filter"))
-}
-
 /// Passes the outcome for each item to `answer`, and stops after one that fails.
 fn add_items(
     cx: &mut Context,
@@ -71,13 +66,14 @@ fn add_items(
     items: &[&[u8]],
     mut answer: impl FnMut(&mut Reply, Result<bool>),
 ) -> Result {
+    let space = Space { max_bytes: cx.settings.max_bulk_bytes, room: cx.room };
     let mut text = cx.db.edit::<Text>(cx.args[1])?;
     let (old_len, mut changes) = (text.bytes().len(), usize::from(!text.existed()));
     let mut filter = match (text.existed(), options.must_exist) {
         (true, _) => Filter::open(text.bytes())?,
         (false, true) => return Err(NOT_FOUND),
         (false, false) => {
-            let (filter, bytes) = create(options, cx.settings)?;
+            let (filter, bytes) = Filter::create(options.shape().ok_or(NOT_CREATED)?, space)?;
             *text = bytes.into();
             filter
         }
@@ -88,9 +84,7 @@ fn add_items(
             answer(cx.reply, Ok(false));
             continue;
         }
-        if let Err(error) =
-            filter.insert(text.bytes_mut(0), hash, cx.settings.max_bulk_bytes, |bit| journal.flipped(bit))
-        {
+        if let Err(error) = filter.insert(text.bytes_mut(0), hash, space, |bit| journal.flipped(bit)) {
             answer(cx.reply, Err(error));
             break;
         }

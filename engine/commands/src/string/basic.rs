@@ -4,7 +4,7 @@ use redoubt_keyspace::Deadline;
 use redoubt_values::Text;
 
 use super::reply_with;
-use crate::{Settings, args::clamped_range, prelude::*};
+use crate::{Room, Settings, args::clamped_range, prelude::*};
 
 pub fn rows() -> Vec<Row> {
     vec![
@@ -94,7 +94,7 @@ fn setrange(cx: &mut Context) -> Result {
     let offset = usize::try_from(cx.args[2].int()?).or(Err(Error::fixed("ERR offset is out of range")))?;
     let (mut text, patch) = (cx.db.edit::<Text>(cx.args[1])?, cx.args[3]);
     if !patch.is_empty() {
-        write_at(&mut text, offset, patch, cx.settings)?;
+        write_at(&mut text, offset, patch, cx.settings, cx.room)?;
         text.changed(Event::new(Class::STRING, "setrange"));
     }
     cx.reply.count(text.bytes().len());
@@ -106,7 +106,7 @@ fn append(cx: &mut Context) -> Result {
     let (key, tail) = (cx.args[1], cx.args[2]);
     if let Some(mut text) = cx.db.edit_existing::<Text>(key)? {
         let len = text.bytes().len();
-        write_at(&mut text, len, tail, cx.settings)?;
+        write_at(&mut text, len, tail, cx.settings, cx.room)?;
         text.changed(APPEND);
         cx.reply.count(len + tail.len());
         return Ok(());
@@ -116,11 +116,11 @@ fn append(cx: &mut Context) -> Result {
     Ok(())
 }
 
-fn write_at(text: &mut Text, offset: usize, bytes: &[u8], settings: &Settings) -> Result {
+fn write_at(text: &mut Text, offset: usize, bytes: &[u8], settings: &Settings, room: Room) -> Result {
     let end = offset + bytes.len();
     if end > settings.max_bulk_bytes {
         return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
-    text.bytes_mut(end)[offset..end].copy_from_slice(bytes);
+    room.pad(text, end)?[offset..end].copy_from_slice(bytes);
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Runs handlers on a bare keyspace, and compares what they answer, log and announce with a transcript.
 
 use redoubt_base::words;
-use redoubt_commands::{Block, Context, Log, Row, Settings, rows};
+use redoubt_commands::{Block, Context, Log, Room, Row, Settings, rows};
 use redoubt_keyspace::{Effect, Expiry, Keyspace};
 use redoubt_resp::{Frame, Protocol, Reply};
 
@@ -9,6 +9,7 @@ pub struct Harness {
     rows: Vec<Row>,
     pub keyspace: Keyspace,
     pub settings: Settings,
+    pub room_bytes: usize,
     pub protocol: Protocol,
     pub db: usize,
     pub now: i64,
@@ -33,6 +34,7 @@ impl Default for Harness {
             rows: rows(),
             keyspace,
             settings,
+            room_bytes: usize::MAX,
             protocol,
             db: 0,
             now: 1_000_000,
@@ -61,6 +63,7 @@ impl Harness {
             reply: &mut reply,
             log: &mut log,
             settings: &self.settings,
+            room: Room(&|| self.room_bytes),
             may_read_any_key: true,
             in_script: false,
             may_block: true,

@@ -7,6 +7,7 @@ mod harness;
 mod hash;
 mod hyperloglog;
 mod list;
+mod room;
 mod set;
 mod sort;
 mod sorted_set;

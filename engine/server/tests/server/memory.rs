@@ -25,6 +25,18 @@ fn a_full_server_refuses_growth_but_serves_reads_and_deletes() {
 }
 
 #[test]
+fn a_string_larger_than_the_machine_is_refused() {
+    start("--proto-max-bulk-len 1000000gb").client().check(
+        "
+        setrange k 900000000000000 x => -OOM command needs 900000000000001 bytes of memory...
+        setbit k 900000000000000 1 => -OOM...
+        exists k => 0
+        setrange k 5000000 x => 5000001
+    ",
+    );
+}
+
+#[test]
 fn every_policy_keeps_memory_within_the_limit() {
     for scope_and_order in [
         "allkeys-lru",
