@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Several times the keys that are prefetched together, so that few displace one another.
-const GUESSES: usize = 256;
+const GUESSES: usize = 512;
 
 type Guess = Cell<(u64, Handle)>;
 

@@ -6,7 +6,7 @@ use redoubt_values::table::{Probe, Probed};
 use crate::{KeyHint, Keyspace, db::Db};
 
 /// Further keys are left out.
-const MAX_KEYS: usize = 64;
+const MAX_KEYS: usize = 128;
 
 pub struct Window<'a> {
     /// Each with its database and hash.

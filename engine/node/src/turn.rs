@@ -14,7 +14,9 @@ use crate::{
 };
 
 /// How many requests are prefetched together.
-const WINDOW_REQUESTS: usize = 32;
+const WINDOW_REQUESTS: usize = 64;
+/// How many of one client's requests are parsed before the first of them runs.
+const AHEAD_REQUESTS: usize = 32;
 /// Requests with up to this many arguments need no allocation.
 const STACK_ARGS: usize = 16;
 
@@ -136,7 +138,7 @@ impl Node {
         let Some(input) = session.input.as_deref_mut().filter(|_| !halted) else { return 0 };
         let limits = redoubt_resp::Limits { max_bulk_bytes, authenticated };
         // The limits change when a client logs in, so until then it is not parsed ahead.
-        let most = if authenticated { WINDOW_REQUESTS } else { 1 };
+        let most = if authenticated { AHEAD_REQUESTS } else { 1 };
         while input.unparsed && input.parsed.len() < most {
             match input.inbox.parse(limits) {
                 Ok(Some(request)) => {
