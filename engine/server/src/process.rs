@@ -156,8 +156,9 @@ pub fn facts() -> Process {
 pub fn room_bytes() -> usize {
     let of_machine = ["MemTotal:", "SwapTotal:"].into_iter().map(|label| size_in("/proc/meminfo", label)).sum();
     let limit = [of_machine, memory_limit::of_control_group()].into_iter().flatten().min().unwrap_or(usize::MAX);
-    let heap = allocator::heap();
-    limit.saturating_sub(resident_bytes(heap).saturating_sub(heap.unpurged_bytes))
+    // Freed pages count against the limit until they are given back, and a larger block cannot reuse them.
+    allocator::purge();
+    limit.saturating_sub(resident_bytes(allocator::heap()))
 }
 
 fn resident_bytes(heap: Heap) -> usize {

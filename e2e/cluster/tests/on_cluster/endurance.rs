@@ -151,15 +151,18 @@ fn a_full_pod_survives_values_that_change_size() {
 fn one_command_cannot_ask_for_more_than_the_pod_has() {
     let ns = Namespace::new();
     let (cache, uid) = Instance::with_data(&ns, json!({"resources": {"limits": {"memory": "96Mi"}}}));
-    cache.query::<u8>(&["SADD", "set", &"m".repeat(1000)]);
-    for words in [
-        &["SETBIT", "large", "4294967295", "1"][..],
-        &["SETRANGE", "large", "100000000", "x"],
-        &["BF.RESERVE", "large", "0.01", "300000000"],
-        &["SRANDMEMBER", "set", "-400000"],
-    ] {
+    let assert_refused = |words: &[&str]| {
         let error = redis::cmd(words[0]).arg(&words[1..]).exec(&mut cache.connect()).unwrap_err();
         assert_eq!(error.code(), Some("OOM"), "{words:?}: {error}");
+    };
+    assert_refused(&["SETBIT", "large", "4294967295", "1"]);
+    assert_refused(&["SETRANGE", "large", "100000000", "x"]);
+    assert_refused(&["BF.RESERVE", "large", "0.01", "300000000"]);
+    // The member's size decides at which lengths the reply's buffer moves.
+    for bytes in (1000..2000).step_by(50) {
+        let key = format!("set{bytes}");
+        cache.query::<u8>(&["SADD", &key, &"m".repeat(bytes)]);
+        assert_refused(&["SRANDMEMBER", &key, "-400000"]);
     }
     assert_eq!(cache.query::<u64>(&["SETRANGE", "large", "10000000", "x"]), 10_000_001);
     cache.assert_never_restarted(&uid);

@@ -41,16 +41,16 @@ where
         return Err(TOO_LONG);
     }
     shape.open(cx.reply, wanted);
-    let mut granted_bytes = 0;
+    let mut granted_len = 0;
     for item in members.sample_with_repeats(wanted, &mut rng) {
-        let written_bytes = cx.reply.len() - start;
-        if written_bytes > cx.settings.max_bulk_bytes {
+        let len = cx.reply.len();
+        if len - start > cx.settings.max_bulk_bytes {
             return Err(TOO_LONG);
         }
-        // The reply's buffer doubles as it grows.
-        if written_bytes > granted_bytes {
-            granted_bytes = written_bytes * 2;
-            cx.room.check(granted_bytes)?;
+        // On its way to twice this length the buffer may move at the last moment, when both copies are resident.
+        if len > granted_len {
+            granted_len = len * 2;
+            cx.room.check(2 * granted_len - len)?;
         }
         shape.write_one(cx.reply, item);
         if cx.reply.is_full() {
