@@ -96,12 +96,20 @@ fn a_client_with_no_route_to_the_pods_reaches_every_slot_across_a_scale_out_and_
     let (mut connection, before) = (connect(&uri), cache.shard_statuses());
     assert_eq!(raise(&mut connection, "crash").unwrap(), [1; KEYS]);
     assert_eq!(redis::cmd("WAIT").arg(1).arg(0).query(&mut connection), Ok(1));
-    cache.masters()[1].crash();
+    let crashed = cache.masters().swap_remove(1);
+    crashed.crash();
     let keys: Vec<_> = (0..KEYS).map(|key| format!("crash:{key}")).collect();
     assert_eq!(redis::cmd("MGET").arg(keys).query(&mut connection), Ok(vec![1; KEYS]));
     cache.wait_for_next_epochs(&before, &[1]);
     assert_eq!(raise(&mut connection, "crash").unwrap(), [2; KEYS]);
     assert_eq!(redis::cmd("DBSIZE").query(&mut connection), Ok(2 * KEYS));
+    // The failover can be over before the kubelet reports the crash, which changes the status once more.
+    eventually("the kubelet to report the restart", || {
+        let engine = crashed.pod()["status"]["containerStatuses"][0].take();
+        (engine["restartCount"] == 1 && engine["ready"] == true).then_some(()).ok_or(engine)
+    });
+    cache.await_pass();
+    cache.wait_balanced(3);
     cache.assert_settled();
 }
 
