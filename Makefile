@@ -1,6 +1,7 @@
-# Targets that use the local cluster (demo, deploy, test, lint, down) need Linux and root.
+# Targets that use the local cluster (demo, deploy, test, test-long, lint, down) need Linux and root.
 
 KUBE := e2e/kube/kube
+STEP := e2e/bin/step
 VERSION := $(shell sed -n 's/^appVersion: //p' charts/redoubt-operator/Chart.yaml)
 IMAGE ?= localhost/redoubt:$(VERSION)
 DOCKER ?= docker
@@ -14,9 +15,15 @@ PEERS ?= $(addprefix $(shell e2e/bin/install-peers)/,redis72-server redis8-serve
 BUILD_STATIC := RUSTFLAGS="$(RUSTFLAGS) -C target-feature=+crt-static" cargo build --locked --target $(TARGET)
 # The cluster tests are left out of a plain `cargo test`. --workspace reuses the dependencies that one has built.
 CLUSTER_TESTS := cargo test --locked --workspace --test on_cluster
+RUN_CLUSTER_TESTS := $(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads $(THREADS)
+WITH_PEERS := peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers
+SERVER_TESTS := cargo test --locked --workspace --test server
+TEST_IMAGE := $(TARGET_DIR)/test-image
 
-.PHONY: help demo deploy down dist image test test-quick test-cluster gaps footprint soak lint generate bench simulate fuzz
+.PHONY: help demo deploy down dist image test test-build test-quick test-features test-long test-seeds test-cluster
+.PHONY: gaps footprint soak lint generate bench simulate fuzz
 .NOTPARALLEL:
+MAKEFLAGS += --no-print-directory
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-13s %s\n", $$1, $$2 }'
@@ -26,15 +33,15 @@ demo: deploy ## Deploy, create an instance, talk to it with redis-cli, and scale
 	@$(KUBE) run e2e/bin/demo
 
 deploy: dist ## Start the local cluster, load the image and install the chart
-	@e2e/bin/deploy
+	@e2e/bin/deploy .
 
 down: ## Stop the local cluster and delete its state
 	$(KUBE) down
 
 dist: ## Build the two static programs into dist/
 	@command -v cc >/dev/null || e2e/bin/install-packages build-essential
-	$(BUILD_STATIC) --release -p redoubt-server
-	$(BUILD_STATIC) --profile compact -p redoubt-operator
+	@$(STEP) "build the server for release" env $(BUILD_STATIC) --release -p redoubt-server
+	@$(STEP) "build the operator for release" env $(BUILD_STATIC) --profile compact -p redoubt-operator
 	mkdir -p dist
 	install -m 755 $(RELEASE)/redoubt-server $(TARGET_DIR)/$(TARGET)/compact/redoubt-operator dist
 	ln -sf redoubt-server dist/redis-cli
@@ -42,15 +49,34 @@ dist: ## Build the two static programs into dist/
 image: dist ## Build the image with Docker, as IMAGE
 	$(DOCKER) build --tag $(IMAGE) .
 
-test: test-quick test-cluster ## Run the tests, with those on the local cluster
+test: ## Run test-quick and test-features
+	@$(STEP) test $(MAKE) test-quick test-features
 
-test-quick: ## Run the tests that need no cluster
-	peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers cargo test --locked --workspace
+test-build: ## Build the tests, and the programs that they run
+	@$(STEP) "build the tests" cargo test --locked --workspace --no-run
 
-test-cluster: deploy ## Run the cluster tests; ONLY=word picks some by name
-	$(CLUSTER_TESTS) --no-run
-	peers=$$(e2e/bin/install-peers) && clients=$$(e2e/bin/install-clients) && PEERS_BIN=$$peers CLIENTS=$$clients \
-	  $(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads $(THREADS) $(ONLY)
+test-quick: test-build ## Run the tests that need no cluster
+	@$(WITH_PEERS) $(STEP) "run the quick tests" cargo test --locked --workspace
+
+test-features: test-build ## Run a cluster test for each feature, on the test build; ONLY=word picks others by name
+	@$(STEP) "build the cluster tests" $(CLUSTER_TESTS) --no-run
+	@e2e/bin/stage-test-image $(TARGET_DIR)/debug $(TEST_IMAGE)
+	@e2e/bin/deploy $(TEST_IMAGE)
+	@names=$$(e2e/bin/feature-tests $(CLUSTER_TESTS) --quiet -- --list) && $(WITH_PEERS) \
+	  $(STEP) "run the feature tests" $(RUN_CLUSTER_TESTS) $(or $(ONLY),--exact $$names)
+
+test-long: ## Run test-seeds and test-cluster
+	@$(STEP) test-long $(MAKE) test-seeds test-cluster
+
+test-seeds: test-build ## Run the seeded tests with seeds that test-quick leaves out
+	@$(WITH_PEERS) SEEDS=120..1120 $(STEP) "compare histories with Redis" $(SERVER_TESTS) differential
+	@$(WITH_PEERS) SEEDS=100..130 $(STEP) "run workloads under a memory limit" $(SERVER_TESTS) memory
+	@SEEDS=100..150 $(STEP) simulate $(MAKE) simulate
+
+test-cluster: deploy ## Run every cluster test, and the client libraries, on the release build; ONLY=word picks some
+	@$(STEP) "build the cluster tests" $(CLUSTER_TESTS) --no-run
+	@clients=$$(e2e/bin/install-clients) && $(WITH_PEERS) CLIENTS=$$clients \
+	  $(STEP) "run the cluster tests" $(RUN_CLUSTER_TESTS) $(ONLY)
 
 gaps: ## Measure what clients see of failovers and scaling, one scenario at a time
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \
@@ -70,7 +96,7 @@ fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
 	@fuzz/run $(ONLY)
 
 lint: ## Check the sources of every language, and the chart
-	@e2e/bin/lint
+	@$(STEP) lint e2e/bin/lint
 
 generate: ## Rewrite the CRDs, the plain manifest, the reference pages and the chart of speeds
 	REGENERATE=1 cargo test -p redoubt-operator --test generated

@@ -31,7 +31,7 @@ fn an_upgrade_brings_the_crd_and_restarts_one_instance_at_a_time() {
     let crd = format!("{chart}/files/redoubts.yaml");
     fs::write(&crd, fs::read_to_string(&crd).unwrap().replace("name: Message", "name: Renamed")).unwrap();
     let (tag, next) = (format!("{}-next", release.tag), format!("localhost/redoubt:{}-next", release.tag));
-    run(&format!("e2e/kube/kube image {next} .")).unwrap();
+    run(&format!("e2e/kube/kube tag localhost/redoubt:{} {next}", release.tag)).unwrap();
     run(&format!("helm package {chart} --destination {chart} --version 9.9.9")).unwrap();
     Release::install(&format!("{chart}/redoubt-operator-9.9.9.tgz"), &tag, "").unwrap();
     fs::remove_dir_all(chart).unwrap();
