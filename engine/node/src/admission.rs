@@ -40,7 +40,13 @@ impl Node {
         let Some(command) = command else { return self.refuse_unknown(slot, args) };
         let flags = match self.check(host, slot, command, args, hint) {
             Ok(flags) => flags,
-            Err(error) => return Admission::Refused(error),
+            Err(error) => {
+                // Whatever the reason for the refusal, the script that follows is not meant to change anything.
+                if command.spec.name == "script|debug" && crate::scripting::asks_for_debugger(args) {
+                    self.sessions[slot].wants_debugger = true;
+                }
+                return Admission::Refused(error);
+            }
         };
         if self.pause.holds(flags) && may_postpone(&self.sessions[slot], command, flags) {
             self.pause.postpone(&mut self.sessions[slot]);
@@ -78,6 +84,10 @@ impl Node {
         }
         let (mut flags, mut context) = (command.spec.flags, Context::TopLevel);
         if command.has(NO_MANDATORY_KEYS) {
+            // This comes before a redirection, which `redis-cli` would follow on a new connection.
+            if session.wants_debugger {
+                return Err(crate::scripting::NO_DEBUGGER);
+            }
             flags = self.scripting.flags_of(command, args);
         }
         if let Some(transaction) = &session.transaction {

@@ -64,6 +64,7 @@ pub mod shared {
         node::PROTECTED_MODE,
         pubsub::{allowed_while_subscribed, not_while_subscribed},
         report::metrics::Page,
+        scripting::{NO_DEBUGGER, asks_for_debugger},
         subscriptions::{Kind, Listeners, Subscriptions},
         table::{Command, Names, all as all_commands},
         transaction::Transaction,

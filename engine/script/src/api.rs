@@ -101,9 +101,14 @@ fn command(lua: Lua) -> Result<bool, Throw> {
     context::ensure_alive(lua)?;
     let mut reply = lua.context().command_reply.borrow_mut();
     reply.truncate(0);
-    if with_command(lua, |args| lua.with_host(|host| host.call(args, &mut reply))).is_err() {
-        return Ok(false);
+    // The other half is for the reply's Lua value.
+    reply.max_len = lua.room() / 2;
+    match with_command(lua, |args| lua.with_host(|host| host.call(args, &mut reply))) {
+        Ok(()) => {}
+        Err(Throw::Top) => return Ok(false),
+        Err(Throw::Memory) => return Err(Throw::Memory),
     }
+    let _charge = lua.charge(reply.capacity());
     let pushed = to_lua::push_reply(lua, reply.bytes());
     let succeeded = reply.bytes().first() != Some(&b'-');
     if reply.len() > KEPT_REPLY_BYTES {
@@ -130,6 +135,8 @@ fn with_command<R>(lua: Lua, body: impl FnOnce(&[&[u8]]) -> R) -> Result<R, Thro
         let invalid = || failure(lua, "Lua redis lib command arguments must be strings or integers");
         *arg = lua.bytes(position).ok_or_else(invalid)?;
     }
+    // A command may copy its arguments, and they may all be one long string.
+    lua.reserve(args.iter().map(|arg| arg.len()).sum())?;
     Ok(body(args))
 }
 
@@ -161,6 +168,7 @@ fn sole_string<'a>(lua: Lua<'a>) -> Option<&'a [u8]> {
 
 fn error_reply(lua: Lua) -> Native {
     if let Some(text) = sole_string(lua) {
+        lua.reserve(2 * text.len())?;
         to_lua::push_error(lua, until_nul(text.strip_prefix(b"-").unwrap_or(text)));
     }
     Ok(1)
@@ -213,7 +221,9 @@ fn log(lua: Lua) -> Native {
     let level = usize::try_from(truncate(number)).ok().and_then(|number| LOG_LEVELS.get(number));
     let &(_, level) = level.ok_or_else(|| failure(lua, "Invalid debug level."))?;
     let words: Vec<_> = (2..=lua.top()).filter_map(|position| lua.bytes(position)).collect();
-    lua.reserve(words.iter().map(|word| word.len()).sum())?;
+    // The host decodes, formats and queues the line, and a byte that is not text takes three.
+    const LOG_COPIES: usize = 16;
+    lua.reserve(LOG_COPIES * words.iter().map(|word| word.len()).sum::<usize>())?;
     lua.with_host(|host| host.log(level, &words.join(&b' ')));
     Ok(0)
 }

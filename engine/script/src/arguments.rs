@@ -1,6 +1,9 @@
 //! Reading a native function's arguments, and failing in the words of Lua's own library.
 
-use crate::lua::{Kind, Lua, Throw};
+use crate::{
+    limits::MAX_QUOTED_BYTES,
+    lua::{Kind, Lua, Throw},
+};
 
 impl<'a> Lua<'a> {
     /// An error string with no position.
@@ -21,7 +24,7 @@ impl<'a> Lua<'a> {
 
     pub fn argument_error(self, position: i32, problem: &str) -> Throw {
         let (name, is_method) = self.frame(0).map_or((None, false), |frame| (frame.name, frame.is_method));
-        let name = String::from_utf8_lossy(name.as_deref().unwrap_or(b"?"));
+        let name = String::from_utf8_lossy(name.map_or(b"?", excerpt));
         match position - i32::from(is_method) {
             0 if is_method => self.error(format!("calling '{name}' on bad self ({problem})")),
             position => self.error(format!("bad argument #{position} to '{name}' ({problem})")),
@@ -69,6 +72,11 @@ impl<'a> Lua<'a> {
 /// Drops the fraction. What does not fit becomes `i64::MIN`, as it does in Redis on x86-64.
 pub fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
+}
+
+/// As much of a name as an error message quotes.
+pub fn excerpt(name: &[u8]) -> &[u8] {
+    &name[..name.len().min(MAX_QUOTED_BYTES)]
 }
 
 /// The part before the first NUL, which is all that Redis reads of some strings.

@@ -18,8 +18,6 @@ pub struct Context {
     /// Where the script was when it failed or was killed.
     pub failed_at: Cell<Option<Location>>,
     pub is_killed: Cell<bool>,
-    /// An allocation was refused. Lua 5.1 does not collect when that happens.
-    pub needs_collection: Cell<bool>,
     pub collector_was_tuned: Cell<bool>,
     pub json: Cell<json::Settings>,
     pub random: Cell<random::Generator>,
@@ -33,9 +31,9 @@ pub struct Location {
 }
 
 /// Remembers the frame at `level`, or its caller if that one is native.
-pub fn record_location(lua: Lua, level: i32) {
+pub fn record_location(lua: Lua, level: u8) {
     let frame = lua.frame(level).and_then(|frame| if frame.is_native { lua.frame(level + 1) } else { Some(frame) });
-    lua.context().failed_at.set(frame.map(|frame| Location { source: frame.source, line: frame.line }));
+    lua.context().failed_at.set(frame.map(|frame| Location { source: frame.source.to_vec(), line: frame.line }));
 }
 
 /// Gives the host its turn, and fails from the moment it kills the script.

@@ -7,7 +7,7 @@ use redoubt_resp::Reply;
 /// The server, as one run of a script or function sees it.
 pub trait Host {
     /// Executes a command, or refuses it, and writes exactly one reply. `args` is never empty, and `reply` is in the
-    /// protocol that the script chose with `redis.setresp`.
+    /// protocol that the script chose with `redis.setresp`. Its `max_len` is what the script has memory for.
     fn call(&mut self, args: &[&[u8]], reply: &mut Reply);
 
     /// Called every few thousand instructions, so that the server can answer other clients during a long script.
@@ -20,6 +20,9 @@ pub trait Host {
 
     /// Chooses where the script's later writes are sent. Each run starts with [`Propagation::all`].
     fn set_propagation(&mut self, targets: Propagation);
+
+    /// The run is over, and has freed many megabytes that the allocator should give back to the system.
+    fn purge_memory(&mut self) {}
 }
 
 /// The server, as the top level of a function library sees it.

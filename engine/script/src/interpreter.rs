@@ -6,12 +6,12 @@ use redoubt_resp::{Protocol, Reply};
 
 use crate::{
     api,
-    arguments::until_nul,
+    arguments::{excerpt, until_nul},
     context::{self, Location},
     host::Host,
     limits::{MAX_MEMORY_LIMIT, MIN_MEMORY_LIMIT},
     loader,
-    lua::{Kind, Lua, Native, State},
+    lua::{Kind, Lua, Native, State, Thread, Throw},
     sandbox, to_reply,
 };
 
@@ -19,8 +19,14 @@ use crate::{
 const ERROR_HANDLER: i32 = 1;
 pub const GLOBAL_CONTENTS: i32 = 2;
 
-/// A run that leaves this many more bytes behind, and has doubled the heap, is followed by a full collection.
+/// A run that has grown the heap by this many bytes, and by half, is followed by a full collection.
 const COLLECT_AFTER_GROWTH_BYTES: usize = 256 << 10;
+
+/// A run that ends this many bytes below its peak has the host give the pages back to the system.
+const PURGE_AFTER_FREEING_BYTES: usize = 8 << 20;
+
+/// How many copies of an error's message exist at once on its way to the client.
+const MESSAGE_COPIES: usize = 4;
 
 /// `KEYS` and `ARGV`.
 #[derive(Clone, Copy)]
@@ -38,25 +44,34 @@ pub enum Outcome {
     Relayed,
 }
 
+/// Compiled source text.
+pub struct Chunk {
+    /// Where it is in the registry.
+    pub item: i32,
+    /// About how much memory it takes.
+    pub bytes: usize,
+}
+
 pub struct Interpreter {
     state: State,
     /// How many slots are permanent.
     base: i32,
     memory_limit: usize,
+    overhead_bytes: usize,
 }
 
 impl Interpreter {
     /// `push_api` pushes the `redis` table. `furnish` may push more permanent slots after [`GLOBAL_CONTENTS`].
     pub fn new(memory_limit: usize, push_api: fn(Lua), furnish: fn(Lua)) -> Self {
-        let state = State::new(memory_limit);
+        let state = State::new(MAX_MEMORY_LIMIT);
         let lua = state.lua();
         lua.push_closure(note_failure, 0);
         sandbox::install(lua);
         push_api(lua);
         api::publish(lua);
         furnish(lua);
-        lua.collect_garbage();
-        let mut interpreter = Self { base: lua.top(), state, memory_limit };
+        let mut interpreter = Self { base: lua.top(), state, memory_limit, overhead_bytes: 0 };
+        interpreter.collect_garbage();
         interpreter.set_memory_limit(memory_limit);
         interpreter
     }
@@ -74,31 +89,62 @@ impl Interpreter {
         self.lua().set_memory_limit(self.memory_limit);
     }
 
-    /// The registry item of the compiled chunk, or Lua's message.
-    pub fn compile(&mut self, source: &[u8], name: &CStr) -> Result<i32, Vec<u8>> {
-        let lua = self.lua();
-        let before = lua.memory_used();
-        let result = match loader::compile(lua, source, name) {
-            true => Ok(lua.retain()),
-            false => Err(until_nul(lua.bytes(-1).unwrap_or_default()).to_vec()),
+    /// Counts the bytes that the owner keeps beside Lua, such as source text, against the memory limit.
+    pub fn set_overhead(&mut self, bytes: usize) {
+        self.lua().replace_overhead(self.overhead_bytes, bytes);
+        self.overhead_bytes = bytes;
+    }
+
+    /// The bytes in use, less the overhead.
+    pub fn lua_memory(&self) -> usize {
+        self.lua().memory_used() - self.overhead_bytes
+    }
+
+    pub fn collect_garbage(&mut self) {
+        self.state.thread().collect_garbage();
+    }
+
+    /// The error is Lua's message.
+    pub fn compile(&mut self, source: &[u8], name: &CStr) -> Result<Chunk, Vec<u8>> {
+        let mut thread = self.state.thread();
+        let before = prepare(&mut thread);
+        let compiled = loader::compile(&mut thread, source, name);
+        let lua = thread.lua();
+        let result = if compiled {
+            // A collection during the work can hide some of the growth.
+            Ok(Chunk { item: lua.retain(), bytes: (lua.peak_memory() - before).max(source.len()) })
+        } else {
+            Err(excerpt(until_nul(lua.bytes(-1).unwrap_or_default())).to_vec())
         };
-        tidy(lua, self.base, before);
+        tidy(&mut thread, self.base, before);
         result
     }
 
     /// Runs `body` with the host lent, and leaves nothing of it for the next run to see.
-    pub fn enter<R>(&mut self, host: &mut dyn Host, body: impl FnOnce(Lua) -> R) -> R {
+    pub fn enter<R>(&mut self, host: &mut dyn Host, body: impl FnOnce(&mut Thread) -> R) -> R {
         let base = self.base;
-        self.state.lend(host, |lua| {
-            let before = lua.memory_used();
-            let result = body(lua);
-            tidy(lua, base, before);
+        self.state.lend(host, |thread| {
+            let before = prepare(thread);
+            let result = body(thread);
+            tidy(thread, base, before);
+            let lua = thread.lua();
+            if lua.peak_memory() - lua.memory_used() >= PURGE_AFTER_FREEING_BYTES {
+                lua.with_host(|host| host.purge_memory());
+            }
             result
         })
     }
 }
 
-fn tidy(lua: Lua, base: i32, memory_before: usize) {
+/// Keeps the garbage of earlier runs from crowding this one. Returns the bytes in use.
+fn prepare(thread: &mut Thread) -> usize {
+    thread.collect_if_due();
+    thread.lua().reset_peak_memory();
+    thread.lua().memory_used()
+}
+
+fn tidy(thread: &mut Thread, base: i32, memory_before: usize) {
+    let lua = thread.lua();
     let context = lua.context();
     lua.set_top(base);
     context.command_reply.borrow_mut().protocol = Protocol::Resp2;
@@ -108,18 +154,19 @@ fn tidy(lua: Lua, base: i32, memory_before: usize) {
     if context.collector_was_tuned.take() {
         lua.reset_collector();
     }
-    let growth = lua.memory_used().saturating_sub(memory_before);
-    if context.needs_collection.take() || growth > memory_before.max(COLLECT_AFTER_GROWTH_BYTES) {
-        lua.collect_garbage();
+    let growth = lua.peak_memory() - memory_before;
+    if lua.was_refused_memory() || growth > (memory_before / 2).max(COLLECT_AFTER_GROWTH_BYTES) {
+        thread.collect_garbage();
     }
 }
 
-pub fn push_list(lua: Lua, items: &[&[u8]]) {
-    lua.push_table(items.len(), 0);
+pub fn push_list(lua: Lua, items: &[&[u8]]) -> Result<(), Throw> {
+    lua.try_push_array(items.len())?;
     for (position, item) in (1..).zip(items) {
-        lua.push_bytes(item);
+        lua.try_push_bytes(item)?;
         lua.set_item(-2, position);
     }
+    Ok(())
 }
 
 /// The error handler. The call stack is gone by the time the error is reported.
@@ -131,8 +178,11 @@ fn note_failure(lua: Lua) -> Native {
 }
 
 /// Calls the function under `arguments` values and writes its reply. `name` is for errors.
-pub fn call(lua: Lua, arguments: i32, name: &[u8], reply: &mut Reply) -> Outcome {
-    let returned = lua.call(arguments, Some(1), Some(ERROR_HANDLER));
+pub fn call(thread: &mut Thread, arguments: i32, name: &[u8], reply: &mut Reply) -> Outcome {
+    let returned = thread.call(arguments, Some(1), Some(ERROR_HANDLER));
+    // The reply needs room too.
+    thread.collect_if_due();
+    let lua = thread.lua();
     let context = lua.context();
     if returned && !context.is_killed.get() {
         return to_reply::write(lua, reply);
@@ -157,16 +207,23 @@ pub fn call(lua: Lua, arguments: i32, name: &[u8], reply: &mut Reply) -> Outcome
     outcome
 }
 
-/// The text, with its code, of the error value on top.
+/// Answers for a run whose keys and arguments do not fit.
+pub fn report_no_memory(name: &[u8], reply: &mut Reply) -> Outcome {
+    reply.error([b"ERR Error running script ", name, b", not enough memory"].concat());
+    Outcome::Answered
+}
+
+/// The text, with its code, of the error value on top. It is cut short if there is no room for it.
 pub fn describe_error(lua: Lua) -> (Vec<u8>, Outcome) {
-    let text = match lua.kind(-1) {
+    let (code, text, outcome): (&[u8], &[u8], _) = match lua.kind(-1) {
         Kind::Table => {
             let (message, outcome) = to_reply::read_error(lua);
-            return (message.unwrap_or(b"ERR unknown error").to_vec(), outcome);
+            (b"", message.unwrap_or(b"ERR unknown error"), outcome)
         }
-        Kind::Boolean if lua.is_truthy(-1) => b"true",
-        Kind::Boolean => &b"false"[..],
-        other => lua.bytes(-1).map_or(other.name().as_bytes(), until_nul),
+        Kind::Boolean if lua.is_truthy(-1) => (b"ERR ", b"true", Outcome::Answered),
+        Kind::Boolean => (b"ERR ", b"false", Outcome::Answered),
+        other => (b"ERR ", lua.bytes(-1).map_or(other.name().as_bytes(), until_nul), Outcome::Answered),
     };
-    ([b"ERR ", text].concat(), Outcome::Answered)
+    let text = if lua.reserve(MESSAGE_COPIES * text.len()).is_ok() { text } else { excerpt(text) };
+    ([code, text].concat(), outcome)
 }

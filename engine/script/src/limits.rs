@@ -8,6 +8,12 @@ pub const MAX_MEMORY_LIMIT: usize = 2 << 30;
 /// The lowest memory limit, in bytes: an idle interpreter with ample room to run.
 pub const MIN_MEMORY_LIMIT: usize = 1 << 20;
 
+/// Scripts that only `EVAL` has sent. Past this many, or a quarter of the memory limit, the least recently used goes.
+pub const MAX_EVICTABLE_SCRIPTS: usize = 500;
+
+/// The bytes of a chunk's, function's or variable's name that an error message quotes.
+pub const MAX_QUOTED_BYTES: usize = 4096;
+
 /// How long the top level of a function library may run.
 pub const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 

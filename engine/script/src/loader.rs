@@ -1,36 +1,26 @@
 //! Turns source text into a function. This is the only way to Lua's parser, for the server and for scripts.
 
-use std::{
-    borrow::Cow,
-    ffi::{CStr, CString},
-};
+use std::ffi::{CStr, CString};
 
 use crate::{
-    arguments::until_nul,
+    arguments::{excerpt, until_nul},
     context,
     limits::MAX_BRACKET_LEVEL,
-    lua::{Kind, Lua, Native},
+    lua::{Kind, Lua, Native, Thread},
 };
 
-/// The first byte of precompiled code, which Lua would run unverified.
-const BYTECODE_MARK: u8 = 0x1b;
-
 /// Pushes the compiled chunk and returns true, or pushes an error message.
-pub fn compile(lua: Lua, source: &[u8], name: &CStr) -> bool {
-    if has_oversized_bracket(source) {
+pub fn compile(thread: &mut Thread, source: &[u8], name: &CStr) -> bool {
+    is_safe_to_parse(thread.lua(), source) && thread.compile(source, name)
+}
+
+/// Pushes an error message if it is not.
+fn is_safe_to_parse(lua: Lua, source: &[u8]) -> bool {
+    let is_safe = !has_oversized_bracket(source);
+    if !is_safe {
         lua.push_bytes(format!("long string delimiter has more than {MAX_BRACKET_LEVEL} '=' signs"));
-        return false;
     }
-    // After a space the mark is plain text, and a syntax error.
-    let source = match source {
-        [BYTECODE_MARK, ..] => Cow::Owned([b" ", source].concat()),
-        _ => Cow::Borrowed(source),
-    };
-    // The parser does not keep the name's string alive through a collection. Strings are interned, so this copy does.
-    lua.push_bytes(name.to_bytes());
-    let compiled = lua.load_unchecked(&source, name);
-    lua.replace(-2);
-    compiled
+    is_safe
 }
 
 fn has_oversized_bracket(source: &[u8]) -> bool {
@@ -39,30 +29,31 @@ fn has_oversized_bracket(source: &[u8]) -> bool {
             .any(|at| source[at + 1..].iter().take_while(|&&byte| byte == b'=').count() > MAX_BRACKET_LEVEL)
 }
 
-pub fn loadstring(lua: Lua) -> Native {
+pub fn loadstring(thread: &mut Thread) -> Native {
+    let lua = thread.lua();
     let source = lua.bytes_argument(1)?;
-    let name = if lua.is_omitted(2) { source } else { lua.bytes_argument(2)? };
-    finish(lua, source, name)
+    let name = chunk_name(if lua.is_omitted(2) { source } else { lua.bytes_argument(2)? });
+    if is_safe_to_parse(lua, source) && thread.compile_slot(1, &name) { Ok(1) } else { failure(thread.lua()) }
 }
 
 /// Reads every piece before parsing starts, so that no script code runs inside the parser.
-pub fn load(lua: Lua) -> Native {
-    let name = if lua.is_omitted(2) { b"=(load)" } else { lua.bytes_argument(2)? };
+pub fn load(thread: &mut Thread) -> Native {
+    let lua = thread.lua();
+    let name = chunk_name(if lua.is_omitted(2) { b"=(load)" } else { lua.bytes_argument(2)? });
     lua.require_kind(1, Kind::Function)?;
-    let mut source = Vec::new();
+    let mut source = thread.buffer();
     loop {
         // A native reader runs no instructions, so the hook would never fire.
-        context::tick(lua)?;
-        lua.push_copy(1);
-        if !lua.call(0, Some(1), None) {
+        context::tick(thread.lua())?;
+        thread.lua().push_copy(1);
+        let returned = thread.call(0, Some(1), None);
+        let lua = thread.lua();
+        if !returned {
             return failure(lua);
         }
         match lua.bytes(-1) {
             Some([]) => break,
-            Some(piece) => {
-                lua.reserve(source.len() + piece.len())?;
-                source.extend_from_slice(piece);
-            }
+            Some(piece) => source.extend(piece)?,
             None if lua.kind(-1) == Kind::Nil => break,
             None => {
                 lua.error("reader function must return a string");
@@ -71,12 +62,11 @@ pub fn load(lua: Lua) -> Native {
         }
         lua.pop(1);
     }
-    finish(lua, &source, name)
+    if compile(thread, &source, &name) { Ok(1) } else { failure(thread.lua()) }
 }
 
-fn finish(lua: Lua, source: &[u8], name: &[u8]) -> Native {
-    let name = CString::new(until_nul(name)).unwrap_or_default();
-    if compile(lua, source, &name) { Ok(1) } else { failure(lua) }
+fn chunk_name(given: &[u8]) -> CString {
+    CString::new(until_nul(excerpt(given))).unwrap_or_default()
 }
 
 /// Returns nil and the message on top.

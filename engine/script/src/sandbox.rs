@@ -1,10 +1,11 @@
 //! Builds the globals that scripts see: an allowed part of Lua's library, hardened, and our own libraries.
 
 use crate::{
+    arguments::excerpt,
     context, libs,
     limits::MAX_PATTERN_BRANCHES,
     loader,
-    lua::{GLOBALS, Kind, Lua, Native, Throw},
+    lua::{GLOBALS, Kind, Lua, Native, Thread, Throw},
     readonly,
 };
 
@@ -80,9 +81,9 @@ fn harden_base(lua: Lua) {
     lua.push_closure(readonly::pairs, 2);
     lua.set_field(-2, "pairs");
     lua.define("getmetatable", readonly::getmetatable);
-    lua.define("load", loader::load);
-    lua.define("loadstring", loader::loadstring);
-    lua.define("pcall", pcall);
+    lua.define_caller("load", loader::load);
+    lua.define_caller("loadstring", loader::loadstring);
+    lua.define_caller("pcall", pcall);
 }
 
 /// Adds a view of one of Lua's libraries to the table on top, once `adapt` has changed it.
@@ -112,7 +113,7 @@ fn become_environment(lua: Lua) {
     lua.pop(1);
     lua.push_copy(-1);
     lua.set_field(-3, "_G");
-    lua.replace(GLOBALS);
+    lua.replace_globals();
 }
 
 /// Makes reading a missing field of the table on top an error.
@@ -123,18 +124,22 @@ pub fn refuse_unknown_names(lua: Lua) {
 }
 
 fn unknown_name(lua: Lua) -> Native {
-    Err(match lua.bytes(2) {
+    Err(match lua.bytes(2).map(excerpt) {
         Some(name) => lua.error([b"Script attempted to access nonexistent global variable '", name, b"'"].concat()),
         None => lua.error("Second argument to luaProtectedTableError must be a string or number"),
     })
 }
 
 /// Like Lua's, but a caught error table such as `redis.call` raises becomes its message.
-fn pcall(lua: Lua) -> Native {
+fn pcall(thread: &mut Thread) -> Native {
+    let lua = thread.lua();
     lua.require(lua.top() > 0, 1, "value expected")?;
     lua.push_bool(true);
     lua.insert(1);
-    if !lua.call(lua.top() - 2, None, None) {
+    let arguments = lua.top() - 2;
+    let returned = thread.call(arguments, None, None);
+    let lua = thread.lua();
+    if !returned {
         context::ensure_alive(lua)?;
         lua.push_bool(false);
         lua.replace(1);

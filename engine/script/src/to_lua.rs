@@ -29,7 +29,7 @@ pub fn push_error(lua: Lua, text: &[u8]) {
     wrap(lua, "err");
 }
 
-pub fn trim_line_breaks(mut text: &[u8]) -> &[u8] {
+fn trim_line_breaks(mut text: &[u8]) -> &[u8] {
     while let [b'\r' | b'\n', rest @ ..] | [rest @ .., b'\r' | b'\n'] = text {
         text = rest;
     }
@@ -62,10 +62,11 @@ impl<'a> Reader<'a> {
                 Some(length) => self.aggregate(*kind, length, depth + 1)?,
             },
             b'+' | b'(' => {
-                lua.push_bytes(text);
+                lua.try_push_bytes(text)?;
                 wrap(lua, if *kind == b'+' { "ok" } else { "big_number" });
             }
             b'-' => {
+                lua.reserve(2 * text.len())?;
                 push_error(lua, text);
                 lua.push_bool(true);
                 lua.set_field(-2, COUNTED_FIELD);
@@ -102,7 +103,7 @@ impl<'a> Reader<'a> {
             return Err(Throw::Memory);
         }
         if matches!(kind, b'*' | b'>') {
-            lua.push_table(length, 0);
+            lua.try_push_array(length)?;
             for position in 1..=length as i32 {
                 lua.reserve(0)?;
                 self.value(depth)?;
@@ -112,14 +113,14 @@ impl<'a> Reader<'a> {
         }
         // Not sized in advance: growing as Redis's tables do gives `pairs` the same order.
         lua.push_table(0, 0);
-        for _ in 0..length {
-            lua.reserve(0)?;
+        for count in 0..length {
             self.value(depth)?;
             if kind == b'~' {
                 lua.push_bool(true)
             } else {
                 self.value(depth)?
             }
+            lua.reserve_field(count)?;
             if lua.key_fault(-2).is_none() { lua.set(-3) } else { lua.pop(2) }
         }
         if kind == b'|' {

@@ -7,14 +7,15 @@ use crate::{
     interpreter::Outcome,
     limits::MAX_NESTING,
     lua::{Kind, Lua, Throw},
-    to_lua::{COUNTED_FIELD, trim_line_breaks},
+    measure::{self, Encoder, Meter},
+    to_lua::COUNTED_FIELD,
 };
 
 /// Writes the value on top. A table can hold itself many times over, so the reply counts against the memory limit.
 pub fn write(lua: Lua, reply: &mut Reply) -> Outcome {
     let start = reply.len();
-    let mut writer = Writer { lua, reply, start, outcome: Outcome::Answered };
-    if writer.value(0).is_ok() {
+    let mut writer = Writer { lua, reply, start, outcome: Outcome::Answered, meter: Meter::default() };
+    if measure::encode(&mut writer).is_ok() {
         return writer.outcome;
     }
     reply.truncate(start);
@@ -36,15 +37,26 @@ struct Writer<'a> {
     reply: &'a mut Reply,
     start: usize,
     outcome: Outcome,
+    meter: Meter,
 }
 
-impl<'a> Writer<'a> {
-    /// Writes the value on top, and pops it.
-    fn value(&mut self, depth: usize) -> Result<(), Throw> {
+impl Encoder for Writer<'_> {
+    fn lua(&self) -> Lua<'_> {
+        self.lua
+    }
+
+    fn meter(&mut self) -> &mut Meter {
+        &mut self.meter
+    }
+
+    fn write(&mut self, depth: usize) -> Result<(), Throw> {
         let lua = self.lua;
         let below = lua.top() - 1;
         match lua.kind(-1) {
-            Kind::String => self.reply.bulk(lua.bytes(-1).unwrap_or_default()),
+            Kind::String => {
+                let text = self.text(-1, 1)?;
+                self.reply.bulk(text);
+            }
             Kind::Number => self.reply.int(truncate(lua.number(-1).unwrap_or_default())),
             Kind::Boolean if lua.context().command_reply.borrow().is_resp3() => self.reply.boolean(lua.is_truthy(-1)),
             Kind::Boolean if lua.is_truthy(-1) => self.reply.int(1),
@@ -53,9 +65,23 @@ impl<'a> Writer<'a> {
             _ => self.reply.null(),
         }
         lua.set_top(below);
-        if depth == 0 { Ok(()) } else { lua.reserve(self.reply.len() - self.start) }
+        if self.reply.is_full() { Err(Throw::Memory) } else { Ok(()) }
     }
 
+    fn written(&self) -> usize {
+        self.reply.len()
+    }
+
+    fn truncate(&mut self, length: usize) {
+        self.reply.truncate(length);
+    }
+
+    fn reserve(&mut self, bytes: usize) -> Result<(), Throw> {
+        self.lua.reserve(bytes)
+    }
+}
+
+impl<'a> Writer<'a> {
     /// Pushes a field of the table on top, if it is of this kind.
     fn has(&self, name: &str, kind: Kind) -> bool {
         let found = self.lua.get_field(-1, name) == kind;
@@ -65,12 +91,15 @@ impl<'a> Writer<'a> {
         found
     }
 
-    fn text(&self) -> &'a [u8] {
-        self.lua.bytes(-1).unwrap_or_default()
+    /// The string at `index`, if there is room for so many `copies` of it beside the reply.
+    fn text(&self, index: i32, copies: usize) -> Result<&'a [u8], Throw> {
+        let text = self.lua.bytes(index).unwrap_or_default();
+        self.lua.reserve(self.reply.len() - self.start + copies * text.len())?;
+        Ok(text)
     }
 
     fn table(&mut self, depth: usize) -> Result<(), Throw> {
-        if self.typed_scalar(depth) {
+        if self.typed_scalar(depth)? {
             Ok(())
         } else if self.has("map", Kind::Table) {
             self.pairs(true, depth)
@@ -82,9 +111,12 @@ impl<'a> Writer<'a> {
     }
 
     /// Writes the table on top if it stands for a type that Lua lacks.
-    fn typed_scalar(&mut self, depth: usize) -> bool {
+    fn typed_scalar(&mut self, depth: usize) -> Result<bool, Throw> {
+        /// A line of the reply grows twice, for its text and then for its end.
+        const LINE_COPIES: usize = 4;
         let lua = self.lua;
         if self.has("err", Kind::String) {
+            self.text(-1, LINE_COPIES)?;
             lua.pop(1);
             let (message, outcome) = read_error(lua);
             write_error(self.reply, message.unwrap_or_default());
@@ -92,30 +124,27 @@ impl<'a> Writer<'a> {
                 self.outcome = outcome;
             }
         } else if self.has("ok", Kind::String) {
-            self.reply.simple(until_nul(self.text()));
+            let text = self.text(-1, LINE_COPIES)?;
+            self.reply.simple(until_nul(text));
         } else if self.has("double", Kind::Number) {
             self.reply.double(lua.number(-1).unwrap_or_default());
         } else if self.has("big_number", Kind::String) {
-            let on_one_line = self.text().iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+            let text = self.text(-1, LINE_COPIES)?;
+            let on_one_line = text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
             self.reply.big_number(&on_one_line.collect::<Vec<_>>());
+        } else if self.has("verbatim_string", Kind::Table) {
+            lua.get_field(-1, "format");
+            lua.get_field(-2, "string");
+            let Some(format) = lua.string(-2).filter(|_| lua.kind(-1) == Kind::String).map(until_nul) else {
+                lua.pop(3);
+                return Ok(false);
+            };
+            let text = self.text(-1, LINE_COPIES)?;
+            self.reply.verbatim(&std::array::from_fn(|at| *format.get(at).unwrap_or(&b' ')), text);
         } else {
-            return self.has("verbatim_string", Kind::Table) && self.verbatim();
+            return Ok(false);
         }
-        true
-    }
-
-    /// Writes the `verbatim_string` field on top, or pops it if it is incomplete.
-    fn verbatim(&mut self) -> bool {
-        let lua = self.lua;
-        lua.get_field(-1, "format");
-        lua.get_field(-2, "string");
-        let (Some(format), Some(text)) = (lua.string(-2), lua.string(-1)) else {
-            lua.pop(3);
-            return false;
-        };
-        let format = until_nul(format);
-        self.reply.verbatim(&std::array::from_fn(|at| *format.get(at).unwrap_or(&b' ')), text);
-        true
+        Ok(true)
     }
 
     fn pairs(&mut self, with_values: bool, depth: usize) -> Result<(), Throw> {
@@ -134,8 +163,8 @@ impl<'a> Writer<'a> {
         lua.push_nil();
         while lua.next(-2) {
             lua.push_copy(-2);
-            self.value(depth)?;
-            if with_values { self.value(depth)? } else { lua.pop(1) }
+            measure::encode_part(self, depth)?;
+            if with_values { measure::encode_part(self, depth)? } else { lua.pop(1) }
         }
         Ok(())
     }
@@ -152,13 +181,16 @@ impl<'a> Writer<'a> {
         self.reply.array(length as usize);
         for position in 1..=length {
             lua.get_item(-1, position);
-            self.value(depth)?;
+            measure::encode_part(self, depth)?;
         }
         Ok(())
     }
 }
 
 /// Line breaks are dropped at the end, and become spaces elsewhere.
-fn write_error(reply: &mut Reply, message: &[u8]) {
-    reply.error(&trim_line_breaks(&[b"-", message].concat())[1..]);
+fn write_error(reply: &mut Reply, mut message: &[u8]) {
+    while let [rest @ .., b'\r' | b'\n'] = message {
+        message = rest;
+    }
+    reply.error(message);
 }

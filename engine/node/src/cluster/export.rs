@@ -159,7 +159,7 @@ impl Exporter<'_> {
         match export.stage {
             Stage::Copying if export.outbox.is_drained() => {
                 let mut scripts = Reply::default();
-                self.scripting.script_sources().iter().for_each(|text| scripts.bulks([b"SCRIPT", &b"LOAD"[..], text]));
+                self.scripting.script_sources().for_each(|text| scripts.bulks([b"SCRIPT", &b"LOAD"[..], text]));
                 self.ask_target(export, Step::Data, &[scripts.bytes()]);
                 self.ask_target(export, Step::Sync, &[b"DURABLE"]);
                 export.stage = Stage::Syncing;

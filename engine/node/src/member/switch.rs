@@ -172,7 +172,7 @@ impl Delegate<'_> {
         if let Some(names) = lease.promotable() {
             words.extend(["PROMOTABLE".into()].into_iter().chain(names.iter().cloned()));
         }
-        let scripts = self.scripting.script_sources().iter().map(Vec::as_slice);
+        let scripts = self.scripting.script_sources();
         self.links.call(successor.link, &[&b"MEMBER"[..], b"SCRIPTS"].into_iter().chain(scripts).collect::<Vec<_>>());
         self.links.call(successor.link, &words);
         (successor.answer, successor.has_scripts) = (None, true);

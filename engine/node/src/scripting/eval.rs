@@ -2,7 +2,9 @@
 
 use redoubt_script::Script;
 
-use super::{ONE_SHARD, Source, discard, flushes_lazily, kill, run, runner, script_error};
+use super::{
+    NO_DEBUGGER, ONE_SHARD, Source, asks_for_debugger, discard, flushes_lazily, kill, run, runner, script_error,
+};
 use crate::prelude::*;
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
@@ -34,12 +36,16 @@ pub fn rows() -> Vec<Row> {
             "",
             "Ends the running script, unless it has written.",
         ),
-        row("script|debug", 3, debug).doc("3.2.0", "<YES | SYNC | NO>", "Accepts only NO, since there is no debugger."),
+        row("script|debug", 3, debug).doc(
+            "3.2.0",
+            "<YES | SYNC | NO>",
+            "There is no debugger: YES and SYNC fail, and so does each script of the connection until NO.",
+        ),
     ]
 }
 
 fn eval(node: &mut Node, call: &mut Call) -> Result {
-    run_script(node, call, |node, text| node.scripting.scripts().load(text).map_err(script_error))
+    run_script(node, call, |node, text| node.scripting.scripts().load_evictable(text).map_err(script_error))
 }
 
 fn evalsha(node: &mut Node, call: &mut Call) -> Result {
@@ -75,16 +81,17 @@ fn exists(node: &mut Node, call: &mut Call) -> Result {
 
 fn flush(node: &mut Node, call: &mut Call) -> Result {
     let lazily = flushes_lazily(node, call).ok_or(Error::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option"))?;
-    if let Some(scripts) = node.scripting.scripts.take() {
+    if let Some(scripts) = node.scripting.take_scripts() {
         discard(node, scripts, lazily);
     }
     call.ok()
 }
 
-fn debug(_: &mut Node, call: &mut Call) -> Result {
-    match call.args[2].keyword().as_bytes() {
-        b"no" => call.ok(),
-        b"yes" | b"sync" => Err(Error::fixed("ERR This server has no Lua debugger")),
-        _ => Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+fn debug(node: &mut Node, call: &mut Call) -> Result {
+    let wants_debugger = asks_for_debugger(call.args);
+    if !wants_debugger && !call.args[2].is("no") {
+        return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO"));
     }
+    node.sessions[call.client].wants_debugger = wants_debugger;
+    if wants_debugger { Err(NO_DEBUGGER) } else { call.ok() }
 }

@@ -67,9 +67,10 @@ impl Scripting {
 
     /// Replaces all the libraries, or on failure none.
     pub(crate) fn replace_libraries(&mut self, host: &dyn Host, sources: &[Vec<u8>]) -> Result {
-        let old = self.libraries.take();
+        let old = self.take_libraries();
         let outcome = sources.iter().try_for_each(|code| self.load_library(host, code, false));
         if outcome.is_err() {
+            self.libraries_gauge = old.as_ref().map(|old| old.memory_gauge()).unwrap_or_default();
             self.libraries = old;
         }
         self.recount_functions();
@@ -122,7 +123,7 @@ fn flush(node: &mut Node, call: &mut Call) -> Result {
     }
     let lazily =
         flushes_lazily(node, call).ok_or(Error::fixed("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"))?;
-    if let Some(libraries) = node.scripting.libraries.take() {
+    if let Some(libraries) = node.scripting.take_libraries() {
         discard(node, libraries, lazily);
     }
     changed(node, call);

@@ -6,15 +6,25 @@ mod run;
 
 use redoubt_commands::table::Flags;
 use redoubt_keyspace::Garbage;
-use redoubt_script::{Libraries, ScriptCache};
+use redoubt_script::{Libraries, MemoryGauge, ScriptCache};
 
 use crate::{prelude::*, table::NodeHandler};
+
+/// `redis-cli --ldb` ignores the reply to SCRIPT DEBUG, and sends a script whose writes it expects to be undone.
+pub const NO_DEBUGGER: Error = Error::fixed(
+    "ERR This server has no Lua debugger. After SCRIPT DEBUG YES or SYNC, a connection runs no script until SCRIPT DEBUG NO.",
+);
 
 const ALL_SHARDS: &str = "request_policy:all_shards response_policy:all_succeeded";
 const ONE_SHARD: &str = "request_policy:all_shards response_policy:one_succeeded";
 
 pub fn rows() -> Vec<Row> {
     family(Group::Scripting, [eval::rows(), functions::rows()].into_iter().flatten())
+}
+
+/// Whether a request of SCRIPT DEBUG asks for the debugger.
+pub fn asks_for_debugger(args: &[&[u8]]) -> bool {
+    matches!(args, [_, _, mode] if mode.is("yes") || mode.is("sync"))
 }
 
 /// The row of a command that runs Lua.
@@ -53,6 +63,9 @@ pub struct Scripting {
     function_counts: [usize; 2],
     running: Option<Running>,
     memory_limit: usize,
+    /// These tell the memory of the two interpreters, also while one is lent out.
+    scripts_gauge: MemoryGauge,
+    libraries_gauge: MemoryGauge,
     pub may_call_debug: bool,
 }
 
@@ -84,6 +97,14 @@ impl Scripting {
         self.running.iter_mut().for_each(|running| running.is_killed |= !running.has_written);
     }
 
+    /// All that counts against the memory limits of scripts and of functions, in bytes. It is current during a run too.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.scripts_gauge.bytes() + self.libraries_gauge.bytes()
+    }
+
+    /// The limit is for scripts, and again for functions, and includes what each holds already. Setting it costs three
+    /// stores, and takes effect with the next run or load.
     pub fn set_memory_limit(&mut self, bytes: usize) {
         self.memory_limit = bytes;
         self.scripts.iter_mut().for_each(|scripts| scripts.set_memory_limit(bytes));
@@ -110,8 +131,8 @@ impl Scripting {
         self.libraries.iter().flat_map(|libraries| libraries.iter()).map(|library| library.code.clone()).collect()
     }
 
-    pub fn script_sources(&self) -> &[Vec<u8>] {
-        self.scripts.as_ref().map_or(&[], |scripts| scripts.sources())
+    pub fn script_sources(&self) -> impl Iterator<Item = &[u8]> {
+        self.scripts.iter().flat_map(|scripts| scripts.sources())
     }
 
     /// Caches the scripts of a server whose keys it takes over. Clients send again any that does not fit.
@@ -120,7 +141,20 @@ impl Scripting {
     }
 
     pub fn forget_libraries(&mut self) {
-        (self.libraries, self.function_counts) = Default::default();
+        self.take_libraries();
+        self.function_counts = Default::default();
+    }
+
+    /// Removes the interpreter for good, and stops counting its memory.
+    fn take_scripts(&mut self) -> Option<Box<ScriptCache>> {
+        self.scripts_gauge = MemoryGauge::default();
+        self.scripts.take()
+    }
+
+    /// Like [`Self::take_scripts`].
+    fn take_libraries(&mut self) -> Option<Box<Libraries>> {
+        self.libraries_gauge = MemoryGauge::default();
+        self.libraries.take()
     }
 
     fn recount_functions(&mut self) {
@@ -147,11 +181,19 @@ impl Scripting {
     }
 
     fn scripts(&mut self) -> &mut ScriptCache {
-        self.scripts.get_or_insert_with(|| Box::new(ScriptCache::new(self.memory_limit)))
+        self.scripts.get_or_insert_with(|| {
+            let scripts = ScriptCache::new(self.memory_limit);
+            self.scripts_gauge = scripts.memory_gauge();
+            Box::new(scripts)
+        })
     }
 
     fn libraries(&mut self) -> &mut Libraries {
-        self.libraries.get_or_insert_with(|| Box::new(Libraries::new(self.memory_limit)))
+        self.libraries.get_or_insert_with(|| {
+            let libraries = Libraries::new(self.memory_limit);
+            self.libraries_gauge = libraries.memory_gauge();
+            Box::new(libraries)
+        })
     }
 }
 

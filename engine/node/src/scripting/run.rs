@@ -150,7 +150,6 @@ impl redoubt_script::Host for Run<'_> {
             return self.node.stats.fail(reply, &error);
         }
         self.node.clock.read(self.host);
-        reply.max_len = self.node.scripting.memory_limit;
         self.node.execute(&mut Call::new(self.host, self.client, command, args, reply, Origin::Script));
         if reply.is_full() {
             reply.truncate(0);
@@ -189,6 +188,10 @@ impl redoubt_script::Host for Run<'_> {
 
     fn log(&mut self, level: LogLevel, message: &[u8]) {
         log(level, message);
+    }
+
+    fn purge_memory(&mut self) {
+        self.host.purge_memory();
     }
 
     fn set_propagation(&mut self, targets: Propagation) {

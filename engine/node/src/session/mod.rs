@@ -159,6 +159,8 @@ pub struct Session {
     /// What this client adds to the total that `maxmemory-clients` bounds.
     pub accounted_bytes: usize,
     pub last_command: Option<&'static Command>,
+    /// It has sent SCRIPT DEBUG YES or SYNC, so its scripts are refused.
+    pub wants_debugger: bool,
     /// On the steady clock.
     pub created: Millis,
     pub last_active: Millis,

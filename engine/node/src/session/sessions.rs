@@ -184,6 +184,7 @@ impl Sessions {
             over_soft_limit_since: None,
             accounted_bytes: 0,
             last_command: None,
+            wants_debugger: false,
             created: now,
             last_active: now,
             last_heard: now,

@@ -95,6 +95,8 @@ pub struct Client {
     /// It takes no further request, and is closed once it has its replies.
     pub is_closing: bool,
     pub is_doomed: bool,
+    /// It has sent SCRIPT DEBUG YES or SYNC, so its scripts are refused.
+    pub wants_debugger: bool,
 }
 
 impl Client {

@@ -80,6 +80,7 @@ fn plan(command: &Command) -> Plan {
         "client|id" | "client|getname" | "client|setname" | "client|setinfo" | "client|info" | "client|list" => {
             Special(connection::client)
         }
+        "script|debug" => Special(connection::script_debug),
         "quit" => Control(connection::quit),
         "reset" => Control(connection::reset),
         "multi" => Control(transaction::multi),
@@ -99,7 +100,7 @@ fn plan(command: &Command) -> Plan {
             Special(managing::member)
         }
         "asking" | "readonly" | "readwrite" => NoCluster,
-        "migrate" | "restore-asking" | "script|debug" => Refused,
+        "migrate" | "restore-asking" => Refused,
         "role" | "config|get" | "module|list" | "client|help" | "pfdebug" | "pfselftest" => Forward,
         _ => match command.verb.as_str() {
             "CLUSTER" => NoCluster,

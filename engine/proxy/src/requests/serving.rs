@@ -1,7 +1,7 @@
 //! Taking a client's requests in order, for as long as they may start.
 
 use redoubt_commands::{Error, args::Arg, table::Flags};
-use redoubt_node::shared::{Command, NO_AUTH, allowed_while_subscribed, not_while_subscribed};
+use redoubt_node::shared::{Command, NO_AUTH, NO_DEBUGGER, allowed_while_subscribed, not_while_subscribed};
 use redoubt_resp::{Inbox, Limits, Request};
 
 use super::{
@@ -130,6 +130,9 @@ impl Turn<'_> {
             } else if command.spec.name == "ping" {
                 return connection::ping_while_subscribed(self, args);
             }
+        }
+        if self.client.wants_debugger && command.has(Flags::NO_MANDATORY_KEYS) {
+            return Err(transaction::spoil(self, NO_DEBUGGER.into()));
         }
         let is_cluster = self.back.facts.is_cluster;
         match row.plan {

@@ -13,7 +13,7 @@ use crate::{
     host::{Host, LoadHost, LogLevel, Permission, Propagation, Verdict},
     interpreter::{self, GLOBAL_CONTENTS, Interpreter},
     limits::LOAD_TIMEOUT,
-    lua::{GLOBALS, Lua, REGISTRY},
+    lua::{GLOBALS, Lua, REGISTRY, Thread},
     readonly, sandbox,
 };
 
@@ -39,29 +39,34 @@ pub fn load(
     if is_taken(&name) {
         return Err(Error::quoting("Library '", name.as_bytes(), "' already exists"));
     }
+    // The library keeps a copy of its text.
+    interpreter.lua().reserve(code.len()).map_err(|_| Error::new("Error compiling function: not enough memory"))?;
     let chunk = interpreter.compile(body, c"@user_function");
     let chunk = chunk.map_err(|message| Error::quoting("Error compiling function: ", &message, ""))?;
     let mut host = Loading { deadline: host.now() + LOAD_TIMEOUT, host };
-    let registrations = interpreter.enter(&mut host, |lua| run_top_level(lua, chunk))?;
+    let registrations = interpreter.enter(&mut host, |thread| run_top_level(thread, chunk.item))?;
     if registrations.is_empty() {
         return Err(Error::new("No functions registered"));
     }
     Ok(Library { name, code: code.to_vec(), registrations })
 }
 
-fn run_top_level(lua: Lua, chunk: i32) -> Result<Vec<register::Registration>, Error> {
-    let show_globals = |slot| {
+fn run_top_level(thread: &mut Thread, chunk: i32) -> Result<Vec<register::Registration>, Error> {
+    let show_globals = |lua: Lua, slot| {
         lua.push_copy(slot);
         readonly::retarget(lua, GLOBALS);
     };
-    let context = lua.context();
+    let context = thread.context();
     context.registrations.replace(Some(Vec::new()));
-    show_globals(LOADING_GLOBALS);
+    let lua = thread.lua();
+    show_globals(lua, LOADING_GLOBALS);
     lua.get_item(REGISTRY, chunk);
     lua.release(chunk);
-    let returned = lua.call(0, Some(0), None);
-    show_globals(GLOBAL_CONTENTS);
+    let returned = thread.call(0, Some(0), None);
+    let lua = thread.lua();
+    show_globals(lua, GLOBAL_CONTENTS);
     let registrations = context.registrations.take().unwrap_or_default();
+    lua.replace_overhead(registrations.iter().map(register::Registration::memory).sum(), 0);
     let cause = match context.is_killed.get() {
         false if returned => return Ok(registrations),
         false => interpreter::describe_error(lua).0,

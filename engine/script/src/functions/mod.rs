@@ -14,7 +14,7 @@ use crate::{
     flags::Flags,
     host::{Host, LoadHost},
     interpreter::{self, Input, Interpreter, Outcome},
-    lua::REGISTRY,
+    lua::{MemoryGauge, REGISTRY},
 };
 
 /// A registered function, valid until its library is deleted or replaced.
@@ -126,6 +126,7 @@ impl Libraries {
                 return Err(clash);
             }
             staged.insert(library);
+            self.interpreter.set_overhead(self.installed.overhead_memory + staged.overhead_memory);
             Ok(())
         });
         let taken = staged.libraries.keys().find(|name| self.installed.libraries.contains_key(*name));
@@ -156,8 +157,17 @@ impl Libraries {
         result
     }
 
-    fn discard(&self, libraries: impl IntoIterator<Item = Library>) {
-        libraries.into_iter().for_each(|library| register::release(self.interpreter.lua(), &library.registrations));
+    /// Frees libraries that are not installed, with the data that their functions hold. Every change ends with this.
+    fn discard(&mut self, libraries: impl IntoIterator<Item = Library>) {
+        self.interpreter.set_overhead(self.installed.overhead_memory);
+        let mut has_garbage = false;
+        for library in libraries {
+            register::release(self.interpreter.lua(), &library.registrations);
+            has_garbage = true;
+        }
+        if has_garbage {
+            self.interpreter.collect_garbage();
+        }
     }
 
     /// Whether there was such a library.
@@ -186,11 +196,14 @@ impl Libraries {
 
     /// Writes exactly one reply.
     pub fn run(&mut self, function: &Function, input: Input, host: &mut dyn Host, reply: &mut Reply) -> Outcome {
-        self.interpreter.enter(host, |lua| {
+        self.interpreter.enter(host, |thread| {
+            let name = function.name.as_bytes();
+            let lua = thread.lua();
             lua.get_item(REGISTRY, function.item);
-            interpreter::push_list(lua, input.keys);
-            interpreter::push_list(lua, input.args);
-            interpreter::call(lua, 2, function.name.as_bytes(), reply)
+            match interpreter::push_list(lua, input.keys).and_then(|()| interpreter::push_list(lua, input.args)) {
+                Ok(()) => interpreter::call(thread, 2, name, reply),
+                Err(_) => interpreter::report_no_memory(name, reply),
+            }
         })
     }
 
@@ -200,7 +213,7 @@ impl Libraries {
 
     /// The bytes that Lua holds, compiled functions included.
     pub fn interpreter_memory(&self) -> usize {
-        self.interpreter.lua().memory_used()
+        self.interpreter.lua_memory()
     }
 
     /// The bytes of source text, names and descriptions.
@@ -208,6 +221,12 @@ impl Libraries {
         self.installed.overhead_memory
     }
 
+    /// Tells all that counts against the memory limit, during a run too.
+    pub fn memory_gauge(&self) -> MemoryGauge {
+        self.interpreter.lua().memory_gauge()
+    }
+
+    /// It only stores the number, so it may be called before every run.
     pub fn set_memory_limit(&mut self, bytes: usize) {
         self.interpreter.set_memory_limit(bytes);
     }

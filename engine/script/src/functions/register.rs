@@ -3,6 +3,7 @@
 use super::Function;
 use crate::{
     api::failure,
+    arguments::excerpt,
     flags::Flags,
     limits::MAX_FUNCTIONS_PER_LIBRARY,
     lua::{Kind, Lua, Native},
@@ -22,7 +23,8 @@ pub struct Registration {
 impl Registration {
     /// The bytes held outside Lua's heap.
     pub(super) fn memory(&self) -> usize {
-        size_of::<Self>() + self.function.name.len() + self.description.as_ref().map_or(0, Vec::len)
+        // The index has the name too.
+        size_of::<Self>() + 2 * self.function.name.len() + self.description.as_ref().map_or(0, Vec::len)
     }
 }
 
@@ -48,11 +50,31 @@ pub fn register_function(lua: Lua) -> Native {
     let Some(registrations) = registrations.as_mut() else {
         return Err(failure(lua, "redis.register_function can only be called on FUNCTION LOAD command"));
     };
-    register(lua, registrations).map_err(|message| failure(lua, message))?;
-    lua.reserve(registrations.iter().map(Registration::memory).sum()).map(|()| 0)
+    // The request's texts are copied twice.
+    lua.reserve(2 * request_bytes(lua))?;
+    let registration = register(lua, registrations).map_err(|message| failure(lua, message))?;
+    // It counts until the load ends, when its library takes over.
+    lua.replace_overhead(0, registration.memory());
+    registrations.push(registration);
+    Ok(0)
 }
 
-fn register(lua: Lua, registrations: &mut Vec<Registration>) -> Result<(), &'static str> {
+/// The length of the name and description, in either form of the request.
+fn request_bytes(lua: Lua) -> usize {
+    let length = |index| lua.string(index).map_or(0, <[u8]>::len);
+    if lua.kind(1) != Kind::Table {
+        return length(1);
+    }
+    let mut bytes = 0;
+    lua.push_nil();
+    while lua.next(1) {
+        bytes += length(-1);
+        lua.pop(1);
+    }
+    bytes
+}
+
+fn register(lua: Lua, registrations: &[Registration]) -> Result<Registration, &'static str> {
     let request = match lua.top() {
         1 => read_named(lua)?,
         2 => read_positional(lua)?,
@@ -71,8 +93,7 @@ fn register(lua: Lua, registrations: &mut Vec<Registration>) -> Result<(), &'sta
     }
     lua.push_copy(CALLBACK);
     let function = Function { name: name.into(), flags: request.flags, item: lua.retain() };
-    registrations.push(Registration { function, description: request.description });
-    Ok(())
+    Ok(Registration { function, description: request.description })
 }
 
 fn read_positional(lua: Lua) -> Result<Request, &'static str> {
@@ -95,7 +116,7 @@ fn read_named(lua: Lua) -> Result<Request, &'static str> {
         // A copy, because reading a number as text changes its slot, and `next` needs the key as it was.
         lua.push_copy(-2);
         let key = lua.bytes(-1).ok_or("named argument key given to redis.register_function is not a string")?;
-        let key = key.to_ascii_lowercase();
+        let key = excerpt(key).to_ascii_lowercase();
         lua.pop(1);
         let text = |otherwise| lua.bytes(-1).map(<[u8]>::to_vec).ok_or(otherwise).map(Some);
         match (&key[..], lua.kind(-1)) {
@@ -125,7 +146,7 @@ fn read_flags(lua: Lua) -> Option<Flags> {
     let mut flags = Flags::empty();
     let mut position = 1;
     while lua.get_item(-1, position) != Kind::Nil {
-        flags |= Flags::named(&lua.bytes(-1)?.to_ascii_lowercase())?;
+        flags |= Flags::named(&excerpt(lua.bytes(-1)?).to_ascii_lowercase())?;
         lua.pop(1);
         position += 1;
     }

@@ -3,7 +3,8 @@
 use crate::{
     arguments::truncate,
     limits::MAX_NESTING,
-    lua::{Kind, Lua, Native, Throw},
+    lua::{Buffer, Kind, Lua, Native, Throw},
+    measure::{self, Encoder, Meter},
 };
 
 /// Tables nested deeper are packed as nil, which is how cycles end.
@@ -26,51 +27,77 @@ fn pack(lua: Lua) -> Native {
     let count = lua.top();
     lua.require(count > 0, 0, "MessagePack pack needs input.")?;
     lua.require(lua.grow(4 * MAX_PACKED_NESTING as i32), 0, "Too many arguments for MessagePack pack.")?;
-    let mut packer = Packer { lua, out: Vec::new() };
+    let mut packer = Packer { lua, out: lua.buffer(), meter: Meter::default() };
     for position in 1..=count {
-        packer.value(position, 0)?;
+        lua.push_copy(position);
+        measure::encode(&mut packer)?;
     }
-    lua.push_bytes(packer.out);
+    lua.try_push_bytes(&packer.out)?;
     Ok(1)
 }
 
 struct Packer<'a> {
     lua: Lua<'a>,
-    out: Vec<u8>,
+    out: Buffer<'a>,
+    meter: Meter,
+}
+
+impl Encoder for Packer<'_> {
+    fn lua(&self) -> Lua<'_> {
+        self.lua
+    }
+
+    fn meter(&mut self) -> &mut Meter {
+        &mut self.meter
+    }
+
+    fn write(&mut self, depth: usize) -> Result<(), Throw> {
+        let lua = self.lua;
+        match lua.kind(-1) {
+            Kind::Boolean => self.out.push(0xc2 + u8::from(lua.is_truthy(-1)))?,
+            Kind::Number => self.number(lua.number(-1).unwrap_or_default())?,
+            Kind::String => self.string(lua.bytes(-1).unwrap_or_default())?,
+            Kind::Table if depth < MAX_PACKED_NESTING => self.table(depth + 1)?,
+            _ => self.out.push(NIL)?,
+        }
+        lua.pop(1);
+        Ok(())
+    }
+
+    fn written(&self) -> usize {
+        self.out.len()
+    }
+
+    fn truncate(&mut self, length: usize) {
+        self.out.truncate(length);
+    }
+
+    fn reserve(&mut self, bytes: usize) -> Result<(), Throw> {
+        self.out.reserve(bytes)
+    }
 }
 
 impl Packer<'_> {
-    fn value(&mut self, index: i32, depth: usize) -> Result<(), Throw> {
-        let lua = self.lua;
-        match lua.kind(index) {
-            Kind::Boolean => self.out.push(0xc2 + u8::from(lua.is_truthy(index))),
-            Kind::Number => self.number(lua.number(index).unwrap_or_default()),
-            Kind::String => {
-                let text = lua.bytes(index).unwrap_or_default();
-                match text.len() {
-                    length @ ..32 => self.out.push(0xa0 | length as u8),
-                    length @ ..256 => self.tagged(0xd9, length as u64, 1),
-                    length => self.long_header(0xda, length),
-                }
-                self.out.extend_from_slice(text);
-            }
-            Kind::Table if depth < MAX_PACKED_NESTING => self.table(index, depth + 1)?,
-            _ => self.out.push(NIL),
-        }
-        lua.reserve(self.out.len())
-    }
-
-    fn tagged(&mut self, tag: u8, value: u64, bytes: usize) {
-        self.out.push(tag);
-        self.out.extend_from_slice(&value.to_be_bytes()[8 - bytes..]);
+    fn tagged(&mut self, tag: u8, value: u64, bytes: usize) -> Result<(), Throw> {
+        self.out.push(tag)?;
+        self.out.extend(&value.to_be_bytes()[8 - bytes..])
     }
 
     /// `tag` is the one for a 16-bit length; the next is for 32 bits.
-    fn long_header(&mut self, tag: u8, length: usize) {
+    fn long_header(&mut self, tag: u8, length: usize) -> Result<(), Throw> {
         if length <= 0xffff { self.tagged(tag, length as u64, 2) } else { self.tagged(tag + 1, length as u64, 4) }
     }
 
-    fn number(&mut self, number: f64) {
+    fn string(&mut self, text: &[u8]) -> Result<(), Throw> {
+        match text.len() {
+            length @ ..32 => self.out.push(0xa0 | length as u8)?,
+            length @ ..256 => self.tagged(0xd9, length as u64, 1)?,
+            length => self.long_header(0xda, length)?,
+        }
+        self.out.extend(text)
+    }
+
+    fn number(&mut self, number: f64) -> Result<(), Throw> {
         let integer = truncate(number);
         if integer as f64 != number {
             return match number as f32 {
@@ -89,12 +116,13 @@ impl Packer<'_> {
             -0x8000_0000..-0x8000 => (0xd2, 4),
             _ => (0xd3, 8),
         };
-        self.tagged(tag, integer as u64, bytes);
+        self.tagged(tag, integer as u64, bytes)
     }
 
-    /// A table is an array if its keys are exactly 1 to n.
-    fn table(&mut self, table: i32, depth: usize) -> Result<(), Throw> {
+    /// Writes the table on top, as an array if its keys are exactly 1 to n.
+    fn table(&mut self, depth: usize) -> Result<(), Throw> {
         let lua = self.lua;
+        let table = lua.top();
         let (mut count, mut highest) = (0, 0.0f64);
         lua.push_nil();
         while lua.next(table) {
@@ -105,23 +133,21 @@ impl Packer<'_> {
         }
         let is_array = highest == count as f64;
         match (is_array, count) {
-            (true, ..16) => self.out.push(0x90 | count as u8),
-            (false, ..16) => self.out.push(0x80 | count as u8),
-            _ => self.long_header(if is_array { 0xdc } else { 0xde }, count),
+            (true, ..16) => self.out.push(0x90 | count as u8)?,
+            (false, ..16) => self.out.push(0x80 | count as u8)?,
+            _ => self.long_header(if is_array { 0xdc } else { 0xde }, count)?,
         }
-        let slot = lua.top() + 1;
         if is_array {
             for position in 1..=count as i32 {
                 lua.get_item(table, position);
-                self.value(slot, depth)?;
-                lua.pop(1);
+                measure::encode_part(self, depth)?;
             }
         } else {
             lua.push_nil();
             while lua.next(table) {
-                self.value(slot, depth)?;
-                self.value(slot + 1, depth)?;
-                lua.pop(1);
+                lua.push_copy(-2);
+                measure::encode_part(self, depth)?;
+                measure::encode_part(self, depth)?;
             }
         }
         Ok(())
@@ -197,7 +223,7 @@ impl<'a> Unpacker<'a> {
             }
             0xd9..=0xdb => {
                 let length = self.unsigned(1 << (tag - 0xd9))?;
-                lua.push_bytes(self.take(length as usize)?);
+                lua.try_push_bytes(self.take(length as usize)?)?;
             }
             _ => return Err(lua.error("Bad data format in input.")),
         }
@@ -208,6 +234,8 @@ impl<'a> Unpacker<'a> {
         self.lua.push_table(0, 0);
         for position in 1..=count {
             self.value(depth + 1)?;
+            // Items after a nil may go to the hash part.
+            self.lua.reserve_field(position as usize)?;
             self.lua.set_item(-2, position as i32);
         }
         Ok(())
@@ -215,12 +243,13 @@ impl<'a> Unpacker<'a> {
 
     fn map(&mut self, count: u64, depth: usize) -> Result<(), Throw> {
         self.lua.push_table(0, 0);
-        for _ in 0..count {
+        for done in 0..count {
             self.value(depth + 1)?;
             self.value(depth + 1)?;
             if let Some(fault) = self.lua.key_fault(-2) {
                 return Err(self.lua.bare_error(fault));
             }
+            self.lua.reserve_field(done as usize)?;
             self.lua.set(-3);
         }
         Ok(())

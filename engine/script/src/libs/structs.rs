@@ -2,7 +2,7 @@
 
 use crate::{
     arguments::{truncate, until_nul},
-    lua::{Lua, Native, Throw},
+    lua::{Buffer, Lua, Native, Throw},
 };
 
 const MAX_INTEGER_BYTES: usize = 32;
@@ -104,12 +104,14 @@ impl<'a> Format<'a> {
         (unit - (offset & (unit - 1))) & (unit - 1)
     }
 
-    fn write(&self, out: &mut Vec<u8>, value: u64, size: usize) {
-        let start = out.len();
-        out.extend(value.to_le_bytes().into_iter().chain(std::iter::repeat(0)).take(size));
+    fn write(&self, out: &mut Buffer, value: u64, size: usize) -> Result<(), Throw> {
+        let mut field = [0; MAX_INTEGER_BYTES];
+        field[..8].copy_from_slice(&value.to_le_bytes());
+        let field = &mut field[..size];
         if self.is_big_endian {
-            out[start..].reverse();
+            field.reverse();
         }
+        out.extend(field)
     }
 
     /// The low 64 bits of a field.
@@ -123,31 +125,30 @@ fn pack(lua: Lua) -> Native {
     let mut format = Format::new(lua)?;
     // The first missing value reads as nil, as it does in Redis's messages.
     lua.push_nil();
-    let mut out = Vec::new();
+    let mut out = lua.buffer();
     let mut position = 1;
     while let Some((item, size)) = format.next()? {
-        out.resize(out.len() + format.gap(out.len(), item, size), 0);
+        out.extend_with_zeros(format.gap(out.len(), item, size))?;
         position += i32::from(item != Item::Padding);
         match item {
-            Item::Padding => out.push(0),
+            Item::Padding => out.push(0)?,
             Item::Signed | Item::Unsigned => {
                 let number = lua.number_argument(position)?;
-                format.write(&mut out, if number < 0.0 { truncate(number) as u64 } else { unsigned(number) }, size);
+                format.write(&mut out, if number < 0.0 { truncate(number) as u64 } else { unsigned(number) }, size)?;
             }
             Item::Float if size == 4 => {
-                format.write(&mut out, (lua.number_argument(position)? as f32).to_bits().into(), size);
+                format.write(&mut out, (lua.number_argument(position)? as f32).to_bits().into(), size)?;
             }
-            Item::Float => format.write(&mut out, lua.number_argument(position)?.to_bits(), size),
+            Item::Float => format.write(&mut out, lua.number_argument(position)?.to_bits(), size)?,
             Item::Chars | Item::Terminated => {
                 let text = lua.bytes_argument(position)?;
                 lua.require(text.len() >= size, position + 1, "string too short")?;
-                out.extend_from_slice(if size == 0 { text } else { &text[..size] });
-                out.extend((item == Item::Terminated).then_some(0));
+                out.extend(if size == 0 { text } else { &text[..size] })?;
+                out.extend_with_zeros(usize::from(item == Item::Terminated))?;
             }
         }
-        lua.reserve(out.len())?;
     }
-    lua.push_bytes(out);
+    lua.try_push_bytes(&out)?;
     Ok(1)
 }
 
@@ -191,11 +192,11 @@ fn unpack(lua: Lua) -> Native {
                     lua.pop(1);
                     lua.require(size <= rest.len(), 2, "data string too short")?;
                 }
-                lua.push_bytes(&rest[..size]);
+                lua.try_push_bytes(&rest[..size])?;
             }
             Item::Terminated => {
                 let end = memchr::memchr(0, rest).ok_or_else(|| lua.error("unfinished string in data"))?;
-                lua.push_bytes(&rest[..end]);
+                lua.try_push_bytes(&rest[..end])?;
                 size = end + 1;
             }
         }

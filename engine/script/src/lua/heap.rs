@@ -5,9 +5,13 @@ use std::{
     cell::Cell,
     ffi::c_void,
     ptr,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
-use super::state::Shared;
+use super::{Throw, state::Shared};
 
 /// Lua's widest values are doubles and pointers.
 const ALIGNMENT: usize = 8;
@@ -15,7 +19,7 @@ const ALIGNMENT: usize = 8;
 /// Whether the code that is allocating can survive a refusal.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Policy {
-    /// Rust is the caller: a refusal would jump over its frames.
+    /// Rust is the caller: a refusal would jump over its frames. The collector does not run by itself either.
     Grant,
     /// C is the caller.
     Limit,
@@ -23,21 +27,92 @@ pub enum Policy {
     Refuse,
 }
 
+/// The bytes that count against one interpreter's memory limit. It can be read while the interpreter runs.
+#[derive(Clone, Default)]
+pub struct MemoryGauge(Arc<AtomicUsize>);
+
+impl MemoryGauge {
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+}
+
 pub struct Heap {
-    pub used: Cell<usize>,
+    /// Only the thread that has the interpreter writes to it.
+    pub gauge: MemoryGauge,
     pub limit: Cell<usize>,
     pub policy: Cell<Policy>,
+    /// The most that was in use since the current run began.
+    pub peak: Cell<usize>,
+    /// Whether the current run has been refused memory.
+    pub has_refused: Cell<bool>,
+    /// What the last full collection left. A refusal makes it zero, so that the next comes soon.
+    live: Cell<usize>,
 }
 
 impl Heap {
-    pub fn has_room(&self, bytes: usize) -> bool {
-        self.used.get().saturating_add(bytes) <= self.limit.get()
+    pub fn new(limit: usize) -> Self {
+        Self {
+            gauge: MemoryGauge::default(),
+            limit: Cell::new(limit),
+            policy: Cell::new(Policy::Grant),
+            peak: Cell::new(0),
+            has_refused: Cell::new(false),
+            live: Cell::new(0),
+        }
     }
 
-    fn grants(&self, growth: usize) -> bool {
+    #[inline]
+    pub fn used(&self) -> usize {
+        self.gauge.bytes()
+    }
+
+    /// Counts `new` bytes in place of `old`.
+    #[inline]
+    pub fn resize(&self, old: usize, new: usize) {
+        let used = self.used() - old + new;
+        self.gauge.0.store(used, Relaxed);
+        self.peak.set(self.peak.get().max(used));
+    }
+
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.limit.get().saturating_sub(self.used())
+    }
+
+    #[inline]
+    pub fn has_room(&self, bytes: usize) -> bool {
+        self.used().saturating_add(bytes) <= self.limit.get()
+    }
+
+    #[inline]
+    pub fn reserve(&self, bytes: usize) -> Result<(), Throw> {
+        if self.has_room(bytes) {
+            return Ok(());
+        }
+        self.has_refused.set(true);
+        self.live.set(0);
+        Err(Throw::Memory)
+    }
+
+    /// Whether half of the room that the last full collection left is gone. The heap must also have grown by a
+    /// sixteenth, or a script at its limit would do nothing but collect.
+    #[inline]
+    pub fn is_tight(&self) -> bool {
+        let live = self.live.get();
+        let growth = self.used().saturating_sub(live);
+        growth > self.room() && growth > live / 16
+    }
+
+    pub fn note_collection(&self) {
+        self.live.set(self.used());
+    }
+
+    fn grants(&self, bytes: usize) -> bool {
         match self.policy.get() {
             Policy::Grant => true,
-            Policy::Limit => self.has_room(growth),
+            Policy::Limit => self.reserve(bytes).is_ok(),
             Policy::Refuse => {
                 self.policy.set(Policy::Limit);
                 false
@@ -46,12 +121,20 @@ impl Heap {
     }
 }
 
+/// What a block takes from an allocator with size classes: steps of 16 bytes, then four to each doubling, then pages.
+#[inline]
+fn footprint(bytes: usize) -> usize {
+    let step_mask = (1 << ((bytes.saturating_sub(1) | 64).ilog2() - 2).min(12)) - 1;
+    bytes.saturating_add(step_mask) & !step_mask
+}
+
 /// # Safety
 /// `shared` points to a live [`Shared`], and `block` is null or came from here with size `old`.
 pub unsafe extern "C" fn reallocate(shared: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
     // SAFETY: the caller's contract.
     let heap = unsafe { &(*shared.cast::<Shared>()).heap };
-    if new > old && !heap.grants(new - old) {
+    // A block that grows may move, and the old one lives until it has been copied.
+    if new > old && !heap.grants(footprint(new)) {
         return ptr::null_mut();
     }
     let (Ok(old_layout), Ok(new_layout)) =
@@ -59,7 +142,7 @@ pub unsafe extern "C" fn reallocate(shared: *mut c_void, block: *mut c_void, old
     else {
         return ptr::null_mut();
     };
-    heap.used.set(heap.used.get() - old + new);
+    heap.resize(footprint(old), footprint(new));
     // SAFETY: `block` was allocated with `old_layout`, and no size of zero reaches the allocator.
     let moved = unsafe {
         match (block.is_null(), new) {

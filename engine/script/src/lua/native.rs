@@ -7,6 +7,7 @@ use mlua_sys as ffi;
 use super::{
     heap::Policy,
     stack::{Lua, upvalue},
+    thread::Thread,
 };
 
 /// How often a running script lets the host look at the clock: some tens of microseconds of pure Lua.
@@ -26,14 +27,21 @@ pub type Native = Result<i32, Throw>;
 
 impl Lua<'_> {
     /// Pushes `function`, which pops `upvalues` values to keep.
-    pub fn push_closure<F: Fn(Lua) -> Native + Copy>(self, _function: F, upvalues: i32) {
+    pub fn push_closure<F: Fn(Lua) -> Native + Copy>(self, _function: F, upvalues: u8) {
         // SAFETY: `_function` shows that `F` has a value, as `conjure` requires.
-        unsafe { ffi::lua_pushcclosure(self.raw, call_native::<F>, upvalues) }
+        unsafe { ffi::lua_pushcclosure(self.raw, call_native::<F>, upvalues.into()) }
     }
 
     /// Sets a field of the table on top.
     pub fn define<F: Fn(Lua) -> Native + Copy>(self, name: &str, function: F) {
         self.push_closure(function, 0);
+        self.set_field(-2, name);
+    }
+
+    /// Like [`Self::define`], for a function that calls or compiles Lua code.
+    pub fn define_caller<F: Fn(&mut Thread) -> Native + Copy>(self, name: &str, _function: F) {
+        // SAFETY: `_function` shows that `F` has a value, as `conjure` requires.
+        unsafe { ffi::lua_pushcclosure(self.raw, call_caller::<F>, 0) };
         self.set_field(-2, name);
     }
 
@@ -63,12 +71,13 @@ unsafe fn conjure<F: Copy>() -> F {
 /// # Safety
 /// Lua has just called the caller on `raw`, and the caller owns nothing that needs dropping.
 #[inline(always)]
-unsafe fn enter<T: Copy>(raw: *mut ffi::lua_State, body: impl Fn(Lua) -> Result<T, Throw> + Copy) -> T {
-    // SAFETY: the state outlives a call that it makes.
-    let lua = unsafe { Lua::from_raw(raw) };
-    let heap = &lua.shared.heap;
+unsafe fn enter<T: Copy>(raw: *mut ffi::lua_State, body: impl Fn(&mut Thread) -> Result<T, Throw> + Copy) -> T {
+    // SAFETY: the state outlives a call that it makes. Rust's frames further up are in `Thread::call`, so hold no `Lua`.
+    let mut thread = unsafe { Thread::from_raw(raw) };
+    let heap = &thread.shared.heap;
     heap.policy.set(Policy::Grant);
-    let result = body(lua);
+    let result = body(&mut thread);
+    thread.collect_if_due();
     heap.policy.set(Policy::Limit);
     match result {
         Ok(value) if heap.has_room(0) => value,
@@ -85,13 +94,25 @@ unsafe fn enter<T: Copy>(raw: *mut ffi::lua_State, body: impl Fn(Lua) -> Result<
 
 unsafe extern "C-unwind" fn call_native<F: Fn(Lua) -> Native + Copy>(raw: *mut ffi::lua_State) -> c_int {
     // SAFETY: only Lua calls this, after `push_closure` saw an `F`.
-    unsafe { enter(raw, conjure::<F>()) }
+    unsafe { enter(raw, |thread| conjure::<F>()(thread.lua()).map(|count| checked_results(thread, count))) }
+}
+
+unsafe extern "C-unwind" fn call_caller<F: Fn(&mut Thread) -> Native + Copy>(raw: *mut ffi::lua_State) -> c_int {
+    // SAFETY: only Lua calls this, after `define_caller` saw an `F`.
+    unsafe { enter(raw, |thread| conjure::<F>()(thread).map(|count| checked_results(thread, count))) }
+}
+
+/// Lua takes the count on trust, and reads a negative one as a yield.
+#[inline]
+fn checked_results(thread: &Thread, count: i32) -> i32 {
+    assert!((0..=thread.lua().top()).contains(&count), "the results are on the stack");
+    count
 }
 
 unsafe extern "C-unwind" fn call_guarded<F: Fn(Lua) -> Result<(), Throw> + Copy>(raw: *mut ffi::lua_State) -> c_int {
     // SAFETY: only Lua calls this, after `guard` saw an `F` and stored a C function. This frame owns nothing.
     unsafe {
-        enter(raw, conjure::<F>());
+        enter(raw, |thread| conjure::<F>()(thread.lua()));
         ffi::lua_tocfunction(raw, upvalue(1)).map_or(0, |original| original(raw))
     }
 }
@@ -103,7 +124,8 @@ pub(super) fn set_hook(lua: Lua, instructions: i32) {
 
 /// Once a script is killed the hook fires at every instruction, so `pcall` gains it nothing.
 unsafe extern "C-unwind" fn hook(raw: *mut ffi::lua_State, _: *mut ffi::lua_Debug) {
-    let tick = |lua: Lua| {
+    let tick = |thread: &mut Thread| {
+        let lua = thread.lua();
         let verdict = crate::context::tick(lua);
         set_hook(lua, if verdict.is_ok() { INSTRUCTIONS_PER_TICK } else { 1 });
         verdict

@@ -1,9 +1,8 @@
 //! A Lua thread's value stack, with only the operations that cannot raise.
 //!
-//! The types rule out `longjmp`, not a miscounted stack. As in C, an index must name a slot of the stated kind, and
-//! more than 20 pushes need [`Lua::grow`]. Dev builds compile Lua with its API checks, which assert both.
+//! An index must name a slot of the stated kind, and more than 20 pushes need [`Lua::grow`]. A mistake in either aborts.
 
-use std::{ffi::CStr, slice};
+use std::slice;
 
 use mlua_sys as ffi;
 
@@ -48,6 +47,7 @@ impl Kind {
     }
 }
 
+/// A shared borrow of a [`super::Thread`]. Nothing is collected while it lasts.
 #[derive(Clone, Copy)]
 pub struct Lua<'a> {
     pub(super) raw: *mut ffi::lua_State,
@@ -58,7 +58,8 @@ pub struct Lua<'a> {
 macro_rules! api {
     ($lua:ident.$function:ident($($argument:expr),*)) => {{
         let raw = $lua.raw;
-        // SAFETY: the thread is live, the module's contract covers indexes, and allocations are granted to Rust.
+        // SAFETY: the thread is live, and while Rust is the caller Lua checks indexes, aborts in place of raising, and
+        // does not collect.
         unsafe { ffi::$function(raw $(, $argument)*) }
     }};
 }
@@ -76,19 +77,31 @@ impl<'a> Lua<'a> {
         self.set_top(-count - 1);
     }
 
-    /// Makes room for `slots` more values; false once a frame would pass Lua's 8,000.
+    /// Makes room for `slots` more values; false once a frame would pass Lua's 8,000, or memory has run out.
     pub fn grow(self, slots: i32) -> bool {
-        api!(self.lua_checkstack(slots)) != 0
+        // Lua catches a refusal here by itself, and does not collect.
+        self.shared.heap.policy.set(Policy::Limit);
+        let has_grown = api!(self.lua_checkstack(slots)) != 0;
+        self.shared.heap.policy.set(Policy::Grant);
+        has_grown
     }
 
     /// Moves the top value to `index`, shifting the others up.
     pub fn insert(self, index: i32) {
+        assert!(index > REGISTRY, "the index is on the stack");
         api!(self.lua_insert(index));
     }
 
     /// Pops the top value into `index`.
     pub fn replace(self, index: i32) {
+        assert!(index > REGISTRY, "the index is on the stack");
         api!(self.lua_replace(index));
+    }
+
+    /// Pops a table, and makes it the globals of the code that is compiled from now on.
+    pub fn replace_globals(self) {
+        assert_eq!(self.kind(-1), Kind::Table);
+        api!(self.lua_replace(GLOBALS));
     }
 
     pub fn kind(self, index: i32) -> Kind {
@@ -115,17 +128,25 @@ impl<'a> Lua<'a> {
         (number != 0.0 || api!(self.lua_isnumber(index)) != 0).then_some(number)
     }
 
-    /// A string, or a number, which becomes a string in its slot. The bytes last while Lua can reach that string.
+    /// A string, or a number, which becomes a string in its slot.
     pub fn bytes(self, index: i32) -> Option<&'a [u8]> {
         let mut length = 0;
         let start = api!(self.lua_tolstring(index, &mut length));
-        // SAFETY: Lua's strings never move or change.
+        // SAFETY: Lua's strings never move or change, and none is freed during `'a`, even if it leaves the stack.
         (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start.cast(), length) })
     }
 
     /// Like [`Self::bytes`], but not for a number.
     pub fn string(self, index: i32) -> Option<&'a [u8]> {
         if self.kind(index) == Kind::String { self.bytes(index) } else { None }
+    }
+
+    /// What tells a table or string from every other.
+    pub fn address(self, index: i32) -> Option<usize> {
+        match self.kind(index) {
+            Kind::Table => Some(api!(self.lua_topointer(index)).addr()),
+            _ => self.string(index).map(|bytes| bytes.as_ptr().addr()),
+        }
     }
 
     pub fn length(self, table: i32) -> usize {
@@ -159,9 +180,7 @@ impl<'a> Lua<'a> {
 
     /// Pushes a table with room for `items` in its array part and `fields` in its hash part.
     pub fn push_table(self, items: usize, fields: usize) {
-        /// Lua raises on a part of more than 2^26 slots, and a count may come from untrusted bytes.
-        const MAX_PREALLOCATED_SLOTS: usize = 1 << 16;
-        let [items, fields] = [items, fields].map(|slots| slots.min(MAX_PREALLOCATED_SLOTS) as i32);
+        let [items, fields] = [items, fields].map(|slots| i32::try_from(slots).expect("the caller bounds the size"));
         api!(self.lua_createtable(items, fields));
     }
 
@@ -183,7 +202,6 @@ impl<'a> Lua<'a> {
 
     /// Pops a value and the key under it into `table`. The key must be neither nil nor NaN.
     pub fn set(self, table: i32) {
-        debug_assert!(self.key_fault(-2).is_none());
         api!(self.lua_rawset(table));
     }
 
@@ -227,28 +245,6 @@ impl<'a> Lua<'a> {
 
     pub fn release(self, item: i32) {
         api!(self.luaL_unref(REGISTRY, item));
-    }
-
-    /// Calls the function under `arguments` values. Leaves its results and returns true, or its error and false.
-    /// `results` of `None` keeps them all; `handler` is the index of an error handler.
-    pub fn call(self, arguments: i32, results: Option<i32>, handler: Option<i32>) -> bool {
-        let results = results.unwrap_or(ffi::LUA_MULTRET);
-        self.limited(|| api!(self.lua_pcall(arguments, results, handler.unwrap_or(0))))
-    }
-
-    /// Lua's own loader, which trusts its input: scripts reach it only through `loader::compile`.
-    pub fn load_unchecked(self, source: &[u8], name: &CStr) -> bool {
-        self.limited(|| api!(self.luaL_loadbuffer(source.as_ptr().cast(), source.len(), name.as_ptr())))
-    }
-
-    fn limited(self, protected: impl FnOnce() -> i32) -> bool {
-        self.shared.heap.policy.set(Policy::Limit);
-        let status = protected();
-        self.shared.heap.policy.set(Policy::Grant);
-        if status == ffi::LUA_ERRMEM {
-            self.context().needs_collection.set(true);
-        }
-        status == ffi::LUA_OK
     }
 }
 

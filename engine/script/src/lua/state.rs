@@ -1,17 +1,14 @@
 //! Owns a Lua state, and lends it the host for the length of a run.
 
-use std::{
-    cell::Cell,
-    ptr::{self, NonNull},
-};
+use std::{cell::Cell, ptr::NonNull};
 
 use mlua_sys as ffi;
 
 use super::{
-    Throw,
-    heap::{self, Heap, Policy},
+    heap::{self, Heap, MemoryGauge},
     native,
     stack::{Lua, REGISTRY},
+    thread::Thread,
 };
 use crate::{context::Context, host::Host};
 
@@ -23,7 +20,7 @@ const UNPROTECTED_MESSAGES: [&str; 3] =
 pub struct Shared {
     pub heap: Heap,
     host: Cell<Option<NonNull<dyn Host>>>,
-    context: Context,
+    pub context: Context,
 }
 
 pub struct State {
@@ -37,8 +34,7 @@ unsafe impl Send for State {}
 impl State {
     /// A state with the base, coroutine, table, string and math libraries in its globals.
     pub fn new(memory_limit: usize) -> Self {
-        let heap = Heap { used: Cell::new(0), limit: Cell::new(memory_limit), policy: Cell::new(Policy::Grant) };
-        let shared = Shared { heap, host: Cell::new(None), context: Context::default() };
+        let shared = Shared { heap: Heap::new(memory_limit), host: Cell::new(None), context: Context::default() };
         let shared = NonNull::from(Box::leak(Box::new(shared)));
         // SAFETY: `shared` outlives the state. No allocation is refused, so nothing here fails or raises.
         let raw = unsafe {
@@ -65,20 +61,25 @@ impl State {
         unsafe { Lua { raw: self.raw, shared: self.shared.as_ref() } }
     }
 
+    pub fn thread(&mut self) -> Thread<'_> {
+        // SAFETY: the thread lives until `self` is dropped, and every `Lua` of it borrows `self`.
+        unsafe { Thread { raw: self.raw, shared: self.shared.as_ref() } }
+    }
+
     /// Runs `body` with `host` within reach of [`Lua::with_host`].
-    pub fn lend<R>(&mut self, host: &mut dyn Host, body: impl FnOnce(Lua) -> R) -> R {
+    pub fn lend<R>(&mut self, host: &mut dyn Host, body: impl FnOnce(&mut Thread) -> R) -> R {
         struct Loan<'a>(&'a Shared);
         impl Drop for Loan<'_> {
             fn drop(&mut self) {
                 self.0.host.set(None);
             }
         }
-        let lua = self.lua();
+        let mut thread = self.thread();
         // SAFETY: only the lifetime changes, and `Loan` takes the pointer back before the borrow ends.
         let host = unsafe { std::mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(NonNull::from(host)) };
-        lua.shared.host.set(Some(host));
-        let _loan = Loan(lua.shared);
-        body(lua)
+        thread.shared.host.set(Some(host));
+        let _loan = Loan(thread.shared);
+        body(&mut thread)
     }
 }
 
@@ -93,18 +94,6 @@ impl Drop for State {
 }
 
 impl<'a> Lua<'a> {
-    /// # Safety
-    /// `raw` is a thread of a [`State`] that lives for `'a`.
-    #[inline]
-    pub(super) unsafe fn from_raw(raw: *mut ffi::lua_State) -> Self {
-        let mut shared = ptr::null_mut();
-        // SAFETY: `State::new` made a `Shared` the allocator's user pointer.
-        unsafe {
-            ffi::lua_getallocf(raw, &mut shared);
-            Self { raw, shared: &*shared.cast::<Shared>() }
-        }
-    }
-
     pub fn context(self) -> &'a Context {
         &self.shared.context
     }
@@ -117,23 +106,36 @@ impl<'a> Lua<'a> {
         result
     }
 
+    /// All that counts against the memory limit, in bytes.
     pub fn memory_used(self) -> usize {
-        self.shared.heap.used.get()
+        self.shared.heap.used()
+    }
+
+    pub fn memory_gauge(self) -> MemoryGauge {
+        self.shared.heap.gauge.clone()
     }
 
     pub fn set_memory_limit(self, bytes: usize) {
         self.shared.heap.limit.set(bytes);
     }
 
-    /// Fails unless `bytes` more fit under the memory limit. Every Rust loop that a script can make allocate without
-    /// bound calls this.
-    pub fn reserve(self, bytes: usize) -> Result<(), Throw> {
-        if self.shared.heap.has_room(bytes) { Ok(()) } else { Err(Throw::Memory) }
+    /// Counts `new` bytes that the interpreter's owner holds against the limit, in place of `old`.
+    pub fn replace_overhead(self, old: usize, new: usize) {
+        self.shared.heap.resize(old, new);
     }
 
-    pub fn collect_garbage(self) {
-        // SAFETY: no finalizer exists, so a collection runs no Lua code.
-        unsafe { ffi::lua_gc(self.raw, ffi::LUA_GCCOLLECT, 0) };
+    /// Starts a new measurement for [`Self::peak_memory`] and [`Self::was_refused_memory`].
+    pub fn reset_peak_memory(self) {
+        self.shared.heap.peak.set(self.memory_used());
+        self.shared.heap.has_refused.set(false);
+    }
+
+    pub fn peak_memory(self) -> usize {
+        self.shared.heap.peak.get()
+    }
+
+    pub fn was_refused_memory(self) -> bool {
+        self.shared.heap.has_refused.get()
     }
 
     /// Undoes whatever `collectgarbage` changed.

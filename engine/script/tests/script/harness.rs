@@ -11,6 +11,7 @@ use redoubt_script::{Host, Input, LoadHost, LogLevel, Permission, Propagation, S
 pub struct Server {
     pub events: Vec<String>,
     pub kills: bool,
+    pub purges: usize,
     clock: Duration,
 }
 
@@ -43,6 +44,10 @@ impl Host for Server {
 
     fn log(&mut self, level: LogLevel, message: &[u8]) {
         self.events.push(format!("{level:?} {}", message.escape_ascii()));
+    }
+
+    fn purge_memory(&mut self) {
+        self.purges += 1;
     }
 
     fn set_propagation(&mut self, targets: Propagation) {

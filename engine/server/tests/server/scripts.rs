@@ -1,5 +1,5 @@
 use nix::sys::signal::Signal;
-use redoubt_harness::{Client, Server, wait_until};
+use redoubt_harness::{Client, Launch, Server, peer, wait_until};
 
 use crate::start;
 
@@ -63,4 +63,46 @@ fn time_stands_still_in_a_script() {
     start("").client().check(
         r#"eval "local before = redis.call('time')[2] for i = 1, 1e5 do end return before == redis.call('time')[2]" 0 => 1"#,
     );
+}
+
+#[test]
+fn eval_evicts_its_oldest_scripts_and_script_load_keeps_its_own() {
+    let server = start("");
+    let mut client = server.client();
+    let loaded = client.text("script load \"return 'loaded'\"");
+    let evaluated = client.text("eval \"return redis.sha1hex(ARGV[1])\" 0 \"return redis.sha1hex(ARGV[1])\"");
+    client.check(&format!("script exists {loaded} {evaluated} => [1 1]"));
+    client.load((0..500).map(|number| format!("eval return({number}) 0")));
+    client.check(&format!("script exists {loaded} {evaluated} => [1 0]"));
+    assert_eq!(client.info_number("number_of_cached_scripts"), 501);
+}
+
+#[test]
+fn long_keys_of_a_table_come_in_the_order_that_redis_gives() {
+    let script = "local t = {} for i = 1, 128 do t[('k'):rep(i)] = i end return cjson.encode(t)";
+    let redis = Launch::new(peer("redis72-server")).start();
+    assert_eq!(start("").client().call(&["EVAL", script, "0"]), redis.client().call(&["EVAL", script, "0"]));
+}
+
+#[test]
+fn a_connection_that_asks_for_the_debugger_runs_no_script() {
+    let server = start("");
+    let proxy = start(&format!("--proxy {}", server.launch.address));
+    for door in [&server, &proxy] {
+        door.client().check(
+            r#"
+            script debug yes => -ERR This server has no Lua debugger...
+            eval "return 1" 0 => -ERR This server has no Lua debugger...
+            fcall f 0 => -ERR This server has no Lua debugger...
+            multi
+            eval "return 1" 0 => -ERR This server has no Lua debugger...
+            exec => -EXECABORT...
+            script debug no => +OK
+            eval "return 1" 0 => 1
+            script debug sync => -ERR This server has no Lua debugger...
+            reset => +RESET
+            eval "return 1" 0 => 1
+        "#,
+        );
+    }
 }

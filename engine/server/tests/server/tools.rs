@@ -37,3 +37,18 @@ fn redis_cli_loads_surveys_and_scripts_a_server_directly_and_through_a_proxy() {
     let copy = launch().file("dump.rdb", std::fs::read(server.launch.path("copy.rdb")).unwrap()).start();
     copy.client().check("dbsize => 5002 \n get key:5 => '7'");
 }
+
+#[test]
+fn the_debugger_of_redis_cli_changes_no_data() {
+    let server = start("");
+    let proxy = start(&format!("--proxy {}", server.launch.address));
+    server.client().check("set precious data \n acl setuser app on >secret ~* +@all -script");
+    for door in [&server, &proxy] {
+        door.launch.clone().file("input", "step\nrestart\ncontinue\n").file("del.lua", "redis.call('del', KEYS[1])");
+        for mode in ["--ldb", "--ldb-sync-mode", "--user app --pass secret --ldb"] {
+            let shown = cli(door, &format!("{mode} --eval del.lua precious"));
+            assert!(shown.contains("This server has no Lua debugger"), "{mode}: {shown}");
+            server.client().check("get precious => 'data'");
+        }
+    }
+}

@@ -4,7 +4,7 @@ use super::{Setting, Settings, number};
 use crate::{
     arguments::until_nul,
     limits::MAX_NESTING,
-    lua::{Lua, Native, Throw},
+    lua::{Buffer, Lua, Native, Throw},
 };
 
 pub fn decode(lua: Lua) -> Native {
@@ -14,10 +14,10 @@ pub fn decode(lua: Lua) -> Native {
         return Err(lua.error("JSON parser does not support UTF-16 or UTF-32"));
     }
     let settings = Settings::current(lua);
-    let mut decoder = Decoder { lua, settings, text: until_nul(text), at: 0, token_start: 0, unescaped: Vec::new() };
-    let first = decoder.token();
+    let mut decoder = Decoder { lua, settings, text: until_nul(text), at: 0, token_start: 0, unescaped: lua.buffer() };
+    let first = decoder.token()?;
     decoder.value(first, 0)?;
-    match decoder.token() {
+    match decoder.token()? {
         Token::End => Ok(1),
         other => Err(decoder.unexpected("the end", other)),
     }
@@ -41,7 +41,7 @@ struct Decoder<'a> {
     at: usize,
     /// Where the last token began, or went wrong.
     token_start: usize,
-    unescaped: Vec<u8>,
+    unescaped: Buffer<'a>,
 }
 
 impl Decoder<'_> {
@@ -78,7 +78,7 @@ impl Decoder<'_> {
             return Err(self.lua.error(message));
         }
         self.lua.push_table(0, 0);
-        Ok(self.token())
+        self.token()
     }
 
     fn object(&mut self, depth: usize) -> Result<(), Throw> {
@@ -86,20 +86,23 @@ impl Decoder<'_> {
         if token == Token::Punctuation(b'}') {
             return Ok(());
         }
+        let mut count = 0;
         loop {
             if token != Token::String {
                 return Err(self.unexpected("object key string", token));
             }
-            token = self.token();
+            token = self.token()?;
             if token != Token::Punctuation(b':') {
                 return Err(self.unexpected("colon", token));
             }
-            token = self.token();
+            token = self.token()?;
             self.value(token, depth)?;
+            self.lua.reserve_field(count)?;
+            count += 1;
             self.lua.set(-3);
-            token = match self.token() {
+            token = match self.token()? {
                 Token::Punctuation(b'}') => return Ok(()),
-                Token::Punctuation(b',') => self.token(),
+                Token::Punctuation(b',') => self.token()?,
                 other => return Err(self.unexpected("comma or object end", other)),
             };
         }
@@ -113,22 +116,23 @@ impl Decoder<'_> {
         let mut length = 0;
         loop {
             self.value(token, depth)?;
+            self.lua.reserve_item(length as usize)?;
             length += 1;
             self.lua.set_item(-2, length);
-            token = match self.token() {
+            token = match self.token()? {
                 Token::Punctuation(b']') => return Ok(()),
-                Token::Punctuation(b',') => self.token(),
+                Token::Punctuation(b',') => self.token()?,
                 other => return Err(self.unexpected("comma or array end", other)),
             };
         }
     }
 
-    fn token(&mut self) -> Token {
+    fn token(&mut self) -> Result<Token, Throw> {
         self.at += self.text[self.at..].iter().take_while(|byte| matches!(byte, b' ' | b'\t' | b'\n' | b'\r')).count();
         self.token_start = self.at;
         let rest = &self.text[self.at..];
         let (token, length) = match rest {
-            [] => return Token::End,
+            [] => return Ok(Token::End),
             [b'"', ..] => return self.string(),
             [mark @ (b'{' | b'}' | b'[' | b']' | b':' | b','), ..] => (Token::Punctuation(*mark), 1),
             [b't', b'r', b'u', b'e', ..] | [b'f', b'a', b'l', b's', b'e', ..] => {
@@ -142,7 +146,7 @@ impl Decoder<'_> {
             _ => self.number(rest),
         };
         self.at += length;
-        token
+        Ok(token)
     }
 
     /// JSON has no plus sign, leading zero, hexadecimal, infinity or NaN; a setting lets them in.
@@ -163,9 +167,9 @@ impl Decoder<'_> {
         (Token::Scalar("T_NUMBER"), length)
     }
 
-    fn string(&mut self) -> Token {
+    fn string(&mut self) -> Result<Token, Throw> {
         self.at += 1;
-        self.unescaped.clear();
+        self.unescaped.truncate(0);
         let fault = loop {
             let rest = &self.text[self.at..];
             let Some(plain) = memchr::memchr2(b'"', b'\\', rest) else {
@@ -175,21 +179,21 @@ impl Decoder<'_> {
             self.at += plain;
             if rest[plain] == b'"' && self.unescaped.is_empty() {
                 self.at += 1;
-                self.lua.push_bytes(&rest[..plain]);
-                return Token::String;
+                self.lua.try_push_bytes(&rest[..plain])?;
+                return Ok(Token::String);
             }
-            self.unescaped.extend_from_slice(&rest[..plain]);
+            self.unescaped.extend(&rest[..plain])?;
             let byte = match rest[plain..] {
                 [b'"', ..] => {
                     self.at += 1;
-                    self.lua.push_bytes(&self.unescaped);
-                    return Token::String;
+                    self.lua.try_push_bytes(&self.unescaped)?;
+                    return Ok(Token::String);
                 }
                 [_, b'u', ..] => {
                     let Some((character, length)) = unicode_escape(&rest[plain..]) else {
                         break "invalid unicode escape code";
                     };
-                    self.unescaped.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
+                    self.unescaped.extend(character.encode_utf8(&mut [0; 4]).as_bytes())?;
                     self.at += length;
                     continue;
                 }
@@ -201,11 +205,11 @@ impl Decoder<'_> {
                 [_, b'r', ..] => b'\r',
                 _ => break "invalid escape code",
             };
-            self.unescaped.push(byte);
+            self.unescaped.push(byte)?;
             self.at += 2;
         };
         self.token_start = self.at;
-        Token::Invalid(fault)
+        Ok(Token::Invalid(fault))
     }
 }
 

@@ -4,7 +4,10 @@ mod decode;
 mod encode;
 mod number;
 
-use crate::lua::{Kind, Lua, Native, Throw, upvalue};
+use crate::{
+    arguments::excerpt,
+    lua::{Kind, Lua, Native, Throw, upvalue},
+};
 
 #[derive(Clone, Copy)]
 enum Setting {
@@ -128,7 +131,7 @@ fn choice(lua: Lua, setting: Setting, names: &[&str]) -> Native {
     if lua.kind(1) == Kind::Boolean {
         Settings::change(lua, setting, lua.is_truthy(1).into());
     } else if !lua.is_omitted(1) {
-        let name = String::from_utf8_lossy(lua.bytes_argument(1)?);
+        let name = String::from_utf8_lossy(excerpt(lua.bytes_argument(1)?));
         let Some(value) = names.iter().position(|known| *known == name) else {
             return Err(lua.argument_error(1, &format!("invalid option '{name}'")));
         };

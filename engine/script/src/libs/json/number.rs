@@ -1,18 +1,20 @@
 //! Numbers as C's `%g` writes them and `strtod` reads them, which is what cjson's users see.
 
+use crate::lua::{Buffer, Throw};
+
 /// Appends a finite number with at most `precision` significant digits, 1 to 14.
-pub fn write(out: &mut Vec<u8>, number: f64, precision: i32) {
+pub fn write(out: &mut Buffer, number: f64, precision: i32) -> Result<(), Throw> {
     let integer = number as i64;
     if (integer as f64).to_bits() == number.to_bits() && integer.unsigned_abs() < 10u64.pow(precision as u32) {
-        return out.extend_from_slice(itoa::Buffer::new().format(integer).as_bytes());
+        return out.extend(itoa::Buffer::new().format(integer).as_bytes());
     }
     let scientific = format!("{number:.*e}", precision as usize - 1);
     let (mantissa, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
     let exponent: i32 = exponent.parse().unwrap_or_default();
     if (-4..precision).contains(&exponent) {
-        out.extend_from_slice(trim(&format!("{number:.*}", (precision - 1 - exponent) as usize)).as_bytes());
+        out.extend(trim(&format!("{number:.*}", (precision - 1 - exponent) as usize)).as_bytes())
     } else {
-        out.extend_from_slice(format!("{}e{exponent:+03}", trim(mantissa)).as_bytes());
+        out.extend(format!("{}e{exponent:+03}", trim(mantissa)).as_bytes())
     }
 }
 
