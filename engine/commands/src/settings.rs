@@ -17,6 +17,8 @@ pub struct Settings {
     pub hll_sparse_max_bytes: usize,
     /// `rdbcompression`, which DUMP obeys.
     pub compress_payloads: bool,
+    /// Whether a payload of an unknown, later version is read as far as it can be.
+    pub tries_later_payloads: bool,
     /// `cluster-enabled`
     pub is_cluster: bool,
 }
@@ -31,6 +33,7 @@ impl Default for Settings {
             stream_nodes: NodeLimits::default(),
             hll_sparse_max_bytes: 3000,
             compress_payloads: true,
+            tries_later_payloads: false,
             is_cluster: false,
         }
     }

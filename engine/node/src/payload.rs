@@ -2,7 +2,7 @@
 //! to the keyspace.
 
 use redoubt_base::number::format_int;
-use redoubt_commands::{Context, Row};
+use redoubt_commands::{Context, Row, Settings};
 use redoubt_keyspace::{Class, Event, Item};
 use redoubt_persist::rdb::{
     Cause,
@@ -35,8 +35,15 @@ pub fn rows() -> Vec<Row> {
     family(Group::Generic, rows)
 }
 
-pub fn body_of(payload: &[u8]) -> Result<Body<'_>> {
-    Body::of(payload).ok_or(Error::fixed("ERR DUMP payload version or checksum are wrong"))
+pub fn body_of<'a>(payload: &'a [u8], settings: &Settings) -> Result<Body<'a>> {
+    let body = if settings.tries_later_payloads { Body::of_any_version(payload) } else { Body::of(payload) };
+    body.ok_or(Error::fixed("ERR DUMP payload version or checksum are wrong"))
+}
+
+/// Fails if RESTORE would fail for the payload.
+pub fn check_loadable(payload: &[u8], settings: &Settings) -> Result<(), Cause> {
+    let body = body_of(payload, settings).or(Err(Cause::Damaged("its version or checksum is wrong")))?;
+    body.value(settings.limits, settings.stream_nodes, settings.max_bulk_bytes).map(drop)
 }
 
 fn dump(cx: &mut Context) -> Result {
@@ -87,7 +94,7 @@ fn restore(cx: &mut Context) -> Result {
         0 => None,
         ttl => Some(if options.is_absolute { ttl } else { ttl.saturating_add(now) }),
     };
-    let value = body_of(cx.args[3])?.value(settings.limits, settings.stream_nodes, settings.max_bulk_bytes);
+    let value = body_of(cx.args[3], settings)?.value(settings.limits, settings.stream_nodes, settings.max_bulk_bytes);
     let value = value.map_err(|cause| match cause {
         Cause::Unsupported(_) => Error::new(format!("ERR Bad data format: {cause}")),
         _ => Error::fixed("ERR Bad data format"),

@@ -3,7 +3,7 @@
 use redoubt_commands::table::Flags;
 use redoubt_keyspace::Event;
 
-use crate::{acl::Context, key_map::KeyMap, prelude::*};
+use crate::{acl::Context, key_map::KeyMap, prelude::*, replication::FailedCommand};
 
 /// What a watched key takes beside its two copies.
 const WATCH_OVERHEAD_BYTES: usize = 128;
@@ -175,14 +175,25 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
     }
     call.reply.array(transaction.queued.len());
     let was_master = node.replication.is_master();
+    let changes = node.keyspace.changes();
     for (command, args) in &transaction.queued {
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
+        let start = call.reply.len();
         let permitted = node.sessions[call.client].user.borrow().check(command, &args);
         if let Err(denial) = permitted {
             node.log_denial(call.client, &denial, Context::Multi);
             node.stats.fail(call.reply, &denial.in_exec());
         } else {
             node.execute(&mut Call::new(call.host, call.client, command, &args, call.reply, Origin::Transaction));
+        }
+        if call.origin == Origin::Master
+            && let [b'-', error @ ..] = &call.reply.bytes()[start..]
+        {
+            let is_mid_transaction = node.keyspace.changes() != changes;
+            let failed = FailedCommand { command: Some(command), name: args[0], error, is_mid_transaction };
+            if node.handle_failed_command(call.host, &failed) {
+                break;
+            }
         }
     }
     if was_master && !node.replication.is_master() && transaction.flags.intersects(WRITE | MAY_REPLICATE) {

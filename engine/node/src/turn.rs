@@ -248,7 +248,7 @@ impl Node {
             input.done += 1;
             if self.sessions[slot].is(State::MASTER | State::REPLICA) {
                 if origin == Origin::Master {
-                    self.relay(slot, input.inbox.take_wire(request), args[0], &reply.bytes()[start..]);
+                    self.relay(host, slot, input.inbox.take_wire(request), args[0], &reply.bytes()[start..]);
                 }
                 reply.truncate(start);
             }
@@ -266,8 +266,12 @@ impl Node {
             // The keys that these find expired have nothing to do with one another.
             let strays = |command: &Command| matches!(command.spec.name, "scan" | "randomkey");
             let session = &mut self.sessions[slot];
+            let logged = self.journal.aof.offset();
             self.journal.end_unit(commands > 1 && !session.last_command.is_some_and(strays));
-            session.write_offset = self.journal.aof.offset();
+            // A PUBLISH goes only to replicas, and must not wait for a failing disk.
+            if self.journal.aof.offset() != logged {
+                session.write_offset = self.journal.aof.offset();
+            }
             if self.replication.is_master() {
                 session.stream_offset = self.journal.replicas.offset();
             }

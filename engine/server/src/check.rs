@@ -38,7 +38,7 @@ pub fn rdb(path: &Path) -> Outcome {
 
 /// Returns how many bytes it took.
 fn read_rdb(path: &Path, input: &mut impl BufRead) -> Outcome<u64> {
-    let rdb::Survey { version, bytes, keys, expiring, libraries, highest_db, is_verified } =
+    let rdb::Survey { version, bytes, keys, expiring, libraries, highest_db, is_verified, skipped_modules } =
         rdb::survey(input).map_err(about(path))?;
     let checksum = if is_verified { "right" } else { "absent" };
     println!(
@@ -46,6 +46,9 @@ fn read_rdb(path: &Path, input: &mut impl BufRead) -> Outcome<u64> {
          libraries {libraries}, checksum {checksum}",
         path.display()
     );
+    for name in skipped_modules {
+        println!("{}: a load skips the record of the module {name}, which belongs to no key", path.display());
+    }
     Ok(bytes)
 }
 

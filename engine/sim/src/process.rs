@@ -51,6 +51,8 @@ impl Process {
             }
         }
         self.node.run(&mut self.host);
+        // A member would hide this by syncing again.
+        assert_eq!(self.node.replication_stop_reason(), None, "machine {} at {}", own.0, self.host.now);
         self.send(network, own);
         let can_read = |socket| self.slots.get(socket).is_some_and(|slot| self.node.sessions.takes_input(*slot));
         let rest = if self.ready.iter().any(can_read) { 0 } else { self.node.idle_time().as_micros() as Micros };

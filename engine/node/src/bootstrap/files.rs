@@ -154,6 +154,7 @@ impl Node {
         match load.outcome.take().or(room.is_err().then_some(Ok(()))) {
             None => files.submit(host, load),
             Some(outcome) => {
+                crate::persistence::warn_of_skipped_modules(&load.loader);
                 (files.gathered, files.away) = (Some(load.gathered), None);
                 outcome.map_err(|cause| Error::new(format!("BADFILE {cause}"))).and(room)?;
                 self.waits().end_wait(slot, None);

@@ -110,7 +110,7 @@ fn dispatch(node: &mut Node, call: &mut Call) -> Result {
     let found = SUBCOMMANDS.iter().find(|(name, ..)| *name == call.command.spec.name);
     let Some((.., handler, _, _, _)) = found.filter(|_| node.config.cluster_enabled) else {
         // A server that copies a cluster's master has no use for that master's notes.
-        return if call.origin == Origin::Master { call.ok() } else { Err(DISABLED) };
+        return if node.sessions[call.client].is(State::MASTER) { call.ok() } else { Err(DISABLED) };
     };
     node.brief_cluster();
     handler(node, call)?;

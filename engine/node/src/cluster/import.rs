@@ -42,7 +42,7 @@ fn claims(arg: &[u8]) -> Result<Claims> {
 }
 
 pub fn import(node: &mut Node, call: &mut Call) -> Result {
-    let (step, is_from_master) = (call.args[2].keyword(), call.origin == Origin::Master);
+    let (step, is_from_master) = (call.args[2].keyword(), node.sessions[call.client].is(State::MASTER));
     match (step.as_bytes(), &call.args[3..], is_from_master) {
         (b"claim", [news], true) => node.cluster.hear_claims(&claims(news)?, node.member.record.epoch),
         (b"end", [news], false) => node.cluster.state.spread(&claims(news)?),

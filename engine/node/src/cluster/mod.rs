@@ -43,6 +43,8 @@ pub struct Clustering {
     found_ip: Option<IpAddr>,
     /// What its card was last told of the member: role, epoch, promise, and whether it is busy or switching.
     standing: Option<(redoubt_replication::Role, Epoch, u64, bool, bool)>,
+    /// Whether its card was last told that replication has stopped at a write.
+    is_replica_stopped: bool,
     /// The master that replication was last pointed at, if it is not managed.
     followed: Option<(String, u16)>,
     /// The state's revision when the keys, and when the clients, were last brought in line with it.
@@ -66,6 +68,7 @@ impl Clustering {
             peers: BTreeMap::new(),
             found_ip: config.only_address(),
             standing: None,
+            is_replica_stopped: false,
             followed: None,
             applied: 0,
             redirected: 0,
@@ -103,7 +106,7 @@ impl Clustering {
         if !config.cluster_enabled {
             return;
         }
-        let Self { state, found_ip, .. } = self;
+        let Self { state, found_ip, is_replica_stopped, .. } = self;
         state.configure(config.cluster_settings());
         state.edit_card(|me| {
             me.ip = config.cluster_announce_ip.clone();
@@ -113,7 +116,7 @@ impl Clustering {
             me.port = config.announced_cluster_port();
             me.hostname.clone_from(&config.cluster_announce_hostname);
             me.nodename.clone_from(&config.cluster_announce_human_nodename);
-            me.is_never_promoted = config.cluster_replica_no_failover;
+            me.is_never_promoted = config.cluster_replica_no_failover || *is_replica_stopped;
         });
     }
 
@@ -147,6 +150,10 @@ impl Clustering {
 impl Node {
     /// Tells the state machine the time, and what has become of the server.
     fn brief_cluster(&mut self) {
+        if self.cluster.is_replica_stopped != self.replication.stop.is_some() {
+            self.cluster.is_replica_stopped = self.replication.stop.is_some();
+            self.cluster.configure(&self.config);
+        }
         let (now, is_writable, is_occupied) =
             (self.clock.steady_millis(), self.member.is_writable(&self.clock, &self.replication), self.is_occupied());
         let (is_busy, record) = (self.persistence.loading.is_some() || self.stopping.is_some(), &self.member.record);

@@ -72,6 +72,7 @@ impl Config {
             stream_nodes: NodeLimits { entries: self.stream_node_max_entries, bytes: self.stream_node_max_bytes },
             hll_sparse_max_bytes: self.hll_sparse_max_bytes,
             compress_payloads: self.rdbcompression,
+            tries_later_payloads: self.rdb_version_check,
             is_cluster: self.cluster_enabled,
         }
     }

@@ -16,6 +16,21 @@ pub enum Fsync {
 pub const FSYNCS: OneOf<Fsync> =
     OneOf(&[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::Never)]);
 
+/// The value says whether the versions after the known ones are tried too.
+pub const VERSION_CHECKS: OneOf<bool> = OneOf(&[("strict", false), ("relaxed", true)]);
+
+/// Whose payloads Redis checks in full. This server checks everyone's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Sanitize {
+    #[default]
+    All,
+    Clients,
+    None,
+}
+
+pub const SANITIZE: OneOf<Sanitize> =
+    OneOf(&[("yes", Sanitize::All), ("clients", Sanitize::Clients), ("no", Sanitize::None)]);
+
 /// Save once this long has passed since the last save, if there have been this many changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SaveRule {

@@ -23,7 +23,7 @@ pub use durability::{Fsync, Shutdown};
 pub use lines::decode;
 pub(crate) use others::{Known, OTHERS};
 pub(crate) use reload::reload;
-pub(crate) use replication::{host_name, master_address};
+pub(crate) use replication::{PropagationErrors, host_name, master_address};
 pub use settings::Config;
 pub(crate) use settings::{Access, SETTINGS, Setting};
 pub use startup::{Directive, Startup};

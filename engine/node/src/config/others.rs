@@ -28,13 +28,11 @@ const WITHOUT_EFFECT: &str = "
     list-max-ziplist-entries= list-max-ziplist-value= locale-collate= log-format=legacy log-timestamp-format=legacy
     lookahead=16 lua-replicate-commands=yes max-new-connections-per-cycle=10 max-new-tls-connections-per-cycle=1
     oom-score-adj=no oom-score-adj-values=0,200,800 prefetch-batch-max-size=16
-    proc-title-template={title},{listen-addr},{server-mode} set-proc-title=yes sanitize-dump-payload=no socket-mark-id=0
+    proc-title-template={title},{listen-addr},{server-mode} set-proc-title=yes socket-mark-id=0
     stream-idmp-duration=100 stream-idmp-maxsize=100 syslog-enabled=no syslog-facility=local0
     syslog-ident=redis vset-force-single-threaded-execution=no
 
-    aof-load-corrupt-tail-max-size=0 rdb-del-sync-files=no rdb-version-check=strict
-
-    bind-source-addr= dual-channel-replication-enabled=no propagation-error-behavior=ignore repl-disable-tcp-nodelay=no
+    bind-source-addr= dual-channel-replication-enabled=no repl-disable-tcp-nodelay=no
     repl-diskless-load=disabled repl-diskless-sync=yes repl-diskless-sync-delay=5 repl-diskless-sync-max-replicas=0
     replica-full-sync-buffer-limit=0 replica-lazy-flush=no slave-lazy-flush=no
 

@@ -6,9 +6,24 @@ use redoubt_replication::MAX_NAME_BYTES;
 
 use super::{
     Config,
-    codec::{Codec, Parsed, split},
+    codec::{Codec, OneOf, Parsed, split},
 };
 use crate::links::Login;
+
+/// What a command does that fails when it is replayed. Where Redis would crash, this server stops replicating or loading.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PropagationErrors {
+    Ignore,
+    #[default]
+    StopReplicas,
+    StopAll,
+}
+
+pub const PROPAGATION_ERRORS: OneOf<PropagationErrors> = OneOf(&[
+    ("ignore", PropagationErrors::Ignore),
+    ("panic", PropagationErrors::StopAll),
+    ("panic-on-replicas", PropagationErrors::StopReplicas),
+]);
 
 pub fn host_name(text: &[u8]) -> Parsed<String> {
     let is_sound = text.len() + ":65535".len() <= MAX_NAME_BYTES

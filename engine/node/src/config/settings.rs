@@ -178,6 +178,12 @@ settings! {
     rdbcompression: bool = "yes", YesNo, Live;
     /// Write and verify the checksum of RDB files.
     rdbchecksum: bool = "yes", YesNo, AtStart;
+    /// `relaxed` also tries files and payloads of unknown, later versions. They load if all that they hold is known.
+    rdb_version_check: bool = "strict", VERSION_CHECKS, Live;
+    /// Every file and payload is checked in full, as `yes` asks, whatever this says.
+    sanitize_dump_payload: Sanitize = "no", SANITIZE, Live;
+    /// A full sync leaves no file behind, as `yes` asks, whatever this says.
+    rdb_del_sync_files: bool = "no", YesNo, Live;
     /// Send the RDB file to the disk as it is written, 1 MiB at a time.
     rdb_save_incremental_fsync: bool = "yes", YesNo, Live;
     /// Log every write to the AOF, and load that at start.
@@ -200,6 +206,8 @@ settings! {
     aof_rewrite_incremental_fsync: bool = "yes", YesNo, Live;
     /// Cut a torn end off the AOF at start, and do not refuse to start.
     aof_load_truncated: bool = "yes", YesNo, Live;
+    /// Cut a damaged end off the AOF at start, if that removes fewer bytes than this.
+    aof_load_corrupt_tail_max_size: usize = "0", Bytes(0), Live;
     /// Note the time in the AOF, each second that has a write.
     aof_timestamp_enabled: bool = "no", YesNo, Live;
     /// The options of SHUTDOWN with which SIGINT stops the server.
@@ -234,6 +242,8 @@ settings! {
     replica_ignore_maxmemory or "slave-ignore-maxmemory": bool = "yes", YesNo, Live;
     /// Go on applying the master's writes while the AOF fails. Otherwise they wait.
     replica_ignore_disk_write_errors: bool = "no", YesNo, Live;
+    /// `panic-on-replicas` stops replication at a write that fails; `panic` also refuses an AOF with any; `ignore` skips them. None crashes.
+    propagation_error_behavior: PropagationErrors = "panic-on-replicas", PROPAGATION_ERRORS, Live;
     /// Lower is promoted first, and 0 never.
     replica_priority or "slave-priority": u32 = "100", Int(0, INT), Live;
     /// Let sentinels tell clients of this replica. Managed ones always do.

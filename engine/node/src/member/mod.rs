@@ -181,7 +181,7 @@ impl Witness<'_> {
             replid: position.replid,
             offset: position.offset,
             keys: self.keyspace.key_count() as u64,
-            priority: self.config.replica_priority,
+            priority: if self.replication.has_half_a_transaction() { 0 } else { self.config.replica_priority },
             led: member.led.map(|(epoch, _)| epoch),
             quiet_millis: now - member.beat.renewed.unwrap_or(*self.started),
             fed: member.record.fed.iter().cloned().collect(),

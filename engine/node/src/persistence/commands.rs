@@ -30,7 +30,7 @@ fn failure(cause: String) -> Error {
 }
 
 fn refuse_if_hollow(node: &Node) -> Result {
-    let refusal = Error::fixed("ERR A full sync failed after the old data was dropped, and the files still have that");
+    let refusal = Error::fixed("ERR The data in memory is incomplete until a full sync, so the files are kept");
     if node.persistence.is_hollow() { Err(refusal) } else { Ok(()) }
 }
 

@@ -127,6 +127,7 @@ impl Node {
             drop_expired: true,
             verify_checksum: self.config.rdbchecksum,
             allow_duplicates: false,
+            tries_later_versions: self.config.rdb_version_check,
         }
     }
 
@@ -160,6 +161,7 @@ impl Node {
             self.report_progress(host, loader.offset());
         }
         self.persistence.last_load = [loader.loaded(), loader.expired()];
+        warn_of_skipped_modules(&loader);
         Ok((loader.offset(), Some(stored).filter(|stored| *stored != Position::default())))
     }
 
@@ -187,6 +189,12 @@ impl Node {
             total_bytes += self.replay(host, path, Reader::new(input, offset), index + 1 == paths.len(), &mut found)?;
         }
         Ok((total_bytes, found))
+    }
+}
+
+pub fn warn_of_skipped_modules(loader: &Loader<impl BufRead>) {
+    for name in loader.skipped_modules() {
+        tracing::warn!("Skipped the record of the module {name}, which belongs to no key: modules are not supported");
     }
 }
 

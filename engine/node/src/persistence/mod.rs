@@ -13,7 +13,7 @@ mod report;
 
 pub use commands::{debug_loadaof, debug_reload, rows};
 pub use dump::{Destination, Dump, Plan};
-pub use load::pace_load;
+pub use load::{pace_load, warn_of_skipped_modules};
 use redoubt_base::Millis;
 use redoubt_keyspace::Keyspace;
 pub use report::info;

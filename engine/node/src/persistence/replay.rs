@@ -10,16 +10,13 @@ use redoubt_persist::aof::{Fault, Reader};
 use redoubt_replication::Position;
 
 use super::{about, load::Loaded, position::Found};
-use crate::{Disk, disk::Output, prelude::*};
-
-/// Errors that mean a command is not understood, as opposed to one that it could have got when it first ran.
-const NOT_UNDERSTOOD: [&str; 5] = [
-    "-ERR syntax error",
-    "-ERR Bad data format",
-    "-ERR DUMP payload",
-    "-ERR string exceeds maximum",
-    "-ERR bit offset is not",
-];
+use crate::{
+    Disk,
+    config::PropagationErrors,
+    disk::Output,
+    prelude::*,
+    table::replayed::{is_data_error, replayable, shown_error, shown_name},
+};
 
 impl Node {
     /// Returns the file's size, after any cut.
@@ -42,10 +39,22 @@ impl Node {
                 cut(&*host.disk(), path, whole_bytes, &path.with_added_extension("torn")).map_err(about(path))?;
                 Ok(whole_bytes)
             }
+            Some(fault @ Fault::Damaged { whole_bytes, .. })
+                if is_last && self.may_cut_damage(host, path, whole_bytes) =>
+            {
+                tracing::warn!("{}: {fault}, and is cut at offset {whole_bytes}", path.display());
+                cut(&*host.disk(), path, whole_bytes, &path.with_added_extension("torn")).map_err(about(path))?;
+                Ok(whole_bytes)
+            }
             Some(Fault::Io(error)) => Err(about(path)(error)),
             Some(fault) if is_last => Err(about(path)(format!("{fault}. Make a copy; then {repair}"))),
             Some(fault) => Err(about(path)(fault)),
         }
+    }
+
+    fn may_cut_damage(&self, host: &dyn Host, path: &Path, whole_bytes: u64) -> bool {
+        let most = self.config.aof_load_corrupt_tail_max_size as u64;
+        host.disk().open(path).is_ok_and(|(_, size)| size.saturating_sub(whole_bytes) < most)
     }
 
     /// Returns what ended the file, unless that was its end.
@@ -73,12 +82,8 @@ impl Node {
                     let args: Vec<&[u8]> = args.collect();
                     let command = self.original_names.of_request(&args).or_else(|| self.names.of_request(&args));
                     let outcome = self.replay_command(host, slot, command, &args, &mut reply);
-                    outcome.map_err(|cause| {
-                        format!(
-                            "the command {} at offset {offset} {cause}",
-                            args[0][..args[0].len().min(64)].escape_ascii()
-                        )
-                    })?;
+                    outcome
+                        .map_err(|cause| format!("the command {} at offset {offset} {cause}", shown_name(args[0])))?;
                 }
             }
             self.report_progress(host, reader.offset());
@@ -94,10 +99,7 @@ impl Node {
         args: &[&[u8]],
         reply: &mut Reply,
     ) -> Loaded {
-        let command = command.ok_or("is unknown")?;
-        if !command.spec.accepts(args.len()) {
-            return Err("has the wrong number of arguments".into());
-        }
+        let command = replayable(command, args).map_err(|error| error.to_string())?;
         let name = command.spec.name;
         if !command.has(WRITE | READONLY | MAY_REPLICATE)
             && !matches!(name, "select" | "ping" | "script|load" | "script|flush")
@@ -106,11 +108,17 @@ impl Node {
         }
         reply.truncate(0);
         if !self.execute(&mut Call::new(host, slot, command, args, reply, Origin::Replay)) {
-            let error = String::from_utf8_lossy(reply.bytes());
-            if name == "select" || NOT_UNDERSTOOD.iter().any(|start| error.starts_with(start)) {
-                return Err(format!("fails: {}", error[1..].trim_end()));
+            let error = &reply.bytes()[1..];
+            // Old servers logged the commands of a transaction even if the data made them fail.
+            let is_skipped = match self.config.propagation_error_behavior {
+                PropagationErrors::Ignore => name != "select",
+                PropagationErrors::StopReplicas => is_data_error(error),
+                PropagationErrors::StopAll => false,
+            };
+            if !is_skipped {
+                return Err(format!("fails: {}", shown_error(error)));
             }
-            tracing::warn!("A {name} in the AOF failed: {}", error[1..].trim_end());
+            tracing::warn!("A {name} in the AOF failed: {}", shown_error(error));
         }
         Ok(())
     }

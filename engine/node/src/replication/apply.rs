@@ -4,8 +4,14 @@ use std::ops::Bound;
 
 use redoubt_keyspace::Expiry;
 
-use super::upstream::Upstream;
-use crate::{admission::Admission, prelude::*, replication::Replication, transaction::Transaction};
+use super::{FailedCommand, upstream::Upstream};
+use crate::{
+    admission::Admission,
+    prelude::*,
+    replication::Replication,
+    table::replayed::{ReplayError, streamable},
+    transaction::Transaction,
+};
 
 /// How many of the clients' keys one tick looks at.
 const LOCAL_KEYS_PER_TICK: usize = 2000;
@@ -23,22 +29,23 @@ impl Node {
             return Admission::Postponed;
         }
         // A Redis master sends the names that its own clients used.
-        let command = command.or_else(|| self.names.of_request(args));
-        self.sessions[slot].last_command = command;
-        match (command, &mut self.sessions[slot].transaction) {
-            (None, _) => Admission::Refused(self.names.unknown(&args[..1])),
-            (Some(command), _) if !command.spec.accepts(args.len()) => {
-                Admission::Refused(Error::arity(command.spec.name))
-            }
-            (Some(command), _) if !belongs_in_stream(command) => {
-                Admission::Refused(Error::fixed("ERR it does not belong in a replication stream"))
-            }
-            (Some(command), Some(transaction)) if Transaction::queues(command) => {
-                transaction.push(command, command.spec.flags, args);
-                Admission::Queued
-            }
-            (Some(command), _) => Admission::Run(command),
+        let found = command.or_else(|| self.names.of_request(args));
+        self.sessions[slot].last_command = found;
+        let refusal = |error: ReplayError| Admission::Refused(Error::new(format!("ERR it {error}")));
+        let command = match streamable(found, args) {
+            Ok(command) => command,
+            Err(error) => return refusal(error),
+        };
+        if self.sessions[slot].transaction.is_none() || !Transaction::queues(command) {
+            return Admission::Run(command);
         }
+        if let Err(error) = self.check_queued_payload(command, args) {
+            return refusal(error);
+        }
+        if let Some(transaction) = &mut self.sessions[slot].transaction {
+            transaction.push(command, command.spec.flags, args);
+        }
+        Admission::Queued
     }
 
     #[inline]
@@ -59,20 +66,15 @@ impl Node {
 
     /// A master's request has run. It counts, and goes on to this server's replicas, once its transaction is over.
     #[inline]
-    pub(crate) fn relay(&mut self, slot: Slot, wire: &[u8], name: &[u8], reply: &[u8]) {
-        let session = &self.sessions[slot];
-        self.journal.replicas.relay(wire, session.transaction.is_none().then_some(session.db));
+    pub(crate) fn relay(&mut self, host: &mut dyn Host, slot: Slot, wire: &[u8], name: &[u8], reply: &[u8]) {
         self.stats.stream_input_bytes += wire.len() as u64;
         if let [b'-', error @ ..] = reply {
-            self.stats.failed_stream_commands += 1;
-            if self.stats.failed_stream_commands.is_power_of_two() {
-                tracing::warn!(
-                    "This replica no longer has its master's data: the command {} failed here with '{}' ({} have so far)",
-                    name[..name.len().min(64)].escape_ascii(),
-                    String::from_utf8_lossy(error).trim_end(),
-                    self.stats.failed_stream_commands
-                );
-            }
+            let command = self.sessions[slot].last_command;
+            self.handle_failed_command(host, &FailedCommand { command, name, error, is_mid_transaction: false });
+        }
+        if self.replication.stop.is_none() {
+            let session = &self.sessions[slot];
+            self.journal.replicas.relay(wire, session.transaction.is_none().then_some(session.db));
         }
     }
 
@@ -105,22 +107,4 @@ impl Replication {
     pub(crate) fn local_key_count(&self) -> usize {
         self.local_keys.len()
     }
-}
-
-/// A master may change the data, and nothing else of this server.
-#[inline]
-pub fn belongs_in_stream(command: &Command) -> bool {
-    command.has(WRITE | READONLY | MAY_REPLICATE)
-        || matches!(
-            command.spec.name,
-            "select"
-                | "ping"
-                | "multi"
-                | "exec"
-                | "discard"
-                | "replconf"
-                | "script|load"
-                | "script|flush"
-                | "cluster|import"
-        )
 }

@@ -56,13 +56,16 @@ fn replicaof(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR Command is not valid when client is a replica."));
     }
     let master = master_address(call.args[1], call.args[2]).map_err(|cause| Error::new(format!("ERR {cause}")))?;
+    let awaits_retry = node.replication.awaits_retry();
     match (std::mem::replace(&mut node.config.replicaof, master.clone()), master) {
         (None, None) => {}
         (Some(_), None) => {
             tracing::info!("MASTER MODE enabled, at the request of client {}", node.sessions[call.client].id);
             node.roles().become_master(call.host);
         }
-        (Some((old, old_port)), Some((name, port))) if old.eq_ignore_ascii_case(&name) && old_port == port => {
+        (Some((old, old_port)), Some((name, port)))
+            if old.eq_ignore_ascii_case(&name) && old_port == port && !awaits_retry =>
+        {
             call.reply.simple("OK Already connected to specified master");
             return Ok(());
         }

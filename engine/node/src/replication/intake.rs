@@ -10,7 +10,7 @@ use std::sync::{
 
 use redoubt_base::Millis;
 use redoubt_keyspace::Keyspace;
-use redoubt_persist::rdb::{LoadOptions, Loader, Step};
+use redoubt_persist::rdb::{LoadError, LoadOptions, Loader, Step};
 use redoubt_replication::Position;
 
 use super::upstream::{Stage, Upstream};
@@ -34,7 +34,7 @@ struct Load {
     libraries: Vec<Vec<u8>>,
     /// What the RDB says of the stream.
     stored: Position,
-    outcome: Option<Result<(), String>>,
+    outcome: Option<Result<(), LoadError>>,
 }
 
 impl Load {
@@ -44,7 +44,7 @@ impl Load {
             Ok(Step::Library(source)) => self.libraries.push(source),
             Ok(Step::Aux(name, value)) => self.stored.read_aux(&name, &value),
             Ok(Step::End) => self.outcome = Some(Ok(())),
-            Err(error) => self.outcome = Some(Err(error.to_string())),
+            Err(error) => self.outcome = Some(Err(error)),
         }
     }
 }
@@ -131,10 +131,16 @@ impl Node {
             return Ok(());
         };
         let position = Position { db: load.stored.db, epoch: load.stored.epoch, ..intake.position };
-        let outcome = load.outcome.take().unwrap_or(Ok(())).and_then(|()| self.adopt_load(host, &mut load, position));
+        let loaded = load.outcome.take().unwrap_or(Ok(()));
+        let keyless_cause = loaded.as_ref().err().map(|error| error.cause.to_string());
+        let outcome =
+            loaded.map_err(|error| error.to_string()).and_then(|()| self.adopt_load(host, &mut load, position));
         host.submit(Lane::Intake, Box::new(move || drop(load)));
         outcome.map_err(|cause| {
             self.replication.delay_next_sync(&self.clock);
+            if let Some(upstream) = &mut self.replication.upstream {
+                upstream.load_failure = keyless_cause.or(Some("a function library does not load".into()));
+            }
             format!("cannot load the master's data: {cause}")
         })
     }
@@ -195,6 +201,8 @@ impl Node {
         self.end_replacement(host);
         self.replication.set_position(&mut self.journal, &self.keyspace, position);
         self.replication.local_keys.clear();
+        self.replication.stop = None;
+        crate::persistence::warn_of_skipped_modules(&load.loader);
         self.scribe().rewrite_files(host, load.loader.loaded());
         tracing::info!("MASTER <-> REPLICA sync: Finished with success, with {} keys", load.loader.loaded());
         self.roles().begin_stream();

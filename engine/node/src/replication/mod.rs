@@ -10,20 +10,22 @@ mod feed;
 mod intake;
 mod psync;
 mod report;
+mod stop;
 mod upstream;
 
 use redoubt_keyspace::Keyspace;
 use std::collections::BTreeSet;
 
-pub use apply::belongs_in_stream;
 pub use commands::rows;
+pub use feed::Feed;
 pub use psync::Offer;
 use redoubt_base::Millis;
 use redoubt_commands::table::Flags;
 use redoubt_replication::{Backlog, History, Position, ReplId, Role};
 pub use report::info;
+pub use stop::FailedCommand;
 
-use self::{acks::AckWait, failover::Failover, feed::Feed, upstream::Upstream};
+use self::{acks::AckWait, failover::Failover, stop::Stop, upstream::Upstream};
 use crate::{journal::Journal, prelude::*, views::Roles};
 
 pub const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
@@ -57,6 +59,8 @@ pub struct Replication {
     pub is_passive: bool,
     /// It has been in sync since it last needed a full sync.
     has_synced: bool,
+    /// Present from a write that could not be applied until the next full sync, or a promotion.
+    pub stop: Option<Stop>,
 }
 
 impl Replication {
@@ -197,6 +201,9 @@ impl Roles<'_> {
         (replication.is_fenced, replication.has_synced, replication.last_feed) =
             (false, true, self.clock.steady_millis());
         replication.local_keys.clear();
+        if let Some(stop) = replication.stop.take() {
+            tracing::warn!("Promoted without the writes since it stopped: {}", stop.reason);
+        }
         self.journal.replicas.restart(replication.backlog.is_some());
         self.persistence.hollow = None;
         self.refresh_role();
@@ -250,8 +257,9 @@ impl Roles<'_> {
             Role::Master if lacks_replicas => Some(NO_REPLICAS),
             Role::Master | Role::Fenced => self.member.write_refusal(),
         };
+        let link_refusal = (is_cut_off && !config.replica_serve_stale_data).then_some(MASTER_DOWN);
         self.replication.stale_refusal =
-            (is_cut_off && !config.replica_serve_stale_data).then_some(MASTER_DOWN).or(self.member.stale_refusal());
+            self.replication.stop_refusal(config).or(link_refusal).or(self.member.stale_refusal());
         self.replication.is_passive =
             role != Role::Master || self.member.write_refusal().is_some() || config.awaiting_data;
         self.pubsub.is_on_replica = role != Role::Master;

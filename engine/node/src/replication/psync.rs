@@ -130,8 +130,8 @@ fn refuse_unless_able(node: &Node, offer: &Offer) -> Result {
     if replication.upstream.as_ref().is_some_and(|upstream| !upstream.is_streaming()) {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
-    if offer.leaves_out_keys && !(offer.reads_marked && offer.wants_rdb_only) {
-        return Err(Error::fixed("ERR Filtered replica requires EOF capability and rdb-only"));
+    if offer.leaves_out_keys && !offer.reads_marked {
+        return Err(Error::fixed("ERR Filtered replica requires EOF capability"));
     }
     Ok(())
 }

@@ -104,7 +104,16 @@ fn link_info(node: &Node, upstream: &Upstream, out: &mut Fields) {
     if !is_up {
         out.add("master_link_down_since_seconds", upstream.down_since.map_or(-1, seconds_since));
     }
-    out.add("slave_priority", node.config.replica_priority);
+    if let Some(cause) = &upstream.load_failure {
+        out.add("master_sync_error", cause);
+    }
+    let stop = node.replication.stop.as_ref();
+    out.add("replication_stopped", u8::from(stop.is_some()));
+    if let Some(stop) = stop {
+        out.add("replication_stop_reason", &stop.reason);
+    }
+    // No sentinel promotes a replica of priority 0.
+    out.add("slave_priority", if stop.is_some() { 0 } else { node.config.replica_priority });
     out.add("slave_read_only", u8::from(node.config.replica_read_only));
     out.add("replica_announced", u8::from(node.config.replica_announced));
 }

@@ -19,6 +19,9 @@ use crate::{
 const FIRST_RETRY_MILLIS: Millis = 5;
 const LAST_RETRY_MILLIS: Millis = 1000;
 const LAST_MEMBER_RETRY_MILLIS: Millis = 250;
+/// In milliseconds: the first and the longest rest before a full sync that follows a failure to load or to apply.
+const FIRST_SYNC_DELAY_MILLIS: Millis = 5000;
+const LAST_SYNC_DELAY_MILLIS: Millis = 600_000;
 /// A member's master answers at once, so it soon tries another address.
 const MEMBER_GREETING_MILLIS: Millis = 1500;
 const ACK_MILLIS: Millis = 1000;
@@ -45,12 +48,17 @@ pub struct Upstream {
     /// The connection, from PSYNC on. A load goes on without it.
     pub(super) slot: Option<Slot>,
     /// On the steady clock.
-    retry_at: Millis,
+    pub(super) retry_at: Millis,
     pub(super) last_heard: Millis,
     last_ack: Millis,
     pub(super) down_since: Option<Millis>,
     pub(super) failures: u32,
     pub(super) last_failure: Option<String>,
+    /// Why the last full sync could not be loaded, without the key that it failed at.
+    pub(super) load_failure: Option<String>,
+    /// The last rest before a full sync, and when on the steady clock it began.
+    sync_delay: Millis,
+    sync_delayed_at: Millis,
     pub(super) owes_ack: bool,
     acked_synced: u64,
     /// Its PSYNC asks the master to swap places.
@@ -235,7 +243,7 @@ impl Node {
 
 impl Roles<'_> {
     fn continue_stream(&mut self, host: &mut dyn Host, replid: Option<ReplId>) {
-        if self.replication.backlog.is_none() {
+        if self.replication.backlog.is_none() || self.replication.stop.is_some() {
             return self.break_link(host, "the master offered to go on with a stream that was never begun");
         }
         tracing::info!("Successful partial resynchronization with master");
@@ -252,6 +260,7 @@ impl Roles<'_> {
         let Some(slot) = upstream.slot else { return upstream.stage = Stage::Resting };
         (upstream.stage, upstream.owes_ack, upstream.is_failing_over) = (Stage::Streaming, true, false);
         (upstream.down_since, upstream.failures, upstream.last_failure) = (None, 0, None);
+        upstream.load_failure = None;
         (upstream.has_caught_up, upstream.last_heard) = (!self.config.failover_managed, self.clock.steady_millis());
         let session = &mut self.sessions[slot];
         session.state.remove(State::RAW | State::THROTTLED);
@@ -299,10 +308,24 @@ impl Roles<'_> {
 }
 
 impl Replication {
-    /// A sync that failed for what it held would fail again at once, and costs the master much.
-    pub(super) fn delay_next_sync(&mut self, clock: &Clock) {
-        let retry_at = clock.steady_millis() + 5 * LAST_RETRY_MILLIS;
-        self.upstream.iter_mut().for_each(|upstream| upstream.retry_at = retry_at);
+    /// What could not be loaded or applied is likely to come again, and a full sync costs the master much. So each
+    /// rest is twice the last, unless that was long ago. Returns its length.
+    pub(super) fn delay_next_sync(&mut self, clock: &Clock) -> Millis {
+        let Some(upstream) = &mut self.upstream else { return 0 };
+        let now = clock.steady_millis();
+        let is_repeated = now - upstream.sync_delayed_at < 2 * LAST_SYNC_DELAY_MILLIS;
+        let doubled = if is_repeated { 2 * upstream.sync_delay } else { 0 };
+        upstream.sync_delay = doubled.clamp(FIRST_SYNC_DELAY_MILLIS, LAST_SYNC_DELAY_MILLIS);
+        upstream.sync_delayed_at = now;
+        upstream.retry_at = now + upstream.sync_delay;
+        upstream.sync_delay
+    }
+
+    /// Whether it is resting after a failure to load or to apply, which REPLICAOF ends.
+    pub(super) fn awaits_retry(&self) -> bool {
+        self.upstream.as_ref().is_some_and(|upstream| {
+            matches!(upstream.stage, Stage::Resting) && (self.stop.is_some() || upstream.load_failure.is_some())
+        })
     }
 
     fn close_upstream(&mut self, links: &mut Links, sessions: &mut Sessions, host: &mut dyn Host) {

@@ -45,11 +45,25 @@ pub fn rows() -> Vec<Row> {
     ]
 }
 
-struct Loading<'a>(&'a dyn Host);
+/// How many times longer a master's library may take to load, so that a busy machine does not stop its replica.
+const REPLICA_PATIENCE: u32 = 20;
+
+struct Loading<'a> {
+    host: &'a dyn Host,
+    /// The clock that times the load runs this many times slower.
+    patience: u32,
+}
+
+impl<'a> Loading<'a> {
+    fn for_caller(node: &Node, call: &'a Call) -> Self {
+        let is_from_master = node.sessions[call.client].is(State::MASTER);
+        Self { host: call.host, patience: if is_from_master { REPLICA_PATIENCE } else { 1 } }
+    }
+}
 
 impl LoadHost for Loading<'_> {
     fn now(&mut self) -> Duration {
-        Duration::from_nanos(self.0.nanos())
+        Duration::from_nanos(self.host.nanos()) / self.patience
     }
 
     fn log(&mut self, level: LogLevel, message: &[u8]) {
@@ -60,7 +74,7 @@ impl LoadHost for Loading<'_> {
 impl Scripting {
     /// Adds a library from a file.
     pub(crate) fn load_library(&mut self, host: &dyn Host, code: &[u8], replace: bool) -> Result {
-        self.libraries().load(code, replace, &mut Loading(host)).map_err(script_error)?;
+        self.libraries().load(code, replace, &mut Loading { host, patience: 1 }).map_err(script_error)?;
         self.recount_functions();
         Ok(())
     }
@@ -102,9 +116,9 @@ fn load(node: &mut Node, call: &mut Call) -> Result {
     if let Some(option) = options.iter().find(|option| !option.is("replace")) {
         return Err(Error::quoting("ERR Unknown option given: ", option, ""));
     }
-    call.reply.bulk(
-        node.scripting.libraries().load(code, !options.is_empty(), &mut Loading(call.host)).map_err(script_error)?,
-    );
+    let mut loading = Loading::for_caller(node, call);
+    let name = node.scripting.libraries().load(code, !options.is_empty(), &mut loading).map_err(script_error)?;
+    call.reply.bulk(name);
     changed(node, call);
     Ok(())
 }
@@ -143,8 +157,9 @@ fn restore(node: &mut Node, call: &mut Call) -> Result {
         }
         _ => return Err(Error::subcommand_syntax(call.args)),
     };
-    let sources = crate::payload::body_of(call.args[2])?.libraries();
-    node.scripting.libraries().restore(sources, policy, &mut Loading(call.host)).map_err(script_error)?;
+    let sources = crate::payload::body_of(call.args[2], &node.settings)?.libraries();
+    let mut loading = Loading::for_caller(node, call);
+    node.scripting.libraries().restore(sources, policy, &mut loading).map_err(script_error)?;
     changed(node, call);
     call.ok()
 }

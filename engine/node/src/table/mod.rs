@@ -1,6 +1,7 @@
 //! The one table of all commands, data and server alike.
 
 mod names;
+pub mod replayed;
 
 use std::{ops::Range, sync::LazyLock};
 

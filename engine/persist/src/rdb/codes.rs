@@ -61,6 +61,16 @@ pub mod value_type {
     pub const ARRAY: u8 = 28;
 }
 
+/// What comes before each field that a module writes.
+pub mod module_field {
+    pub const END: u64 = 0;
+    pub const SIGNED: u64 = 1;
+    pub const UNSIGNED: u64 = 2;
+    pub const FLOAT: u64 = 3;
+    pub const DOUBLE: u64 = 4;
+    pub const STRING: u64 = 5;
+}
+
 /// The first byte of a length or a string. Below `LENGTH_14` it is the length itself.
 pub mod lead {
     pub const LENGTH_14: u8 = 0x40;

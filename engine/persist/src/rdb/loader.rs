@@ -1,6 +1,6 @@
 //! Loads an RDB into a keyspace in short steps.
 
-use std::io::BufRead;
+use std::{collections::BTreeSet, io::BufRead};
 
 use redoubt_base::Millis;
 use redoubt_keyspace::{Intake, Keyspace, Repeated, Usage};
@@ -26,6 +26,8 @@ pub struct LoadOptions {
     pub verify_checksum: bool,
     /// Whether a key replaces an earlier one of its name. Otherwise that is an error.
     pub allow_duplicates: bool,
+    /// Whether a file of an unknown, later version is read as far as it can be.
+    pub tries_later_versions: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -62,7 +64,8 @@ pub struct Loader<R> {
 impl<R: BufRead> Loader<R> {
     pub fn new(input: R, options: LoadOptions) -> Self {
         let values = ValueReader::new(options.limits, options.stream_nodes);
-        let records = Records::new(input, values, options.verify_checksum);
+        let mut records = Records::new(input, values, options.verify_checksum);
+        records.tries_later_versions = options.tries_later_versions;
         Self { records, options, db: 0, hint: None, is_wanted: None, loaded: 0, expired: 0 }
     }
 
@@ -104,6 +107,11 @@ impl<R: BufRead> Loader<R> {
     /// How many keys were left out because they had expired.
     pub fn expired(&self) -> u64 {
         self.expired
+    }
+
+    /// The modules whose own records, which belong to no key, have been passed over.
+    pub fn skipped_modules(&self) -> &BTreeSet<String> {
+        &self.records.skipped_modules
     }
 
     /// Returns the event that ended the run of keys.

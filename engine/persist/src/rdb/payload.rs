@@ -59,12 +59,21 @@ pub struct Body<'a>(&'a [u8]);
 impl<'a> Body<'a> {
     /// None if the version is unknown or the checksum is wrong.
     pub fn of(payload: &'a [u8]) -> Option<Self> {
+        Self::with_version(payload).filter(|(_, version)| codes::is_readable(*version)).map(|(body, _)| body)
+    }
+
+    /// None if the checksum is wrong.
+    pub fn of_any_version(payload: &'a [u8]) -> Option<Self> {
+        Self::with_version(payload).map(|(body, _)| body)
+    }
+
+    fn with_version(payload: &'a [u8]) -> Option<(Self, u16)> {
         let (summed, stored) = payload.split_last_chunk()?;
         let (body, version) = summed.split_last_chunk()?;
         let mut checksum = new_checksum();
         checksum.update(summed);
         let is_intact = checksum.finalize() == u64::from_le_bytes(*stored);
-        (is_intact && codes::is_readable(u16::from_le_bytes(*version))).then_some(Self(body))
+        is_intact.then_some((Self(body), u16::from_le_bytes(*version)))
     }
 
     /// No compressed string in it may give more than `max_string_bytes`.

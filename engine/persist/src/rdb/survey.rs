@@ -1,6 +1,6 @@
 //! Checks an RDB without loading it. It holds one value at a time, so it cannot see that a key appears twice.
 
-use std::io::BufRead;
+use std::{collections::BTreeSet, io::BufRead};
 
 use super::{
     LoadError,
@@ -17,6 +17,8 @@ pub struct Survey {
     pub highest_db: u64,
     /// False if the file was written without a checksum.
     pub is_verified: bool,
+    /// The modules whose own records a load passes over.
+    pub skipped_modules: BTreeSet<String>,
 }
 
 /// Consumes exactly the RDB's bytes.
@@ -32,8 +34,8 @@ pub fn survey(input: impl BufRead) -> Result<Survey, LoadError> {
             Event::Select(db) => found.highest_db = found.highest_db.max(db),
             Event::Library(_) => found.libraries += 1,
             Event::End => {
-                let Records { version, is_verified, input, .. } = records;
-                return Ok(Survey { version, is_verified, bytes: input.offset(), ..found });
+                let Records { version, is_verified, skipped_modules, input, .. } = records;
+                return Ok(Survey { version, is_verified, skipped_modules, bytes: input.offset(), ..found });
             }
             Event::Value(None, _) | Event::Pause | Event::Size(_) | Event::Aux(..) => {}
         }

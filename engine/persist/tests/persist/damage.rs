@@ -69,7 +69,7 @@ fn damage_and_what_cannot_be_held_are_named() {
         (b"\xfb\x81\x7f\xff\xff\xff\xff\xff\xff\xff\0\0\x01k\0\0\x01k\0".into(), "the key appears twice"),
         (b"\xfe\x10".into(), "there is a database 16, and `databases` is only 16"),
         (b"\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03".into(), "cannot load a value of the module type ReJSON-RL"),
-        (b"\xf7\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03".into(), "cannot load the data of the module type ReJSON-RL"),
+        (b"\xf7\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03\x09".into(), "a module's record is damaged"),
         (b"\x18\x01k".into(), "cannot load a hash with field TTLs (HEXPIRE)"),
         (b"\x63\x01k".into(), "cannot load a value of the unknown type 99"),
     ] {

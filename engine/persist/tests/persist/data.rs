@@ -21,7 +21,15 @@ pub fn empty() -> Keyspace {
 
 pub fn options() -> LoadOptions {
     let (limits, stream_nodes) = Default::default();
-    LoadOptions { limits, stream_nodes, now: NOW, drop_expired: true, verify_checksum: true, allow_duplicates: false }
+    LoadOptions {
+        limits,
+        stream_nodes,
+        now: NOW,
+        drop_expired: true,
+        verify_checksum: true,
+        allow_duplicates: false,
+        tries_later_versions: false,
+    }
 }
 
 fn text(index: usize, padding: usize) -> Vec<u8> {

@@ -8,7 +8,7 @@ use crate::formats::{data::summary, filled, ours, theirs};
 
 const FLAGS: &str = "--awaiting-data yes --appendonly yes --internal-users filler --user filler on >secret +bootstrap";
 
-fn awaiting(more: &str) -> (Server, Client) {
+pub fn awaiting(more: &str) -> (Server, Client) {
     let launch = ours().args(FLAGS.split(' ').chain(more.split_whitespace()));
     let server = launch.spawn();
     wait_until("it has started", || server.log().contains("Ready to accept"));
@@ -22,7 +22,7 @@ fn dump_of(server: &Server) -> Vec<u8> {
     fs::read(server.launch.path("dump.rdb")).unwrap()
 }
 
-fn send(sender: &mut Client, file: &[u8]) {
+pub fn send(sender: &mut Client, file: &[u8]) {
     for chunk in file.chunks(7000) {
         assert_eq!(sender.call(&[b"bootstrap", &b"data"[..], chunk]).to_string(), "+OK");
     }
@@ -79,6 +79,26 @@ fn a_stream_may_change_the_data_and_nothing_else() {
            bootstrap apply "" 0 => -NOTMASTER ..."#,
     );
     server.client().check("config set awaiting-data no\n get k => 'v'");
+}
+
+#[test]
+fn an_import_fails_with_the_reason_at_a_write_that_it_cannot_apply() {
+    for (command, cause) in [
+        ("HPEXPIREAT h 9000000000000 FIELDS 1 f", "HPEXPIREAT is unknown here"),
+        ("HSETEX h PXAT 9000000000000 FIELDS 1 f v", "HSETEX has options for the TTLs of hash fields..."),
+        ("HSET h", "HSET has the wrong number of arguments"),
+    ] {
+        let (server, mut sender) = awaiting("");
+        let mut stream = redoubt_resp::Reply::default();
+        for request in ["SET before 1", "MULTI", "SET first 1", command, "EXEC"] {
+            stream.bulks(request.split(' ').collect::<Vec<_>>());
+        }
+        let stream = redoubt_base::words::quote(stream.bytes());
+        sender.check(&format!(
+            "bootstrap commit\n bootstrap apply {stream} 0 => -BADSTREAM the source's command {cause}"
+        ));
+        server.client().check("config set awaiting-data no\n keys * => ['before']");
+    }
 }
 
 #[test]

@@ -196,10 +196,45 @@ fn a_torn_end_is_cut_with_a_warning_and_takes_its_whole_transaction() {
 }
 
 #[test]
+fn a_damaged_end_is_cut_if_it_is_smaller_than_the_setting_allows() {
+    const TAIL: &str = "garbage\r\n*2\r\n$4\r\nINCR\r\n$1\r\nk\r\n";
+    let launch = with_flags("--appendonly yes");
+    launch.start().client().run("set k 1");
+    append(&launch, INCREMENT, TAIL);
+    let allowing = |bytes: usize| launch.clone().args(["--aof-load-corrupt-tail-max-size", &bytes.to_string()]);
+    assert!(allowing(TAIL.len()).refusal().contains("it is damaged at offset 50"));
+    allowing(TAIL.len() + 1).start().client().check("get k => '1'");
+    assert_eq!(fs::read_to_string(launch.path(&format!("{INCREMENT}.torn"))).unwrap(), TAIL);
+    launch.start().client().check("get k => '1'");
+}
+
+#[test]
+fn propagation_error_behavior_decides_which_failed_commands_an_aof_may_have() {
+    let wrong_type = "*3\r\n$5\r\nLPUSH\r\n$1\r\nk\r\n$1\r\nx\r\n";
+    let unknown_option = "*4\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\n2\r\n$3\r\nNEW\r\n";
+    for (tail, refusing, loading) in
+        [(wrong_type, "panic", "panic-on-replicas"), (unknown_option, "panic-on-replicas", "ignore")]
+    {
+        let launch = with_flags("--appendonly yes");
+        launch.start().client().run("set k 1");
+        append(&launch, INCREMENT, tail);
+        let with = |behavior| launch.clone().args(["--propagation-error-behavior", behavior]);
+        assert!(with(refusing).refusal().contains("at offset 50 fails"));
+        let server = with(loading).start();
+        server.client().check("get k => '1'");
+        assert!(server.log().contains("in the AOF failed"));
+    }
+}
+
+#[test]
 fn damage_stops_the_start_names_the_place_and_changes_nothing() {
     for (tail, message) in [
         ("garbage\r\n*1\r\n$4\r\nPING\r\n", "it is damaged at offset 50"),
         ("*2\r\n$7\r\nHEXPIRE\r\n$1\r\nk\r\n", "the command HEXPIRE at offset 50 is unknown"),
+        (
+            "*6\r\n$4\r\nXADD\r\n$1\r\ns\r\n$7\r\nKEEPREF\r\n$3\r\n1-1\r\n$1\r\nf\r\n$1\r\nv\r\n",
+            "the command XADD at offset 50 fails: ERR Invalid stream ID",
+        ),
         ("*1\r\n$8\r\nSHUTDOWN\r\n", "the command SHUTDOWN at offset 50 does not belong in an AOF"),
         ("*2\r\n$6\r\nSELECT\r\n$2\r\n99\r\n", "the command SELECT at offset 50 fails: ERR DB index is out of range"),
     ] {

@@ -3,10 +3,11 @@
 mod collection;
 mod compact;
 mod input;
+mod module;
 mod stream;
 mod value;
 
-use std::{io::BufRead, task::Poll};
+use std::{collections::BTreeSet, io::BufRead, task::Poll};
 
 pub use input::Input;
 use redoubt_base::{Millis, number::parse_u64};
@@ -17,6 +18,9 @@ use super::{
     codes::{self, FIRST_SUMMED_VERSION, VALKEY_VERSION, opcode},
     error::{Cause, LoadError, Result},
 };
+
+/// How many modules are remembered by name.
+const MAX_NAMED_MODULES: usize = 32;
 
 /// What the records before a key say about it.
 #[derive(Clone, Copy, Default)]
@@ -55,14 +59,25 @@ pub struct Records<R> {
     pub version: u16,
     /// Whether the file had a checksum that was compared.
     pub is_verified: bool,
+    pub tries_later_versions: bool,
+    pub skipped_modules: BTreeSet<String>,
     notes: Notes,
     place: Place,
 }
 
 impl<R: BufRead> Records<R> {
     pub fn new(source: R, values: ValueReader, verify_checksum: bool) -> Self {
-        let (input, notes) = (Input::new(source, verify_checksum), Notes::default());
-        Self { input, values, key: Vec::new(), version: 0, is_verified: false, notes, place: Place::Start }
+        Self {
+            input: Input::new(source, verify_checksum),
+            values,
+            key: Vec::new(),
+            version: 0,
+            is_verified: false,
+            tries_later_versions: false,
+            skipped_modules: BTreeSet::new(),
+            notes: Notes::default(),
+            place: Place::Start,
+        }
     }
 
     /// Reads up to the next event, or until the input's work reaches `until`.
@@ -107,7 +122,7 @@ impl<R: BufRead> Records<R> {
         let header = self.input.array::<9>()?;
         let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
         let version = digits.and_then(parse_u64).ok_or(Cause::Damaged("it does not start as an RDB file does"))? as u16;
-        if version == 0 || !codes::is_readable(version) {
+        if version == 0 || !(codes::is_readable(version) || self.tries_later_versions) {
             return Err(Cause::Unsupported(format!("RDB version {version}")));
         }
         (self.version, self.place) = (version, Place::BetweenKeys);
@@ -133,10 +148,14 @@ impl<R: BufRead> Records<R> {
                 return Ok(None);
             }
             opcode::MODULE_AUX => {
-                return unsupported(&format!("the data of the module type {}", value::module_name(input.length()?)));
+                let name = module::skip_aux(input)?;
+                if self.skipped_modules.len() < MAX_NAMED_MODULES {
+                    self.skipped_modules.insert(name);
+                }
+                return Ok(None);
             }
             opcode::PRERELEASE_LIBRARY => return unsupported("functions from a release candidate of Redis 7.0"),
-            _ if self.version == VALKEY_VERSION => return unsupported("a slot migration in progress"),
+            _ if self.version >= VALKEY_VERSION => return unsupported("a slot migration in progress"),
             _ => return unsupported("a module's metadata for a key"),
         }))
     }

@@ -7,6 +7,7 @@ use redoubt_values::{Kind, Limits, Value, stream::NodeLimits};
 use super::{
     Input,
     collection::{CollectionReader, Layout},
+    module::module_name,
     stream::StreamReader,
 };
 use crate::rdb::{
@@ -88,10 +89,4 @@ fn name_of_type(input: &mut Input<impl BufRead>, code: u8) -> Result<String> {
         ARRAY => "an array (ARSET)".into(),
         _ => format!("a value of the unknown type {code}"),
     })
-}
-
-/// A module type's id is nine characters of six bits each, and then ten bits of version.
-pub fn module_name(id: u64) -> String {
-    let alphabet: Vec<_> = ('A'..='Z').chain('a'..='z').chain('0'..='9').chain(['-', '_']).collect();
-    (0..9).map(|index| alphabet[(id >> (58 - 6 * index)) as usize % 64]).collect()
 }

@@ -82,6 +82,18 @@ fn a_replica_takes_a_dead_masters_place_and_that_comes_back_as_its_replica() {
 }
 
 #[test]
+fn a_replica_that_has_stopped_at_a_write_stands_for_no_election_until_it_has_synced_again() {
+    let servers = with_replica("");
+    servers[0].client().check("debug populate 1 {bar}\n rename {bar}:0 {bar}:renamed");
+    crate::replication::stops::wait_for_stop(&servers[3]);
+    let is_barred = || servers[3].client().text("cluster nodes").contains("myself,slave,nofailover");
+    wait_until("it is barred", is_barred);
+    wait_for_replica(&servers[3], &servers[0]);
+    wait_until("it may stand again", || !is_barred());
+    servers[3].client().check("dbsize => 1");
+}
+
+#[test]
 fn cluster_failover_has_its_three_forms() {
     let mut servers = with_replica("");
     let writer = Writer::start(addresses(&servers));

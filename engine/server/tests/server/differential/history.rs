@@ -82,6 +82,11 @@ impl History {
         steps.extend((0..RANDOM_STEPS).map(|_| author.step()));
         Self { is_resp3, packs_little, steps }
     }
+
+    /// The steps that every history starts with, and the random ones.
+    pub fn fixture_and_rest(&self) -> (&[Step], &[Step]) {
+        self.steps.split_at(self.steps.len() - RANDOM_STEPS)
+    }
 }
 
 struct Author<'a> {

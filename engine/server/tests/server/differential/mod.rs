@@ -3,6 +3,7 @@
 //! `ORACLE=path` names a server to use in its place, and `SEEDS=100..200` other seeds.
 
 mod compare;
+mod followers;
 mod grammar;
 mod history;
 mod play;
@@ -49,9 +50,13 @@ fn servers() -> [Server; 2] {
 }
 
 fn seeds() -> Range<u64> {
-    let Ok(given) = env::var("SEEDS") else { return USUAL_SEEDS };
+    seeds_from("SEEDS", USUAL_SEEDS)
+}
+
+fn seeds_from(variable: &str, usual: Range<u64>) -> Range<u64> {
+    let Ok(given) = env::var(variable) else { return usual };
     let bounds = given.split_once("..").and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
-    bounds.expect("SEEDS is a range such as 100..200")
+    bounds.expect("the seeds are a range such as 100..200")
 }
 
 /// Leaves out ever smaller runs of steps, for as long as some difference remains.

@@ -12,7 +12,7 @@ use super::{MANIFEST, filled, ours, rewrite_aof, saved};
 use crate::PROGRAM;
 
 #[track_caller]
-fn check(program: impl AsRef<Path>, launch: &Launch, args: &str, is_sound: bool, expected: &str) {
+pub fn check(program: impl AsRef<Path>, launch: &Launch, args: &str, is_sound: bool, expected: &str) {
     let mut command = Command::new(program.as_ref());
     let output = command.args(args.split(' ')).current_dir(launch.path("")).stdin(Stdio::null()).output().unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();

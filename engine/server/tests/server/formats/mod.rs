@@ -3,6 +3,7 @@
 mod checkers;
 pub mod data;
 mod fixtures;
+mod modules;
 mod payloads;
 
 use std::{fs, path::Path};

@@ -4,6 +4,7 @@ mod acks;
 mod members;
 mod peers;
 pub mod shard;
+pub mod stops;
 mod syncs;
 
 use std::{
@@ -28,7 +29,7 @@ fn server(flags: &str) -> Server {
 }
 
 /// As REPLICAOF takes it.
-fn address(server: &Server) -> String {
+pub fn address(server: &Server) -> String {
     format!("{} {}", server.launch.address.ip(), server.launch.address.port())
 }
 
@@ -41,7 +42,7 @@ fn replica_of(master: &Server, flags: &str) -> Server {
 
 /// Waits until the replica has all that the master has now.
 #[track_caller]
-fn wait_for_sync(master: &Server, replica: &Server) {
+pub fn wait_for_sync(master: &Server, replica: &Server) {
     let (mut master, mut replica) = (master.client(), replica.client());
     wait_until("the replica has caught up", || {
         let offset = master.info_number("master_repl_offset");

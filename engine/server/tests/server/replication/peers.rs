@@ -1,8 +1,8 @@
 //! Replication to and from the real Redis and Valkey.
 
-use std::process::Command;
+use std::{fs, process::Command};
 
-use redoubt_harness::{Server, peer};
+use redoubt_harness::{Server, peer, wait_until};
 
 use super::{address, assert_same, syncs, wait_for_sync};
 use crate::formats::{OLDEST_PEER, PEERS, data::summary, filled, ours, theirs};
@@ -75,4 +75,46 @@ fn the_real_client_downloads_an_rdb() {
         .unwrap();
     assert!(output.status.success(), "{output:?}");
     assert_eq!(summary(&copy.start()), summary(&master));
+}
+
+#[test]
+fn the_client_of_each_peer_streams_commands_and_downloads_keys_and_functions() {
+    let master = filled(ours());
+    for name in ["redis72-server", "redis8-server", "valkey9-server"] {
+        let copy = ours();
+        let client = |args: &str| {
+            let mut command = Command::new(peer(name).canonicalize().unwrap().with_file_name("redis-cli"));
+            let address = master.launch.address;
+            command.args(format!("-h {} -p {} {args}", address.ip(), address.port()).split(' '));
+            command.current_dir(copy.path(""));
+            command
+        };
+        assert!(client("--rdb dump.rdb").output().unwrap().status.success(), "{name}");
+        copy.start().client().check("fcall answer 0 => 42 \n get padded => '007'");
+        assert!(client("--functions-rdb dump.rdb").output().unwrap().status.success(), "{name}");
+        copy.start().client().check("fcall answer 0 => 42 \n dbsize => 0");
+
+        let output = fs::File::create(copy.path("stream")).unwrap();
+        let mut streaming = client("--replica").stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
+        let printed = || fs::read_to_string(copy.path("stream")).unwrap();
+        wait_until("the client prints a write", || {
+            assert!(streaming.try_wait().unwrap().is_none(), "{name}: {}", printed());
+            master.client().run("set streamed value");
+            printed().contains(r#""SET","streamed","value""#)
+        });
+        streaming.kill().unwrap();
+        streaming.wait().unwrap();
+    }
+}
+
+#[test]
+fn a_full_sync_leaves_no_file_on_either_side() {
+    let master = ours().start();
+    master.client().run("debug populate 100000");
+    let replica = super::replica_of(&master, "--rdb-del-sync-files yes");
+    for server in [&master, &replica] {
+        let names: Vec<_> =
+            fs::read_dir(server.launch.path("")).unwrap().map(|file| file.unwrap().file_name()).collect();
+        assert_eq!(names, ["output.log"]);
+    }
 }

@@ -70,6 +70,19 @@ fn our_sentinels_fail_our_servers_over() {
 }
 
 #[test]
+fn our_sentinels_pass_over_a_replica_that_has_stopped_at_a_write() {
+    let Deployment { mut servers, sentinels } = Deployment::new(ours, &[ours], 1, 1500);
+    servers[1].client().check("config set replica-read-only no\nset list local\nconfig set replica-read-only yes");
+    servers[0].client().run("lpush list x");
+    crate::replication::stops::wait_for_stop(&servers[1]);
+    let old = servers.remove(0).launch.address;
+    let new = agreed_master(&sentinels, Some(old));
+    assert_eq!(new, servers[1].launch.address);
+    wait_to_follow(&servers[0], new);
+    servers[0].client().check("lrange list 0 -1 => ['x']");
+}
+
+#[test]
 fn our_sentinels_fail_redis_over() {
     Deployment::new(redis, &[ours, ours, ours], 2, 1500).survive_a_crash();
 }
