@@ -135,7 +135,9 @@ impl Node {
                 return Err(OUT_OF_MEMORY);
             }
         }
-        if let Some(refusal) = self.persistence.refusal.as_ref().filter(|_| flags.contains(WRITE) || name == "ping") {
+        if let Some(refusal) = &self.persistence.refusal
+            && (flags.contains(WRITE) || name == "ping" || self.reveals_unsaved(slot, command, args))
+        {
             return Err(refusal.clone());
         }
         self.refuse_for_role(slot, flags)?;

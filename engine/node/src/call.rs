@@ -178,7 +178,7 @@ impl Node {
     /// Whether the data must not change but by a command.
     #[inline]
     pub(crate) fn is_still(&self) -> bool {
-        self.pause.is_on() || self.replication.is_passive
+        self.pause.is_on() || self.replication.is_passive || self.persistence.unsaved.is_some()
     }
 
     /// A log has its own removals, as a master's stream does.

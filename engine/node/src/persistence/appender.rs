@@ -75,6 +75,10 @@ impl Appender {
         self.unwritten.len()
     }
 
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
     pub fn synced(&self) -> u64 {
         self.synced
     }

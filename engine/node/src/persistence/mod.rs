@@ -10,6 +10,7 @@ mod position;
 mod rdb;
 mod replay;
 mod report;
+mod unsaved;
 
 pub use commands::{debug_loadaof, debug_reload, rows};
 pub use dump::{Destination, Dump, Plan};
@@ -18,13 +19,13 @@ use redoubt_base::Millis;
 use redoubt_keyspace::Keyspace;
 pub use report::info;
 
-use self::{aof::Aof, load::Loading, rdb::Saves};
+use self::{aof::Aof, load::Loading, rdb::Saves, unsaved::Unsaved};
 use crate::{
     clock::Clock,
     config::{Config, Fsync},
     prelude::*,
     replication::Replication,
-    session::Clearance,
+    session::{Clearance, Withholding},
     views::Scribe,
 };
 
@@ -42,7 +43,12 @@ pub struct Persistence {
     last_load: [u64; 2],
     /// Why writes are refused, while the disk fails.
     pub refusal: Option<Error>,
-    /// A full sync has dropped the data that the files hold, and nothing may be written over them until it ends.
+    /// Whether the AOF was failing when `refusal` was last worked out.
+    was_aof_failing: bool,
+    /// Present while the AOF fails under `appendfsync always`.
+    pub unsaved: Option<Unsaved>,
+    /// Memory lacks the data that the files hold, or has half a transaction. Nothing may be written over them until a
+    /// full sync ends.
     pub hollow: Option<Hollow>,
 }
 
@@ -91,6 +97,10 @@ impl Persistence {
     }
 
     pub(crate) fn refresh_refusal(&mut self, config: &Config) {
+        self.was_aof_failing = self.is_aof_failing();
+        if !self.was_aof_failing {
+            self.unsaved = None;
+        }
         let Persistence { saves, aof, .. } = self;
         let minds_saves = config.stop_writes_on_bgsave_error && !config.save.is_empty();
         self.refusal = match (aof.appender.as_ref().and_then(|appender| appender.failure()), &saves.failure) {
@@ -121,29 +131,69 @@ impl Scribe<'_> {
         if *self.stopped {
             return;
         }
+        let has_new_writes = self.journal.aof.has_units();
         self.persistence.note_position(self.journal, self.replication);
         let Some(appender) = &mut self.persistence.aof.appender else { return };
         let is_dumping = self.persistence.saves.running.is_some() || self.persistence.aof.rewrite.is_some();
         let fsync =
             if is_dumping && self.config.no_appendfsync_on_rewrite { Fsync::Never } else { self.config.appendfsync };
-        let (started, was_failing) = (self.clock.nanos(), appender.failure().is_some());
+        let started = self.clock.nanos();
         let stamp = self.config.aof_timestamp_enabled.then_some(self.clock.now / 1000);
-        self.journal.aof.drain_units(|units, offset| appender.append(units, offset, stamp));
+        let hides_unsaved = self.config.appendfsync == Fsync::Always
+            && (self.replication.is_master() || !self.config.replica_ignore_disk_write_errors);
+        self.journal.aof.drain_units(|units, offset| {
+            let had_taken_all = appender.unwritten_bytes() == 0;
+            appender.append(units, offset, stamp);
+            if hides_unsaved && appender.unwritten_bytes() > 0 {
+                let earlier = if had_taken_all { Unsaved::no_keys } else { Unsaved::all_keys };
+                self.persistence.unsaved.get_or_insert_with(earlier).add(units);
+            }
+        });
         let safe_offset = appender.advance(host, fsync, self.journal.replicas.offset(), self.clock.steady_millis());
         let is_failing = appender.failure().is_some();
-        self.sessions.release_output(Clearance {
-            offset: self.journal.aof.offset(),
-            safe_offset,
-            is_failing,
-            leased_offset,
-        });
-        if is_failing != was_failing {
+        if is_failing != self.persistence.was_aof_failing {
             self.persistence.refresh_refusal(self.config);
+        }
+        let clearance = Clearance { offset: self.journal.aof.offset(), safe_offset, is_failing, leased_offset };
+        if is_failing && hides_unsaved {
+            self.withhold_unsaved(clearance, has_new_writes);
+        } else {
+            self.persistence.unsaved = None;
+            self.sessions.release_output(clearance);
         }
         if self.config.latency_monitor_threshold > 0 {
             let nanos = self.clock.read(host) - started;
             self.latency.note(self.clock, self.config, "aof-write", nanos);
         }
+    }
+
+    /// Lets out only the replies that show none of the writes which the disk has refused.
+    #[cold]
+    fn withhold_unsaved(&mut self, clearance: Clearance, has_new_writes: bool) {
+        let Persistence { aof, refusal, unsaved, .. } = &mut *self.persistence;
+        let (Some(appender), Some(refusal)) = (&aof.appender, refusal) else { return };
+        let unsaved = unsaved.get_or_insert_with(Unsaved::all_keys);
+        if appender.sync_failure.is_some() {
+            unsaved.widen_to_all_keys();
+        }
+        let is_promotable = |feed: &&crate::replication::Feed| {
+            feed.offer.member.as_ref().is_some_and(|(name, _)| self.member.depends_on(name))
+        };
+        let withholding = Withholding {
+            reachable_offset: if appender.sync_failure.is_some() { clearance.safe_offset } else { appender.written() },
+            is_fresh_output_checked: unsaved.is_enforced && !has_new_writes,
+            promotable_replicas: self
+                .replication
+                .feeds
+                .iter()
+                .filter(is_promotable)
+                .filter_map(|feed| feed.slot)
+                .collect(),
+            refusal,
+        };
+        self.sessions.release_output_except_unsaved(clearance, &withholding);
+        // A script that is running was admitted before the failure.
+        unsaved.is_enforced = !self.scripting.is_running();
     }
 }
 

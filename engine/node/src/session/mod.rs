@@ -7,7 +7,7 @@ mod sessions;
 
 use std::ops::Range;
 
-pub use gate::Clearance;
+pub use gate::{Clearance, Withholding};
 pub use limits::{ClientClass, Limits, OutputLimit};
 use redoubt_base::Millis;
 use redoubt_keyspace::KeyHint;

@@ -7,6 +7,7 @@ use redoubt_node::Lane;
 use crate::host::Bench;
 
 const ALWAYS: &str = "appendonly yes\nappendfsync always";
+const DYING: &str = "-MISCONF Errors writing to the AOF file: the disk is dying";
 
 fn count_after_power_cut(bench: &Bench, config: &str) -> usize {
     let mut restarted = Bench::on(bench.host.disk.after_power_cut(), config);
@@ -73,12 +74,28 @@ fn after_a_failed_sync_nothing_is_acknowledged_until_a_rewrite_has_replaced_the_
     bench.host.disk.syncs_fail.store(true, Relaxed);
     bench.check(writer, "incr n", "");
     bench.pass(500);
-    bench.check(other, "incr n\r\nget n", "-MISCONF Errors writing to the AOF file: the disk is dying '1'");
+    bench.check(other, "incr n\r\nget n", &format!("{DYING} {DYING}"));
     bench.check(writer, "", "");
     bench.host.disk.syncs_fail.store(false, Relaxed);
     bench.pass(2000);
     bench.check(writer, "", "1");
     assert_eq!(count_after_power_cut(&bench, ALWAYS), 1);
+}
+
+#[test]
+fn a_read_that_awaits_a_sync_which_fails_gets_the_error_in_its_place() {
+    let mut bench = Bench::new(ALWAYS);
+    let [writer, reader, watcher] = [(); 3].map(|()| bench.connect());
+    bench.check(watcher, "multi\r\nget n", "+OK +QUEUED");
+    bench.host.disk.syncs_fail.store(true, Relaxed);
+    bench.check(writer, "incr n", "");
+    bench.check(reader, "get n\r\nget n", "");
+    assert!(bench.host.run_job(Lane::Sync));
+    bench.check(reader, "", DYING);
+    assert_eq!(bench.pass(1), [reader]);
+    assert!(bench.exchange(watcher, "exec").starts_with("-EXECABORT Transaction discarded because of: MISCONF"));
+    bench.check(watcher, "echo served", "'served'");
+    bench.check(writer, "", "");
 }
 
 #[test]

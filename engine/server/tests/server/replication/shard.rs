@@ -43,7 +43,11 @@ pub fn status(member: &Server, field: &str) -> String {
 impl Shard {
     /// Members that have elected a master and are in sync with it.
     pub fn start(count: usize, down_after: u64, flags: &str) -> Self {
-        let members = (0..count).map(|_| member("internal", flags).start()).collect();
+        Self::of((0..count).map(|_| member("internal", flags).start()).collect(), down_after)
+    }
+
+    /// The same for members that are running.
+    pub fn of(members: Vec<Server>, down_after: u64) -> Self {
         let mut shard = Self { members, master: 0, epoch: String::new(), down_after, lease_left: 0, term: 0 };
         shard.elect(0, "").unwrap();
         shard.settle();
