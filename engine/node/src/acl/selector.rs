@@ -6,7 +6,10 @@ use redoubt_base::glob;
 use redoubt_commands::table::Categories;
 
 use super::Reason;
-use crate::{prelude::*, table};
+use crate::{
+    prelude::*,
+    table::{self, absent},
+};
 
 pub type RuleResult = std::result::Result<(), &'static str>;
 
@@ -108,10 +111,14 @@ impl Selector {
 
     fn change_commands(&mut self, name: &[u8], allow: bool) -> RuleResult {
         let commands: Vec<&Command> = if let Some(name) = name.strip_prefix(b"@") {
-            let category = category(name).ok_or(UNKNOWN)?;
+            let Some(category) = category(name) else {
+                return if absent::is_category(name) { Ok(()) } else { Err(UNKNOWN) };
+            };
             table::all().iter().filter(|command| command.spec.categories.contains(category)).collect()
         } else if let Some(command) = table::by_name(name) {
             vec![command]
+        } else if absent::is_command(name) {
+            Vec::new()
         } else {
             return if allow { self.allow_first_arg(name) } else { Err(UNKNOWN) };
         };
@@ -125,7 +132,11 @@ impl Selector {
     /// A rule such as `+select|0`.
     fn allow_first_arg(&mut self, name: &[u8]) -> RuleResult {
         let bar = name.iter().rposition(|byte| *byte == b'|').ok_or(UNKNOWN)?;
-        let (command, arg) = (table::by_name(&name[..bar]).ok_or(UNKNOWN)?, &name[bar + 1..]);
+        let arg = &name[bar + 1..];
+        let Some(command) = table::by_name(&name[..bar]) else {
+            let is_sound = absent::is_command(&name[..bar]) && !arg.is_empty() && !has_spaces(arg);
+            return if is_sound { Ok(()) } else { Err(UNKNOWN) };
+        };
         if command.parent_name().is_some() {
             return Err("Allowing first-arg of a subcommand is not supported");
         }
@@ -208,7 +219,10 @@ impl Selector {
     /// The rules that make this selector, whatever `acl-pubsub-default` is.
     pub fn text(&self) -> Vec<u8> {
         let reset = if self.channels.is_some() { b"resetchannels".to_vec() } else { Vec::new() };
-        let parts = [self.keys_text(), reset, self.channels_text(), self.commands_text()];
+        // Rules such as `%R~* %W~*` add up to `~*`, after which a further pattern would be refused.
+        let allows_all = |key: &KeyPattern| key.read && key.write && key.pattern == b"*";
+        let keys = if self.keys.iter().flatten().any(allows_all) { b"~*".to_vec() } else { self.keys_text() };
+        let parts = [keys, reset, self.channels_text(), self.commands_text()];
         parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(&b' ')
     }
 }

@@ -1,5 +1,6 @@
 //! The one table of all commands, data and server alike.
 
+pub mod absent;
 mod names;
 pub mod replayed;
 

@@ -1,6 +1,6 @@
 //! Finding a command by the name that a client sent, after `rename-command`.
 
-use super::{Command, top_level};
+use super::{Command, absent, top_level};
 use crate::{config::Directive, prelude::*};
 
 /// A power of two, several times the number of commands.
@@ -46,6 +46,9 @@ impl Names {
                 );
             }
             let position = names.iter().position(|(name, _)| name.eq_ignore_ascii_case(old));
+            if position.is_none() && absent::is_command(old) {
+                continue;
+            }
             let (_, command) = names.remove(position.ok_or_else(|| rename.error("no such command"))?);
             if names.iter().any(|(name, _)| name.eq_ignore_ascii_case(new)) {
                 return Err(rename.error("a command with the new name exists already"));
