@@ -4,6 +4,7 @@ pub mod glob;
 pub mod long_double;
 pub mod number;
 mod prefetch;
+pub mod privacy;
 pub mod slots;
 pub mod words;
 

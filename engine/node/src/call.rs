@@ -162,8 +162,8 @@ impl Node {
     #[inline(never)]
     fn note_duration(&mut self, call: &Call, nanos: u64, is_slow: bool) {
         if is_slow && !call.command.has(SKIP_SLOWLOG) {
-            let (session, capacity) = (&self.sessions[call.client], self.config.slowlog_max_len);
-            self.slowlog.record(session, &call.public_args(), self.clock.now, nanos / 1000, capacity);
+            let session = &self.sessions[call.client];
+            self.slowlog.record(session, &call.public_args(), self.clock.now, nanos / 1000, &self.config);
         }
         if self.config.latency_monitor_threshold > 0 {
             self.latency.note(

@@ -148,6 +148,10 @@ impl Node {
         &self.config
     }
 
+    pub fn is_replica(&self) -> bool {
+        !self.replication.is_master()
+    }
+
     /// Lets a new connection in, or gives the error to send before closing it.
     pub fn connect(&mut self, peer: Peer) -> std::result::Result<Slot, &'static str> {
         let spares = if self.config.internal_users.is_empty() { 0 } else { SPARE_CONNECTIONS };

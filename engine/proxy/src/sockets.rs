@@ -36,6 +36,15 @@ impl Proxy {
         Ok(of_client(self.front.open(peer, self.back.now)))
     }
 
+    /// Follows a client's TLS handshake. A server is asked about the names before the first request.
+    pub fn log_in_by_certificate(&mut self, slot: Slot, names: &[Vec<u8>]) {
+        if let Side::Client(index) = side(slot)
+            && let Some(client) = self.front.clients.get_mut(index)
+        {
+            client.certificate_names = names.to_vec();
+        }
+    }
+
     #[inline]
     pub fn takes_input(&self, slot: Slot) -> bool {
         match side(slot) {

@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION};
+use redoubt_base::{REDIS_VERSION, REDOUBT_VERSION, words};
 use redoubt_node::config::{Directive, Startup};
 
 use crate::files;
@@ -83,8 +83,8 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
     }
     while let Some(arg) = args.next() {
         let flag = arg.strip_prefix(b"--").ok_or_else(|| not_a_setting(arg.escape_ascii()))?;
-        // The name and the value may come as one argument, with a space or an equals sign between them.
-        let mut words: Vec<Vec<u8>> = flag.splitn(2, |byte| b" =".contains(byte)).map(<[u8]>::to_vec).collect();
+        let mut words = split_flag(flag)?;
+        let given_with_name = words.len();
         let is_bare = args.peek().is_none_or(|next| is_flag(next));
         if words == [b"sentinel"] && is_bare {
             continue;
@@ -99,9 +99,28 @@ pub fn parse(args: impl Iterator<Item = OsString>) -> Result<Request, String> {
             false => "",
         };
         let directive = Directive::new("command line".into(), words);
+        if directive.may_hold_password() {
+            startup.secret_arguments.extend((given_with_name > 1).then(|| arg.clone()));
+            startup.secret_arguments.extend(directive.args.iter().skip(given_with_name - 1).cloned());
+        }
         startup.apply_flag(directive, &mut files::read_matching).map_err(|cause| cause + advice)?;
     }
     Ok(if only_check { Request::Check(startup) } else { Request::Serve(startup) })
+}
+
+/// A flag may have its values in the same argument: after a space as in a line of the file, or one after an equals sign.
+fn split_flag(flag: &[u8]) -> Result<Vec<Vec<u8>>, String> {
+    match flag.iter().position(|byte| *byte == b'=' || byte.is_ascii_whitespace()) {
+        None => Ok(vec![flag.to_vec()]),
+        Some(end) if flag[end] == b'=' => Ok(vec![flag[..end].to_vec(), flag[end + 1..].to_vec()]),
+        Some(end) => {
+            let name = flag[..end].escape_ascii();
+            let mut words = words::split(flag).ok_or_else(|| format!("command line: {name}: unbalanced quotes"))?;
+            // A name and a space give an empty value, and do not take the next argument as theirs.
+            words.resize(words.len().max(2), Vec::new());
+            Ok(words)
+        }
+    }
 }
 
 /// The argument after a subcommand.

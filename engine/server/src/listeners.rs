@@ -4,14 +4,15 @@ use std::{
     collections::BTreeSet,
     fs,
     io::{self, ErrorKind},
-    net::{SocketAddr, ToSocketAddrs},
-    os::unix::fs::{FileTypeExt, PermissionsExt},
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    os::unix::fs::{FileTypeExt, PermissionsExt, chown},
     path::PathBuf,
 };
 
 use mio::net::{TcpListener, UnixListener};
+use nix::unistd::Group;
 use redoubt_node::config::Config;
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 /// The ports for clients.
 pub fn ports(config: &Config) -> BTreeSet<u16> {
@@ -24,7 +25,10 @@ pub fn tcp(config: &Config, port: u16) -> Result<Vec<TcpListener>, String> {
     for entry in config.bind.iter().filter(|_| port != 0) {
         let name = entry.strip_prefix('-').unwrap_or(entry);
         match bind(name, port, config.tcp_backlog) {
-            Ok(listener) => listeners.push(listener),
+            Ok(listener) => {
+                mark(&listener, config.socket_mark_id)?;
+                listeners.push(listener);
+            }
             Err(error)
                 if name != entry && !matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied) =>
             {
@@ -34,6 +38,25 @@ pub fn tcp(config: &Config, port: u16) -> Result<Vec<TcpListener>, String> {
         }
     }
     Ok(listeners)
+}
+
+/// The connections that a listener accepts inherit its mark.
+fn mark(listener: &TcpListener, id: u32) -> Result<(), String> {
+    if id == 0 {
+        return Ok(());
+    }
+    let marked = SockRef::from(listener).set_mark(id);
+    marked.map_err(|error| format!("socket-mark-id: cannot mark a socket, which takes CAP_NET_ADMIN: {error}"))
+}
+
+/// The addresses of `bind-source-addr`, which are none if it is empty.
+pub fn sources(config: &Config) -> Result<Vec<IpAddr>, String> {
+    let name = config.bind_source_addr.as_str();
+    if name.is_empty() {
+        return Ok(Vec::new());
+    }
+    let addresses = (name, 0).to_socket_addrs().map_err(|error| format!("cannot resolve {name}: {error}"))?;
+    Ok(addresses.map(|address| address.ip()).collect())
 }
 
 fn bind(name: &str, port: u16, backlog: i32) -> io::Result<TcpListener> {
@@ -73,6 +96,9 @@ pub fn unix(config: &Config) -> Result<Option<UnixSocket>, String> {
         }
         let socket =
             listening(Socket::new(Domain::UNIX, Type::STREAM, None)?, &SockAddr::unix(path)?, config.tcp_backlog)?;
+        if !config.unixsocketgroup.is_empty() {
+            chown(path, None, Some(group_id(&String::from_utf8_lossy(&config.unixsocketgroup))?))?;
+        }
         if config.unixsocketperm != 0 {
             fs::set_permissions(path, fs::Permissions::from_mode(config.unixsocketperm))?;
         }
@@ -80,6 +106,15 @@ pub fn unix(config: &Config) -> Result<Option<UnixSocket>, String> {
     };
     let opened = (!path.as_os_str().is_empty()).then(open).transpose();
     opened.map_err(|error: io::Error| format!("cannot listen on {}: {error}", path.display()))
+}
+
+fn group_id(name: &str) -> io::Result<u32> {
+    if let Ok(id) = name.parse() {
+        return Ok(id);
+    }
+    let group = Group::from_name(name).ok().flatten();
+    let group = group.ok_or_else(|| io::Error::other(format!("unixsocketgroup: there is no group {name}")))?;
+    Ok(group.gid.as_raw())
 }
 
 impl Drop for UnixSocket {

@@ -1,25 +1,50 @@
-//! The log, in Redis's line format so that tools which read one read the other. Times are UTC.
+//! The log, in the line formats of Redis and Valkey so that tools which read theirs read ours. Times are UTC.
 
 use std::{
     fmt::{Debug, Write as _},
     fs::File,
     io::{self, Write},
+    os::unix::net::UnixDatagram,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicU8, Ordering::Relaxed},
+    sync::{
+        PoisonError, RwLock,
+        atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
-use redoubt_node::config::{Config, LogLevel};
+use jiff::Timestamp;
+use redoubt_node::config::{Config, LogFormat, LogLevel, TimestampFormat};
 use tracing::{Event, Level, Metadata, Subscriber, field::Field, span, subscriber::Interest};
 
+const SYSLOG_SOCKET: &str = "/dev/log";
+/// How long a line waits for a syslog daemon that is behind, before it is dropped.
+const SYSLOG_PATIENCE: Duration = Duration::from_millis(10);
+
 static LEAST_LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
+static IS_REPLICA: AtomicBool = AtomicBool::new(false);
+static STYLE: RwLock<Style> =
+    RwLock::new(Style { format: LogFormat::Legacy, timestamps: TimestampFormat::Legacy, syslog: None });
+
+struct Style {
+    format: LogFormat,
+    timestamps: TimestampFormat,
+    syslog: Option<Syslog>,
+}
+
+struct Syslog {
+    ident: String,
+    facility: u8,
+}
 
 pub fn start(config: &Config) -> Result<(), String> {
     let failure = |error| failure(config, error);
     let file = (!config.logfile.as_os_str().is_empty())
         .then(|| open(&config.logfile).and(std::path::absolute(&config.logfile)));
-    set_level(config.loglevel);
-    tracing::subscriber::set_global_default(Logger { file: file.transpose().map_err(failure)? })
-        .map_err(|error| error.to_string())
+    configure(config);
+    set_role(config.replicaof.is_some());
+    let logger = Logger { file: file.transpose().map_err(failure)?, is_sentinel: config.is_sentinel };
+    tracing::subscriber::set_global_default(logger).map_err(|error| error.to_string())
 }
 
 /// Fails where [`start`] would, and makes no file.
@@ -44,25 +69,100 @@ pub fn note_fatal(config: &Config, cause: String) -> String {
     cause
 }
 
-pub fn set_level(level: LogLevel) {
-    LEAST_LEVEL.store(level as u8, Relaxed);
+/// Applies the settings that may change while the server runs.
+pub fn configure(config: &Config) {
+    LEAST_LEVEL.store(config.loglevel as u8, Relaxed);
+    redoubt_base::privacy::hide_user_data(config.hide_user_data_from_log);
+    let ident = String::from_utf8_lossy(&config.syslog_ident).replace(char::is_control, " ");
+    let syslog = config.syslog_enabled.then_some(Syslog { ident, facility: config.syslog_facility });
+    let style = Style { format: config.log_format, timestamps: config.log_timestamp_format, syslog };
+    *STYLE.write().unwrap_or_else(PoisonError::into_inner) = style;
+}
+
+pub fn set_role(is_replica: bool) {
+    IS_REPLICA.store(is_replica, Relaxed);
 }
 
 fn open(path: &Path) -> io::Result<File> {
     File::options().append(true).create(true).open(path)
 }
 
-fn level_and_mark(level: Level) -> (LogLevel, char) {
+/// A level, as each format writes it.
+struct Severity {
+    level: LogLevel,
+    mark: char,
+    name: &'static str,
+    /// From RFC 5424.
+    syslog_code: u8,
+}
+
+fn severity(level: Level) -> Severity {
     match level {
-        Level::TRACE => (LogLevel::Debug, '.'),
-        Level::DEBUG => (LogLevel::Verbose, '-'),
-        Level::INFO => (LogLevel::Notice, '*'),
-        _ => (LogLevel::Warning, '#'),
+        Level::TRACE => Severity { level: LogLevel::Debug, mark: '.', name: "debug", syslog_code: 7 },
+        Level::DEBUG => Severity { level: LogLevel::Verbose, mark: '-', name: "info", syslog_code: 6 },
+        Level::INFO => Severity { level: LogLevel::Notice, mark: '*', name: "notice", syslog_code: 5 },
+        _ => Severity { level: LogLevel::Warning, mark: '#', name: "warning", syslog_code: 4 },
+    }
+}
+
+fn json_escaped(text: &str) -> String {
+    let mut escaped = String::new();
+    for letter in text.chars() {
+        match letter {
+            '"' | '\\' => escaped.extend(['\\', letter]),
+            ..' ' => _ = write!(escaped, "\\u{:04x}", u32::from(letter)),
+            _ => escaped.push(letter),
+        }
+    }
+    escaped
+}
+
+impl Syslog {
+    /// The socket is opened for each line, so the daemon may restart.
+    fn send(&self, severity: &Severity, message: &str) -> io::Result<()> {
+        let priority = self.facility * 8 + severity.syslog_code;
+        let line = format!("<{priority}>{}[{}]: {message}", self.ident, std::process::id());
+        let socket = UnixDatagram::unbound()?;
+        socket.set_write_timeout(Some(SYSLOG_PATIENCE))?;
+        socket.send_to(line.as_bytes(), SYSLOG_SOCKET).map(drop)
     }
 }
 
 struct Logger {
     file: Option<PathBuf>,
+    is_sentinel: bool,
+}
+
+impl Logger {
+    /// `message` has no line break.
+    fn line(&self, style: &Style, severity: &Severity, message: &str) -> String {
+        let now = Timestamp::now();
+        let time = match style.timestamps {
+            TimestampFormat::Legacy => now.strftime("%d %b %Y %H:%M:%S%.3f").to_string(),
+            TimestampFormat::Iso8601 => now.strftime("%Y-%m-%dT%H:%M:%S%.3f+00:00").to_string(),
+            TimestampFormat::Milliseconds => now.as_millisecond().to_string(),
+        };
+        let (letter, role) = match IS_REPLICA.load(Relaxed) {
+            _ if self.is_sentinel => ('X', "sentinel"),
+            true => ('S', "replica"),
+            false => ('M', "primary"),
+        };
+        let pid = std::process::id();
+        let Severity { mark, name: level, .. } = severity;
+        match style.format {
+            LogFormat::Legacy => format!("{pid}:{letter} {time} {mark} {message}\n"),
+            LogFormat::Logfmt => {
+                let message = message.replace('"', "'").replace('\\', "\\\\");
+                format!("pid={pid} role={role} timestamp=\"{time}\" level={level} message=\"{message}\"\n")
+            }
+            LogFormat::Json => {
+                let message = json_escaped(message);
+                format!(
+                    r#"{{"pid":{pid},"role":"{role}","timestamp":"{time}","level":"{level}","message":"{message}"}}"#
+                ) + "\n"
+            }
+        }
+    }
 }
 
 impl Subscriber for Logger {
@@ -71,15 +171,19 @@ impl Subscriber for Logger {
     }
 
     fn enabled(&self, metadata: &Metadata) -> bool {
-        metadata.is_event() && level_and_mark(*metadata.level()).0 as u8 >= LEAST_LEVEL.load(Relaxed)
+        metadata.is_event() && severity(*metadata.level()).level as u8 >= LEAST_LEVEL.load(Relaxed)
     }
 
     fn event(&self, event: &Event) {
-        let (time, mark) =
-            (jiff::Timestamp::now().strftime("%d %b %Y %H:%M:%S%.3f"), level_and_mark(*event.metadata().level()).1);
-        let mut line = format!("{}:M {time} {mark}", std::process::id());
-        event.record(&mut |_: &Field, value: &dyn Debug| _ = write!(line, " {value:?}"));
-        let line = line.replace(['\r', '\n'], " ") + "\n";
+        let mut message = String::new();
+        event.record(&mut |_: &Field, value: &dyn Debug| _ = write!(message, "{value:?}"));
+        let message = message.replace(['\r', '\n'], " ");
+        let severity = severity(*event.metadata().level());
+        let style = STYLE.read().unwrap_or_else(PoisonError::into_inner);
+        if let Some(syslog) = &style.syslog {
+            let _ = syslog.send(&severity, &message);
+        }
+        let line = self.line(&style, &severity, &message);
         // The file is opened for each line, so that it can be rotated. A log that fails must not stop the server.
         let _ = match &self.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),

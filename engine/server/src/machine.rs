@@ -22,6 +22,7 @@ use crate::{
     disk::RealDisk,
     files, listeners, logging,
     network::{Network, WAKE},
+    oom_score::OomScore,
     process,
     scrapes::{Scrape, Scrapes},
     service::Service,
@@ -68,6 +69,9 @@ pub struct Machine {
     /// The processor's cycle counter where that is steady, which is several times cheaper than a system clock.
     clock: quanta::Clock,
     clock_start: u64,
+    oom_score: OomScore,
+    /// The role that the log and the OOM score were last given.
+    is_replica: Option<bool>,
 }
 
 impl Machine {
@@ -76,7 +80,16 @@ impl Machine {
         let signals = Signals::catch(&network).map_err(|error| format!("cannot catch signals: {error}"))?;
         let waker = Waker::new(network.registry(), WAKE).map_err(|error| format!("cannot poll sockets: {error}"))?;
         let clock = quanta::Clock::new();
-        Ok(Self { network, signals, workers: Workers::new(waker), scrapes: None, clock_start: clock.raw(), clock })
+        Ok(Self {
+            network,
+            signals,
+            workers: Workers::new(waker),
+            scrapes: None,
+            clock_start: clock.raw(),
+            clock,
+            oom_score: OomScore::default(),
+            is_replica: None,
+        })
     }
 
     /// Gives the queue to put scrapes in.
@@ -90,7 +103,58 @@ impl Machine {
     pub fn turn(&mut self, service: &mut impl Service) -> Result<(), String> {
         self.receive(service, service.idle_time()).map_err(|error| format!("cannot poll sockets: {error}"))?;
         service.run(self);
+        if self.is_replica != Some(service.is_replica()) {
+            self.follow_role(service.config(), service.is_replica());
+        }
         self.network.send(service);
+        Ok(())
+    }
+
+    #[cold]
+    pub fn follow_role(&mut self, config: &Config, is_replica: bool) {
+        self.is_replica = Some(is_replica);
+        logging::set_role(is_replica);
+        if let Err(error) = self.oom_score.apply(config, is_replica) {
+            tracing::warn!("Cannot apply oom-score-adj: {error}");
+        }
+    }
+
+    /// The part of [`Host::reconfigure`] that comes after the OOM score, which is put back if this fails.
+    fn reconfigure_sockets(&mut self, old: &Config, new: &mut Config) -> Result<(), (&'static str, String)> {
+        if new.maxclients > old.maxclients {
+            let room = process::make_room_for_clients(new);
+            if room < new.maxclients {
+                let cause = format!(
+                    "The operating system is not able to handle the specified number of clients, try with {room}"
+                );
+                return Err(("maxclients", cause));
+            }
+        }
+        let tls = (new.tls_edits != old.tls_edits).then(|| Tls::new(new)).transpose()?;
+        let sources = (new.bind_source_addr != old.bind_source_addr).then(|| listeners::sources(new)).transpose();
+        let sources = sources.map_err(|cause| ("bind-source-addr", cause))?;
+        if new.dir != old.dir {
+            process::enter_directory(new).map_err(|cause| ("dir", cause))?;
+        }
+        if (&new.bind, listeners::ports(new)) != (&old.bind, listeners::ports(old))
+            && let Err(cause) = self.network.listen_on_tcp(new)
+        {
+            if let Err(cause) = self.network.listen_on_tcp(old).and(process::enter_directory(&mut old.clone())) {
+                tracing::warn!("Cannot go back to the earlier settings: {cause}");
+            }
+            return Err(match (new.port == old.port, new.tls_port == old.tls_port) {
+                (true, true) => ("bind", format!("Failed to bind to specified addresses: {cause}")),
+                (true, false) => ("tls-port", format!("Unable to listen on this port: {cause}")),
+                (false, _) => ("port", format!("Unable to listen on this port: {cause}")),
+            });
+        }
+        if let Some(tls) = tls {
+            self.network.tls = tls;
+        }
+        if let Some(sources) = sources {
+            self.network.sources = sources;
+        }
+        self.network.follow_tls(old, new);
         Ok(())
     }
 
@@ -174,37 +238,20 @@ impl Host for Machine {
     }
 
     fn reconfigure(&mut self, old: &Config, new: &mut Config) -> Result<(), (&'static str, String)> {
-        if new.maxclients > old.maxclients {
-            let room = process::make_room_for_clients(new.maxclients);
-            if room < new.maxclients {
-                let cause = format!(
-                    "The operating system is not able to handle the specified number of clients, try with {room}"
-                );
-                return Err(("maxclients", cause));
-            }
+        let is_replica = self.is_replica.unwrap_or_default();
+        let changes_score =
+            new.oom_score_adj != old.oom_score_adj || new.oom_score_adj_values != old.oom_score_adj_values;
+        if changes_score {
+            let failure = |error| ("oom-score-adj", format!("Failed to set current oom_score_adj: {error}"));
+            self.oom_score.apply(new, is_replica).map_err(failure)?;
         }
-        let tls = (new.tls_edits != old.tls_edits).then(|| Tls::new(new)).transpose()?;
-        if new.dir != old.dir {
-            process::enter_directory(new).map_err(|cause| ("dir", cause))?;
+        let outcome = self.reconfigure_sockets(old, new);
+        if outcome.is_ok() {
+            logging::configure(new);
+        } else if changes_score {
+            self.follow_role(old, is_replica);
         }
-        if (&new.bind, listeners::ports(new)) != (&old.bind, listeners::ports(old))
-            && let Err(cause) = self.network.listen_on_tcp(new)
-        {
-            if let Err(cause) = self.network.listen_on_tcp(old).and(process::enter_directory(&mut old.clone())) {
-                tracing::warn!("Cannot go back to the earlier settings: {cause}");
-            }
-            return Err(match (new.port == old.port, new.tls_port == old.tls_port) {
-                (true, true) => ("bind", format!("Failed to bind to specified addresses: {cause}")),
-                (true, false) => ("tls-port", format!("Unable to listen on this port: {cause}")),
-                (false, _) => ("port", format!("Unable to listen on this port: {cause}")),
-            });
-        }
-        if let Some(tls) = tls {
-            self.network.tls = tls;
-        }
-        self.network.follow_tls(old, new);
-        logging::set_level(new.loglevel);
-        Ok(())
+        outcome
     }
 
     fn read_file(&mut self, path: &Path) -> io::Result<Vec<u8>> {

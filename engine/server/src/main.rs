@@ -13,6 +13,7 @@ mod logging;
 mod machine;
 mod memory_limit;
 mod network;
+mod oom_score;
 mod pacer;
 mod process;
 mod prompt;
@@ -59,20 +60,21 @@ fn check(mut startup: Startup) -> Result<(), String> {
     logging::check(&startup.config)?;
     warnings(&startup).for_each(|warning| eprintln!("redoubt-server: {warning}"));
     tls::Tls::new(&startup.config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
+    listeners::sources(&startup.config).map_err(|cause| format!("bind-source-addr: {cause}"))?;
     match startup.config.proxy.is_empty() {
         true => Node::new(startup, &mut Machine::new()?).map(drop),
         false => Proxy::new(startup, &Machine::new()?).map(drop),
     }
 }
 
-fn warnings(Startup { config, without_effect, .. }: &Startup) -> impl Iterator<Item = String> {
+fn warnings(Startup { config, without_effect, warnings, .. }: &Startup) -> impl Iterator<Item = String> {
     let names: Vec<_> = without_effect.iter().copied().collect();
     let idle = (!names.is_empty()).then(|| format!("These settings have no effect in Redoubt: {}", names.join(", ")));
     let saves = config.keeps_files() && config.proxy.is_empty() && !config.is_sentinel;
     let unwritable = files::check_writable(&config.dir).err().filter(|_| saves);
     let unwritable =
         unwritable.map(|error| format!("Nothing can be saved in the dir {}: {error}", config.dir.display()));
-    idle.into_iter().chain(unwritable)
+    warnings.iter().cloned().chain(idle).chain(unwritable)
 }
 
 fn serve(mut startup: Startup) -> Result<(), String> {
@@ -80,11 +82,12 @@ fn serve(mut startup: Startup) -> Result<(), String> {
     logging::start(&startup.config)?;
     tracing::info!("Redoubt {REDOUBT_VERSION} is starting, compatible with Redis {REDIS_VERSION}");
     warnings(&startup).for_each(|warning| tracing::warn!("{warning}"));
-    // Each of a proxy's clients may need a link of its own.
-    let (is_proxy, wanted) = (!startup.config.proxy.is_empty(), startup.config.maxclients);
-    let files_each = 1 + usize::from(is_proxy);
-    let room = process::make_room_for_clients(wanted * files_each).div_ceil(files_each);
-    if room < wanted {
+    if let Err(error) = process::hide_arguments(&startup.secret_arguments) {
+        tracing::warn!("Cannot hide the passwords on the command line from other users: {error}");
+    }
+    let is_proxy = !startup.config.proxy.is_empty();
+    let room = process::make_room_for_clients(&startup.config);
+    if room < startup.config.maxclients {
         tracing::warn!("The limit on open files leaves room for {room} clients, so maxclients is lowered to that");
         startup.room_for_clients = Some(room);
     }
@@ -115,6 +118,7 @@ fn operate<S: Service>(
         process::daemonize()?;
     }
     let _pid_file = process::PidFile::create(config);
+    machine.follow_role(config, config.replicaof.is_some());
     allocator::start_background_purging();
     process::sharpen_timers();
     if config.disable_thp {

@@ -2,18 +2,15 @@
 
 use std::{
     io::{self, ErrorKind, Write},
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     os::fd::{AsRawFd, OwnedFd},
     time::Duration,
 };
 
-use mio::{
-    Events, Interest, Poll, Registry, Token,
-    net::{TcpListener, TcpStream},
-    unix::SourceFd,
-};
+use mio::{Events, Interest, Poll, Registry, Token, net::TcpListener, unix::SourceFd};
+use nix::libc::EINPROGRESS;
 use redoubt_node::{Peer, Slot, config::Config};
-use socket2::Socket;
+use socket2::{Domain, Socket, Type};
 
 use crate::{
     connection::{Connection, Layer, Origin, tcp_peer, tune},
@@ -43,6 +40,8 @@ pub struct Network {
     may_accept: bool,
     pacer: Pacer,
     pub tls: Option<Tls>,
+    /// The addresses of `bind-source-addr`.
+    pub sources: Vec<IpAddr>,
     /// Connections of these origins, with TLS or without, are to be closed.
     outdated: Vec<(Origin, bool)>,
 }
@@ -60,6 +59,7 @@ impl Network {
             may_accept: false,
             pacer: Pacer::new(),
             tls: None,
+            sources: Vec::new(),
             outdated: Vec::new(),
         })
     }
@@ -70,6 +70,7 @@ impl Network {
 
     pub fn listen(&mut self, config: &Config) -> Result<(), String> {
         self.tls = Tls::new(config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
+        self.sources = listeners::sources(config).map_err(|cause| format!("bind-source-addr: {cause}"))?;
         self.listen_on_tcp(config)?;
         self.unix = listeners::unix(config)?;
         match &mut self.unix {
@@ -185,9 +186,20 @@ impl Network {
 
     fn dial(&mut self, slot: Slot, address: SocketAddr) -> io::Result<()> {
         let encryption = self.tls.as_mut().map_or(Ok(None), |tls| tls.dial(address.ip()))?;
-        let mut stream = TcpStream::connect(address)?;
-        self.registry().register(&mut stream, Token(slot.0), Interest::READABLE | Interest::WRITABLE)?;
-        self.keep(slot, Connection::new(OwnedFd::from(stream).into(), Layer::of(encryption), Origin::Dialled));
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+        if !self.sources.is_empty() {
+            let source = self.sources.iter().find(|source| source.is_ipv4() == address.is_ipv4());
+            let source = source.ok_or_else(|| io::Error::other(format!("bind-source-addr cannot reach {address}")))?;
+            let bound = socket.bind(&SocketAddr::new(*source, 0).into());
+            bound.map_err(|error| io::Error::other(format!("cannot use bind-source-addr {source}: {error}")))?;
+        }
+        match socket.connect(&address.into()) {
+            Err(error) if error.raw_os_error() != Some(EINPROGRESS) => return Err(error),
+            _ => {}
+        }
+        let interests = Interest::READABLE | Interest::WRITABLE;
+        self.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(slot.0), interests)?;
+        self.keep(slot, Connection::new(socket, Layer::of(encryption), Origin::Dialled));
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::{
     ffi::{OsStr, OsString},
     fs,
-    os::unix::ffi::OsStrExt,
+    os::unix::{ffi::OsStrExt, fs::FileExt},
     path::PathBuf,
     time::Duration,
 };
@@ -16,13 +16,20 @@ use nix::{
     },
     unistd,
 };
-use redoubt_node::{Heap, Process, config::Config};
+use redoubt_node::{
+    Heap, Process,
+    config::{Config, Supervision},
+};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::{allocator, memory_limit};
 
-/// The descriptors kept from clients, for listeners, files, links and probes.
-const RESERVED_FILES: usize = 128 + crate::health::MAX_CONNECTIONS + crate::scrapes::MAX_WAITING;
+/// The descriptors that are always kept from clients, for listeners, files and the log. Redis keeps as many.
+const BASIC_FILES: usize = 32;
+/// More for the links of a server that has peers, and for the spare connections of internal users.
+const PEER_FILES: usize = 96;
+/// More for the connections to `http-port`.
+const PROBE_FILES: usize = crate::health::MAX_CONNECTIONS + crate::scrapes::MAX_WAITING;
 
 /// Changes to `dir`, and makes that absolute.
 pub fn enter_directory(config: &mut Config) -> Result<(), String> {
@@ -31,12 +38,42 @@ pub fn enter_directory(config: &mut Config) -> Result<(), String> {
     Ok(())
 }
 
-/// Raises the limit on open files as far as `clients` need and the system allows. Returns how many fit.
-pub fn make_room_for_clients(clients: usize) -> usize {
-    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return clients };
-    let wanted = ((clients + RESERVED_FILES) as u64).min(hard);
+/// Raises the limit on open files as far as `maxclients` needs and the system allows. Returns how many clients fit.
+pub fn make_room_for_clients(config: &Config) -> usize {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return config.maxclients };
+    let is_proxy = !config.proxy.is_empty();
+    // Each of a proxy's clients may need a link of its own.
+    let files_each = 1 + usize::from(is_proxy);
+    let wanted = ((config.maxclients * files_each + BASIC_FILES + PEER_FILES + PROBE_FILES) as u64).min(hard);
     let limit = if wanted > soft && setrlimit(Resource::RLIMIT_NOFILE, wanted, hard).is_ok() { wanted } else { soft };
-    (limit as usize).saturating_sub(RESERVED_FILES).clamp(1, clients)
+    let limit = limit as usize;
+
+    let has_peers = is_proxy || config.is_sentinel || config.cluster_enabled || !config.internal_users.is_empty();
+    let for_peers = if has_peers { PEER_FILES } else { 0 };
+    let for_probes = if config.http_port != 0 { PROBE_FILES } else { 0 };
+    // Peers and probes seldom take all of theirs, so under a low limit they leave the clients half.
+    let reserved = BASIC_FILES + (for_peers + for_probes).min(limit.saturating_sub(BASIC_FILES) / 2);
+    (limit.saturating_sub(reserved) / files_each).clamp(1, config.maxclients)
+}
+
+/// Overwrites these arguments in the process's own memory, where `ps` would show them to every user of the machine.
+pub fn hide_arguments(secrets: &[Vec<u8>]) -> std::io::Result<()> {
+    /// The place of `arg_start` in `/proc/self/stat`, among the fields after the program's name.
+    const ARG_START_FIELD: usize = 45;
+    if secrets.is_empty() {
+        return Ok(());
+    }
+    let stat = fs::read_to_string("/proc/self/stat")?;
+    let start = stat.rsplit_once(')').and_then(|(_, fields)| fields.split_whitespace().nth(ARG_START_FIELD));
+    let mut address: u64 = start.unwrap_or_default().parse().map_err(std::io::Error::other)?;
+    let memory = fs::File::options().write(true).open("/proc/self/mem")?;
+    for arg in fs::read("/proc/self/cmdline")?.split(|byte| *byte == 0) {
+        if secrets.iter().any(|secret| secret == arg) {
+            memory.write_all_at(&vec![b'*'; arg.len()], address)?;
+        }
+        address += arg.len() as u64 + 1;
+    }
+    Ok(())
 }
 
 /// Has the system end this thread's naps on time. By default it may add 50 microseconds to each.
@@ -94,7 +131,7 @@ pub struct Supervisor(OsString);
 
 impl Supervisor {
     pub fn find(config: &Config) -> Option<Self> {
-        std::env::var_os("NOTIFY_SOCKET").filter(|_| config.supervised).map(Self)
+        std::env::var_os("NOTIFY_SOCKET").filter(|_| config.supervised != Supervision::No).map(Self)
     }
 
     pub fn announce_ready(&self) {
@@ -118,8 +155,7 @@ pub struct PidFile(PathBuf);
 impl PidFile {
     /// As in Redis, failing to write it does not stop the server.
     pub fn create(config: &Config) -> Option<Self> {
-        let named = Some(config.pidfile.clone()).filter(|path| !path.as_os_str().is_empty());
-        let path = config.dir.join(named.or(config.daemonize.then(|| "/var/run/redis.pid".into()))?);
+        let path = config.dir.join(config.pid_file()?);
         let written = fs::write(&path, format!("{}\n", std::process::id()));
         written.inspect_err(|error| tracing::warn!("Cannot write the pid file {}: {error}", path.display())).ok()?;
         Some(Self(path))

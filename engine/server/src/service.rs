@@ -8,6 +8,9 @@ use redoubt_proxy::Proxy;
 pub trait Service {
     fn config(&self) -> &Config;
     fn is_ready(&self) -> bool;
+    fn is_replica(&self) -> bool {
+        false
+    }
     fn has_stopped(&self) -> bool;
     fn idle_time(&self) -> Duration;
     fn run(&mut self, host: &mut dyn Host);
@@ -15,6 +18,7 @@ pub trait Service {
     fn metrics(&mut self, host: &dyn Host) -> String;
 
     fn connect(&mut self, peer: Peer) -> Result<Slot, &'static str>;
+    fn log_in_by_certificate(&mut self, slot: Slot, names: &[Vec<u8>]);
     fn poll_dial(&mut self) -> Option<(Slot, SocketAddr)>;
     fn connected(&mut self, slot: Slot, peer: Peer);
     fn takes_input(&self, slot: Slot) -> bool;
@@ -40,6 +44,7 @@ macro_rules! pass {
         pass!([] idle_time(&) -> Duration);
         pass!([] run(&mut, host: &mut dyn Host) -> ());
         pass!([] connect(&mut, peer: Peer) -> Result<Slot, &'static str>);
+        pass!([] log_in_by_certificate(&mut, slot: Slot, names: &[Vec<u8>]) -> ());
         pass!([] outdate(&mut, slot: Slot) -> ());
         pass!([$($field)?] poll_dial(&mut) -> Option<(Slot, SocketAddr)>);
         pass!([$($field)?] takes_input(&, slot: Slot) -> bool);
@@ -68,6 +73,7 @@ macro_rules! pass {
 
 impl Service for Node {
     pass!(sessions);
+    pass!([] is_replica(&) -> bool);
     pass!([sessions] scattered_output(&, slot: Slot) -> Option<Vec<IoSlice<'_>>>);
 
     fn has_stopped(&self) -> bool {

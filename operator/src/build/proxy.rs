@@ -11,7 +11,7 @@ use crate::names::{Identity, PORT};
 use crate::validate::{ValidSpec, lines_for_a_start};
 
 /// The starts of the names of those settings in `spec.config` that are about clients' connections.
-const PASSED_ON: [&str; 9] = [
+const PASSED_ON: [&str; 10] = [
     "proxy-",
     "tcp-",
     "tls-",
@@ -21,6 +21,7 @@ const PASSED_ON: [&str; 9] = [
     "maxclients ",
     "timeout ",
     "loglevel ",
+    "log-",
 ];
 /// A new proxy finds a cluster through any member of so many shards.
 const SEED_SHARDS: usize = 3;

@@ -13,7 +13,10 @@ const MAX_NAME_BYTES: usize = 64;
 
 /// Settings that a user may not give, and why. A `*` stands for anything.
 const OWNED: &[(&[&str], &str)] = &[
-    (&["bind", "port", "http-port", "unixsocket*"], "the Services and probes depend on how the server listens"),
+    (
+        &["bind*", "port", "http-port", "unixsocket*", "socket-mark-id"],
+        "the Services and probes depend on how the server listens",
+    ),
     (&["requirepass", "user", "user-passwords", "aclfile", "protected-mode"], "it follows from spec.auth"),
     (
         &[
@@ -33,7 +36,16 @@ const OWNED: &[(&[&str], &str)] = &[
     ),
     (&["daemonize", "supervised"], "the kubelet supervises the server"),
     (
-        &["replicaof", "slaveof", "masterauth", "masteruser", "replica-announce*", "slave-announce*"],
+        &[
+            "replicaof",
+            "slaveof",
+            "masterauth",
+            "masteruser",
+            "primaryauth",
+            "primaryuser",
+            "replica-announce*",
+            "slave-announce*",
+        ],
         "replication follows from spec.mode",
     ),
     (&["failover-managed", "internal-users", "sentinel"], "failover follows from spec.mode"),
@@ -46,7 +58,7 @@ const OWNED: &[(&[&str], &str)] = &[
 /// The lines that only a restart can change. The engine's manual has the same list, which a test checks.
 const AT_START: &str = "aclfile appenddirname appendfilename cluster-config-file cluster-enabled daemonize databases \
     dbfilename dir disable-thp enable-debug-command enable-protected-configs http-port internal-users logfile pidfile \
-    rdbchecksum replicaof supervised tcp-backlog unixsocket unixsocketperm";
+    rdbchecksum replicaof socket-mark-id supervised tcp-backlog unixsocket unixsocketgroup unixsocketperm";
 /// And those that are no setting, or that a flag of the pod gives unless `config` does.
 const ALSO_AT_START: &str = "include rename-command repl-spill-limit";
 
@@ -241,7 +253,16 @@ mod tests {
 
     #[test]
     fn owned_settings_are_refused_by_name_in_any_case() {
-        for name in ["port", "RequirePass", "include", "tls-port", "unixsocketperm", "replicaof"] {
+        for name in [
+            "port",
+            "RequirePass",
+            "include",
+            "tls-port",
+            "unixsocketperm",
+            "replicaof",
+            "primaryauth",
+            "bind-source-addr",
+        ] {
             check_refused(json!({name: 1}), &format!("spec.config.{name}: the operator owns"));
         }
     }

@@ -9,6 +9,8 @@ pub enum Reason {
     Key,
     Auth,
     Channel,
+    /// A client's certificate names no enabled user.
+    Certificate,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -21,7 +23,7 @@ pub struct Denial {
 
 impl Reason {
     pub fn name(self) -> &'static str {
-        ["command", "key", "auth", "channel"][self as usize]
+        ["command", "key", "auth", "channel", "tls-cert"][self as usize]
     }
 }
 
@@ -34,7 +36,7 @@ impl Denial {
     pub fn brief_message(&self) -> Vec<u8> {
         match self.reason {
             Reason::Key | Reason::Channel => format!("No permissions to access a {}", self.reason.name()).into(),
-            Reason::Command | Reason::Auth => self.full_message(),
+            Reason::Command | Reason::Auth | Reason::Certificate => self.full_message(),
         }
     }
 
@@ -51,7 +53,7 @@ impl Denial {
     /// For a command that was permitted when it was queued.
     pub fn in_exec(&self) -> Error {
         let action = match self.reason {
-            Reason::Command | Reason::Auth => "execute the command or subcommand",
+            Reason::Command | Reason::Auth | Reason::Certificate => "execute the command or subcommand",
             Reason::Key => "touch the specified keys",
             Reason::Channel => "access one of the channels used as arguments",
         };

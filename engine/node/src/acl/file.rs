@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     Host,
-    config::{Config, Directive, lines},
+    config::{Config, Directive, lines, typos},
 };
 
 /// Reads `aclfile`. Its words are split at spaces alone, so that a quote in a password is just a character.
@@ -20,13 +20,14 @@ pub fn read(host: &mut dyn Host, config: &Config) -> Result<Vec<User>, String> {
         let words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(<[u8]>::to_vec);
         let directive = Directive::new(format!("{path}:{number}"), words.collect());
         if directive.name != "user" {
-            let has_odd_space = directive.name.contains(char::is_whitespace);
+            let hint = typos::hint([directive.name.as_bytes()]);
             return Err(format!(
-                "{}: the line should start with user keyword followed by the username{}",
-                directive.place,
-                if has_odd_space { "; it has a no-break space, or another that is not ASCII" } else { "" }
+                "{}: the line should start with user keyword followed by the username{hint}",
+                directive.place
             ));
         }
+        directive.check_for_comment()?;
+        directive.warning().inspect(|warning| tracing::warn!("{warning}"));
         directives.push(directive);
     }
     users_from(&directives, config)

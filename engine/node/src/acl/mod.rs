@@ -1,5 +1,6 @@
 //! Users, and what each may do.
 
+mod certificate;
 mod commands;
 mod denial;
 mod file;

@@ -84,7 +84,7 @@ fn hello(node: &mut Node, call: &mut Call) -> Result {
     }
     let protocol = protocol.unwrap_or(call.reply.protocol);
     (call.reply.protocol, session.output.protocol) = (protocol, protocol);
-    Hello::answer(call.reply, session.id, mode, role);
+    Hello::answer(call.reply, session.id, mode, role, &node.config.availability_zone);
     Ok(())
 }
 

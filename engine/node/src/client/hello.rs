@@ -45,13 +45,16 @@ impl<'a> Hello<'a> {
         Ok(hello)
     }
 
-    pub fn answer(reply: &mut Reply, id: u64, mode: &str, role: Option<&str>) {
-        reply.map(6 + usize::from(role.is_some()));
+    pub fn answer(reply: &mut Reply, id: u64, mode: &str, role: Option<&str>, zone: &[u8]) {
+        reply.map(6 + usize::from(role.is_some()) + usize::from(!zone.is_empty()));
         ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
         reply.int(2 + i64::from(reply.is_resp3()));
         reply.field("id").int(id as i64);
         reply.field("mode").bulk(mode);
         role.inspect(|role| reply.field("role").bulk(role));
         reply.field("modules").array(0);
+        if !zone.is_empty() {
+            reply.field("availability_zone").bulk(zone);
+        }
     }
 }

@@ -3,7 +3,7 @@
 //! An import that fails is only forgotten. Its keys are then leftovers, which stay until the source has said that it will
 //! not hand the slots over.
 
-use redoubt_base::{Millis, slots::slot_of};
+use redoubt_base::{Millis, privacy::UserData, slots::slot_of};
 use redoubt_cluster::{Card, Claims, Epoch};
 use redoubt_resp::{Inbox, Limits};
 
@@ -168,7 +168,11 @@ impl Node {
 
     fn apply_imported(&mut self, call: &mut Call, job: &Job, args: &[&[u8]]) -> Result {
         let refusal = |cause: &[u8]| {
-            Error::quoting("ERR the target cannot apply the source's ", args[0], &format!(": {}", text(cause).trim()))
+            Error::quoting(
+                "ERR the target cannot apply the source's ",
+                args[0],
+                &format!(": {}", UserData(text(cause).trim())),
+            )
         };
         let command = self.original_names.of_request(args).filter(|command| command.spec.accepts(args.len()));
         let command = command.ok_or_else(|| refusal(b"it is unknown"))?;

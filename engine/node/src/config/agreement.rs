@@ -50,8 +50,6 @@ impl Config {
                 "the nodes of a cluster talk to each other on it",
             ),
             (!is_word(&self.cluster_announce_ip), "cluster-announce-ip", NOT_A_WORD),
-            (!is_word(&self.cluster_announce_hostname), "cluster-announce-hostname", NOT_A_WORD),
-            (!is_word(&self.cluster_announce_human_nodename), "cluster-announce-human-nodename", NOT_A_WORD),
         ];
         let found = conflicts.into_iter().find(|(is_so, ..)| *is_so && self.cluster_enabled);
         found.map_or(Ok(()), |(_, name, cause)| Err((name, cause)))

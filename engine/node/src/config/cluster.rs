@@ -5,7 +5,11 @@ use std::net::IpAddr;
 use redoubt_base::Millis;
 use redoubt_cluster::{Card, Settings};
 
-use super::{Config, codec::OneOf};
+use super::{
+    Config,
+    codec::{Codec, OneOf, Parsed},
+    host_name,
+};
 use crate::links::Login;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -18,6 +22,23 @@ pub enum Endpoint {
 
 pub const ENDPOINTS: OneOf<Endpoint> =
     OneOf(&[("ip", Endpoint::Ip), ("hostname", Endpoint::Hostname), ("unknown-endpoint", Endpoint::Unknown)]);
+
+/// A name that a node tells its cluster: letters, digits and the punctuation that Redis allows in it.
+pub struct NodeName(pub &'static str);
+
+impl Codec<String> for NodeName {
+    fn parse(&self, text: &[u8], _: &String) -> Parsed<String> {
+        if text.iter().all(|byte| byte.is_ascii_alphanumeric() || self.0.as_bytes().contains(byte)) {
+            host_name(text)
+        } else {
+            Err(format!("it may have only letters, digits and these: {}", self.0))
+        }
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        value.clone().into()
+    }
+}
 
 impl Config {
     /// Nodes that share a `requirepass` need nothing more.

@@ -80,6 +80,19 @@ impl Codec<u16> for Clamped {
     }
 }
 
+/// A positive count, of which no more than this takes effect.
+pub struct Capped(pub usize);
+
+impl Codec<usize> for Capped {
+    fn parse(&self, text: &[u8], current: &usize) -> Parsed<usize> {
+        Ok(Int(1, i32::MAX.into()).parse(text, current)?.min(self.0))
+    }
+
+    fn show(&self, value: &usize) -> Vec<u8> {
+        value.to_string().into()
+    }
+}
+
 /// A size with an optional unit, of at least this many bytes.
 pub struct Bytes(pub i64);
 
@@ -168,15 +181,17 @@ impl Codec<PathBuf> for Text {
     }
 }
 
+pub fn not_one_of(words: &[&str]) -> String {
+    format!("argument(s) must be one of the following: {}", words.join(", "))
+}
+
 /// One of some words, each standing for a value.
 pub struct OneOf<T: 'static>(pub &'static [(&'static str, T)]);
 
 impl<T: Copy + PartialEq> Codec<T> for OneOf<T> {
     fn parse(&self, text: &[u8], _: &T) -> Parsed<T> {
-        self.0.iter().find(|(name, _)| text.is(name)).map(|(_, value)| *value).ok_or_else(|| {
-            let names: Vec<_> = self.0.iter().map(|(name, _)| *name).collect();
-            format!("argument(s) must be one of the following: {}", names.join(", "))
-        })
+        let found = self.0.iter().find(|(name, _)| text.is(name)).map(|(_, value)| *value);
+        found.ok_or_else(|| not_one_of(&self.0.iter().map(|(name, _)| *name).collect::<Vec<_>>()))
     }
 
     fn show(&self, value: &T) -> Vec<u8> {

@@ -1,8 +1,10 @@
 //! The CONFIG command.
 
+use std::os::unix::ffi::OsStrExt;
+
 use redoubt_base::glob;
 
-use super::{Access, Config, others::Known, rewrite::rewrite};
+use super::{Access, Config, known::Known, rewrite::rewrite};
 use crate::prelude::*;
 
 /// CONFIG GET gives these only by name. Tools that copy every listed setting would trip over them.
@@ -48,12 +50,23 @@ fn get(node: &mut Node, call: &mut Call) -> Result {
             |pattern: &[u8]| pattern.is(name) || is_listed && glob::matches_ignoring_case(pattern, name.as_bytes());
         if let Some(pattern) = patterns.iter().find(|pattern| selects(pattern)) {
             call.reply.bulk(if pattern.is(name) { pattern } else { name.as_bytes() });
-            call.reply.bulk(known.get(&node.config));
+            call.reply.bulk(value_in_force(node, known));
             count += 1;
         }
     }
     call.reply.close_map(place, count);
     Ok(())
+}
+
+/// Some values follow from the mode or the role. They stay out of the config, where CONFIG REWRITE would find them.
+fn value_in_force(node: &Node, known: Known) -> Vec<u8> {
+    let master = || node.replication.upstream.as_ref().map(|master| format!("{} {}", master.host, master.port));
+    match known.name() {
+        "databases" => node.keyspace.databases().to_string().into(),
+        "replicaof" => master().unwrap_or_default().into(),
+        "pidfile" => node.config.pid_file().map(|path| path.as_os_str().as_bytes().to_vec()).unwrap_or_default(),
+        _ => known.get(&node.config),
+    }
 }
 
 fn failure(name: &[u8], cause: &str) -> Error {

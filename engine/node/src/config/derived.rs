@@ -45,6 +45,12 @@ impl Config {
         self.dir.join(name)
     }
 
+    /// A server in the background has one even if `pidfile` is empty.
+    pub fn pid_file(&self) -> Option<&Path> {
+        let named = Some(self.pidfile.as_path()).filter(|path| !path.as_os_str().is_empty());
+        named.or(self.daemonize.then_some(Path::new("/var/run/redis.pid")))
+    }
+
     /// Whether the data is written to files unasked.
     pub fn keeps_files(&self) -> bool {
         self.appendonly || !self.save.is_empty()

@@ -105,8 +105,10 @@ impl Codec<Shutdown> for ShutdownOptions {
 
     fn parse(&self, text: &[u8], _: &Shutdown) -> Parsed<Shutdown> {
         let mut words = split(text)?;
+        let has_words = !words.is_empty();
         words.retain(|word| !word.is("default"));
         Shutdown::parse(&words)
+            .filter(|_| has_words)
             .ok_or_else(|| "argument(s) must be among the following: default, save or nosave, now, force".into())
     }
 

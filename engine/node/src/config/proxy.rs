@@ -11,8 +11,9 @@ use crate::table::Names;
 /// Those that a proxy obeys, beside all that start with one of the prefixes.
 const OBEYED: &str = "bind port http-port batch-wait-micros protected-mode daemonize supervised pidfile logfile loglevel \
     dir masteruser masterauth internal-users replica-announce-ip replica-announce-port maxclients timeout \
-    client-query-buffer-limit client-output-buffer-limit shutdown-timeout disable-thp";
-const OBEYED_PREFIXES: [&str; 4] = ["proxy", "tcp-", "tls-", "unixsocket"];
+    client-query-buffer-limit client-output-buffer-limit shutdown-timeout disable-thp bind-source-addr socket-mark-id \
+    hide-user-data-from-log";
+const OBEYED_PREFIXES: &[&str] = &["log-", "oom-score-adj", "proxy", "syslog-", "tcp-", "tls-", "unixsocket"];
 
 pub struct Seeds;
 

@@ -5,7 +5,7 @@
 use redoubt_base::words::hex;
 use sha2::{Digest, Sha256};
 
-use super::{Access, Startup, commands::change, others::Known};
+use super::{Access, Startup, commands::change, known::Known};
 use crate::{acl::Acl, prelude::*};
 
 /// The first 64 bits of a file's SHA-256, in hexadecimal.

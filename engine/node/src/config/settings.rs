@@ -3,10 +3,12 @@
 use std::{collections::BTreeMap, path::PathBuf, sync::LazyLock};
 
 use super::{
-    cluster::{ENDPOINTS, Endpoint},
+    cluster::{ENDPOINTS, Endpoint, NodeName},
     codec::*,
     derived::{EVICTION_POLICIES, EvictionPolicy},
     durability::*,
+    log::*,
+    process::*,
     proxy::Seeds,
     replication::*,
     tls::*,
@@ -26,7 +28,7 @@ pub enum Access {
 
 pub struct Setting {
     pub name: String,
-    /// An older name that still works.
+    /// An older name that still works, or Valkey's.
     pub alias: Option<&'static str>,
     pub access: Access,
     pub is_list: bool,
@@ -56,7 +58,7 @@ macro_rules! settings {
             pub is_sentinel: bool,
             /// It rises whenever the host must read the certificates again, and fail if they are wrong.
             pub tls_edits: u64,
-            /// The values given to the settings of [`super::OTHERS`].
+            /// The values given to the settings of [`super::others`].
             pub(super) others: BTreeMap<&'static str, Vec<u8>>,
         }
 
@@ -90,6 +92,8 @@ const LONG: i64 = i64::MAX;
 settings! {
     /// The addresses to listen on. `*` and `::*` mean all of IPv4 and IPv6; a leading `-` makes one optional.
     bind: Vec<String> = "* -::*", Addresses, Live;
+    /// The local address that connections to other servers come from, or if empty the one that the system chooses.
+    bind_source_addr: String = "", HostName, Live;
     /// The TCP port for clients, or 0 for none.
     port: u16 = "6379", Int(0, 65535), Live;
     /// The port for `GET /livez`, `/readyz` and `/metrics` on the addresses that `bind` has at the start, or 0 for none. Not in Redis.
@@ -98,6 +102,10 @@ settings! {
     unixsocket: PathBuf = "", Text, AtStart;
     /// The socket's permissions, or 0 to follow the umask.
     unixsocketperm: u32 = "0", Octal, AtStart;
+    /// The socket's group, by name or number, if not the server's own.
+    unixsocketgroup: Vec<u8> = "", Text, AtStart;
+    /// The firewall mark of the listening TCP sockets and their connections, or 0 for none. It needs `CAP_NET_ADMIN`.
+    socket_mark_id: u32 = "0", Int(0, u32::MAX.into()), AtStart;
     /// How many connections may wait to be accepted.
     tcp_backlog: i32 = "511", Int(0, INT), AtStart;
     /// The seconds of silence before a connection is probed, or 0 for never.
@@ -124,24 +132,32 @@ settings! {
     tls_port: u16 = "0", Int(0, 65535), Live;
     /// This server's certificate, followed by any intermediate ones, in PEM form.
     tls_cert_file: PathBuf = "", Text, Live;
-    /// Its private key, unencrypted.
+    /// Its private key.
     tls_key_file: PathBuf = "", Text, Live;
+    /// That key's passphrase, if it is encrypted.
+    tls_key_file_pass: Vec<u8> = "", Text, Secret;
     /// Another certificate for the connections that this server opens.
     tls_client_cert_file: PathBuf = "", Text, Live;
     /// That certificate's key.
     tls_client_key_file: PathBuf = "", Text, Live;
+    /// That key's passphrase, if it is encrypted.
+    tls_client_key_file_pass: Vec<u8> = "", Text, Secret;
     /// The certificates of the CAs that clients' and other servers' certificates must come from.
     tls_ca_cert_file: PathBuf = "", Text, Live;
     /// A folder of more such files.
     tls_ca_cert_dir: PathBuf = "", Text, Live;
     /// Whether a client needs a certificate: `yes`, `no` or `optional`.
     tls_auth_clients: ClientCertificates = "yes", CLIENT_CERTIFICATES, Live;
+    /// Log a client in as [the user that its certificate names](tls.md#logging-in-by-certificate): `CN`, `URI` or `off`.
+    tls_auth_clients_user: Option<CertificateField> = "off", CertificateFields, Live;
     /// Open connections to other servers and sentinels with TLS, and announce `tls-port` to them.
     tls_replication: bool = "no", YesNo, Live;
     /// The same for a cluster, where the two settings must agree.
     tls_cluster: bool = "no", YesNo, Live;
     /// `TLSv1.2`, `TLSv1.3`, or if empty both.
     tls_protocols: Vec<String> = "", Protocols, Live;
+    /// The cipher suites of TLS 1.2, as an OpenSSL cipher list, or if empty all six.
+    tls_ciphers: Vec<u8> = "", Text, Live;
     /// The cipher suites of TLS 1.3, between colons, or if empty all three.
     tls_ciphersuites: Vec<u8> = "", Text, Live;
     /// Choose the cipher suite by this server's order, and not the client's.
@@ -150,11 +166,13 @@ settings! {
     tls_session_caching: bool = "yes", YesNo, Live;
     /// How many sessions are kept for that. 0, and more than 262,144, count as that many.
     tls_session_cache_size: usize = "20480", Int(0, INT), Live;
+    /// The seconds for which a session can be resumed. 0 means two hours.
+    tls_session_cache_timeout: u64 = "300", Int(0, INT), Live;
 
     /// Go into the background after starting.
     daemonize: bool = "no", YesNo, AtStart;
     /// With `systemd` or `auto`, tell systemd when the server is ready, if it asks, and then do not daemonize.
-    supervised: bool = "no", OneOf(&[("systemd", true), ("auto", true), ("no", false)]), AtStart;
+    supervised: Supervision = "no", SUPERVISIONS, AtStart;
     /// A file to hold the process id while the server runs.
     pidfile: PathBuf = "", Text, AtStart;
     /// The working directory, where the data is kept.
@@ -163,6 +181,25 @@ settings! {
     logfile: PathBuf = "", Text, AtStart;
     /// `debug`, `verbose`, `notice`, `warning` or `nothing`.
     loglevel: LogLevel = "notice", LOG_LEVELS, Live;
+    /// `legacy`, which is Redis's line format; `logfmt`; or `json`.
+    log_format: LogFormat = "legacy", LOG_FORMATS, Live;
+    /// `legacy`, `iso8601`, or `milliseconds` since 1970.
+    log_timestamp_format: TimestampFormat = "legacy", TIMESTAMP_FORMATS, Live;
+    /// Write `*redacted*` where the log would show a key, or an error that may quote a command's arguments.
+    hide_user_data_from_log: bool = "no", YesNo, Live;
+    /// Send the log to `/dev/log` too.
+    syslog_enabled: bool = "no", YesNo, Live;
+    /// The name that it has there.
+    syslog_ident: Vec<u8> = "redis", Text, Live;
+    /// `user`, or one of `local0` to `local7`.
+    syslog_facility: u8 = "local0", SYSLOG_FACILITIES, Live;
+    /// Tell the kernel how readily to kill the server when memory runs out: `no`; `yes` or `relative`, which adds to the
+    /// score that it started with; or `absolute`.
+    oom_score_adj: OomAdjustment = "no", OOM_ADJUSTMENTS, Live;
+    /// The scores of a master and of a replica. The third is for child processes, and this server has none.
+    oom_score_adj_values: OomScores = "0 200 800", OomScoreValues, Live;
+    /// The zone that INFO and HELLO report, for clients that prefer to read nearby.
+    availability_zone: Vec<u8> = "", Text, Live;
     /// How many databases there are, up to 65,536.
     databases: usize = "16", Int(1, 65536), AtStart;
     /// How many times a second background work starts, from 1 to 500.
@@ -207,7 +244,7 @@ settings! {
     /// Cut a torn end off the AOF at start, and do not refuse to start.
     aof_load_truncated: bool = "yes", YesNo, Live;
     /// Cut a damaged end off the AOF at start, if that removes fewer bytes than this.
-    aof_load_corrupt_tail_max_size: usize = "0", Bytes(0), Live;
+    aof_load_corrupt_tail_max_size: usize = "0", Int(0, LONG), Live;
     /// Note the time in the AOF, each second that has a write.
     aof_timestamp_enabled: bool = "no", YesNo, Live;
     /// The options of SHUTDOWN with which SIGINT stops the server.
@@ -231,9 +268,9 @@ settings! {
     /// The host and port of the master to replicate. REPLICAOF changes it.
     replicaof or "slaveof": Option<(String, u16)> = "", Master, AtStart;
     /// The user to log in to the master as, if not the default one.
-    masteruser: Vec<u8> = "", Text, Secret;
+    masteruser or "primaryuser": Vec<u8> = "", Text, Secret;
     /// That user's password.
-    masterauth: Vec<u8> = "", Text, Secret;
+    masterauth or "primaryauth": Vec<u8> = "", Text, Secret;
     /// Refuse clients' writes on a replica.
     replica_read_only or "slave-read-only": bool = "yes", YesNo, Live;
     /// Serve reads while the link with the master is down.
@@ -292,9 +329,9 @@ settings! {
     /// The same with `tls-cluster`, or 0 for the setting above and else `tls-port`.
     cluster_announce_tls_port: u16 = "0", Int(0, 65535), Live;
     /// The host name that clients are given for this node.
-    cluster_announce_hostname: String = "", HostName, Live;
+    cluster_announce_hostname: String = "", NodeName("-."), Live;
     /// A name for this node in the others' logs.
-    cluster_announce_human_nodename: String = "", HostName, Live;
+    cluster_announce_human_nodename: String = "", NodeName("-._/"), Live;
     /// What redirections and CLUSTER SLOTS name a node by: `ip`, `hostname` or `unknown-endpoint`.
     cluster_preferred_endpoint_type: Endpoint = "ip", ENDPOINTS, Live;
     /// Never take a failed master's place unasked. A managed cluster goes by `replica-priority`.
@@ -326,7 +363,7 @@ settings! {
     /// Which keys are evicted: `allkeys-` or `volatile-` with `lru`, `lfu` or `random`; `volatile-ttl`; `noeviction`.
     maxmemory_policy: EvictionPolicy = "noeviction", EVICTION_POLICIES, Live;
     /// How many keys are compared for each eviction. More than 64 count as 64.
-    maxmemory_samples: usize = "5", Int(1, INT), Live;
+    maxmemory_samples: usize = "5", Capped(64), Live;
     /// From 0 to 100: how long eviction may delay a command before it goes on in the background.
     maxmemory_eviction_tenacity: u8 = "10", Int(0, 100), Live;
     /// How slowly a key's counter of use rises.
@@ -382,9 +419,13 @@ settings! {
     /// The most keys remembered for client-side caching, or 0 for no limit.
     tracking_table_max_keys: usize = "1000000", Int(0, LONG), Live;
     /// The microseconds from which a command enters the slow log, or -1 for never.
-    slowlog_log_slower_than: i64 = "10000", Int(-1, LONG), Live;
+    slowlog_log_slower_than or "commandlog-execution-slower-than": i64 = "10000", Int(-1, LONG), Live;
     /// How many entries the slow log keeps.
-    slowlog_max_len: usize = "128", Int(0, LONG), Live;
+    slowlog_max_len or "commandlog-slow-execution-max-len": usize = "128", Int(0, LONG), Live;
+    /// How many arguments of a command it keeps.
+    slowlog_entry_max_argc: usize = "32", Int(2, INT), Live;
+    /// How many bytes of an argument it keeps.
+    slowlog_entry_max_string_len: usize = "128", Int(1, LONG), Live;
     /// The milliseconds from which a delay is kept for LATENCY, or 0 for never.
     latency_monitor_threshold: u64 = "0", Int(0, LONG), Live;
     /// Keep a histogram of each command's duration.

@@ -11,7 +11,7 @@ use std::{
 
 use redoubt_base::words;
 
-use super::{Access, Config, lines, others::Known};
+use super::{Access, Config, known::Known, lines, typos};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 const SENTINEL_PORT: u16 = 26379;
@@ -43,7 +43,28 @@ impl Directive {
 
     /// It leaves the values out, since they may be secret.
     pub fn error(&self, cause: impl Display) -> String {
-        format!("{}: {}: {cause}", self.place, self.name.escape_debug())
+        let words = [self.name.as_bytes()].into_iter().chain(self.args.iter().map(Vec::as_slice));
+        format!("{}{}", self.remark(cause), typos::hint(words))
+    }
+
+    fn remark(&self, text: impl Display) -> String {
+        format!("{}: {}: {text}", self.place, self.name.escape_debug())
+    }
+
+    pub fn may_hold_password(&self) -> bool {
+        let is_secret = Known::find(self.name.as_bytes()).is_some_and(|known| known.access() == Access::Secret);
+        let is_sentinels = self.args.first().is_some_and(|word| word.to_ascii_lowercase().ends_with(b"-pass"));
+        is_secret || self.name == "user" || (self.name == "sentinel" && is_sentinels)
+    }
+
+    /// Fails if a comment follows the values.
+    pub(crate) fn check_for_comment(&self) -> Result<(), String> {
+        if typos::has_comment(&self.args) { Err(self.remark(typos::TRAILING_COMMENT)) } else { Ok(()) }
+    }
+
+    /// Redis takes curly quotes as part of a password or a name, which is seldom what was meant.
+    pub(crate) fn warning(&self) -> Option<String> {
+        self.args.iter().any(|arg| typos::opens_with_curly_quote(arg)).then(|| self.remark(typos::CURLY_QUOTES))
     }
 }
 
@@ -68,6 +89,10 @@ pub struct Startup {
     pub(super) digests: Vec<String>,
     /// The settings that were given and do nothing here.
     pub without_effect: BTreeSet<&'static str>,
+    /// The arguments of the program that may hold a password.
+    pub secret_arguments: Vec<Vec<u8>>,
+    /// About lines that were applied, and look like slips.
+    pub warnings: Vec<String>,
     /// The first `save` replaces the default rules, and later ones add to it.
     has_save_rules: bool,
     depth: usize,
@@ -85,8 +110,11 @@ impl Startup {
         self.digests.push(super::reload::digest(contents));
         for (number, line) in lines::meaningful(contents).map_err(|cause| format!("{name}: {cause}"))? {
             let place = format!("{name}:{number}");
-            let words = words::split(&line).ok_or_else(|| format!("{place}: unbalanced quotes"))?;
-            self.apply(Directive::new(place, words), read_files)?;
+            let hint = || typos::hint(line.split(u8::is_ascii_whitespace));
+            let words = words::split(&line).ok_or_else(|| format!("{place}: unbalanced quotes{}", hint()))?;
+            let directive = Directive::new(place, words);
+            directive.check_for_comment()?;
+            self.apply(directive, read_files)?;
         }
         Ok(())
     }
@@ -103,6 +131,7 @@ impl Startup {
     }
 
     fn apply(&mut self, directive: Directive, read_files: ReadFiles) -> Result<(), String> {
+        self.warnings.extend(directive.warning());
         match (directive.name.as_str(), directive.args.as_slice()) {
             ("user", _) => self.users.push(directive),
             ("user-passwords", _) => self.passwords.push(directive),
@@ -135,9 +164,11 @@ impl Startup {
         let known = Known::find(directive.name.as_bytes()).ok_or_else(|| directive.error(unknown(&directive.name)))?;
         let mut value = match directive.args.as_slice() {
             [value] => value.clone(),
+            [_, rest @ ..] if rest.iter().any(|word| word.starts_with(b"#")) => {
+                return Err(directive.remark(typos::TRAILING_COMMENT));
+            }
             values @ [_, _, ..] if known.is_list() => values.join(&b' '),
             [] => return Err(directive.error("it needs a value")),
-            [_, rest, ..] if rest.starts_with(b"#") => return Err(directive.error("a comment needs a line of its own")),
             _ => return Err(directive.error(format!("it takes one value{}", known.advice()))),
         };
         if known.name() == "save" && std::mem::replace(&mut self.has_save_rules, true) && !value.is_empty() {

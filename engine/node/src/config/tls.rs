@@ -2,7 +2,7 @@
 
 use super::{
     Config,
-    codec::{Codec, OneOf, Parsed},
+    codec::{Codec, OneOf, Parsed, not_one_of},
 };
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -19,15 +19,50 @@ pub const CLIENT_CERTIFICATES: OneOf<ClientCertificates> = OneOf(&[
     ("optional", ClientCertificates::Optional),
 ]);
 
+/// The part of a client's certificate that names its user.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CertificateField {
+    CommonName,
+    Uri,
+}
+
+pub struct CertificateFields;
+
+impl Codec<Option<CertificateField>> for CertificateFields {
+    fn parse(&self, text: &[u8], _: &Option<CertificateField>) -> Parsed<Option<CertificateField>> {
+        match &text.to_ascii_lowercase()[..] {
+            b"cn" => Ok(Some(CertificateField::CommonName)),
+            b"uri" => Ok(Some(CertificateField::Uri)),
+            b"off" => Ok(None),
+            _ => Err(not_one_of(&["CN", "URI", "off"])),
+        }
+    }
+
+    fn show(&self, value: &Option<CertificateField>) -> Vec<u8> {
+        match value {
+            Some(CertificateField::CommonName) => "CN".into(),
+            Some(CertificateField::Uri) => "URI".into(),
+            None => "off".into(),
+        }
+    }
+}
+
+/// The versions that a connection may use. Those before 1.2 may be listed beside others, and are never spoken.
 pub struct Protocols;
 
 impl Codec<Vec<String>> for Protocols {
     const IS_LIST: bool = true;
 
     fn parse(&self, text: &[u8], _: &Vec<String>) -> Parsed<Vec<String>> {
-        let known = |word: &str| ["TLSv1.2", "TLSv1.3"].into_iter().find(|name| name.eq_ignore_ascii_case(word));
-        let all = String::from_utf8_lossy(text).split_whitespace().map(|word| known(word).map(String::from)).collect();
-        Option::ok_or_else(all, || "only TLSv1.2 and TLSv1.3 are supported".into())
+        let is_among = |names: [&str; 2], word: &str| names.iter().any(|name| name.eq_ignore_ascii_case(word));
+        let is_spoken = |word: &String| is_among(["TLSv1.2", "TLSv1.3"], word);
+        let words: Vec<_> = String::from_utf8_lossy(text).split_whitespace().map(String::from).collect();
+        let are_known = words.iter().all(|word| is_spoken(word) || is_among(["TLSv1", "TLSv1.1"], word));
+        if are_known && (words.is_empty() || words.iter().any(is_spoken)) {
+            Ok(words)
+        } else {
+            Err("only TLSv1.2 and TLSv1.3 are supported".into())
+        }
     }
 
     fn show(&self, value: &Vec<String>) -> Vec<u8> {

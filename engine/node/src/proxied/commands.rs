@@ -20,6 +20,13 @@ pub fn rows() -> Vec<Row> {
         row("member|routes", 2, routes, "", "Tells a proxy what this server serves, and where the others are."),
         row("member|serve", 6, serve, "user db protover slots", "Makes this a proxy's link for a user's requests."),
         row("member|vouch", -2, vouch, "[[username] password]", "Tells a proxy whether a client may log in."),
+        row(
+            "member|identify",
+            -3,
+            identify,
+            "name [name ...]",
+            "Tells a proxy which user a client's certificate names.",
+        ),
         row("member|permit", -4, permit, "user command [arg [arg ...]]", "Tells a proxy whether a user may do that."),
         row("member|listen", -5, listen, LISTEN, "Passes a proxy the messages that are published here."),
     ];
@@ -111,7 +118,25 @@ fn vouch(node: &mut Node, call: &mut Call) -> Result {
     } else if !node.acl.is_open() {
         return Err(crate::acl::NO_AUTH);
     }
-    call.reply.simple(if node.acl.default_user().borrow().no_password { "OPEN" } else { "OK" });
+    call.reply.simple(openness(node));
+    Ok(())
+}
+
+fn openness(node: &Node) -> &'static str {
+    if node.acl.default_user().borrow().no_password { "OPEN" } else { "OK" }
+}
+
+/// It answers as MEMBER VOUCH does, and adds a space and the user's name. If the names are no user's, the client is as
+/// one without a certificate.
+fn identify(node: &mut Node, call: &mut Call) -> Result {
+    require_trust(node, call)?;
+    let user = match node.certified_user(call.client, &call.args[2..]) {
+        Some(user) => user,
+        None if node.acl.is_open() => node.acl.default_user(),
+        None => return Err(crate::acl::NO_AUTH),
+    };
+    // A user's name has no white space, so it fits in a simple string.
+    call.reply.raw(&[b"+", openness(node).as_bytes(), b" ", &user.borrow().name, b"\r\n"].concat());
     Ok(())
 }
 

@@ -4,7 +4,10 @@ use std::fmt::Write;
 
 use super::metrics;
 use crate::{
-    config::{Access, OTHERS, SETTINGS},
+    config::{
+        Access, SETTINGS,
+        others::{REFUSED, Values, WITHOUT_EFFECT},
+    },
     table,
 };
 
@@ -43,15 +46,24 @@ pub fn settings() -> String {
         let alias = setting.alias.map(|alias| format!(" Also `{alias}`.")).unwrap_or_default();
         let _ = writeln!(text, "| `{}` | `{default}` | {live} | {}{alias} |", setting.name, cell(setting.doc));
     }
-    text += "\n### Refused\n\nA setting that would promise what the server cannot do stops it from starting.\n\n";
-    for (other, feature) in OTHERS.iter().filter_map(|other| Some((other, other.needs?))) {
-        let _ = writeln!(text, "- `{}`: {feature}", other.name);
+    text += "\n### Refused\n\nA value that would promise what the server cannot do stops it from starting.\n\n";
+    text += "| Setting | Accepted values | Others would need |\n|---|---|---|\n";
+    for other in REFUSED {
+        if let Values::Only { allowed, feature } = other.values {
+            let allowed = allowed.iter().map(|value| if value.is_empty() { "\"\"" } else { value });
+            let _ = writeln!(text, "| `{}` | {} | {feature} |", other.name, code_list(allowed));
+        }
     }
-    let ignored: Vec<_> =
-        OTHERS.iter().filter(|other| other.needs.is_none()).map(|other| format!("`{}`", other.name)).collect();
-    text + "\n### Without effect\n\nThese are accepted with a warning in the log, and CONFIG GET gives them back.\n\n"
-        + &ignored.join(", ")
-        + "\n"
+    text += "\n### Without effect\n\nThese are checked, accepted with a warning in the log, and given back by CONFIG GET.\n\n";
+    text += "| Settings | Why they are harmless |\n|---|---|\n";
+    for group in WITHOUT_EFFECT {
+        let _ = writeln!(text, "| {} | {} |", code_list(group.settings.iter().map(|other| other.name)), group.reason);
+    }
+    text
+}
+
+fn code_list<'a>(words: impl Iterator<Item = &'a str>) -> String {
+    words.map(|word| format!("`{word}`")).collect::<Vec<_>>().join(", ")
 }
 
 /// A Markdown table of the metrics that are fields of INFO.

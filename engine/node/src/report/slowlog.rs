@@ -4,11 +4,7 @@ use std::collections::VecDeque;
 
 use redoubt_base::Millis;
 
-use crate::prelude::*;
-
-/// How much of a command is kept.
-const MAX_ARGS: usize = 32;
-const MAX_ARG_BYTES: usize = 128;
+use crate::{config::Config, prelude::*};
 
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(ADMIN | LOADING | STALE);
@@ -53,18 +49,19 @@ impl Slowlog {
     }
 
     #[cold]
-    pub fn record(&mut self, session: &Session, args: &[&[u8]], time: Millis, micros: u64, capacity: usize) {
-        let shorten = |arg: &&[u8]| match arg.split_at_checked(MAX_ARG_BYTES) {
+    pub fn record(&mut self, session: &Session, args: &[&[u8]], time: Millis, micros: u64, config: &Config) {
+        let max_args = config.slowlog_entry_max_argc;
+        let shorten = |arg: &&[u8]| match arg.split_at_checked(config.slowlog_entry_max_string_len) {
             Some((kept, rest @ [_, ..])) => [kept, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
             _ => arg.to_vec(),
         };
-        let mut kept: Vec<_> = args.iter().take(MAX_ARGS).map(shorten).collect();
-        if args.len() > MAX_ARGS {
-            kept[MAX_ARGS - 1] = format!("... ({} more arguments)", args.len() - MAX_ARGS + 1).into();
+        let mut kept: Vec<_> = args.iter().take(max_args).map(shorten).collect();
+        if args.len() > max_args {
+            kept[max_args - 1] = format!("... ({} more arguments)", args.len() - max_args + 1).into();
         }
         let (address, client_name) = (session.peer.address.clone(), session.name.clone());
         self.entries.push_front(Entry { id: self.next_id, time, micros, args: kept, address, client_name });
-        self.entries.truncate(capacity);
+        self.entries.truncate(config.slowlog_max_len);
         self.next_id += 1;
     }
 }

@@ -30,7 +30,7 @@ pub struct Stats {
     pub connections: u64,
     pub rejected_connections: u64,
     /// By [`crate::acl::Reason`].
-    pub denials: [u64; 4],
+    pub denials: [u64; 5],
     pub expiry_nanos: u64,
     pub expiry_slices_cut_short: u64,
     pub full_syncs: u64,
@@ -53,7 +53,7 @@ impl Default for Stats {
             error_replies: 0,
             connections: 0,
             rejected_connections: 0,
-            denials: [0; 4],
+            denials: [0; 5],
             expiry_nanos: 0,
             expiry_slices_cut_short: 0,
             full_syncs: 0,

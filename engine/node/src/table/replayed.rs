@@ -5,6 +5,7 @@
 
 use std::sync::LazyLock;
 
+use redoubt_base::privacy::UserData;
 use redoubt_commands::{Context, table::Spec};
 use redoubt_keyspace::{Class, Event};
 use redoubt_values::Hash;
@@ -138,10 +139,12 @@ pub fn shown_name(name: &[u8]) -> String {
 /// An error's text for a log, without what it quotes: that may be a key or a value.
 pub fn shown_error(error: &[u8]) -> String {
     let text = String::from_utf8_lossy(error.trim_ascii_end());
-    match text.find('\'').zip(text.rfind('\'')) {
+    let unquoted = match text.find('\'').zip(text.rfind('\'')) {
         Some((first, last)) if first < last => format!("{}'...{}", &text[..first], &text[last..]),
         _ => text.into_owned(),
-    }
+    };
+    // Some errors repeat an argument without quotes.
+    UserData(unquoted).to_string()
 }
 
 impl Node {

@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use redoubt_base::words;
+use redoubt_base::{privacy::UserData, words};
 use redoubt_values::stream::StreamDamage;
 
 /// How much of a key a message shows, in bytes.
@@ -42,7 +42,7 @@ impl fmt::Display for LoadError {
         write!(out, "at offset {}", self.offset)?;
         if let Some(key) = &self.key {
             let cut = if key.len() > SHOWN_KEY_BYTES { "..." } else { "" };
-            write!(out, ", in the key {}{cut}", words::quote(&key[..key.len().min(SHOWN_KEY_BYTES)]))?;
+            write!(out, ", in the key {}{cut}", UserData(words::quote(&key[..key.len().min(SHOWN_KEY_BYTES)])))?;
         }
         write!(out, ": {}", self.cause)
     }

@@ -78,6 +78,8 @@ pub struct Client {
     pub last_write: u64,
     pub last_keyed_write: u64,
     pub access: Access,
+    /// What its certificate gives as its user, with `tls-auth-clients-user`.
+    pub certificate_names: Vec<Vec<u8>>,
     pub profile: Profile,
     pub queue: Option<Box<Queue>>,
     /// The link on which it watches keys, and their slot.

@@ -14,7 +14,8 @@ use crate::{
 /// Finds out whether the client needs a password, unless that is known.
 pub fn vet(turn: &mut Turn) -> Step {
     if turn.client.access == Access::Unknown {
-        turn.client.access = match vouch(turn, &[]) {
+        let outcome = if turn.client.certificate_names.is_empty() { vouch(turn, &[]) } else { identify(turn) };
+        turn.client.access = match outcome {
             Ok(()) => Access::Granted,
             Err(Halt::Error(error)) if error == NO_AUTH => Access::Locked,
             Err(halt) => return Err(halt),
@@ -25,7 +26,21 @@ pub fn vet(turn: &mut Turn) -> Step {
 
 fn vouch(turn: &mut Turn, credentials: Args) -> Step {
     let answer = turn.consult(Route::Lookout, true, &[&[b"MEMBER", &b"VOUCH"[..]], credentials].concat())?;
-    if answer == b"+OPEN\r\n" && turn.settings.config.protected_mode && !turn.client.peer.is_local {
+    check_protected_mode(turn, &answer)
+}
+
+/// Makes the client the user that a server finds among the names in its certificate.
+fn identify(turn: &mut Turn) -> Step {
+    let names = turn.client.certificate_names.clone();
+    let question: Vec<_> = [&b"MEMBER"[..], b"IDENTIFY"].into_iter().chain(names.iter().map(Vec::as_slice)).collect();
+    let answer = turn.consult(Route::Lookout, true, &question)?;
+    check_protected_mode(turn, &answer)?;
+    let user = answer.trim_ascii_end().split(|byte| *byte == b' ').nth(1).ok_or(NO_AUTH)?.to_vec();
+    adopt(turn, Profile { user, ..turn.client.profile })
+}
+
+fn check_protected_mode(turn: &mut Turn, answer: &[u8]) -> Step {
+    if answer.starts_with(b"+OPEN") && turn.settings.config.protected_mode && !turn.client.peer.is_local {
         turn.client.is_closing = true;
         return Err(Error::new(PROTECTED_MODE.trim_start_matches('-').trim_end()).into());
     }
@@ -72,7 +87,7 @@ pub fn hello(turn: &mut Turn, _: &Command, args: Args) -> Step {
         turn.client.names[0] = name;
     }
     let id = turn.client.serial;
-    turn.reply(|reply| Hello::answer(reply, id, "standalone", Some("master")))
+    turn.reply(|reply| Hello::answer(reply, id, "standalone", Some("master"), b""))
 }
 
 pub fn select(turn: &mut Turn, _: &Command, args: Args) -> Step {
@@ -92,6 +107,7 @@ pub fn reset(turn: &mut Turn, _: &Command, _: Args) -> Step {
     transaction::forget(turn);
     turn.front.hub.leave_all(turn.client, turn.back);
     adopt(turn, Profile::default())?;
+    turn.client.certificate_names.clear();
     (turn.client.access, turn.client.names[0]) = Default::default();
     turn.client.wants_debugger = false;
     turn.reply(|reply| reply.simple("RESET"))

@@ -85,6 +85,7 @@ impl WatchConfig {
 /// Directives apply in this order, whatever theirs is: the sentinel's own, `monitor`, `managed`, the rest.
 fn phase(line: &Line) -> u8 {
     match &line.first().map(|word| word.to_ascii_lowercase()).unwrap_or_default()[..] {
+        b"resolve-hostnames" => 0,
         b"monitor" => 1,
         b"managed" => 2,
         _ if line.len() <= 2 => 0,

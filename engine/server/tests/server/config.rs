@@ -46,6 +46,27 @@ fn a_mistake_is_reported_with_its_line() {
         ("user app on >hush allkey", "user: rule 3 after the name: Syntax error; did you mean 'allkeys'?"),
         ("port 70000", "port: '70000': argument must be between 0 and 65535 inclusive"),
         ("timeout 5 # seconds", "timeout: a comment needs a line of its own"),
+        ("timeout 5 # don't", "unbalanced quotes; if the # starts a comment, that needs a line of its own"),
+        ("save 900 1 # rarely", "save: a comment needs a line of its own"),
+        ("bind 127.0.0.1 #local", "bind: a comment needs a line of its own"),
+        ("user app on >hush # the app", "user: a comment needs a line of its own"),
+        (
+            "rename-command keys '' #gone",
+            "rename-command: it takes a command and its new name; if the # starts a comment",
+        ),
+        (
+            "save “”",
+            "save: '\\xe2\\x80\\x9c\\xe2\\x80\\x9d': Invalid save parameters; write pairs of seconds and changes, as in 300 100; it has curly quotes",
+        ),
+        (
+            "requirepass “1 hush”",
+            "requirepass: it takes one value; write quotes around a value that has spaces; it has curly quotes",
+        ),
+        ("activedefrag maybe", "activedefrag: 'maybe': argument must be 'yes' or 'no'"),
+        (
+            "locale-collate de_DE.UTF-8",
+            "locale-collate: 'de_DE.UTF-8': this server does not support sorting by a locale",
+        ),
         ("requirepass two words", "requirepass: it takes one value; write quotes around a value that has spaces"),
         ("requirepass \"open", "unbalanced quotes"),
         ("loadmodule json.so", "loadmodule: 'json.so': this server does not support modules"),
@@ -65,6 +86,65 @@ fn a_mistake_is_reported_with_its_line() {
         }
     }
     assert!(launch().args(["--nope", "1"]).refusal().contains("command line: nope: unknown setting"));
+}
+
+#[test]
+fn a_comment_or_curly_quotes_are_named_in_an_acl_file_and_a_sentinels_file() {
+    const COMMENT: &str = "needs a line of its own";
+    const CURLY: &str = "it has curly quotes";
+    for (line, cause) in [
+        ("user app on >hush +get # the app", COMMENT),
+        ("user app on >hush +get #app", COMMENT),
+        ("user app on >hush “+get”", CURLY),
+        ("user app on >“1 hush” +get", CURLY),
+    ] {
+        let output = launch().args(["--aclfile", "users.acl"]).file("users.acl", line).refusal();
+        assert!(
+            output.contains("users.acl:1: user: ") && output.contains(cause) && !output.contains("hush"),
+            "{output}"
+        );
+    }
+    for (lines, cause) in [
+        ("sentinel monitor main 127.0.0.1 1 2 # the main one", COMMENT),
+        ("sentinel resolve-hostnames yes #names\nsentinel monitor main localhost 1 2", COMMENT),
+        ("sentinel auth-pass main hush #secret\nsentinel monitor main 127.0.0.1 1 2", COMMENT),
+        ("sentinel auth-pass “main” hush\nsentinel monitor main 127.0.0.1 1 2", CURLY),
+    ] {
+        let output = launch().config(lines).args(["--sentinel", "--check-config"]).refusal();
+        assert!(
+            output.contains("redis.conf:1: sentinel: ") && output.contains(cause) && !output.contains("hush"),
+            "{output}"
+        );
+    }
+    // Redis starts on these, with the quotes in the password.
+    let server =
+        launch().config("requirepass “hush”\naclfile users.acl").file("users.acl", "user app on >‘hush’").start();
+    for place in ["redis.conf:1: requirepass", "users.acl:1: user"] {
+        assert!(server.log().contains(&format!("{place}: {CURLY}")), "{}", server.log());
+    }
+    server.client().check("auth “hush” => +OK");
+}
+
+#[test]
+fn a_flag_and_its_values_may_be_one_argument() {
+    let flags = [
+        "--rename-command FLUSHALL \"\"",
+        "--requirepass \"a b\"",
+        "--masterauth ",
+        "--masteruser=\"as is\"",
+        "--save 60 1",
+        "--user app on >pw +ping",
+    ];
+    launch().args(flags).start().client().check(
+        r#"
+        auth "a b" => +OK
+        flushall => -ERR unknown command...
+        config get masterauth => ['masterauth' '']
+        config get masteruser => ['masteruser' '...as is...']
+        config get save => ['save' '60 1']
+        auth app pw => +OK
+    "#,
+    );
 }
 
 #[test]
@@ -99,8 +179,8 @@ fn checking_a_good_config_starts_nothing() {
 
 #[test]
 fn settings_without_effect_are_named_in_a_warning() {
-    let server = launch().config("activerehashing yes\noom-score-adj-values 0 200 800\nio-threads 4").start();
-    assert!(server.log().contains("no effect in Redoubt: activerehashing, io-threads, oom-score-adj-values"));
+    let server = launch().config("activerehashing yes\nignore-warnings A B\nio-threads 4").start();
+    assert!(server.log().contains("no effect in Redoubt: activerehashing, ignore-warnings, io-threads"));
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod memory;
 mod messaging;
 mod metrics;
 mod persistence;
+mod portability;
 mod prompt;
 mod protocol;
 mod proxy;
@@ -21,6 +22,7 @@ mod replication;
 mod resident;
 mod scripts;
 mod sentinel;
+mod settings;
 mod tls;
 mod tools;
 

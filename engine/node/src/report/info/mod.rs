@@ -115,6 +115,9 @@ fn server(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.add("executable", process.executable);
     out.add("config_file", config.file.clone().unwrap_or_default().display());
     out.zeros("io_threads_active");
+    if !config.availability_zone.is_empty() {
+        out.add("availability_zone", String::from_utf8_lossy(&config.availability_zone));
+    }
     if let Some(stopping) = &node.stopping {
         out.add("shutdown_in_milliseconds", (stopping.deadline - node.clock.steady_millis()).max(0));
     }
