@@ -139,6 +139,13 @@ impl Connection {
                 _ => (&this.socket).read(space),
             }
         });
+        if let Layer::Tls(encryption) = &mut self.layer {
+            match encryption.take_user_names() {
+                Some(Ok(names)) => service.log_in_by_certificate(slot, &names),
+                Some(Err(error)) => service.fail(slot, &error),
+                None => {}
+            }
+        }
         self.write(slot, service, registry);
     }
 

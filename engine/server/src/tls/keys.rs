@@ -2,21 +2,42 @@
 
 use std::{fs, path::Path, sync::Arc};
 
+use pem::Pem;
 use redoubt_node::config::{ClientCertificates, Config};
 use rustls::{
-    ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion,
-    crypto::{CryptoProvider, ring},
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiClientVerifier},
+    ClientConfig, ServerConfig,
+    crypto::CryptoProvider,
+    pki_types::CertificateDer,
     sign::{CertifiedKey, SingleCertAndKey},
-    version::{TLS12, TLS13},
 };
 
-use super::{Mistake, trust::AnyName};
+use super::{
+    Mistake,
+    certificate::Certificate,
+    ciphers::{provider, versions},
+    curves,
+    private_key::{self, KeyError},
+    sessions,
+    trust::Trust,
+};
 use crate::files;
 
-/// The cache sets its room aside at once.
-const MAX_CACHED_SESSIONS: usize = 1 << 18;
+const KINDS_OF_KEY: &str = "RSA of 2,048 to 4,096 bits, ECDSA on P-256, P-384 or P-521, or Ed25519";
+
+/// The settings that make up one certificate with its key.
+struct IdentitySettings {
+    certificate: &'static str,
+    key: &'static str,
+    passphrase: &'static str,
+}
+
+const OWN: IdentitySettings =
+    IdentitySettings { certificate: "tls-cert-file", key: "tls-key-file", passphrase: "tls-key-file-pass" };
+const AS_CLIENT: IdentitySettings = IdentitySettings {
+    certificate: "tls-client-cert-file",
+    key: "tls-client-key-file",
+    passphrase: "tls-client-key-file-pass",
+};
 
 #[derive(Clone, PartialEq)]
 struct File {
@@ -49,10 +70,17 @@ impl File {
         (self.setting, format!("{} {cause}", self.name))
     }
 
+    /// Nothing if a block is damaged or cut short, as in a file that is still being written.
+    fn blocks(&self) -> Option<Vec<Pem>> {
+        let begun = String::from_utf8_lossy(&self.contents).matches("-----BEGIN ").count();
+        pem::parse_many(&self.contents).ok().filter(|blocks| blocks.len() == begun)
+    }
+
+    /// There is at least one.
     fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, Mistake> {
-        let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(&self.contents).map(Result::ok).collect();
-        all.filter(|all| !all.is_empty())
-            .ok_or_else(|| self.mistake("holds no certificate in PEM form, or a damaged one"))
+        let blocks = self.blocks().into_iter().flatten().filter(|block| block.tag() == "CERTIFICATE");
+        let all: Vec<_> = blocks.map(|block| block.into_contents().into()).collect();
+        if all.is_empty() { Err(self.mistake("holds no certificate in PEM form, or a damaged one")) } else { Ok(all) }
     }
 }
 
@@ -83,108 +111,70 @@ impl Files {
 
     pub fn server(&self, config: &Config) -> Result<Arc<ServerConfig>, Mistake> {
         let provider = provider(config)?;
-        let own = identity(&self.own, ["tls-cert-file", "tls-key-file"], &provider)?;
+        let own = identity(&self.own, &OWN, &config.tls_key_file_pass, &provider)?;
         let own = own.ok_or(("tls-cert-file", "TLS needs a certificate".into()))?;
-        let verifier = match config.tls_auth_clients {
-            ClientCertificates::No => WebPkiClientVerifier::no_client_auth(),
+        let builder = ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(&versions(config));
+        let builder = builder.map_err(|error| ("tls-protocols", error.to_string()))?;
+        let builder = match config.tls_auth_clients {
+            ClientCertificates::No => builder.with_no_client_auth(),
             wanted => {
-                let builder = WebPkiClientVerifier::builder_with_provider(self.roots()?, provider.clone());
-                let builder =
-                    if wanted == ClientCertificates::Optional { builder.allow_unauthenticated() } else { builder };
-                builder.build().map_err(|error| ("tls-ca-cert-file", error.to_string()))?
+                let mut trust = self.trust(&provider)?;
+                trust.is_optional = wanted == ClientCertificates::Optional;
+                builder.with_client_cert_verifier(Arc::new(trust))
             }
         };
-        let builder = ServerConfig::builder_with_provider(provider).with_protocol_versions(&versions(config));
-        let builder = builder.map_err(|error| ("tls-protocols", error.to_string()))?;
-        let mut server = builder.with_client_cert_verifier(verifier).with_cert_resolver(own);
+        let mut server = builder.with_cert_resolver(own);
         server.ignore_client_order = config.tls_prefer_server_ciphers;
-        server.session_storage = match (config.tls_session_caching, config.tls_session_cache_size) {
-            (false, _) => Arc::new(NoServerSessionStorage {}),
-            (true, 0) => ServerSessionMemoryCache::new(MAX_CACHED_SESSIONS),
-            (true, size) => ServerSessionMemoryCache::new(size.min(MAX_CACHED_SESSIONS)),
-        };
+        server.session_storage = sessions::storage(config);
         Ok(server.into())
     }
 
     pub fn client(&self, config: &Config) -> Result<Arc<ClientConfig>, Mistake> {
         let provider = provider(config)?;
-        let own = match identity(&self.as_client, ["tls-client-cert-file", "tls-client-key-file"], &provider)? {
-            None => identity(&self.own, ["tls-cert-file", "tls-key-file"], &provider)?,
+        let own = match identity(&self.as_client, &AS_CLIENT, &config.tls_client_key_file_pass, &provider)? {
+            None => identity(&self.own, &OWN, &config.tls_key_file_pass, &provider)?,
             some => some,
         };
-        let verifier = AnyName { roots: self.roots()?, algorithms: provider.signature_verification_algorithms };
+        let trust = self.trust(&provider)?;
         let builder = ClientConfig::builder_with_provider(provider).with_protocol_versions(&versions(config));
         let builder = builder.map_err(|error| ("tls-protocols", error.to_string()))?;
-        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(trust));
         Ok(Arc::new(match own {
             Some(own) => builder.with_client_cert_resolver(own),
             None => builder.with_no_client_auth(),
         }))
     }
 
-    fn roots(&self) -> Result<Arc<RootCertStore>, Mistake> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(
-            self.authorities.as_ref().map(File::certificates).transpose()?.unwrap_or_default(),
-        );
-        roots.add_parsable_certificates(self.folder.iter().flat_map(|file| file.certificates().unwrap_or_default()));
-        match roots.is_empty() {
-            true => Err(("tls-ca-cert-file", "checking the other side's certificate needs that of a CA".into())),
-            false => Ok(roots.into()),
-        }
+    fn trust(&self, provider: &CryptoProvider) -> Result<Trust, Mistake> {
+        let mut certificates = self.authorities.as_ref().map(File::certificates).transpose()?.unwrap_or_default();
+        certificates.extend(self.folder.iter().flat_map(|file| file.certificates().unwrap_or_default()));
+        Trust::new(certificates, provider.signature_verification_algorithms)
+            .ok_or(("tls-ca-cert-file", "checking the other side's certificate needs that of a CA".into()))
     }
 }
 
 fn identity(
     pair: &[Option<File>; 2],
-    [certificate_setting, key_setting]: [&'static str; 2],
+    settings: &IdentitySettings,
+    passphrase: &[u8],
     provider: &CryptoProvider,
 ) -> Result<Option<Arc<SingleCertAndKey>>, Mistake> {
     let (certificate, key) = match pair {
         [None, None] => return Ok(None),
-        [None, Some(_)] => return Err((certificate_setting, format!("{key_setting} needs it"))),
-        [Some(_), None] => return Err((key_setting, format!("{certificate_setting} needs it"))),
+        [None, Some(_)] => return Err((settings.certificate, format!("{} needs it", settings.key))),
+        [Some(_), None] => return Err((settings.key, format!("{} needs it", settings.certificate))),
         [Some(certificate), Some(key)] => (certificate, key),
     };
     let chain = certificate.certificates()?;
-    let secret = PrivateKeyDer::from_pem_slice(&key.contents);
-    let secret = secret.map_err(|_| key.mistake("holds no unencrypted private key in PEM form"))?;
-    let pair = CertifiedKey::from_der(chain, secret, provider).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => key.mistake(format!("is not the key of {}", certificate.name)),
-        rustls::Error::InvalidCertificate(_) => {
-            certificate.mistake(format!("cannot be used; it must be X.509 v3: {error}"))
-        }
-        _ => key.mistake(format!("cannot be used: {error}")),
+    let secret = private_key::find(&key.blocks().unwrap_or_default(), passphrase).map_err(|error| match error {
+        KeyError::NoPassphrase | KeyError::WrongPassphrase => (settings.passphrase, format!("{} {error}", key.name)),
+        _ => key.mistake(error),
     })?;
-    Ok(Some(Arc::new(pair.into())))
-}
-
-fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
-    let is_wanted = |name: &str| config.tls_protocols.is_empty() || config.tls_protocols.iter().any(|it| it == name);
-    [("TLSv1.3", &TLS13), ("TLSv1.2", &TLS12)]
-        .into_iter()
-        .filter(|(name, _)| is_wanted(name))
-        .map(|(_, it)| it)
-        .collect()
-}
-
-fn provider(config: &Config) -> Result<Arc<CryptoProvider>, Mistake> {
-    // The other provider adds post-quantum key exchange, and a large C library to the build.
-    #[expect(deprecated)]
-    let mut provider = ring::default_provider();
-    if !config.tls_ciphersuites.is_empty() {
-        let (newer, older): (Vec<_>, Vec<_>) = provider.cipher_suites.iter().partition(|suite| suite.tls13().is_some());
-        let find = |name: &str| {
-            let name = name.replacen("TLS_", "TLS13_", 1);
-            newer.iter().copied().find(|suite: &rustls::SupportedCipherSuite| suite.suite().as_str() == Some(&name))
-        };
-        provider.cipher_suites =
-            String::from_utf8_lossy(&config.tls_ciphersuites).split(':').filter_map(find).collect();
-        if provider.cipher_suites.is_empty() {
-            let known = "TLS_AES_256_GCM_SHA384, TLS_AES_128_GCM_SHA256 and TLS_CHACHA20_POLY1305_SHA256";
-            return Err(("tls-ciphersuites", format!("it names none of {known}")));
-        }
-        provider.cipher_suites.extend(older);
+    let signer = provider.key_provider.load_private_key(secret.clone_key()).ok().or_else(|| curves::p521_key(&secret));
+    let signer = signer.ok_or_else(|| key.mistake(format!("cannot be used: a key must be {KINDS_OF_KEY}")))?;
+    let own = Certificate::parse(&chain[0]).map_err(|_| certificate.mistake("holds a damaged certificate"))?;
+    if signer.public_key().as_deref() != Some(own.public_key) {
+        return Err(key.mistake(format!("is not the key of {}", certificate.name)));
     }
-    Ok(provider.into())
+    Ok(Some(Arc::new(CertifiedKey::new(chain, signer).into())))
 }

@@ -1,6 +1,11 @@
 //! TLS: the certificates in use, which follow their files, and a connection's encryption.
 
+mod certificate;
+mod ciphers;
+mod curves;
 mod keys;
+mod private_key;
+mod sessions;
 mod stream;
 mod trust;
 
@@ -64,13 +69,14 @@ impl Tls {
 
     pub fn accept(&mut self) -> io::Result<Encryption> {
         self.refresh();
-        Ok(Encryption::new(ServerConnection::new(self.server.clone()).map_err(io::Error::other)?.into()))
+        let connection = ServerConnection::new(self.server.clone()).map_err(io::Error::other)?;
+        Ok(Encryption::new(connection.into(), self.config.tls_auth_clients_user))
     }
 
     /// Nothing if links are plain.
     pub fn dial(&mut self, address: IpAddr) -> io::Result<Option<Encryption>> {
         self.refresh();
         let open = |client| ClientConnection::new(client, address.into()).map_err(io::Error::other);
-        Ok(self.client.clone().map(open).transpose()?.map(|connection| Encryption::new(connection.into())))
+        Ok(self.client.clone().map(open).transpose()?.map(|connection| Encryption::new(connection.into(), None)))
     }
 }

@@ -2,8 +2,11 @@
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 
+use redoubt_node::config::CertificateField;
 use rustls::Connection;
 use socket2::Socket;
+
+use super::certificate::Certificate;
 
 /// The most that is encrypted ahead of the socket.
 const MAX_UNSENT_BYTES: usize = 64 * 1024;
@@ -12,6 +15,8 @@ pub struct Encryption {
     connection: Connection,
     /// How much of the output is encrypted, and not yet all in the socket.
     unsent: usize,
+    /// Where the certificate names the client's user, until that has been read.
+    user_field: Option<CertificateField>,
 }
 
 /// Notes a read that did not fill its buffer, after which the socket is empty.
@@ -39,9 +44,18 @@ fn leading<'a>(parts: &'a [IoSlice], mut room: usize) -> Vec<IoSlice<'a>> {
 }
 
 impl Encryption {
-    pub fn new(mut connection: Connection) -> Self {
+    pub fn new(mut connection: Connection, user_field: Option<CertificateField>) -> Self {
         connection.set_buffer_limit(None);
-        Self { connection, unsent: 0 }
+        Self { connection, unsent: 0, user_field }
+    }
+
+    /// The names that `tls-auth-clients-user` asks for, the first time that it is called after the handshake. Ask after
+    /// each read, since the first request may come with the end of the handshake.
+    #[inline]
+    pub fn take_user_names(&mut self) -> Option<io::Result<Vec<Vec<u8>>>> {
+        let field = self.user_field.take_if(|_| !self.connection.is_handshaking())?;
+        let names = Certificate::parse(self.connection.peer_certificates()?.first()?).and_then(|it| it.names(field));
+        Some(names.map_err(|error| io::Error::other(format!("cannot read the names in the certificate: {error}"))))
     }
 
     /// It fills `space` unless no more has arrived. Follow with [`Self::flush`], for the handshake's sake.

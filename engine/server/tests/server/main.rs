@@ -2,6 +2,7 @@
 
 mod access;
 mod bootstrap;
+mod certificates;
 mod cluster;
 mod config;
 mod crashes;

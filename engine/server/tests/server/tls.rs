@@ -1,16 +1,16 @@
 //! TLS, against OpenSSL's certificates and Valkey's client and server.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, path::Path, process::Command, time::Duration};
 
 use redoubt_harness::{Launch, Server, peer, wait_until};
 
 use crate::{PROGRAM, launch};
 
 const FILES: &str = "--tls-cert-file own.crt --tls-key-file own.key --tls-ca-cert-file ca.crt";
-const AS_CLIENT: &str = "--cacert ca.crt --cert own.crt --key own.key";
+pub const AS_CLIENT: &str = "--cacert ca.crt --cert own.crt --key own.key";
 
 /// Gives the standard output, or else both streams.
-fn run(launch: &Launch, program: impl AsRef<Path>, args: &str) -> Result<String, String> {
+pub fn run(launch: &Launch, program: impl AsRef<Path>, args: &str) -> Result<String, String> {
     let output = Command::new(program.as_ref()).args(args.split_whitespace()).current_dir(launch.path("")).output();
     let output = output.unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).trim_end().to_owned();
@@ -18,14 +18,14 @@ fn run(launch: &Launch, program: impl AsRef<Path>, args: &str) -> Result<String,
 }
 
 /// Writes `NAME.crt` and `NAME.key`, for a CA if there is no issuer.
-fn issue(launch: &Launch, name: &str, key: &str, issuer: Option<&str>) {
+pub fn issue(launch: &Launch, name: &str, key: &str, issuer: Option<&str>) {
     let signing = issuer.map(|it| format!("-CA {it}.crt -CAkey {it}.key -addext basicConstraints=CA:FALSE"));
     let (files, signing) = (format!("-keyout {name}.key -out {name}.crt"), signing.unwrap_or_default());
     run(launch, "openssl", &format!("req -x509 -newkey {key} -nodes -subj /CN={name} {files} {signing}")).unwrap();
 }
 
 /// With the certificates of `kin`, or new ones. It gives the TLS port too.
-fn secured(launch: Launch, kin: Option<&Server>, flags: &str) -> (Launch, u16) {
+pub fn secured(launch: Launch, kin: Option<&Server>, flags: &str) -> (Launch, u16) {
     match kin {
         Some(kin) => {
             ["ca.crt", "own.crt", "own.key"].iter().for_each(|it| _ = fs::copy(kin.launch.path(it), launch.path(it)))
@@ -39,7 +39,7 @@ fn secured(launch: Launch, kin: Option<&Server>, flags: &str) -> (Launch, u16) {
     (launch.args(format!("--tls-port {port} {FILES} {flags}").split_whitespace()), port)
 }
 
-fn ask(server: &Server, port: u16, args: &str) -> Result<String, String> {
+pub fn ask(server: &Server, port: u16, args: &str) -> Result<String, String> {
     run(&server.launch, peer("valkey-cli"), &format!("-h {} -p {port} --tls {args}", server.launch.address.ip()))
 }
 
@@ -130,7 +130,7 @@ fn a_mistake_names_its_setting() {
     for (flags, message) in [
         ("--tls-cert-file absent", "tls-cert-file: cannot read absent: No such file"),
         ("--tls-cert-file own.key", "tls-cert-file: own.key holds no certificate"),
-        ("--tls-key-file own.crt", "tls-key-file: own.crt holds no unencrypted private key"),
+        ("--tls-key-file own.crt", "tls-key-file: own.crt holds no private key"),
         ("--tls-ca-cert-file=", "tls-ca-cert-file: checking the other side's certificate needs"),
         ("--tls-ciphersuites RC4", "tls-ciphersuites: it names none of"),
         ("--cluster-enabled yes --tls-cluster yes", "tls-replication: in a cluster it must be as tls-cluster is"),
@@ -150,4 +150,43 @@ fn a_proxy_speaks_tls_on_both_sides() {
     proxy.client().call(&["SET", "big", &big]);
     assert!(ask(&proxy, port, &format!("{AS_CLIENT} get big")).unwrap() == big);
     assert!(ask(&proxy, port, "--cacert ca.crt ping").is_err());
+}
+
+/// What OpenSSL's client says of a handshake, such as `New, TLSv1.3, Cipher is ...`.
+fn handshake(server: &Server, port: u16, flags: &str) -> String {
+    let address = format!("{}:{port}", server.launch.address.ip());
+    let script = format!("echo quit | openssl s_client -connect {address} -ign_eof {flags}");
+    let output = Command::new("sh").args(["-c", &script]).current_dir(server.launch.path("")).output().unwrap();
+    String::from_utf8_lossy(&output.stdout).lines().find(|line| line.contains("Cipher is")).unwrap().to_owned()
+}
+
+#[test]
+fn only_the_listed_ciphers_are_used() {
+    let (launch, port) = secured(launch(), None, "--tls-auth-clients no --tls-ciphers HIGH:!AES256:!CHACHA20");
+    let server = launch.start();
+    assert!(handshake(&server, port, "-tls1_2").ends_with("ECDHE-RSA-AES128-GCM-SHA256"));
+    assert!(handshake(&server, port, "-tls1_2 -cipher AES256").ends_with("(NONE)"));
+    server.client().check(
+        "
+        config set tls-ciphers kRSA => -ERR ...it allows none of ECDHE-ECDSA-AES256-GCM-SHA384...
+        config set tls-ciphers ALL:@SECLEVEL=4 => -ERR ...@SECLEVEL=4 is not supported
+        config set tls-ciphers CHACHA20:AESGCM tls-prefer-server-ciphers yes tls-protocols 'TLSv1.1 TLSv1.2'
+    ",
+    );
+    assert!(handshake(&server, port, "").ends_with("ECDHE-RSA-CHACHA20-POLY1305"));
+}
+
+#[test]
+fn a_session_can_be_resumed_until_its_timeout() {
+    let (launch, port) = secured(launch(), None, "--tls-auth-clients no");
+    let server = launch.start();
+    for version in ["-tls1_2", "-tls1_3"] {
+        for (seconds, wait, outcome) in [(300, Duration::ZERO, "Reused"), (1, Duration::from_millis(1100), "New")] {
+            server.client().run(&format!("config set tls-session-cache-timeout {seconds}"));
+            handshake(&server, port, &format!("{version} -sess_out session"));
+            std::thread::sleep(wait);
+            let second = handshake(&server, port, &format!("{version} -sess_in session"));
+            assert!(second.starts_with(outcome), "{version} after {wait:?}: {second}");
+        }
+    }
 }

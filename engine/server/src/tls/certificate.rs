@@ -1,0 +1,199 @@
+//! Reading the parts of an X.509 certificate that webpki does not check, or does not show.
+//!
+//! Only the parts that are asked for are decoded, so that an oddity elsewhere does not turn a certificate away.
+
+use rustls::pki_types::{CertificateDer, UnixTime};
+use x509_cert::{
+    der::{
+        Decode, DecodeOwned, Encode, Error, ErrorKind, Reader, Result, SliceReader, Tag, TagNumber,
+        asn1::{AnyRef, BitString},
+        oid::{ObjectIdentifier, db::rfc5280},
+    },
+    ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName, name::GeneralName},
+    name::Name,
+    time::Validity,
+};
+
+use redoubt_node::config::CertificateField;
+
+const VERSION_TAG: u8 = 0xa0;
+const VERSION_3: &[u8] = &[VERSION_TAG, 3, 2, 1, 2];
+const EXTENSIONS_TAG: u8 = 0xa3;
+/// Redis's own script for making certificates limits their purpose with this.
+const NETSCAPE_TYPE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.16.840.1.113730.1.1");
+
+/// The side of a connection that a certificate stands for.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Server,
+    Client,
+}
+
+/// Each slice is an element in DER, with its tag and length.
+pub struct Certificate<'a> {
+    /// What the issuer signed.
+    pub signed: &'a [u8],
+    pub public_key: &'a [u8],
+    is_version_3: bool,
+    /// From the serial number to the public key.
+    fields: Vec<&'a [u8]>,
+    issuer: &'a [u8],
+    validity: &'a [u8],
+    subject: &'a [u8],
+    extensions: Vec<&'a [u8]>,
+    signature_algorithm: &'a [u8],
+    signature: &'a [u8],
+}
+
+/// A copy of a peer's certificate in the form that webpki wants. Its signature is still that of the original.
+pub struct StandIn {
+    pub der: CertificateDer<'static>,
+    pub signed: Vec<u8>,
+}
+
+fn malformed() -> Error {
+    ErrorKind::Failed.into()
+}
+
+fn children(element: &[u8]) -> Result<Vec<&[u8]>> {
+    let mut reader = SliceReader::new(AnyRef::from_der(element)?.value())?;
+    let mut children = Vec::new();
+    while !reader.is_finished() {
+        children.push(reader.tlv_bytes()?);
+    }
+    Ok(children)
+}
+
+fn wrap(tag: Tag, children: &[&[u8]]) -> Result<Vec<u8>> {
+    AnyRef::new(tag, &children.concat())?.to_der()
+}
+
+/// An extension's value, if it has this id.
+fn value_if(extension: &[u8], wanted: ObjectIdentifier) -> Result<Option<&[u8]>> {
+    let [id, .., value] = children(extension)?[..] else { return Err(malformed()) };
+    let value = AnyRef::from_der(value)?.value();
+    Ok((AnyRef::from_der(id)?.value() == wanted.as_bytes()).then_some(value))
+}
+
+impl<'a> Certificate<'a> {
+    pub fn parse(der: &'a [u8]) -> Result<Self> {
+        let [signed, signature_algorithm, signature] = children(der)?[..] else { return Err(malformed()) };
+        let mut fields = children(signed)?;
+        // Version 1 leaves its number out.
+        let version = fields.first().is_some_and(|first| first.starts_with(&[VERSION_TAG])).then(|| fields.remove(0));
+        let is_version_3 = version == Some(VERSION_3);
+        let extensions = match fields.pop_if(|last| last.starts_with(&[EXTENSIONS_TAG])) {
+            Some(tagged) if is_version_3 => children(AnyRef::from_der(tagged)?.value())?,
+            Some(_) => return Err(malformed()),
+            None => Vec::new(),
+        };
+        let [_serial, _algorithm, issuer, validity, subject, public_key, ..] = fields[..] else {
+            return Err(malformed());
+        };
+        Ok(Self {
+            signed,
+            public_key,
+            is_version_3,
+            fields,
+            issuer,
+            validity,
+            subject,
+            extensions,
+            signature_algorithm,
+            signature,
+        })
+    }
+
+    fn extension<T: DecodeOwned<Error = Error>>(&self, id: ObjectIdentifier) -> Result<Option<T>> {
+        for extension in &self.extensions {
+            if let Some(value) = value_if(extension, id)? {
+                return T::from_der(value).map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn constraints(&self) -> Result<Option<BasicConstraints>> {
+        self.extension(rfc5280::ID_CE_BASIC_CONSTRAINTS)
+    }
+
+    fn key_usage(&self) -> Result<Option<KeyUsage>> {
+        self.extension(rfc5280::ID_CE_KEY_USAGE)
+    }
+
+    pub fn is_valid_at(&self, now: UnixTime) -> Result<bool> {
+        let validity: Validity = Validity::from_der(self.validity)?;
+        let start = validity.not_before.to_unix_duration().as_secs();
+        let end = validity.not_after.to_unix_duration().as_secs();
+        Ok((start..=end).contains(&now.as_secs()))
+    }
+
+    /// Whether it may sign other certificates. As in OpenSSL, one without basic constraints may if its key usage says
+    /// so, or if it is a root of version 1.
+    pub fn is_authority(&self) -> Result<bool> {
+        let may_sign = self.key_usage()?.map(|usage| usage.key_cert_sign());
+        Ok(match self.constraints()? {
+            Some(constraints) => constraints.ca && may_sign != Some(false),
+            None => may_sign.unwrap_or(!self.is_version_3 && self.issuer == self.subject),
+        })
+    }
+
+    pub fn has_extended_usage(&self, purpose: Purpose) -> Result<bool> {
+        let wanted = match purpose {
+            Purpose::Server => rfc5280::ID_KP_SERVER_AUTH,
+            Purpose::Client => rfc5280::ID_KP_CLIENT_AUTH,
+        };
+        let usages: Option<ExtendedKeyUsage> = self.extension(rfc5280::ID_CE_EXT_KEY_USAGE)?;
+        Ok(usages.is_none_or(|usages| usages.0.contains(&wanted)))
+    }
+
+    /// Whether its key may be used in a handshake, on that side.
+    pub fn may_shake_hands(&self, purpose: Purpose) -> Result<bool> {
+        let is_server = matches!(purpose, Purpose::Server);
+        let fits = |usage: KeyUsage| {
+            usage.digital_signature() || usage.key_agreement() || (is_server && usage.key_encipherment())
+        };
+        // The first bit stands for clients, and the second for servers.
+        let has_side = |bits: BitString| bits.bits().nth(usize::from(is_server)) == Some(true);
+        Ok(self.key_usage()?.is_none_or(fits) && self.extension(NETSCAPE_TYPE)?.is_none_or(has_side))
+    }
+
+    /// The subject's first common name, or all the URIs among its alternative names.
+    pub fn names(&self, field: CertificateField) -> Result<Vec<Vec<u8>>> {
+        let uri = |name: GeneralName| match name {
+            GeneralName::UniformResourceIdentifier(uri) => Some(uri.as_bytes().to_vec()),
+            _ => None,
+        };
+        Ok(match field {
+            CertificateField::CommonName => {
+                let name = Name::from_der(self.subject)?.common_name()?;
+                name.iter().map(|name| name.value().as_bytes().to_vec()).collect()
+            }
+            CertificateField::Uri => {
+                let names: Option<SubjectAltName> = self.extension(rfc5280::ID_CE_SUBJECT_ALT_NAME)?;
+                names.into_iter().flat_map(|names| names.0).filter_map(uri).collect()
+            }
+        })
+    }
+
+    /// webpki refuses a peer's certificate that is older than version 3, or that is a CA's. OpenSSL makes both by
+    /// default, and accepts them. The copy is of version 3 and has no basic constraints, and is otherwise the same.
+    /// There is none for a certificate that needs none.
+    pub fn stand_in(&self) -> Result<Option<StandIn>> {
+        if self.is_version_3 && !self.constraints()?.is_some_and(|constraints| constraints.ca) {
+            return Ok(None);
+        }
+        let mut kept = Vec::new();
+        for extension in &self.extensions {
+            if value_if(extension, rfc5280::ID_CE_BASIC_CONSTRAINTS)?.is_none() {
+                kept.push(*extension);
+            }
+        }
+        let extensions_tag = Tag::ContextSpecific { constructed: true, number: TagNumber(3) };
+        let extensions =
+            if kept.is_empty() { Vec::new() } else { wrap(extensions_tag, &[&wrap(Tag::Sequence, &kept)?])? };
+        let signed = wrap(Tag::Sequence, &[VERSION_3, &self.fields.concat(), &extensions])?;
+        let der = wrap(Tag::Sequence, &[&signed, self.signature_algorithm, self.signature])?;
+        Ok(Some(StandIn { der: der.into(), signed }))
+    }
+}
