@@ -10,7 +10,6 @@ use std::{
 };
 
 use mio::net::{TcpListener, UnixListener};
-use nix::unistd::Group;
 use redoubt_node::config::Config;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
@@ -108,13 +107,16 @@ pub fn unix(config: &Config) -> Result<Option<UnixSocket>, String> {
     opened.map_err(|error: io::Error| format!("cannot listen on {}: {error}", path.display()))
 }
 
+/// It reads the file itself, because the C library's lookup loads plugins that crash a static program.
 fn group_id(name: &str) -> io::Result<u32> {
     if let Ok(id) = name.parse() {
         return Ok(id);
     }
-    let group = Group::from_name(name).ok().flatten();
-    let group = group.ok_or_else(|| io::Error::other(format!("unixsocketgroup: there is no group {name}")))?;
-    Ok(group.gid.as_raw())
+    let groups = fs::read_to_string("/etc/group").unwrap_or_default();
+    // A line has the name, a password, the number and the members.
+    let id =
+        groups.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.split(':').nth(1)?.parse().ok());
+    id.ok_or_else(|| io::Error::other(format!("unixsocketgroup: there is no group {name} in /etc/group")))
 }
 
 impl Drop for UnixSocket {

@@ -102,7 +102,7 @@ settings! {
     unixsocket: PathBuf = "", Text, AtStart;
     /// The socket's permissions, or 0 to follow the umask.
     unixsocketperm: u32 = "0", Octal, AtStart;
-    /// The socket's group, by name or number, if not the server's own.
+    /// The socket's group, by number or by its name in `/etc/group`, if not the server's own.
     unixsocketgroup: Vec<u8> = "", Text, AtStart;
     /// The firewall mark of the listening TCP sockets and their connections, or 0 for none. It needs `CAP_NET_ADMIN`.
     socket_mark_id: u32 = "0", Int(0, u32::MAX.into()), AtStart;

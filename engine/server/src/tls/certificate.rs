@@ -40,7 +40,7 @@ pub struct Certificate<'a> {
     issuer: &'a [u8],
     validity: &'a [u8],
     subject: &'a [u8],
-    extensions: Vec<&'a [u8]>,
+    extensions: Vec<Extension<'a>>,
     signature_algorithm: &'a [u8],
     signature: &'a [u8],
 }
@@ -68,11 +68,18 @@ fn wrap(tag: Tag, children: &[&[u8]]) -> Result<Vec<u8>> {
     AnyRef::new(tag, &children.concat())?.to_der()
 }
 
-/// An extension's value, if it has this id.
-fn value_if(extension: &[u8], wanted: ObjectIdentifier) -> Result<Option<&[u8]>> {
-    let [id, .., value] = children(extension)?[..] else { return Err(malformed()) };
-    let value = AnyRef::from_der(value)?.value();
-    Ok((AnyRef::from_der(id)?.value() == wanted.as_bytes()).then_some(value))
+struct Extension<'a> {
+    der: &'a [u8],
+    /// These two are without their tags and lengths.
+    id: &'a [u8],
+    value: &'a [u8],
+}
+
+impl<'a> Extension<'a> {
+    fn parse(der: &'a [u8]) -> Result<Self> {
+        let [id, .., value] = children(der)?[..] else { return Err(malformed()) };
+        Ok(Self { der, id: AnyRef::from_der(id)?.value(), value: AnyRef::from_der(value)?.value() })
+    }
 }
 
 impl<'a> Certificate<'a> {
@@ -87,6 +94,7 @@ impl<'a> Certificate<'a> {
             Some(_) => return Err(malformed()),
             None => Vec::new(),
         };
+        let extensions = extensions.into_iter().map(Extension::parse).collect::<Result<_>>()?;
         let [_serial, _algorithm, issuer, validity, subject, public_key, ..] = fields[..] else {
             return Err(malformed());
         };
@@ -105,12 +113,8 @@ impl<'a> Certificate<'a> {
     }
 
     fn extension<T: DecodeOwned<Error = Error>>(&self, id: ObjectIdentifier) -> Result<Option<T>> {
-        for extension in &self.extensions {
-            if let Some(value) = value_if(extension, id)? {
-                return T::from_der(value).map(Some);
-            }
-        }
-        Ok(None)
+        let found = self.extensions.iter().find(|extension| extension.id == id.as_bytes());
+        found.map(|extension| T::from_der(extension.value)).transpose()
     }
 
     pub fn constraints(&self) -> Result<Option<BasicConstraints>> {
@@ -183,12 +187,8 @@ impl<'a> Certificate<'a> {
         if self.is_version_3 && !self.constraints()?.is_some_and(|constraints| constraints.ca) {
             return Ok(None);
         }
-        let mut kept = Vec::new();
-        for extension in &self.extensions {
-            if value_if(extension, rfc5280::ID_CE_BASIC_CONSTRAINTS)?.is_none() {
-                kept.push(*extension);
-            }
-        }
+        let is_kept = |extension: &&Extension| extension.id != rfc5280::ID_CE_BASIC_CONSTRAINTS.as_bytes();
+        let kept: Vec<_> = self.extensions.iter().filter(is_kept).map(|extension| extension.der).collect();
         let extensions_tag = Tag::ContextSpecific { constructed: true, number: TagNumber(3) };
         let extensions =
             if kept.is_empty() { Vec::new() } else { wrap(extensions_tag, &[&wrap(Tag::Sequence, &kept)?])? };
