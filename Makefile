@@ -56,6 +56,7 @@ test-build: ## Build the tests, and the programs that they run
 	@$(STEP) "build the tests" cargo test --locked --workspace --no-run
 
 test-quick: test-build ## Run the tests that need no cluster
+	@e2e/bin/install-packages iproute2 openssl
 	@$(WITH_PEERS) $(STEP) "run the quick tests" cargo test --locked --workspace
 
 test-features: test-build ## Run a cluster test for each feature, on the test build; ONLY=word picks others by name
