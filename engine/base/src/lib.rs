@@ -1,6 +1,7 @@
 //! Small, pure helpers that every engine crate shares. Nothing here knows about keys, clients or the protocol.
 
 pub mod glob;
+mod heap;
 pub mod long_double;
 pub mod number;
 mod prefetch;
@@ -8,6 +9,7 @@ pub mod privacy;
 pub mod slots;
 pub mod words;
 
+pub use heap::{NoRoom, Room, block_bytes};
 pub use prefetch::{Burst, prefetch};
 
 /// Milliseconds since the Unix epoch.

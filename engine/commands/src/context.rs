@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use redoubt_base::Millis;
+use redoubt_base::{Millis, Room};
 use redoubt_keyspace::View;
 use redoubt_resp::Reply;
 use redoubt_values::Kind;
 
-use crate::{Log, Room, Settings};
+use crate::{Log, Settings};
 
 pub struct Context<'a> {
     pub db: View<'a>,
@@ -16,7 +16,7 @@ pub struct Context<'a> {
     pub reply: &'a mut Reply,
     pub log: &'a mut Log,
     pub settings: &'a Settings,
-    pub room: Room<'a>,
+    pub room: Room,
     /// Whether the caller may read every key, as it must for a command that derives key names from data.
     pub may_read_any_key: bool,
     /// Whether a script is the caller, and so must get answers that do not depend on a set's hidden order.

@@ -2,13 +2,18 @@
 
 use std::borrow::Cow;
 
+use redoubt_base::NoRoom;
 use redoubt_keyspace::WrongType;
 
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
 /// The text of an error reply, starting with its code.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(Cow<'static, [u8]>);
+pub struct Error {
+    text: Cow<'static, [u8]>,
+    /// Zero, unless it was made from a [`NoRoom`].
+    lacking_bytes: usize,
+}
 
 impl Error {
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
@@ -22,11 +27,11 @@ impl Error {
     pub const NO_SUCH_DB: Self = Self::fixed("ERR DB index is out of range");
 
     pub const fn fixed(text: &'static str) -> Self {
-        Self(Cow::Borrowed(text.as_bytes()))
+        Self { text: Cow::Borrowed(text.as_bytes()), lacking_bytes: 0 }
     }
 
     pub fn new(text: impl Into<Vec<u8>>) -> Self {
-        Self(Cow::Owned(text.into()))
+        Self { text: Cow::Owned(text.into()), lacking_bytes: 0 }
     }
 
     /// An error that repeats something that the client sent, byte for byte.
@@ -47,19 +52,30 @@ impl Error {
         Self::quoting("ERR unknown subcommand or wrong number of arguments for '", subcommand, &advice)
     }
 
+    /// How much more memory the command needed, if that is why it failed. It has then changed nothing.
+    pub fn lacking_bytes(&self) -> Option<usize> {
+        (self.lacking_bytes > 0).then_some(self.lacking_bytes)
+    }
+
     pub fn text(&self) -> &[u8] {
-        &self.0
+        &self.text
     }
 }
 
 impl std::fmt::Display for Error {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        out.write_str(&String::from_utf8_lossy(&self.0))
+        out.write_str(&String::from_utf8_lossy(&self.text))
     }
 }
 
 impl From<WrongType> for Error {
     fn from(_: WrongType) -> Self {
         Self::WRONG_TYPE
+    }
+}
+
+impl From<NoRoom> for Error {
+    fn from(cause: NoRoom) -> Self {
+        Self { lacking_bytes: cause.needed - cause.left, ..Self::new(format!("OOM command {cause}")) }
     }
 }

@@ -16,7 +16,7 @@ mod hash;
 mod hyperloglog;
 mod list;
 mod log;
-mod room;
+pub mod room;
 pub mod scan;
 mod set;
 mod settings;
@@ -31,7 +31,6 @@ pub use digest::Digest;
 pub use error::{Error, Result};
 pub use generic::encoding;
 pub use log::Log;
-pub use room::Room;
 pub use settings::Settings;
 
 /// When it fails, whatever it wrote to the reply is taken back and the error sent instead.
@@ -61,5 +60,5 @@ pub fn rows() -> Vec<Row> {
 mod prelude {
     pub use redoubt_keyspace::{Class, Event};
 
-    pub use crate::{Context, Error, Result, Row, args::Arg, table::names::*};
+    pub use crate::{Context, Error, Result, Row, args::Arg, room, table::names::*};
 }

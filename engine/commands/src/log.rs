@@ -3,14 +3,19 @@
 //! A command that changed something is logged as it was sent, unless its handler writes other commands here. It
 //! must when replaying it later, or on Redis 7.2, could give another result.
 
-use redoubt_resp::Reply;
+use redoubt_resp::{Buffer, Reply, SharedBytes};
 
-#[derive(Default)]
 pub struct Log {
     /// While this is off nothing is kept, and a handler may skip preparing costly arguments.
     pub enabled: bool,
     commands: Reply,
     count: usize,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self { enabled: false, commands: Reply::segmented(), count: 0 }
+    }
 }
 
 impl Log {
@@ -35,8 +40,18 @@ impl Log {
     }
 
     /// The commands, as requests in RESP.
-    pub fn bytes(&self) -> &[u8] {
-        self.commands.bytes()
+    #[inline]
+    pub fn commands(&self) -> &Buffer {
+        &self.commands
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        self.commands.capacity()
+    }
+
+    /// As [`Buffer::offer`].
+    pub fn offer(&mut self, long_args: &[SharedBytes]) {
+        self.commands.offer(long_args);
     }
 
     pub fn clear(&mut self) {

@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
-use redoubt_base::number::{parse_f64, strtod};
+use redoubt_base::{
+    Room,
+    number::{parse_f64, strtod},
+};
 use redoubt_keyspace::View;
 use redoubt_values::{Element, End, Hash, Kind, List, Members, Set, SortedSet, Text};
 
@@ -99,24 +102,25 @@ impl<'a> Options<'a> {
 }
 
 /// What a pattern names for one element: the element itself for `#`, the string at a key, or after `->` a hash's field.
-fn look_up(db: &mut View, pattern: &[u8], element: &[u8]) -> Option<Vec<u8>> {
+fn look_up<'a>(db: &'a mut View, pattern: &[u8], element: &'a [u8]) -> Option<Element<'a>> {
     if pattern == b"#" {
-        return Some(element.to_vec());
+        return Some(element.into());
     }
     let star = pattern.iter().position(|&byte| byte == b'*')?;
     let (prefix, rest) = (&pattern[..star], &pattern[star + 1..]);
     let arrow = rest.windows(2).position(|pair| pair == b"->").filter(|arrow| arrow + 2 < rest.len());
     let entry = db.read(&[prefix, element, &rest[..arrow.unwrap_or(rest.len())]].concat())?;
     match arrow {
-        Some(arrow) => entry.typed::<Hash>().ok()?.get(&rest[arrow + 2..]).map(|value| value.to_vec()),
-        None => entry.typed::<Text>().ok().map(<[u8]>::to_vec),
+        Some(arrow) => entry.typed::<Hash>().ok()?.get(&rest[arrow + 2..]),
+        None => entry.typed::<Text>().ok().map(Element::from),
     }
 }
 
 /// The elements that LIMIT keeps, in their final order.
 fn arrange(cx: &mut Context, options: &mut Options) -> Result<Vec<Vec<u8>>> {
     let Some(entry) = cx.db.read(cx.args[1]) else { return Ok(Vec::new()) };
-    let owned = |element: Element| element.to_vec();
+    let mut tally = room::Tally::new(cx.room);
+    let owned = |element: Element| tally.add(element.len()).map(|()| element.to_vec());
     // A source with an order of its own is read only as far as it is needed.
     let from = if options.keeps_order && options.is_descending { End::Back } else { End::Front };
     let wanted = |len| {
@@ -125,11 +129,12 @@ fn arrange(cx: &mut Context, options: &mut Options) -> Result<Vec<Vec<u8>>> {
     };
     let mut elements: Vec<_> = match entry.kind() {
         Kind::List => {
-            entry.typed::<List>().map(|list| from.walk(list.range(wanted(list.len()))).map(owned).collect())?
+            let list = entry.typed::<List>()?;
+            from.walk(list.range(wanted(list.len()))).map(owned).collect::<Result<_>>()?
         }
         Kind::SortedSet => {
             let set = entry.typed::<SortedSet>()?;
-            set.range(wanted(set.len()), from).map(|(member, _)| owned(member)).collect()
+            set.range(wanted(set.len()), from).map(|(member, _)| member).map(owned).collect::<Result<_>>()?
         }
         _ => {
             // A set has no order that a replica shares, so what is stored or given to a script must not depend on one.
@@ -138,7 +143,7 @@ fn arrange(cx: &mut Context, options: &mut Options) -> Result<Vec<Vec<u8>>> {
             }
             let set = entry.typed::<Set>()?;
             let slots = if options.keeps_order { options.window(set.len()) } else { 0..set.len() };
-            let mut members: Vec<_> = set.slots(slots).map(owned).collect();
+            let mut members = set.slots(slots).map(owned).collect::<Result<Vec<_>>>()?;
             if options.is_alpha && options.by.is_some() && options.destination.is_some() {
                 members.sort_unstable();
             }
@@ -146,17 +151,20 @@ fn arrange(cx: &mut Context, options: &mut Options) -> Result<Vec<Vec<u8>>> {
         }
     };
     if !options.keeps_order {
-        elements = sorted(&mut cx.db, elements, options)?;
+        elements = sorted(&mut cx.db, elements, options, cx.room)?;
     }
     Ok(elements)
 }
 
 /// Numbers that tie are ordered by their elements; texts that tie stay as they came.
-fn sorted(db: &mut View, elements: Vec<Vec<u8>>, options: &Options) -> Result<Vec<Vec<u8>>> {
+fn sorted(db: &mut View, elements: Vec<Vec<u8>>, options: &Options, room: Room) -> Result<Vec<Vec<u8>>> {
     const NOT_NUMBER: Error = Error::fixed("ERR One or more scores can't be converted into double");
-    let mut rows = Vec::with_capacity(elements.len());
+    // Sorting takes room for half as many rows again.
+    room::ask(room, elements.len() * size_of::<(f64, Vec<u8>, Vec<u8>)>() * 3 / 2)?;
+    let (mut rows, mut tally) = (Vec::with_capacity(elements.len()), room::Tally::new(room));
     for element in elements {
         let weight = options.by.and_then(|pattern| look_up(db, pattern, &element));
+        let weight = weight.map(|weight| tally.add(weight.len()).map(|()| weight.to_vec())).transpose()?;
         let text = if options.by.is_some() { weight.as_deref() } else { Some(&element[..]) };
         let number = text.filter(|_| !options.is_alpha).map_or(Some(0.0), |text| strtod(text, parse_f64));
         // Adding zero makes the two zeros one.
@@ -177,16 +185,20 @@ fn sort(cx: &mut Context, may_store: bool) -> Result {
     let elements = arrange(cx, &mut options)?;
     let patterns = if options.gets.is_empty() { &[&b"#"[..]] } else { &options.gets[..] };
     let values = elements.iter().flat_map(|element| patterns.iter().map(move |pattern| (pattern, element)));
-    let values = values.map(|(pattern, element)| look_up(&mut cx.db, pattern, element));
     let count = elements.len() * patterns.len();
     if let Some(destination) = options.destination {
-        let mut list = List::default();
-        values.for_each(|value| list.push(End::Back, [value.unwrap_or_default()].iter(), &cx.settings.limits));
+        let (mut list, mut tally) = (List::default(), room::Tally::new(cx.room));
+        for (pattern, element) in values {
+            let value = look_up(&mut cx.db, pattern, element);
+            let value = value.as_deref().unwrap_or_default();
+            tally.add(value.len())?;
+            list.push(End::Back, [value].iter(), &cx.settings.limits);
+        }
         cx.db.store(destination, list, Event::new(Class::LIST, "sortstore"));
         cx.reply.count(count);
     } else {
         cx.reply.array(count);
-        values.for_each(|value| cx.reply.bulk_or_null(value));
+        values.for_each(|(pattern, element)| cx.reply.bulk_or_null(look_up(&mut cx.db, pattern, element)));
     }
     Ok(())
 }

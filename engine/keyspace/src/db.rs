@@ -32,6 +32,8 @@ pub struct Db {
     /// The marks of an entry that no snapshot is waiting for.
     pub marks: u8,
     pub walks: Vec<Walk>,
+    /// The memory that it still takes, if it has been flushed and is kept for its walks.
+    pub flushed_bytes: usize,
     /// Where the background passes go on: a position among the timed pages, and a page.
     pub expiry_cursor: usize,
     pub compaction_cursor: usize,
@@ -48,6 +50,7 @@ impl Db {
             store,
             marks: 0,
             walks: Vec::new(),
+            flushed_bytes: 0,
             expiry_cursor: 0,
             compaction_cursor: 0,
             guesses: OnceCell::new(),

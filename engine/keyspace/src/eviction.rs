@@ -38,7 +38,8 @@ impl Keyspace {
             if policy.ranking == Ranking::Random { self.pick_any(policy) } else { self.pick_best(policy, now) };
         let Some((db, handle)) = victim else { return false };
         self.stats.evicted += 1;
-        self.remove_unasked(db, self.dbs[db].find_handle(handle), Event::EVICTED, self.options.lazy_free.eviction);
+        let value = self.remove_unasked(db, self.dbs[db].find_handle(handle), Event::EVICTED);
+        self.discard_evicted(value);
         true
     }
 
@@ -55,7 +56,7 @@ impl Keyspace {
         Some((
             db,
             if policy.volatile_only {
-                data.store.slab.random_timed(rng)
+                data.store.slab.random_timed(data.store.timed, rng)
             } else {
                 data.index.any_table(rng).random(rng)
             }?,
@@ -98,7 +99,8 @@ impl Keyspace {
         let mut kept = 0;
         while kept < policy.samples.clamp(1, MAX_SAMPLES) {
             if policy.volatile_only {
-                data.store.slab.random_timed(&mut self.rng).into_iter().for_each(|handle| kept = keep(handle));
+                let handle = data.store.slab.random_timed(data.store.timed, &mut self.rng);
+                handle.into_iter().for_each(|handle| kept = keep(handle));
             } else {
                 data.index.any_table(&mut self.rng).sample(&mut self.rng).for_each(|handle| kept = keep(handle));
             }

@@ -99,7 +99,10 @@ impl Intake<'_> {
             let entry = db.store.entry(handle);
             match db.find(entry.key(), hash) {
                 None => {}
-                Some(earlier) if self.replaces => drop(self.keyspace.remove(self.db, earlier)),
+                Some(earlier) if self.replaces => {
+                    let value = self.keyspace.remove(self.db, earlier);
+                    self.keyspace.discard(value, false);
+                }
                 Some(_) => {
                     self.repeated.get_or_insert_with(|| Repeated { key: entry.key().to_vec(), origin });
                     entry.value_object().map(|id| db.store.remove_object(id));

@@ -1,28 +1,18 @@
 //! All the databases, and the operations on whole ones.
 
+use std::sync::Arc;
+
 use redoubt_base::{Millis, slots::SlotSet};
 use redoubt_values::{Value, ValueRef};
 use siphasher::sip::SipHasher13;
 
 use crate::{
-    Effect, Effects, Event, SlotCursor, Usage,
+    Effect, Effects, Event, Garbage, LazyFree, SlotCursor, Usage,
     db::{Db, Found},
     eviction::Candidate,
     index::Hasher,
     snapshot::Snapshots,
 };
-
-/// A collection with more elements than this is worth freeing on another thread.
-const MAX_COUNT_FREED_IN_PLACE: usize = 64;
-
-/// Which removals leave large values as [`Garbage`] and do not free them on the spot.
-#[derive(Clone, Copy, Default)]
-pub struct LazyFree {
-    pub expire: bool,
-    pub eviction: bool,
-    /// Removals that are a side effect, as when SET or RENAME replaces a value.
-    pub implicit: bool,
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -38,19 +28,6 @@ pub struct Stats {
     pub evicted: u64,
     /// Entries and values moved so that memory could be given back.
     pub relocated: u64,
-}
-
-/// Removed data, freed by dropping it on any thread.
-pub struct Garbage {
-    /// How many keys' values it holds.
-    pub values: usize,
-    _contents: Box<dyn Send>,
-}
-
-impl Garbage {
-    pub fn new(values: usize, contents: impl Send + 'static) -> Self {
-        Self { values, _contents: Box::new(contents) }
-    }
 }
 
 pub struct DbSummary {
@@ -71,6 +48,10 @@ pub struct Keyspace {
     pub listening: bool,
     pub effects: Effects,
     pub garbage: Vec<Garbage>,
+    /// Whether a reply or a log may be holding on to one of the long strings.
+    pub has_lent_strings: bool,
+    /// The long arguments of the running command. Storing one takes it from here, and copies nothing.
+    pub offered: Vec<Arc<Vec<u8>>>,
     pub(crate) dbs: Vec<Db>,
     pub(crate) snapshots: Snapshots,
     pub(crate) hasher: Hasher,
@@ -104,6 +85,8 @@ impl Keyspace {
             listening: false,
             effects: Effects::default(),
             garbage: Vec::new(),
+            has_lent_strings: false,
+            offered: Vec::new(),
             dbs: (0..databases).map(|_| Db::new(hasher)).collect(),
             snapshots: Snapshots::default(),
             hasher,
@@ -170,10 +153,8 @@ impl Keyspace {
         for index in which.map_or(0..self.dbs.len(), |index| index..index + 1) {
             let db = std::mem::replace(&mut self.dbs[index], Db::new(self.hasher));
             self.changes += db.index.len() as u64;
-            if let Some(db) = self.snapshots.retire(db)
-                && lazy
-            {
-                self.discard_db(db);
+            if let Some(db) = self.snapshots.retire(db) {
+                self.discard_db(db, lazy);
             }
         }
         self.record_whole(Effect::Flushed(which));
@@ -217,30 +198,22 @@ impl Keyspace {
 
     pub(crate) fn remove_expired(&mut self, db: usize, found: Found) {
         self.stats.expired += 1;
-        self.remove_unasked(db, found, Event::EXPIRED, self.options.lazy_free.expire);
+        let value = self.remove_unasked(db, found, Event::EXPIRED);
+        self.discard(value, self.options.lazy_free.expire);
     }
 
-    pub(crate) fn remove_unasked(&mut self, db: usize, found: Found, event: Event, lazy: bool) {
+    pub(crate) fn remove_unasked(&mut self, db: usize, found: Found, event: Event) -> Option<Value> {
         if self.listening {
             self.effects.push_key(db, self.dbs[db].store.entry(found.handle).key(), event);
         }
-        let value = self.remove(db, found);
-        self.discard(value, lazy);
+        self.remove(db, found)
     }
 
-    #[inline]
-    pub(crate) fn discard(&mut self, value: Option<Value>, lazy: bool) {
-        if let Some(Value::Large(large)) = value
-            && lazy
-            && large.count() > MAX_COUNT_FREED_IN_PLACE
-        {
-            self.garbage.push(Garbage::new(1, large));
-        }
-    }
-
-    pub(crate) fn discard_db(&mut self, db: Db) {
-        if !db.index.is_empty() {
-            self.garbage.push(Garbage::new(db.index.len(), db));
+    /// A string to store, which is not a copy if these very bytes were offered.
+    pub(crate) fn string_of(&mut self, bytes: &[u8]) -> Value {
+        match self.offered.iter().position(|offered| std::ptr::eq(offered.as_slice(), bytes)) {
+            Some(index) => Value::Shared(self.offered.swap_remove(index)),
+            None => Value::string(bytes.to_vec()),
         }
     }
 }

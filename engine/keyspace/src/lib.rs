@@ -6,12 +6,14 @@
 
 mod cell;
 mod db;
+mod disposal;
 mod edit;
 mod effects;
 mod eviction;
 mod index;
 mod intake;
 mod keyspace;
+mod pages;
 mod slab;
 mod slots;
 mod snapshot;
@@ -22,11 +24,12 @@ mod view;
 mod window;
 mod write;
 
+pub use disposal::{Garbage, LazyFree};
 pub use edit::Edit;
 pub use effects::{Class, Effect, Effects, Event};
 pub use eviction::{Policy, Ranking};
 pub use intake::{Intake, Repeated};
-pub use keyspace::{DbSummary, Garbage, KeyHint, Keyspace, LazyFree, Options, Stats};
+pub use keyspace::{DbSummary, KeyHint, Keyspace, Options, Stats};
 pub use slots::SlotCursor;
 pub use snapshot::{Batch, MAX_SNAPSHOTS, Record, Snapshot, TooManySnapshots};
 pub use store::{Entry, Item};

@@ -3,31 +3,23 @@
 //! Against a general allocator this gives 8-byte size steps, a 48-bit handle, and pages that can be walked: all of
 //! them for a snapshot, or only those whose cells have a deadline for expiry, which therefore needs no index.
 //!
-//! Pages lie in blocks of 2 MiB, which an allocator can back with huge pages. The lowest vacant page is used first
-//! and compaction moves cells downward, so blocks come free from the top.
+//! Each class has a starter page, whose number is the class's. Of the other pages the lowest vacant one is used first,
+//! and compaction moves cells downward, so their blocks come free from the top.
 
 use std::collections::BTreeSet;
 
-use redoubt_base::{HUGE_BLOCK_BYTES, Millis, prefetch};
+use redoubt_base::{Millis, prefetch};
+
+pub use crate::pages::Handle;
+use crate::pages::{PAGE_BYTES, Pages, STARTER_PAGES, join, split};
 
 pub const MAX_CELL_BYTES: usize = 2048;
-const PAGE_BYTES: usize = 32 * 1024;
 /// Sizes step by 8 bytes up to 256, then by 16 steps to each doubling.
 const SIZES: usize = 32 + 3 * 16;
+const _: () = assert!(2 * SIZES == STARTER_PAGES);
 const NO_CELL: u16 = u16::MAX;
-
-/// A cell's offset among all the blocks.
-pub type Handle = u64;
-
-#[inline]
-fn split(handle: Handle) -> (usize, usize) {
-    (handle as usize / PAGE_BYTES, handle as usize % PAGE_BYTES)
-}
-
-#[inline]
-fn join(page: usize, offset: usize) -> Handle {
-    (page * PAGE_BYTES + offset) as Handle
-}
+/// How many places a random pick tries before it settles for the next cell in use.
+const MAX_PICKS: usize = 256;
 
 /// The class of cells that hold `bytes`, and their size. Timed cells have classes of their own.
 #[inline]
@@ -47,8 +39,9 @@ struct Page {
     class: u8,
     used: u16,
     free: u16,
-    /// Its positions in `Class::open` and `Slab::timed`, while it is in them.
+    /// Its positions in `Class::open`, `Class::timed` and `Slab::timed`, while it is in them.
     open_at: u32,
+    class_at: u32,
     timed_at: u32,
     /// No cell here is due before this.
     earliest: Millis,
@@ -65,19 +58,24 @@ impl Page {
 struct Class {
     /// The pages with room. Cells come from the last.
     open: Vec<u32>,
+    /// All its pages, if its cells are timed.
+    timed: Vec<u32>,
+    used_cells: usize,
+    /// A starter page counts as if it had its full size.
     spare_cells: usize,
 }
 
 #[derive(Default)]
 pub struct Slab {
-    /// The first starts small, and grows a page at a time.
-    blocks: Vec<Vec<u8>>,
+    memory: Pages,
     pages: Vec<Page>,
+    /// Without the starter pages.
     vacant_pages: BTreeSet<u32>,
     classes: Vec<Class>,
     timed: Vec<u32>,
+    /// The classes that have had a timed cell.
+    timed_classes: Vec<u8>,
     used_bytes: usize,
-    allocated_bytes: usize,
     /// While this stays the same, every handle that was in use still is.
     pub releases: u64,
 }
@@ -95,11 +93,15 @@ impl Slab {
         let handle = join(id as usize, if page.free == NO_CELL { page.end } else { page.free }.into());
         if page.free == NO_CELL {
             page.end += page.cell_bytes;
+            if (id as usize) < STARTER_PAGES {
+                self.memory.extend_starter(id as usize, page.end.into());
+            }
         } else {
-            let cell = bytes_at(&self.blocks, handle);
+            let cell = self.memory.get(handle);
             page.free = u16::from_le_bytes([cell[1], cell[2]]);
         }
         page.used += 1;
+        class.used_cells += 1;
         class.spare_cells -= 1;
         self.used_bytes += cell_bytes;
         if page.is_full() {
@@ -121,6 +123,7 @@ impl Slab {
         }
         page.free = offset as u16;
         page.used -= 1;
+        class.used_cells -= 1;
         class.spare_cells += 1;
         self.used_bytes -= usize::from(page.cell_bytes);
         // A class keeps its last page, so that one key coming and going does not allocate.
@@ -133,12 +136,12 @@ impl Slab {
     /// The bytes from the start of a cell. They run past its end.
     #[inline]
     pub fn get(&self, handle: Handle) -> &[u8] {
-        bytes_at(&self.blocks, handle)
+        self.memory.get(handle)
     }
 
     #[inline]
     pub fn get_mut(&mut self, handle: Handle) -> &mut [u8] {
-        &mut self.blocks[handle as usize / HUGE_BLOCK_BYTES][handle as usize % HUGE_BLOCK_BYTES..]
+        self.memory.get_mut(handle)
     }
 
     /// The first and the last of a cell's first 64 bytes, or of what follows it. The processor goes on by itself.
@@ -189,13 +192,32 @@ impl Slab {
         &self.timed
     }
 
-    /// A timed cell, picked roughly at random.
-    pub fn random_timed(&self, rng: &mut fastrand::Rng) -> Option<Handle> {
-        let start = rng.usize(..self.timed.len().max(1));
-        let mut pages = self.timed[start..].iter().chain(&self.timed[..start]).map(|id| *id as usize);
-        let page = pages.find(|id| self.pages[*id].used > 0)?;
-        let first = rng.usize(..usize::from(self.pages[page].end / self.pages[page].cell_bytes));
-        self.cells(page, first).chain(self.cells(page, 0)).next().map(|(_, handle)| handle)
+    /// One of the `count` timed cells, each as likely as any other whatever its size.
+    pub fn random_timed(&self, count: usize, rng: &mut fastrand::Rng) -> Option<Handle> {
+        let mut skip = rng.usize(..count.max(1));
+        let mut classes = self.timed_classes.iter().map(|class| &self.classes[usize::from(*class)]);
+        let class = classes.find(|class| skip.checked_sub(class.used_cells).map(|left| skip = left).is_none())?;
+        if let [only] = class.timed[..]
+            && class.used_cells * MAX_PICKS / 8 < self.places(only as usize)
+        {
+            return self.cells(only as usize, 0).nth(skip).map(|(_, handle)| handle);
+        }
+        let any_page = |rng: &mut fastrand::Rng| class.timed[rng.usize(..class.timed.len())] as usize;
+        let cell_bytes = usize::from(self.pages[class.timed[0] as usize].cell_bytes);
+        let places =
+            if class.timed.len() == 1 { self.places(class.timed[0] as usize) } else { PAGE_BYTES / cell_bytes };
+        let mut picks = (0..MAX_PICKS).map(|_| join(any_page(rng), rng.usize(..places) * cell_bytes));
+        picks.find(|handle| self.is_in_use(*handle)).or_else(|| {
+            let first = rng.usize(..class.timed.len());
+            let mut pages = class.timed[first..].iter().chain(&class.timed[..first]).map(|id| *id as usize);
+            let page = pages.find(|id| self.pages[*id].used > 0)?;
+            self.cells(page, 0).nth(rng.usize(..usize::from(self.pages[page].used))).map(|(_, handle)| handle)
+        })
+    }
+
+    /// How many of a page's cells have ever been used.
+    fn places(&self, page: usize) -> usize {
+        usize::from(self.pages[page].end / self.pages[page].cell_bytes)
     }
 
     pub fn earliest(&self, page: usize) -> Millis {
@@ -212,13 +234,18 @@ impl Slab {
         page.earliest = page.earliest.min(deadline);
     }
 
-    /// Whether a page is sparse, and its class has ample room elsewhere.
+    /// Whether a page is sparse, and its cells would take less room elsewhere.
     pub fn is_sparse(&self, id: usize) -> bool {
-        self.pages.get(id).filter(|page| page.used > 0).is_some_and(|page| {
-            let capacity = PAGE_BYTES / usize::from(page.cell_bytes);
-            usize::from(page.used) * 16 <= capacity * 15
-                && self.classes[usize::from(page.class)].spare_cells >= 2 * capacity
-        })
+        let Some(page) = self.pages.get(id).filter(|page| page.cell_bytes > 0) else { return false };
+        let (class, used) = (usize::from(page.class), usize::from(page.used));
+        if id < STARTER_PAGES {
+            // Its cells go to another page, and from there to a new starter page that fits them.
+            return used * usize::from(page.cell_bytes) * 2 + MAX_CELL_BYTES < self.memory.starter_bytes(id);
+        }
+        let capacity = PAGE_BYTES / usize::from(page.cell_bytes);
+        let has_room_elsewhere = self.classes[class].spare_cells >= capacity * 2 || self.pages[class].cell_bytes == 0;
+        let fits_exactly = self.classes[class].spare_cells >= capacity && used * 2 <= capacity;
+        used == 0 || fits_exactly || (used * 16 <= capacity * 15 && has_room_elsewhere)
     }
 
     /// Gives up the vacant pages at the top, and the blocks that had only those. Returns the highest page left, if
@@ -228,8 +255,7 @@ impl Slab {
             self.vacant_pages.pop_last();
             self.pages.pop();
         }
-        let blocks = (self.pages.len() * PAGE_BYTES).div_ceil(HUGE_BLOCK_BYTES);
-        self.allocated_bytes -= self.blocks.drain(blocks..).map(|block| block.capacity()).sum::<usize>();
+        self.memory.truncate(self.pages.len());
         (!self.vacant_pages.is_empty()).then(|| self.pages.len() - 1)
     }
 
@@ -239,6 +265,7 @@ impl Slab {
         let page = &self.pages[id];
         let class = &mut self.classes[usize::from(page.class)];
         class.spare_cells -= PAGE_BYTES / usize::from(page.cell_bytes) - usize::from(page.used);
+        class.used_cells -= usize::from(page.used);
         self.used_bytes -= usize::from(page.used) * usize::from(page.cell_bytes);
         let open_at = page.open_at;
         if !page.is_full()
@@ -262,28 +289,43 @@ impl Slab {
     pub fn finish_emptying(&mut self, id: usize) {
         self.releases += 1;
         let page = std::mem::take(&mut self.pages[id]);
-        if usize::from(page.class) >= SIZES
-            && let Some(moved) = swap_out(&mut self.timed, page.timed_at)
-        {
-            self.pages[moved].timed_at = page.timed_at;
+        if usize::from(page.class) >= SIZES {
+            if let Some(moved) = swap_out(&mut self.timed, page.timed_at) {
+                self.pages[moved].timed_at = page.timed_at;
+            }
+            if let Some(moved) = swap_out(&mut self.classes[usize::from(page.class)].timed, page.class_at) {
+                self.pages[moved].class_at = page.class_at;
+            }
         }
-        self.vacant_pages.insert(id as u32);
+        if id < STARTER_PAGES {
+            self.memory.release_starter(id);
+        } else {
+            self.vacant_pages.insert(id as u32);
+        }
     }
 
     pub fn used_bytes(&self) -> usize {
         self.used_bytes
     }
 
-    /// The bytes of blocks that no cell is using.
+    pub fn allocated_bytes(&self) -> usize {
+        self.memory.allocated_bytes() + size_of_val(&self.pages[..])
+    }
+
+    /// The bytes of pages that no cell is using.
     #[inline]
     pub fn spare_bytes(&self) -> usize {
-        self.allocated_bytes - self.used_bytes
+        self.memory.allocated_bytes() - self.used_bytes
     }
 
     #[cold]
     fn add_page(&mut self, class: usize, cell_bytes: usize) -> u32 {
         self.classes.resize(2 * SIZES, Class::default());
-        let id = self.vacant_pages.pop_first().unwrap_or_else(|| self.grow());
+        self.pages.resize_with(self.pages.len().max(STARTER_PAGES), Page::default);
+        let id = match self.pages[class].cell_bytes {
+            0 => class as u32,
+            _ => self.vacant_pages.pop_first().unwrap_or_else(|| self.grow()),
+        };
         self.pages[id as usize] = Page {
             end: 0,
             cell_bytes: cell_bytes as u16,
@@ -291,37 +333,27 @@ impl Slab {
             used: 0,
             free: NO_CELL,
             open_at: 0,
+            class_at: self.classes[class].timed.len() as u32,
             timed_at: self.timed.len() as u32,
             earliest: Millis::MAX,
         };
-        self.timed.extend((class >= SIZES).then_some(id));
+        if class >= SIZES {
+            self.timed.push(id);
+            self.classes[class].timed.push(id);
+            if !self.timed_classes.contains(&(class as u8)) {
+                self.timed_classes.push(class as u8);
+            }
+        }
         self.classes[class].open.push(id);
         self.classes[class].spare_cells += PAGE_BYTES / cell_bytes;
         id
     }
 
     fn grow(&mut self) -> u32 {
-        let (block, offset) =
-            (self.pages.len() * PAGE_BYTES / HUGE_BLOCK_BYTES, self.pages.len() * PAGE_BYTES % HUGE_BLOCK_BYTES);
-        if block == self.blocks.len() {
-            self.blocks.push(Vec::new());
-        }
-        let bytes = &mut self.blocks[block];
-        self.allocated_bytes -= bytes.capacity();
-        bytes.reserve_exact(
-            if block == 0 { (offset + PAGE_BYTES).next_power_of_two() } else { HUGE_BLOCK_BYTES }
-                .saturating_sub(bytes.len()),
-        );
-        bytes.resize(bytes.len().max(offset + PAGE_BYTES), 0);
-        self.allocated_bytes += bytes.capacity();
+        self.memory.add(self.pages.len());
         self.pages.push(Page::default());
         self.pages.len() as u32 - 1
     }
-}
-
-#[inline]
-fn bytes_at(blocks: &[Vec<u8>], handle: Handle) -> &[u8] {
-    &blocks[handle as usize / HUGE_BLOCK_BYTES][handle as usize % HUGE_BLOCK_BYTES..]
 }
 
 /// Removes a page from a list, and names the one that took its place.

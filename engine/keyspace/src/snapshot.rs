@@ -8,6 +8,8 @@
 //! A walk's progress is kept in the database that it walks, so it follows a swap. A flushed database lives on
 //! out of sight until its walks end.
 
+use std::sync::Arc;
+
 use redoubt_base::Millis;
 use redoubt_values::{Frozen, FrozenRef, Value, ValueRef};
 
@@ -39,12 +41,15 @@ pub(crate) struct Walk {
 }
 
 /// Entries that a snapshot has been handed, in no order. It borrows nothing and can go to another thread.
-#[derive(Default)]
 pub struct Batch {
     bytes: Vec<u8>,
     held: Vec<Held>,
     frozen: Vec<Value<Frozen>>,
     cost: usize,
+    /// Of the values in `frozen` that are copies.
+    copied_bytes: usize,
+    /// Counts it among those who may share values with the keyspace.
+    _readers: Arc<()>,
 }
 
 /// A record whose key, and flat value if it has one, come next in `Batch::bytes`.
@@ -67,6 +72,11 @@ pub struct Record<'a, V = ValueRef<'a, Frozen>> {
 }
 
 impl Batch {
+    fn new(readers: &Arc<()>) -> Self {
+        let (bytes, held, frozen) = Default::default();
+        Self { bytes, held, frozen, cost: 0, copied_bytes: 0, _readers: readers.clone() }
+    }
+
     pub fn len(&self) -> usize {
         self.held.len()
     }
@@ -75,9 +85,20 @@ impl Batch {
         self.held.is_empty()
     }
 
-    /// About how much memory the batch takes, in bytes, beyond what it shares with the keyspace.
+    /// About how much work it is to write, in bytes.
     pub fn cost_bytes(&self) -> usize {
         self.cost
+    }
+
+    /// The memory that it takes beyond what it shares with the keyspace.
+    pub fn allocated_bytes(&self) -> usize {
+        let lists = self.held.capacity() * size_of::<Held>() + self.frozen.capacity() * size_of::<Value<Frozen>>();
+        self.bytes.capacity() + lists + self.copied_bytes
+    }
+
+    /// Whether it has values that were too large for their cells.
+    pub fn has_objects(&self) -> bool {
+        !self.frozen.is_empty()
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
@@ -120,6 +141,9 @@ impl Batch {
         } else {
             let value = entry.freeze();
             self.cost += if let ValueRef::Flat(_, bytes) = value.view() { bytes.len() } else { SHARED_COST_BYTES };
+            if let Value::Flat(_, bytes) = &value {
+                self.copied_bytes += redoubt_base::block_bytes(bytes.len());
+            }
             self.frozen.push(value);
             None
         };
@@ -142,9 +166,17 @@ enum Slot {
 pub(crate) struct Snapshots {
     slots: [Slot; MAX_SNAPSHOTS],
     flushed: Vec<Db>,
+    /// Each [`Batch`] has a clone.
+    readers: Arc<()>,
 }
 
 impl Snapshots {
+    /// Whether any batch is left, in the hands of whatever thread.
+    #[inline]
+    pub fn has_readers(&self) -> bool {
+        Arc::strong_count(&self.readers) > 1
+    }
+
     /// Hands an entry to the snapshots that it is owed to. Call it before any change to the entry.
     #[inline]
     pub fn preserve(&mut self, db: &mut Db, handle: Handle) {
@@ -166,10 +198,11 @@ impl Snapshots {
     }
 
     /// Keeps a flushed database if a snapshot has yet to finish with it, and otherwise gives it back.
-    pub fn retire(&mut self, db: Db) -> Option<Db> {
+    pub fn retire(&mut self, mut db: Db) -> Option<Db> {
         if db.walks.is_empty() {
             return Some(db);
         }
+        db.flushed_bytes = db.store.allocated_bytes() + db.index.allocated_bytes();
         self.flushed.push(db);
         None
     }
@@ -180,7 +213,7 @@ impl Keyspace {
     pub fn start_snapshot(&mut self) -> Result<Snapshot, TooManySnapshots> {
         let snapshot =
             self.snapshots.slots.iter().position(|slot| matches!(slot, Slot::Free)).ok_or(TooManySnapshots)?;
-        self.snapshots.slots[snapshot] = Slot::Running(Batch::default());
+        self.snapshots.slots[snapshot] = Slot::Running(self.new_batch());
         for (number, db) in self.dbs.iter_mut().enumerate().filter(|(_, db)| !db.index.is_empty()) {
             db.marks ^= 1 << snapshot;
             db.walks.push(Walk { snapshot, db: number, page: 0, place: 0, page_limit: db.store.slab.page_limit() });
@@ -193,17 +226,38 @@ impl Keyspace {
         self.walk(snapshot.0, budget_bytes)
     }
 
-    /// The [`Batch::cost_bytes`] of what the snapshot has been handed and not yet given out.
-    pub fn snapshot_backlog_bytes(&self, snapshot: &Snapshot) -> usize {
-        if let Slot::Running(batch) = &self.snapshots.slots[snapshot.0] { batch.cost } else { 0 }
+    /// For entries that are to be read on another thread.
+    pub fn new_batch(&self) -> Batch {
+        Batch::new(&self.snapshots.readers)
+    }
+
+    /// What the snapshot has been handed and not yet given out.
+    pub fn snapshot_batch(&self, snapshot: &Snapshot) -> Option<&Batch> {
+        if let Slot::Running(batch) = &self.snapshots.slots[snapshot.0] { Some(batch) } else { None }
     }
 
     /// What the snapshot has been handed since the last call, by its walk and by writes.
     pub fn take_snapshot_batch(&mut self, snapshot: &Snapshot) -> Batch {
+        let empty = self.new_batch();
         match &mut self.snapshots.slots[snapshot.0] {
-            Slot::Running(batch) => std::mem::take(batch),
-            Slot::Free | Slot::Abandoned => Batch::default(),
+            Slot::Running(batch) => std::mem::replace(batch, empty),
+            Slot::Free | Slot::Abandoned => empty,
         }
+    }
+
+    /// Whether a snapshot, or a batch that one gave out, may still share values with the keyspace.
+    pub fn has_readers(&self) -> bool {
+        self.snapshots.has_readers()
+    }
+
+    /// The memory of the databases that have been flushed, and that snapshots have yet to finish with.
+    pub fn flushed_bytes(&self) -> usize {
+        self.snapshots.flushed.iter().map(|db| db.flushed_bytes).sum()
+    }
+
+    /// Whether the snapshot's walk keeps a flushed database in memory.
+    pub fn holds_flushed(&self, snapshot: &Snapshot) -> bool {
+        self.snapshots.flushed.iter().flat_map(|db| &db.walks).any(|walk| walk.snapshot == snapshot.0)
     }
 
     /// Ends a snapshot, finished or not. An unfinished one's place is free once [`Keyspace::tidy`] has caught up.
@@ -231,13 +285,13 @@ impl Keyspace {
     }
 
     fn walk(&mut self, snapshot: usize, mut budget: usize) -> bool {
-        let Snapshots { slots, flushed } = &mut self.snapshots;
+        let Snapshots { slots, flushed, .. } = &mut self.snapshots;
         // Flushed databases go first, since finishing them frees their memory.
         let finished =
             flushed.iter_mut().chain(&mut self.dbs).all(|db| db.walk(snapshot, &mut slots[snapshot], &mut budget));
         while let Some(index) = self.snapshots.flushed.iter().position(|db| db.walks.is_empty()) {
             let db = self.snapshots.flushed.swap_remove(index);
-            self.discard_db(db);
+            self.discard_db(db, true);
         }
         finished
     }
@@ -247,6 +301,7 @@ impl Db {
     /// Says whether the snapshot is done with this database.
     fn walk(&mut self, snapshot: usize, slot: &mut Slot, budget: &mut usize) -> bool {
         let Some(index) = self.walks.iter().position(|walk| walk.snapshot == snapshot) else { return true };
+        let is_last_reader = self.flushed_bytes > 0 && self.walks.len() == 1;
         let (walk, bit) = (&mut self.walks[index], 1 << snapshot);
         while walk.page < walk.page_limit {
             if *budget == 0 {
@@ -264,6 +319,14 @@ impl Db {
                         cost = batch.cost - before;
                     }
                     self.store.update_header(handle, |header| header.with_marks(header.marks() ^ bit));
+                }
+                // A flushed database gives its memory back as it is read.
+                if is_last_reader && let Some(id) = self.store.entry(handle).value_object() {
+                    let mut value = self.store.lend_object(id);
+                    let bytes = value.allocated_bytes();
+                    self.flushed_bytes -= bytes;
+                    cost = cost.max(bytes);
+                    value.leave_shared_parts();
                 }
             } else {
                 (walk.page, walk.place) = (walk.page + 1, 0);

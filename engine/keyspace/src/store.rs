@@ -113,7 +113,7 @@ impl<'a> Entry<'a> {
     pub fn to_item(self) -> Item {
         let value = match self.payload() {
             Payload::Inline(kind, bytes) => Value::Flat(kind, bytes.to_vec()),
-            Payload::Object(_, id) => self.store.objects[id as usize].clone(),
+            Payload::Object(_, id) => self.store.objects[id as usize].duplicate(),
         };
         Item { value, deadline: self.deadline(), usage: None, edited: self.is_edited() }
     }
@@ -290,6 +290,12 @@ impl Store {
     #[inline]
     pub fn spare_bytes(&self) -> usize {
         self.slab.spare_bytes() + self.vacant_objects.len() * size_of::<Value>()
+    }
+
+    /// All that it holds. It takes a step for each object and each part of one.
+    pub fn allocated_bytes(&self) -> usize {
+        let objects: usize = self.objects.iter().map(Value::allocated_bytes).sum();
+        self.slab.allocated_bytes() + self.objects.allocated_bytes() + objects
     }
 
     #[cold]

@@ -8,8 +8,8 @@ use crate::Keyspace;
 const STEP_WORK: usize = 4096;
 /// What removing or moving an entry costs in that unit.
 const CHANGE_WORK: usize = 16;
-/// Spare room is left alone below this many bytes in a database, and below a sixteenth of what is in use.
-const MIN_COMPACTED_BYTES: usize = 4 << 20;
+/// Spare room is left alone below this many bytes in all, and in a database below a sixteenth of what is in use.
+const MIN_COMPACTED_BYTES: usize = 2 << 20;
 /// How many bytes can be copied for one unit of work.
 const COPIED_PER_WORK: usize = 32;
 
@@ -73,7 +73,8 @@ impl Keyspace {
 
     /// One step of the work that changes no key's value. Says whether there is none left for now.
     pub fn tidy(&mut self) -> bool {
-        self.finish_abandoned_walks(STEP_WORK * 64) && (0..self.dbs.len()).all(|db| self.compact(db))
+        self.finish_abandoned_walks(STEP_WORK * 64)
+            && (self.spare_bytes() <= MIN_COMPACTED_BYTES || (0..self.dbs.len()).all(|db| self.compact(db)))
     }
 
     /// One step of copying the values that lie outside the pages to new allocations. Says whether all have been.
@@ -102,7 +103,7 @@ impl Keyspace {
     fn compact(&mut self, index: usize) -> bool {
         let db = &mut self.dbs[index];
         let mut work = 0;
-        while db.store.slab.spare_bytes() > MIN_COMPACTED_BYTES.max(db.store.slab.used_bytes() / 16) {
+        while db.store.slab.spare_bytes() > db.store.slab.used_bytes() / 16 {
             if work >= STEP_WORK {
                 return false;
             }

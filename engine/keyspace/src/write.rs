@@ -31,7 +31,8 @@ impl View<'_> {
         let payload = if Store::fits_inline(key, Kind::String, bytes, false) {
             Payload::Inline(Kind::String, bytes)
         } else {
-            Payload::Object(Kind::String, self.data_mut().store.add_object(Value::string(bytes.to_vec())))
+            let value = self.keyspace.string_of(bytes);
+            Payload::Object(Kind::String, self.data_mut().store.add_object(value))
         };
         self.put(key, target, payload, |meta| Meta {
             deadline: match deadline {

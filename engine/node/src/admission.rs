@@ -3,7 +3,7 @@
 use redoubt_commands::table::Flags;
 use redoubt_keyspace::KeyHint;
 
-use crate::{acl::Context, config::Exposure, prelude::*, transaction::Transaction};
+use crate::{acl::Context, config::Exposure, memory::LARGE_REQUEST_BYTES, prelude::*, transaction::Transaction};
 
 pub const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 
@@ -54,8 +54,9 @@ impl Node {
         }
         match &mut self.sessions[slot].transaction {
             Some(transaction) if Transaction::queues(command) => {
-                transaction.push(command, flags, args);
+                transaction.push(command, flags, args, &mut self.keyspace.offered);
                 self.sessions.enforce_input_limit(slot);
+                self.sessions.recount(slot);
                 Admission::Queued
             }
             _ => Admission::Run(command),
@@ -98,6 +99,10 @@ impl Node {
             if command.spec.name == "exec" {
                 flags |= transaction.flags;
             }
+            if transaction.bytes >= LARGE_REQUEST_BYTES {
+                let size = self.memory.large_request.get_or_insert_default();
+                *size = if command.spec.name == "exec" { transaction.size } else { *size };
+            }
         }
         let permitted = session.user.borrow().check(command, args);
         // ASKING is a proxy's own word, whoever its link is for.
@@ -127,14 +132,7 @@ impl Node {
         if self.config.cluster_enabled {
             self.route(slot, command, args, flags, hint)?;
         }
-        if self.config.maxmemory > 0 {
-            self.memory.is_exhausted = !self.make_room(host);
-            let takes_memory = flags.contains(DENYOOM)
-                || self.sessions[slot].transaction.is_some() && !Transaction::is_ended_by(command);
-            if self.memory.is_exhausted && takes_memory {
-                return Err(OUT_OF_MEMORY);
-            }
-        }
+        self.admit_to_memory(host, slot, command, flags)?;
         if let Some(refusal) = &self.persistence.refusal
             && (flags.contains(WRITE) || name == "ping" || self.reveals_unsaved(slot, command, args))
         {
@@ -191,7 +189,7 @@ impl Node {
             session.transaction.get_or_insert_default();
         }
         if let Some(transaction) = &mut session.transaction {
-            transaction.spoiled = true;
+            transaction.spoil();
         }
         if let Some(command) = command {
             self.stats.commands[command.id].rejected += 1;

@@ -17,6 +17,9 @@ use crate::{
     views::{Acks, Clients, Waits},
 };
 
+/// What the queue of a key takes beside the key.
+const QUEUE_BYTES: usize = 320;
+
 /// Writes the reply of a client whose wait has ended without a key becoming ready.
 pub type Answer = fn(&Acks, Slot, &mut Reply);
 
@@ -33,6 +36,8 @@ pub struct Wait {
     timeout_reply: Answer,
     /// How long the command has run so far.
     pub nanos: u64,
+    /// Its memory, with that of its places in the queues.
+    bytes: usize,
 }
 
 impl Wait {
@@ -80,7 +85,7 @@ impl Wait {
     }
 
     pub fn bytes(&self) -> usize {
-        size_of::<Self>() + self.args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>()
+        self.bytes
     }
 }
 
@@ -94,6 +99,9 @@ struct Queue {
 #[derive(Default)]
 pub struct Waiters {
     queues: KeyMap<Queue>,
+    /// How many queues there are, and how many of them have a waiter that wakes when its key is gone.
+    key_count: usize,
+    keys_waking_when_gone: usize,
     deadlines: BTreeSet<(Millis, Slot)>,
     ready: VecDeque<(usize, Box<[u8]>)>,
     last_ticket: u64,
@@ -117,8 +125,7 @@ impl Waiters {
 
     /// How many waits have a deadline, how many keys are waited for, and how many of those also for their removal.
     pub fn counts(&self) -> [usize; 3] {
-        let for_removal = self.queues.iter().filter(|(.., queue)| queue.waking_when_gone > 0).count();
-        [self.deadlines.len(), self.queues.iter().count(), for_removal]
+        [self.deadlines.len(), self.key_count, self.keys_waking_when_gone]
     }
 
     #[inline]
@@ -138,10 +145,15 @@ impl Waiters {
     fn add(&mut self, session: &mut Session, mut wait: Wait) {
         self.last_ticket += 1;
         wait.ticket = self.last_ticket;
+        let places: usize = wait.keys().iter().map(|key| key.len() + QUEUE_BYTES).sum();
+        let args: usize = wait.args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum();
+        wait.bytes = size_of::<Wait>() + args + places;
         for key in wait.keys() {
             let queue = self.queues.entry(wait.db, key);
-            if queue.by_ticket.insert(wait.ticket, session.slot).is_none() {
-                queue.waking_when_gone += usize::from(wait.wakes_when_gone());
+            self.key_count += usize::from(queue.by_ticket.is_empty());
+            if queue.by_ticket.insert(wait.ticket, session.slot).is_none() && wait.wakes_when_gone() {
+                self.keys_waking_when_gone += usize::from(queue.waking_when_gone == 0);
+                queue.waking_when_gone += 1;
             }
         }
         self.deadlines.extend(wait.deadline.map(|deadline| (deadline, session.slot)));
@@ -154,9 +166,11 @@ impl Waiters {
         session.state.remove(State::WAITING);
         for key in wait.keys() {
             self.queues.update(wait.db, key, |queue| {
-                if queue.by_ticket.remove(&wait.ticket).is_some() {
-                    queue.waking_when_gone -= usize::from(wait.wakes_when_gone());
+                if queue.by_ticket.remove(&wait.ticket).is_some() && wait.wakes_when_gone() {
+                    queue.waking_when_gone -= 1;
+                    self.keys_waking_when_gone -= usize::from(queue.waking_when_gone == 0);
                 }
+                self.key_count -= usize::from(queue.by_ticket.is_empty());
                 !queue.by_ticket.is_empty()
             });
         }
@@ -179,7 +193,7 @@ impl Waiters {
             _ => deadline.map(|deadline| clock.to_steady(deadline)),
         };
         let (args, db) = (call.args.iter().map(|arg| arg.to_vec()).collect(), sessions[call.client].db);
-        Wait { command: call.command, args, block: None, db, ticket: 0, deadline, timeout_reply, nanos: 0 }
+        Wait { command: call.command, args, block: None, db, ticket: 0, deadline, timeout_reply, nanos: 0, bytes: 0 }
     }
 }
 
@@ -281,7 +295,7 @@ impl Sessions {
         if self[slot].is(State::RUNNING) {
             return (Reply::new(self[slot].output.protocol), None);
         }
-        let reply = self.begin_run(slot);
+        let reply = self.begin_run(slot, 0);
         let start = reply.len();
         (reply, Some(start))
     }

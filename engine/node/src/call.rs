@@ -2,8 +2,10 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use redoubt_commands::{Context, Room};
+use redoubt_base::Room;
+use redoubt_commands::Context;
 use redoubt_keyspace::{Expiry, KeyHint, View};
+use redoubt_resp::SharedBytes;
 
 use crate::{prelude::*, table::Handler};
 
@@ -88,6 +90,9 @@ impl Node {
         let mut nanos = self.clock.read(call.host) - started;
         if let Err(error) = &outcome {
             call.reply.truncate(reply_start);
+            if call.origin == Origin::Client && self.wait_for_room(call.host, slot, error, nanos) {
+                return false;
+            }
             self.stats.commands[command.id].failed += 1;
             self.stats.fail(call.reply, error);
         }
@@ -111,15 +116,15 @@ impl Node {
             None
         };
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
-        let room_bytes = || call.host.room_bytes();
         let (expiry, settings, room) = match session.is(State::MASTER) || call.origin == Origin::Replay {
             true => (Expiry::Ignore, &self.replay_settings, Room::UNLIMITED),
-            false => (self.expiry(), &self.settings, Room(&room_bytes)),
+            false => (self.expiry(), &self.settings, self.memory.room),
         };
         let mut view = self.keyspace.view(db, self.clock.now);
         view.expiry = expiry;
         view.touches = !session.is(State::NO_TOUCH);
         view.hint = call.hint.zip(call.command.likely_key).map(|(hint, at)| (call.args[at], hint));
+        let was_short = call.reply.shortage().is_some();
         let mut cx = Context {
             db: view,
             args: call.args,
@@ -132,8 +137,13 @@ impl Node {
             in_script: call.origin == Origin::Script,
             block: None,
         };
-        let outcome = handler(&mut cx);
+        let mut outcome = handler(&mut cx);
         let block = cx.block;
+        // A command that has changed nothing can still fail, if its reply does not fit.
+        if let Some(shortage) = call.reply.shortage().filter(|_| !was_short && self.keyspace.changes() == changes) {
+            call.reply.forget_shortage();
+            outcome = Err(shortage.into());
+        }
         self.deliver(Some(call.client));
         if self.keyspace.listening {
             if let Some(export) = export {
@@ -173,6 +183,21 @@ impl Node {
                 nanos,
             );
         }
+    }
+
+    /// Until [`Node::withdraw_offer`], the keyspace and the logs keep these arguments as they are, with no copy.
+    pub(crate) fn offer(&mut self, long_args: Vec<SharedBytes>) {
+        if !long_args.is_empty() {
+            self.log.offer(&long_args);
+            self.journal.offer(&long_args);
+            self.keyspace.offered = long_args;
+        }
+    }
+
+    pub(crate) fn withdraw_offer(&mut self) {
+        self.log.offer(&[]);
+        self.journal.offer(&[]);
+        self.keyspace.withdraw_offer();
     }
 
     /// Whether the data must not change but by a command.

@@ -60,7 +60,7 @@ impl Node {
             self.cron.tend_clients(&self.config, &mut self.sessions, now);
             self.links.time_out_dials(&mut self.sessions);
             self.stats.sample(&self.sessions.traffic, now);
-            self.memory.used(&self.keyspace, host);
+            self.tick_memory(host);
             self.audience().refresh_listeners();
             self.tick_replication(host);
             self.persistence.check_save_rules(&self.clock, &self.config, &self.keyspace);
@@ -78,7 +78,6 @@ impl Node {
 
     /// Says whether nothing is left to do.
     fn work_a_slice(&mut self, host: &mut dyn Host) -> bool {
-        let within_limit = self.config.maxmemory == 0 || !self.make_room(host) || !self.memory.is_evicting();
         // The source of an import may yet extend a deadline that has passed here.
         let is_held = self.is_still() || self.cluster.migrations.is_importing();
         let (started, mut expired) = (self.clock.nanos(), self.cron.expiry_disabled || is_held);
@@ -95,7 +94,7 @@ impl Node {
         let tidy = self.memory.resident.tidy(&mut self.keyspace, host, started + SLICE_NANOS);
         self.clock.read(host);
         self.settle(host);
-        within_limit && expired && tidy
+        expired && tidy
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use redoubt_base::Micros;
+use redoubt_base::{Micros, Room};
 
 use crate::{Disk, Node, config::Config};
 
@@ -52,12 +52,17 @@ pub trait Host {
     /// Fills `bytes` with randomness fit for secrets.
     fn random(&mut self, bytes: &mut [u8]);
 
-    /// The heap bytes in use, by size class. It is read before every command when `maxmemory` is set.
+    /// The heap bytes in use, by size class. It is read before every command.
     fn allocated_bytes(&self) -> usize;
 
-    /// The bytes that the process can still take before it is killed for them. It may take system calls.
-    fn room_bytes(&self) -> usize {
-        usize::MAX
+    /// What the process can still take of its container's memory, or of the machine's.
+    fn room(&self) -> Room {
+        Room::UNLIMITED
+    }
+
+    /// The memory limit of the container that the process is in, as it was a second ago at most.
+    fn container_bytes(&self) -> Option<usize> {
+        None
     }
 
     /// This and the next two are for a host that has an allocator of its own.

@@ -5,16 +5,12 @@
 
 use redoubt_base::number::format_int;
 use redoubt_commands::Log;
-use redoubt_resp::Reply;
+use redoubt_resp::{Reply, Segment, SharedBytes};
 use redoubt_script::Propagation;
 
 use crate::call::Call;
 
-/// The most room that stays allocated once a stream is drained, in bytes.
-const KEPT_BYTES: usize = 1 << 20;
-
 /// A *unit* is the commands of one request, which replay all or not at all.
-#[derive(Default)]
 pub struct Track {
     has_consumer: bool,
     stream: Reply,
@@ -26,6 +22,19 @@ pub struct Track {
     /// Where the whole units end, and how many commands the one after them has so far.
     whole_bytes: usize,
     unit_commands: usize,
+}
+
+/// A part of a stream.
+pub enum Piece<'a> {
+    Bytes(&'a [u8]),
+    Shared(SharedBytes),
+}
+
+impl Default for Track {
+    fn default() -> Self {
+        let stream = Reply::segmented();
+        Self { has_consumer: false, stream, drained: 0, db: 0, is_db_known: false, whole_bytes: 0, unit_commands: 0 }
+    }
 }
 
 impl Track {
@@ -51,30 +60,44 @@ impl Track {
         self.whole_bytes > 0
     }
 
-    /// Gives `consume` the whole units that it has not had, if there are any, and the offset of their end.
+    /// The whole units that have not been drained, in parts that may end anywhere.
+    pub fn units(&self) -> impl Iterator<Item = &[u8]> {
+        self.stream.parts(0..self.whole_bytes)
+    }
+
+    /// Gives `consume` those, and lets go of each part in turn.
     #[inline]
-    pub fn drain_units(&mut self, consume: impl FnOnce(&[u8], u64)) {
+    pub fn drain_units(&mut self, mut consume: impl FnMut(Piece)) {
+        self.drained = self.offset();
+        while let Some(segment) = self.stream.take_segment(self.whole_bytes) {
+            self.whole_bytes -= segment.bytes().len();
+            match segment {
+                Segment::Own(bytes) => consume(Piece::Bytes(&bytes)),
+                Segment::Shared(bytes) => consume(Piece::Shared(bytes)),
+            }
+        }
         if self.has_units() {
-            consume(&self.stream.bytes()[..self.whole_bytes], self.offset());
-            self.drained = self.offset();
-            self.stream.buffer().drain(..std::mem::take(&mut self.whole_bytes));
-            self.stream.buffer().shrink_to(KEPT_BYTES);
+            consume(Piece::Bytes(&self.stream.since(0)[..self.whole_bytes]));
+            self.stream.drop_front(std::mem::take(&mut self.whole_bytes));
         }
     }
 
     /// Adds bytes as a unit of their own, ahead of any that is open.
     pub fn insert_unit(&mut self, bytes: &[u8]) {
-        self.stream.buffer().splice(self.whole_bytes..self.whole_bytes, bytes.iter().copied());
+        self.stream.insert(self.whole_bytes, bytes);
         self.whole_bytes += bytes.len();
     }
 
-    /// Adds bytes of a master's stream. If they end a unit, `db` is the database that is selected after it.
+    /// Has `write` add bytes of a master's stream, and counts them. If they end a unit, `db` is the database that is
+    /// selected after it.
     #[inline]
-    pub fn relay(&mut self, bytes: &[u8], db: Option<usize>) {
-        self.stream.raw(bytes);
+    pub fn relay(&mut self, write: impl FnOnce(&mut Reply), db: Option<usize>) -> usize {
+        let start = self.stream.len();
+        write(&mut self.stream);
         if let Some(db) = db {
             (self.db, self.whole_bytes) = (db, self.stream.len());
         }
+        self.stream.len() - start
     }
 
     pub fn drop_open_unit(&mut self) {
@@ -96,7 +119,7 @@ impl Track {
     #[inline]
     fn end_unit(&mut self, is_atomic: bool) {
         if self.unit_commands > 1 && is_atomic {
-            self.stream.buffer().splice(self.whole_bytes..self.whole_bytes, *b"*1\r\n$5\r\nMULTI\r\n");
+            self.stream.insert(self.whole_bytes, b"*1\r\n$5\r\nMULTI\r\n");
             self.stream.bulks(["EXEC"]);
         }
         if std::mem::take(&mut self.unit_commands) > 0 {
@@ -130,6 +153,24 @@ impl Journal {
         self.aof.stream.capacity() + self.replicas.stream.capacity()
     }
 
+    /// Of the whole units that the end of the turn will pass on.
+    pub fn undrained_bytes(&self) -> usize {
+        self.aof.whole_bytes + self.replicas.whole_bytes
+    }
+
+    /// The length of the unit that is open, without the strings that it shares.
+    #[inline]
+    pub fn open_bytes(&self) -> usize {
+        let of = |track: &Track| (track.stream.len() - track.whole_bytes).min(track.stream.capacity());
+        of(&self.aof).max(of(&self.replicas))
+    }
+
+    /// As [`redoubt_resp::Buffer::offer`].
+    pub fn offer(&mut self, long_args: &[SharedBytes]) {
+        self.aof.stream.offer(long_args);
+        self.replicas.stream.offer(long_args);
+    }
+
     /// Records a command whatever a script has asked for.
     #[inline]
     pub fn record(&mut self, db: usize, verb: &str, args: &[&[u8]]) {
@@ -146,7 +187,7 @@ impl Journal {
     #[inline]
     pub fn record_command(&mut self, db: usize, log: &mut Log, changed: Option<&Call>) {
         if log.count() > 0 {
-            self.write(self.targets, db, log.count(), |stream| stream.raw(log.bytes()));
+            self.write(self.targets, db, log.count(), |stream| stream.append(log.commands(), 0));
             log.clear();
         } else if let Some(call) = changed {
             self.write(self.targets, db, 1, |stream| encode(stream, &call.command.verb, &call.args[1..]));
@@ -177,7 +218,7 @@ impl Journal {
                 let start = stream.len();
                 encode(stream);
                 if is_replicated {
-                    self.replicas.begin(db, commands).raw(&stream.bytes()[start..]);
+                    self.replicas.begin(db, commands).append(stream, start);
                 }
             }
         }

@@ -128,7 +128,11 @@ fn migrate(node: &mut Node, call: &mut Call) -> Result {
         Some(args[5].int()?.min(i32::MAX.into())).filter(|millis| *millis > 0).unwrap_or(DEFAULT_TIMEOUT_MILLIS);
     let (target_db, db, now) = (args[4].int()?, node.sessions[call.client].db, node.clock.now);
     let (compress, mut found) = (node.config.rdbcompression, Vec::new());
+    let room = node.memory.room;
     let mut view = node.view(db);
+    // Each payload is copied into a request, and that into the link's output.
+    let sizes = args[options.keys.clone()].iter().filter_map(|key| view.glance(key)).map(|entry| entry.memory_bytes());
+    redoubt_commands::room::ask(room, 3 * sizes.sum::<usize>())?;
     for &key in &args[options.keys] {
         if let Some(entry) = view.read(key) {
             let ttl = entry.deadline().map_or(0, |deadline| (deadline - now).max(1));

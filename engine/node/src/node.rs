@@ -40,6 +40,8 @@ pub const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode bec
 
 /// How many connections beyond `maxclients` may try to log in as internal users.
 const SPARE_CONNECTIONS: usize = 32;
+/// How many connections there may be however little memory is left, so that someone can come and free some.
+const CONNECTIONS_WITHOUT_ROOM: usize = 256;
 
 pub struct Node {
     pub sessions: Sessions,
@@ -139,7 +141,12 @@ impl Node {
             clock,
         };
         node.config.maxclients = node.startup.room_for_clients.unwrap_or(node.config.maxclients);
+        node.memory.room = host.room();
+        node.sessions.room = host.room();
+        node.scripting.room = host.room();
+        node.memory.container_bytes = host.container_bytes();
         node.apply_config();
+        node.log_memory_limits();
         node.memory.startup_bytes = host.allocated_bytes();
         Ok(node)
     }
@@ -155,10 +162,15 @@ impl Node {
     /// Lets a new connection in, or gives the error to send before closing it.
     pub fn connect(&mut self, peer: Peer) -> std::result::Result<Slot, &'static str> {
         let spares = if self.config.internal_users.is_empty() { 0 } else { SPARE_CONNECTIONS };
-        let is_spare = self.sessions.len() >= self.config.maxclients;
+        let lacks_room = self.sessions.len() >= CONNECTIONS_WITHOUT_ROOM && self.sessions.check_room();
+        let is_spare = self.sessions.len() >= self.config.maxclients || lacks_room;
         if self.sessions.len() >= self.config.maxclients + spares {
             self.stats.rejected_connections += 1;
             return Err("-ERR max number of clients reached\r\n");
+        }
+        if lacks_room && self.sessions.iter().filter(|session| session.is(State::SPARE)).count() >= spares {
+            self.stats.rejected_connections += 1;
+            return Err("-OOM there is no memory left for another client\r\n");
         }
         let user = self.acl.default_user();
         if self.config.protected_mode && user.borrow().no_password && !peer.is_local {
@@ -173,11 +185,12 @@ impl Node {
 
     /// Passes the settings on to the parts that keep their own copy.
     pub(crate) fn apply_config(&mut self) {
+        self.config.follow_container(self.memory.container_bytes);
         (self.settings, self.replay_settings) = (self.config.command_settings(), self.config.replay_settings());
         self.keyspace.options = self.config.keyspace_options();
         self.sessions.limits = self.config.session_limits();
-        self.scripting.set_memory_limit(self.config.lua_memory_limit);
-        self.memory.is_exhausted &= self.config.maxmemory > 0;
+        self.scripting.set_memory_limit(self.config.lua_memory_limit.bytes);
+        self.apply_maxmemory();
         self.member.name = format!("{}:{}", self.config.replica_announce_ip, self.config.announced_port());
         self.persistence.refresh_refusal(&self.config);
         self.roles().refresh_role();
@@ -204,5 +217,6 @@ impl Clients<'_> {
         self.tracking.disable(&mut self.sessions[slot]);
         self.monitors.remove(&mut self.sessions[slot]);
         self.sessions[slot].transaction = None;
+        self.sessions.recount(slot);
     }
 }

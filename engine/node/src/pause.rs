@@ -1,4 +1,4 @@
-//! Holding back writes, or all commands: for CLIENT PAUSE, while a snapshot lags, and while the role is changing.
+//! Holding back writes, or all commands: for CLIENT PAUSE, while memory is short, and while the role is changing.
 
 use redoubt_base::Millis;
 use redoubt_commands::table::Flags;
@@ -29,7 +29,7 @@ pub struct Pause {
     own: Holds,
     /// When a backup's hold ends by itself.
     backup_until: Option<Millis>,
-    /// Writes wait for a snapshot to catch up.
+    /// Writes wait for memory.
     is_throttling: bool,
     /// The ids of the clients that are held, in the order that they came.
     postponed: Vec<u64>,
@@ -52,6 +52,11 @@ impl Pause {
         if std::mem::replace(&mut self.is_throttling, is_on) && !is_on {
             self.wake_postponed(sessions);
         }
+    }
+
+    #[inline]
+    pub fn is_throttling(&self) -> bool {
+        self.is_throttling
     }
 
     pub fn hold(&mut self, sessions: &mut Sessions, reason: Holds, is_on: bool) {

@@ -9,6 +9,9 @@ use crate::prelude::*;
 const MAX_SHED_KEYS: usize = 10_000;
 /// What a prefix takes beside its two copies.
 const PREFIX_OVERHEAD_BYTES: usize = 200;
+/// What a remembered key takes beside its bytes, and what each of its readers adds.
+const KEY_OVERHEAD_BYTES: usize = 176;
+const READER_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -46,6 +49,9 @@ struct Prefix {
 pub struct Tracking {
     /// The ids of the readers of each key. Those of clients that have left are dropped when the key changes.
     readers: BTreeMap<Box<[u8]>, BTreeSet<u64>>,
+    /// The length of all those keys, and the number of all their readers.
+    key_bytes: usize,
+    reader_count: usize,
     prefixes: BTreeMap<Vec<u8>, Prefix>,
     has_broadcasts: bool,
     pub clients: usize,
@@ -58,7 +64,13 @@ impl Tracking {
 
     /// How many keys, pairs of key and reader, and prefixes are tracked.
     pub fn counts(&self) -> [usize; 3] {
-        [self.readers.len(), self.readers.values().map(BTreeSet::len).sum(), self.prefixes.len()]
+        [self.readers.len(), self.reader_count, self.prefixes.len()]
+    }
+
+    /// Of the remembered keys. Each client counts its own prefixes.
+    #[inline]
+    pub fn allocated_bytes(&self) -> usize {
+        self.key_bytes + self.readers.len() * KEY_OVERHEAD_BYTES + self.reader_count * READER_BYTES
     }
 
     /// Prefixes that the client had stay.
@@ -99,9 +111,11 @@ impl Tracking {
             Mode::Broadcast => false,
         });
         if wanted {
-            command
-                .spec
-                .for_each_key(args, |at, _| _ = self.readers.entry(args[at].into()).or_default().insert(session.id));
+            command.spec.for_each_key(args, |at, _| {
+                let readers = self.readers.entry(args[at].into()).or_default();
+                self.key_bytes += if readers.is_empty() { args[at].len() } else { 0 };
+                self.reader_count += usize::from(readers.insert(session.id));
+            });
         }
     }
 
@@ -113,12 +127,14 @@ impl Tracking {
             self.has_broadcasts = true;
         }
         if let Some(readers) = self.readers.remove(key) {
-            tell_readers(sessions, key, readers, actor);
+            self.tell_readers(sessions, key, readers, actor);
         }
     }
 
     pub fn everything_changed(&mut self, sessions: &mut Sessions) {
         self.readers.clear();
+        self.key_bytes = 0;
+        self.reader_count = 0;
         if self.clients > 0 {
             sessions.slots().into_iter().for_each(|slot| invalidate(sessions, slot, None));
         }
@@ -131,25 +147,41 @@ impl Tracking {
             self.prefixes.values_mut().for_each(|prefix| broadcast(sessions, prefix));
         }
         let excess = if max_keys == 0 { 0 } else { self.readers.len().saturating_sub(max_keys) };
-        for (key, readers) in std::iter::from_fn(|| self.readers.pop_first()).take(excess.min(MAX_SHED_KEYS)) {
-            tell_readers(sessions, &key, readers, None);
+        self.shed_keys(sessions, excess.min(MAX_SHED_KEYS));
+    }
+
+    /// Invalidates some keys in order to forget them, and returns the bytes that they took.
+    pub fn shed(&mut self, sessions: &mut Sessions) -> usize {
+        let before = self.allocated_bytes();
+        self.shed_keys(sessions, MAX_SHED_KEYS / 10);
+        before - self.allocated_bytes()
+    }
+
+    #[inline]
+    fn shed_keys(&mut self, sessions: &mut Sessions, count: usize) {
+        for _ in 0..count {
+            let Some((key, readers)) = self.readers.pop_first() else { return };
+            self.tell_readers(sessions, &key, readers, None);
+        }
+    }
+
+    /// For a key that has just been forgotten.
+    fn tell_readers(&mut self, sessions: &mut Sessions, key: &[u8], readers: BTreeSet<u64>, actor: Option<Slot>) {
+        self.key_bytes -= key.len();
+        self.reader_count -= readers.len();
+        for id in readers {
+            if let Some(slot) = sessions.by_id(id)
+                && sessions[slot].tracker.as_ref().is_some_and(|tracker| tracker.mode != Mode::Broadcast)
+                && !ignores(&sessions[slot], actor)
+            {
+                invalidate(sessions, slot, Some(&[key]));
+            }
         }
     }
 }
 
 fn ignores(session: &Session, changer: Option<Slot>) -> bool {
     changer == Some(session.slot) && session.tracker.as_ref().is_some_and(|tracker| tracker.no_loop)
-}
-
-fn tell_readers(sessions: &mut Sessions, key: &[u8], readers: BTreeSet<u64>, actor: Option<Slot>) {
-    for id in readers {
-        if let Some(slot) = sessions.by_id(id)
-            && sessions[slot].tracker.as_ref().is_some_and(|tracker| tracker.mode != Mode::Broadcast)
-            && !ignores(&sessions[slot], actor)
-        {
-            invalidate(sessions, slot, Some(&[key]));
-        }
-    }
 }
 
 fn broadcast(sessions: &mut Sessions, prefix: &mut Prefix) {

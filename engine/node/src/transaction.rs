@@ -2,11 +2,20 @@
 
 use redoubt_commands::table::Flags;
 use redoubt_keyspace::Event;
+use redoubt_resp::SharedBytes;
 
-use crate::{acl::Context, key_map::KeyMap, prelude::*, replication::FailedCommand};
+use crate::{
+    acl::Context,
+    key_map::KeyMap,
+    memory::{RequestSize, keeps_long_args},
+    prelude::*,
+    replication::FailedCommand,
+};
 
 /// What a watched key takes beside its two copies.
 const WATCH_OVERHEAD_BYTES: usize = 128;
+/// What a queued command takes beside its arguments.
+const QUEUED_OVERHEAD_BYTES: usize = 64;
 
 pub fn rows() -> Vec<Row> {
     let row = |name, arity, handler| Row::new(name, arity, handler).flags(NOSCRIPT | LOADING | STALE);
@@ -31,12 +40,34 @@ pub fn rows() -> Vec<Row> {
     )
 }
 
+pub enum QueuedArg {
+    Short(Vec<u8>),
+    /// In the allocation that it was received into.
+    Long(SharedBytes),
+}
+
+impl QueuedArg {
+    pub fn as_slice(&self) -> &[u8] {
+        match self {
+            Self::Short(bytes) => bytes,
+            Self::Long(bytes) => bytes,
+        }
+    }
+
+    fn long(&self) -> Option<SharedBytes> {
+        if let Self::Long(bytes) = self { Some(bytes.clone()) } else { None }
+    }
+}
+
 #[derive(Default)]
 pub struct Transaction {
-    pub queued: Vec<(&'static Command, Vec<Vec<u8>>)>,
+    pub queued: Vec<(&'static Command, Vec<QueuedArg>)>,
     /// Those of all the queued commands together.
     pub flags: Flags,
     pub bytes: usize,
+    pub size: RequestSize,
+    /// Whether any command copies a long argument in order to store it.
+    pub copies_long_args: bool,
     /// A command was refused, so EXEC will be.
     pub spoiled: bool,
 }
@@ -62,12 +93,33 @@ impl Transaction {
         args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum()
     }
 
-    pub fn push(&mut self, command: &'static Command, flags: Flags, args: &[&[u8]]) {
-        if !self.spoiled {
-            self.flags |= flags;
-            self.bytes += Self::bytes_of(args);
-            self.queued.push((command, args.iter().map(|arg| arg.to_vec()).collect()));
+    /// It takes those of the arguments that are `offered`, and copies the rest.
+    pub fn push(&mut self, command: &'static Command, flags: Flags, args: &[&[u8]], offered: &mut Vec<SharedBytes>) {
+        if self.spoiled {
+            return;
         }
+        let keep = |arg: &&[u8]| match offered.iter().position(|long| std::ptr::eq(long.as_slice(), *arg)) {
+            Some(index) => {
+                self.size.long_bytes += arg.len();
+                self.copies_long_args |= !keeps_long_args(command);
+                QueuedArg::Long(offered.swap_remove(index))
+            }
+            None => {
+                self.size.short_bytes += arg.len();
+                QueuedArg::Short(arg.to_vec())
+            }
+        };
+        let kept = args.iter().map(keep).collect();
+        self.queued.push((command, kept));
+        self.flags |= flags;
+        self.size.args += args.len();
+        self.bytes += Self::bytes_of(args) + QUEUED_OVERHEAD_BYTES;
+    }
+
+    /// What it has queued will never run, so its memory goes now.
+    pub fn spoil(&mut self) {
+        let queued = std::mem::take(&mut self.queued).into_iter().map(|(command, _)| (command, Vec::new()));
+        *self = Self { queued: queued.collect(), flags: self.flags, spoiled: true, ..Self::default() };
     }
 }
 
@@ -176,18 +228,27 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
     call.reply.array(transaction.queued.len());
     let was_master = node.replication.is_master();
     let changes = node.keyspace.changes();
-    for (command, args) in &transaction.queued {
-        let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
+    let has_long_args = transaction.size.long_bytes > 0;
+    for (command, queued_args) in transaction.queued {
+        let args: Vec<&[u8]> = queued_args.iter().map(QueuedArg::as_slice).collect();
+        if has_long_args {
+            node.offer(queued_args.iter().filter_map(QueuedArg::long).collect());
+        }
         let start = call.reply.len();
         let permitted = node.sessions[call.client].user.borrow().check(command, &args);
         if let Err(denial) = permitted {
             node.log_denial(call.client, &denial, Context::Multi);
             node.stats.fail(call.reply, &denial.in_exec());
+        } else if let Err(error) = node.check_room_in_unit(call.client, command, &args) {
+            node.stats.fail(call.reply, &error);
         } else {
             node.execute(&mut Call::new(call.host, call.client, command, &args, call.reply, Origin::Transaction));
         }
+        if has_long_args {
+            node.withdraw_offer();
+        }
         if call.origin == Origin::Master
-            && let [b'-', error @ ..] = &call.reply.bytes()[start..]
+            && let [b'-', error @ ..] = call.reply.since(start)
         {
             let is_mid_transaction = node.keyspace.changes() != changes;
             let failed = FailedCommand { command: Some(command), name: args[0], error, is_mid_transaction };

@@ -112,8 +112,8 @@ view! {
 view! {
     /// Starts a snapshot, with all that its file says of the server.
     Dumper, lent as dumper by Feeder<'_>, Saver<'_>, Scribe<'_>;
-    changes (keyspace, memory)
-    reads (clock, config, journal, replication, scripting)
+    changes (keyspace)
+    reads (clock, config, journal, memory, replication, scripting)
 }
 
 view! {
@@ -133,8 +133,8 @@ view! {
 view! {
     /// Writes the RDB file.
     Saver, lent as saver by Node;
-    changes (clock, keyspace, memory, persistence)
-    reads (config, journal, replication, scripting)
+    changes (clock, keyspace, persistence)
+    reads (config, journal, memory, replication, scripting)
 }
 
 view! {
@@ -154,8 +154,8 @@ view! {
 view! {
     /// Sends replicas the data and the stream.
     Feeder, lent as feeder by Node;
-    changes (journal, keyspace, memory, replication, sessions, stats)
-    reads (clock, config, pause, scripting)
+    changes (journal, keyspace, replication, sessions, stats)
+    reads (clock, config, memory, pause, scripting)
 }
 
 view! {
@@ -182,8 +182,8 @@ view! {
 view! {
     /// Writes and rewrites the AOF.
     Scribe, lent as scribe by Node;
-    changes (clock, journal, keyspace, latency, log, member, memory, persistence, sessions)
-    reads (cluster, config, replication, scripting, stopped, tracking, waiters, watches)
+    changes (clock, journal, keyspace, latency, log, member, persistence, sessions)
+    reads (cluster, config, memory, replication, scripting, stopped, tracking, waiters, watches)
 }
 
 view! {

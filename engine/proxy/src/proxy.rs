@@ -42,7 +42,7 @@ fn steady_millis(host: &dyn Host) -> Millis {
 impl Proxy {
     /// Fails with the cause if a setting is not for a proxy.
     pub fn new(startup: Startup, host: &dyn Host) -> Result<Self, String> {
-        let (settings, now) = (Settings::new(startup)?, steady_millis(host));
+        let (settings, now) = (Settings::new(startup, host)?, steady_millis(host));
         let (front, back) = (Front::default(), Back::new(now));
         Ok(Self {
             front,
@@ -88,7 +88,7 @@ impl Proxy {
     }
 
     pub fn run(&mut self, host: &mut dyn Host) {
-        let (now, max_bytes) = (steady_millis(host), self.config().proxy_buffer_limit);
+        let (now, max_bytes) = (steady_millis(host), self.config().proxy_buffer_limit.bytes);
         (self.back.now, self.back.max_request_bytes) = (now, max_bytes / 4);
         self.back.read(host, &self.settings, &mut |delivery| self.front.deliver(delivery, now, max_bytes));
         for news in std::mem::take(&mut self.back.news) {
@@ -99,7 +99,7 @@ impl Proxy {
         }
         self.back.tend(host, &self.settings);
         self.has_had_master |= self.back.routes.any_master().is_ok();
-        self.wake_by_clock(now);
+        self.wake_by_clock(host, now);
         while let Some((index, mut client)) = self.front.clients.next_due() {
             let Self { front, back, settings, .. } = self;
             Turn { client: &mut client, front, back, settings, host }.serve();
@@ -111,7 +111,7 @@ impl Proxy {
     }
 
     #[inline]
-    fn wake_by_clock(&mut self, now: Millis) {
+    fn wake_by_clock(&mut self, host: &dyn Host, now: Millis) {
         if now >= self.next_retry || self.generation != self.back.routes.generation {
             (self.next_retry, self.generation) = (now + RETRY_INTERVAL, self.back.routes.generation);
             for index in self.front.on_timer.drain(..) {
@@ -121,6 +121,7 @@ impl Proxy {
         }
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
+            self.settings.config.follow_container(host.container_bytes());
             let timeout = Millis::from(self.config().timeout) * 1000;
             self.front.clients.wake_if(|client| {
                 let may_idle = client.is_subscribed() || client.inquiry.is_some() || !client.window.is_empty();

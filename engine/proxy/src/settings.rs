@@ -15,16 +15,17 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(startup: Startup) -> Result<Self, String> {
+    pub fn new(startup: Startup, host: &dyn Host) -> Result<Self, String> {
         let (names, mut config) = (startup.check_for_proxy()?, startup.config.clone());
         config.maxclients = startup.room_for_clients.unwrap_or(config.maxclients);
+        config.follow_container(host.container_bytes());
         Ok(Self { config, names, startup })
     }
 
     /// Reads the files again, once they have these digests.
     pub fn reload(&mut self, host: &mut dyn Host, digests: &[&[u8]]) -> Result {
         let startup = self.startup.reread(host, digests)?;
-        let mut new = Self::new(startup).map_err(|cause| Error::new(format!("ERR {cause}")))?;
+        let mut new = Self::new(startup, host).map_err(|cause| Error::new(format!("ERR {cause}")))?;
         new.config.tls_edits = self.config.tls_edits + 1;
         new.config.dir = self.config.dir.clone();
         if new.startup.config.maxclients == self.startup.config.maxclients {

@@ -52,18 +52,47 @@ pub(crate) struct Parser {
     pub at: usize,
     /// How many arguments of the current request are still to come.
     missing: usize,
+    /// The next argument's header is within the limits, and its bytes have yet to arrive.
+    is_awaiting: bool,
+    /// In place of `missing`, from when an argument is passed until its line ends.
+    passed: Option<usize>,
 }
 
 impl Parser {
     pub fn is_between_requests(&self) -> bool {
-        self.missing == 0
+        self.missing == 0 && self.passed.is_none()
     }
 
-    /// Where the argument that has only partly arrived will end.
-    pub fn awaited_end(&self, buffer: &[u8]) -> Option<usize> {
+    /// The place of the argument that has only partly arrived.
+    pub fn awaited(&self, buffer: &[u8]) -> Option<Span> {
         let header = (self.missing > 0).then(|| read_header(buffer, self.at, ProtocolError::LengthLineTooLong))?;
         let (length, start) = header.ok()??;
-        start.checked_add(usize::try_from(length?).ok()?).filter(|end| *end > buffer.len())
+        let end = start.checked_add(usize::try_from(length?).ok()?)?;
+        (end > buffer.len() && self.is_awaiting).then_some(Span { start, end })
+    }
+
+    /// Goes on after the awaited argument, whose bytes someone else takes. The buffer has its line end after `start`.
+    pub fn pass_awaited(&mut self, start: usize) {
+        self.at = start;
+        self.is_awaiting = false;
+        self.passed = Some(self.missing);
+        self.missing = 0;
+    }
+
+    /// Takes the line end of an argument that was passed. Gives nothing until that has arrived, and then says whether
+    /// the request is whole.
+    #[cold]
+    pub fn end_passed(&mut self, buffer: &[u8], spans: &mut Vec<Span>) -> Option<bool> {
+        let missing = self.passed.take_if(|_| buffer.len() >= self.at + 2)?;
+        spans.push(Span { start: self.at, end: self.at });
+        self.at += 2;
+        self.missing = missing - 1;
+        Some(self.missing == 0)
+    }
+
+    #[inline]
+    pub fn has_passed(&self) -> bool {
+        self.passed.is_some()
     }
 
     /// Appends arguments to `spans`, and says whether they now end with a whole request. Empty requests are skipped.
@@ -133,7 +162,8 @@ impl Parser {
             if length > MAX_UNAUTHENTICATED_BULK_BYTES && !limits.authenticated {
                 return Err(ProtocolError::UnauthenticatedLength);
             }
-            if buffer.len() - start < length + 2 {
+            self.is_awaiting = buffer.len() - start < length + 2;
+            if self.is_awaiting {
                 return Ok(false);
             }
             spans.push(Span { start, end: start + length });

@@ -1,10 +1,10 @@
 //! The reply writer. Callers say what they mean (a map, a double, a null) and it picks the RESP2 or RESP3 form.
 
-use std::ops::Range;
+use std::ops::{Deref, DerefMut};
 
 use redoubt_base::number::format_f64;
 
-use crate::loans::{Loans, SharedBytes};
+use crate::{Buffer, SharedBytes};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -17,15 +17,29 @@ pub enum Protocol {
 #[must_use]
 pub struct Deferred(usize);
 
+/// It is its [`Buffer`] too, for whoever reads, sends or trims it.
 pub struct Reply {
-    bytes: Vec<u8>,
+    contents: Buffer,
     pub protocol: Protocol,
     /// From this length on bulk strings are left out, so that a short request cannot ask for any amount of memory.
-    /// Whoever sets it must discard a reply that [`Reply::is_full`].
+    /// Whoever sets it, or the buffer's room, must discard a reply that [`Reply::is_full`].
     pub max_len: usize,
-    /// Whoever sets this must send the reply by [`Reply::parts`], since [`Reply::bytes`] lacks what it has borrowed.
-    pub may_borrow: bool,
-    loans: Option<Box<Loans>>,
+}
+
+impl Deref for Reply {
+    type Target = Buffer;
+
+    #[inline]
+    fn deref(&self) -> &Buffer {
+        &self.contents
+    }
+}
+
+impl DerefMut for Reply {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Buffer {
+        &mut self.contents
+    }
 }
 
 impl Default for Reply {
@@ -36,7 +50,13 @@ impl Default for Reply {
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol, max_len: usize::MAX, may_borrow: false, loans: None }
+        Self { contents: Buffer::default(), protocol, max_len: usize::MAX }
+    }
+
+    pub fn segmented() -> Self {
+        let mut reply = Self::default();
+        reply.is_segmented = true;
+        reply
     }
 
     #[inline]
@@ -45,86 +65,8 @@ impl Reply {
     }
 
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    #[inline]
-    pub fn len(&self) -> usize {
-        self.bytes.len()
-    }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.bytes.is_empty()
-    }
-
-    #[inline]
     pub fn is_full(&self) -> bool {
-        self.len() + self.borrowed_bytes() >= self.max_len
-    }
-
-    /// The bytes still to send that are not its own.
-    #[inline]
-    pub fn borrowed_bytes(&self) -> usize {
-        self.loans.as_ref().map_or(0, |loans| loans.unsent_bytes())
-    }
-
-    /// What to send for a span of its own bytes that starts with the first unsent one, if it has borrowed any.
-    #[inline]
-    pub fn parts(&self, span: Range<usize>) -> Option<impl Iterator<Item = &[u8]>> {
-        self.loans.as_ref().map(|loans| loans.interleave(&self.bytes, span))
-    }
-
-    /// Notes that `count` bytes were sent from the position `from` on, and returns the position that is next.
-    #[inline]
-    pub fn advance(&mut self, from: usize, count: usize) -> usize {
-        let Some(loans) = &mut self.loans else { return from + count };
-        let next = loans.advance(from, count);
-        self.loans.take_if(|loans| loans.is_empty());
-        next
-    }
-
-    /// Drops the first `done` bytes once they are half of all, so that moving the rest stays cheap, and then gives up
-    /// spare room beyond `kept_bytes`. Returns how many it dropped.
-    #[inline]
-    pub fn discard(&mut self, done: usize, kept_bytes: usize) -> usize {
-        if done * 2 < self.len() {
-            return 0;
-        }
-        self.bytes.drain(..done);
-        if let Some(loans) = &mut self.loans {
-            loans.shift(0, -(done as isize));
-        }
-        if self.capacity() > kept_bytes.max(self.len() * 4) {
-            self.bytes.shrink_to_fit();
-        }
-        done
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.bytes.capacity()
-    }
-
-    /// The buffer itself, for whoever sends, trims or reuses it.
-    #[inline]
-    pub fn buffer(&mut self) -> &mut Vec<u8> {
-        &mut self.bytes
-    }
-
-    /// Takes back what was written after the first `len` bytes.
-    #[inline]
-    pub fn truncate(&mut self, len: usize) {
-        self.bytes.truncate(len);
-        if let Some(loans) = &mut self.loans {
-            loans.truncate(len);
-        }
-    }
-
-    /// Bytes that are already in the protocol's form.
-    #[inline]
-    pub fn raw(&mut self, bytes: &[u8]) {
-        self.bytes.extend_from_slice(bytes);
+        self.len() >= self.max_len || self.shortage().is_some()
     }
 
     #[inline]
@@ -166,25 +108,22 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
-        if self.is_full() {
+        if self.len() >= self.max_len {
             return;
         }
         let value = value.as_ref();
-        // One growth for all three parts, or the last two bytes would double a large buffer.
-        self.bytes.reserve(value.len() + 32);
         self.header(b'$', value.len());
         self.raw(value);
         self.raw(b"\r\n");
     }
 
-    /// A long bulk string, which it holds on to in place of a copy if it may.
+    /// A long bulk string, which it holds on to in place of a copy if it is segmented.
     pub fn shared_bulk(&mut self, value: &SharedBytes) {
-        if !self.may_borrow || self.is_full() {
-            return self.bulk(&value[..]);
+        if self.len() < self.max_len {
+            self.header(b'$', value.len());
+            self.shared(value);
+            self.raw(b"\r\n");
         }
-        self.header(b'$', value.len());
-        self.loans.get_or_insert_default().push(self.bytes.len(), value.clone());
-        self.raw(b"\r\n");
     }
 
     #[inline]
@@ -272,31 +211,26 @@ impl Reply {
         self.header(b'|', pairs);
     }
 
-    /// Marks the place of an aggregate's header. Closing it moves what was written since, once.
+    /// Marks the place of an aggregate's header. Closing it moves what was written since, or a segment of it, once.
     pub fn defer(&mut self) -> Deferred {
         Deferred(self.len())
     }
 
     pub fn close_array(&mut self, place: Deferred, len: usize) {
-        self.close(place, |reply| reply.array(len));
+        self.close(place, b'*', len);
     }
 
     pub fn close_map(&mut self, place: Deferred, pairs: usize) {
-        self.close(place, |reply| reply.map(pairs));
+        if self.is_resp3() { self.close(place, b'%', pairs) } else { self.close_array(place, pairs * 2) }
     }
 
     pub fn close_set(&mut self, place: Deferred, len: usize) {
-        self.close(place, |reply| reply.set(len));
+        self.close(place, if self.is_resp3() { b'~' } else { b'*' }, len);
     }
 
-    fn close(&mut self, Deferred(start): Deferred, write_header: impl FnOnce(&mut Self)) {
-        let end = self.len();
-        write_header(self);
-        let header_len = self.len() - end;
-        self.bytes[start..].rotate_right(header_len);
-        if let Some(loans) = &mut self.loans {
-            loans.shift(start, header_len as isize);
-        }
+    fn close(&mut self, Deferred(start): Deferred, kind: u8, len: usize) {
+        let (line, line_len) = number_line(kind, len as i64);
+        self.insert(start, &line[..line_len]);
     }
 
     #[inline]
@@ -314,16 +248,30 @@ impl Reply {
     }
 
     fn long_number(&mut self, kind: u8, value: i64) {
-        self.bytes.push(kind);
-        self.raw(itoa::Buffer::new().format(value).as_bytes());
-        self.raw(b"\r\n");
+        let (line, len) = number_line(kind, value);
+        self.raw(&line[..len]);
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {
-        self.bytes.push(kind);
-        self.bytes.extend(text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
+        self.raw(&[kind]);
+        for (index, piece) in text.split(|byte| matches!(byte, b'\r' | b'\n')).enumerate() {
+            if index > 0 {
+                self.raw(b" ");
+            }
+            self.raw(piece);
+        }
         self.raw(b"\r\n");
     }
+}
+
+/// The line, and how much of the array it fills.
+#[inline]
+fn number_line(kind: u8, value: i64) -> ([u8; 24], usize) {
+    let (mut line, mut digits) = ([kind; 24], itoa::Buffer::new());
+    let digits = digits.format(value).as_bytes();
+    line[1..][..digits.len()].copy_from_slice(digits);
+    line[1 + digits.len()..][..2].copy_from_slice(b"\r\n");
+    (line, digits.len() + 3)
 }
 
 #[cfg(test)]
@@ -358,7 +306,7 @@ mod tests {
     #[test]
     fn a_reply_that_borrows_sends_what_one_that_copies_does() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (mut borrower, mut copier) = (Reply { may_borrow: true, ..Reply::default() }, Reply::default());
+        let (mut borrower, mut copier) = (Reply::segmented(), Reply::default());
         let (mut from, mut sent, mut most_borrowed) = (0, Vec::new(), 0);
         for round in 0..2000_usize {
             let (value, shape) = (SharedBytes::new(vec![round as u8; rng.usize(1..40)]), rng.u8(..4));
@@ -368,15 +316,11 @@ mod tests {
                 if round % 5 == 0 { reply.truncate(start) } else { reply.close_array(place, shape.into()) }
             }
             most_borrowed = most_borrowed.max(borrower.borrowed_bytes());
-            let all: Vec<u8> = match borrower.parts(from..borrower.len()) {
-                Some(parts) => parts.flatten().copied().collect(),
-                None => borrower.bytes()[from..].to_vec(),
-            };
+            let all: Vec<u8> = borrower.parts(from..borrower.len()).flatten().copied().collect();
             assert_eq!(all, copier.bytes()[sent.len()..]);
-            assert_eq!(all.len(), borrower.len() - from + borrower.borrowed_bytes());
             let count = rng.usize(..=all.len());
             sent.extend_from_slice(&all[..count]);
-            from = borrower.advance(from, count);
+            from += count;
             from -= borrower.discard(from, 0);
         }
         assert!(most_borrowed > 100);

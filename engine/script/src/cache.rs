@@ -200,6 +200,11 @@ impl ScriptCache {
     pub fn set_memory_limit(&mut self, bytes: usize) {
         self.interpreter.set_memory_limit(bytes);
     }
+
+    /// Whatever the limit, Lua takes no more than the process has room for.
+    pub fn set_process_room(&mut self, room: redoubt_base::Room) {
+        self.interpreter.set_process_room(room);
+    }
 }
 
 fn set_input(lua: Lua, input: Input) -> Result<(), Throw> {

@@ -89,6 +89,10 @@ impl Interpreter {
         self.lua().set_memory_limit(self.memory_limit);
     }
 
+    pub fn set_process_room(&mut self, room: redoubt_base::Room) {
+        self.lua().set_process_room(room);
+    }
+
     /// Counts the bytes that the owner keeps beside Lua, such as source text, against the memory limit.
     pub fn set_overhead(&mut self, bytes: usize) {
         self.lua().replace_overhead(self.overhead_bytes, bytes);

@@ -13,12 +13,15 @@ use crate::{
 
 /// Writes the value on top. A table can hold itself many times over, so the reply counts against the memory limit.
 pub fn write(lua: Lua, reply: &mut Reply) -> Outcome {
-    let start = reply.len();
+    let (start, was_short) = (reply.len(), reply.shortage().is_some());
     let mut writer = Writer { lua, reply, start, outcome: Outcome::Answered, meter: Meter::default() };
     if measure::encode(&mut writer).is_ok() {
         return writer.outcome;
     }
     reply.truncate(start);
+    if !was_short {
+        reply.forget_shortage();
+    }
     reply.buffer().shrink_to_fit();
     reply.error("ERR the script's reply is larger than its memory limit allows");
     Outcome::Answered

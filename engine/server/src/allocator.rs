@@ -6,11 +6,12 @@ use std::{
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
+use redoubt_base::block_bytes;
 use redoubt_node::Heap;
 use tikv_jemalloc_ctl::{background_thread, epoch, raw, stats};
 use tikv_jemallocator::Jemalloc;
 
-use crate::huge_pages;
+use crate::{huge_pages, mappings};
 
 /// jemalloc reads its options from this symbol. Freed pages go back to the system within two seconds, because a
 /// container is killed on its resident set.
@@ -20,27 +21,33 @@ static OPTIONS: &u8 = &c"narenas:2,dirty_decay_ms:2000,muzzy_decay_ms:0".to_byte
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-static ALLOCATED: AtomicUsize = AtomicUsize::new(0);
+/// All that has ever been allocated, and freed.
+static TAKEN: AtomicUsize = AtomicUsize::new(0);
+static FREED: AtomicUsize = AtomicUsize::new(0);
+
+/// Up to this size jemalloc's classes are the same whatever the size of its pages.
+const MAX_PAGELESS_BYTES: usize = 16 * 1024;
 
 struct Counting;
 
-/// Classes step by 16 bytes up to 128, then by four steps to each doubling, but by no more than a page.
 #[inline]
 fn size_class(bytes: usize) -> usize {
-    const PAGE_BITS: u32 = 12;
-    let step_mask = (1 << (((bytes - 1) | 64).ilog2() - 2).min(PAGE_BITS)) - 1;
-    if bytes <= 8 { 8 } else { ((bytes - 1) | step_mask) + 1 }
+    if bytes <= MAX_PAGELESS_BYTES {
+        return block_bytes(bytes);
+    }
+    // SAFETY: it only computes a size, for a request that is not empty.
+    unsafe { tikv_jemalloc_sys::nallocx(bytes, 0) }
 }
 
 #[inline]
 fn counted(block: *mut u8, bytes: usize) -> *mut u8 {
     if !block.is_null() {
-        ALLOCATED.fetch_add(bytes, Relaxed);
+        TAKEN.fetch_add(bytes, Relaxed);
     }
     block
 }
 
-// SAFETY: every call goes to jemalloc for a block of the same size, and gives back what jemalloc gave.
+// SAFETY: every block comes from jemalloc or from `mappings`, and goes back to the one that it came from.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
@@ -61,24 +68,77 @@ unsafe impl GlobalAlloc for Counting {
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the caller keeps this same method's contract.
-        counted(
-            unsafe { Jemalloc.realloc(huge_pages::release(block, layout), layout, new_size) },
-            size_class(new_size).wrapping_sub(size_class(layout.size())),
-        )
+        // SAFETY: the caller keeps this same method's contract, which is also that of `resize_large`.
+        let moved = unsafe {
+            match layout.size().max(new_size) {
+                ..mappings::MIN_BYTES => Jemalloc.realloc(huge_pages::release(block, layout), layout, new_size),
+                _ => resize_large(block, layout, new_size),
+            }
+        };
+        if !moved.is_null() {
+            TAKEN.fetch_add(size_class(new_size), Relaxed);
+            FREED.fetch_add(size_class(layout.size()), Relaxed);
+        }
+        moved
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        ALLOCATED.fetch_sub(size_class(layout.size()), Relaxed);
-        // SAFETY: the caller keeps this same method's contract.
-        unsafe { Jemalloc.dealloc(huge_pages::release(block, layout), layout) }
+        FREED.fetch_add(size_class(layout.size()), Relaxed);
+        // SAFETY: the caller keeps this same method's contract, which is also that of `free`.
+        unsafe { free(block, layout) }
+    }
+}
+
+/// # Safety
+/// As for [`GlobalAlloc::dealloc`].
+#[inline]
+unsafe fn free(block: *mut u8, layout: Layout) {
+    // SAFETY: the block goes back to where it came from, with the size that it has.
+    unsafe {
+        if mappings::owns(block, layout) {
+            mappings::unmap(block, layout.size());
+        } else {
+            Jemalloc.dealloc(huge_pages::release(block, layout), layout);
+        }
+    }
+}
+
+/// A block moves to a mapping when it grows large, and back when it shrinks.
+///
+/// # Safety
+/// As for [`GlobalAlloc::realloc`].
+#[cold]
+unsafe fn resize_large(block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+    // SAFETY: each call is given a block of its own kind and that block's size. A copy fits both blocks.
+    unsafe {
+        let new_layout = Layout::from_size_align_unchecked(new_size, layout.align());
+        let moved = match (mappings::owns(block, layout), new_size >= mappings::MIN_BYTES) {
+            (true, true) => return mappings::remap(block, layout.size(), new_size),
+            (true, false) => Jemalloc.alloc(new_layout),
+            (false, _) => match (new_size > layout.size()).then(|| mappings::map(new_layout)).flatten() {
+                Some(mapped) => mapped,
+                None => return Jemalloc.realloc(huge_pages::release(block, layout), layout, new_size),
+            },
+        };
+        if !moved.is_null() {
+            moved.copy_from_nonoverlapping(block, layout.size().min(new_size));
+            free(block, layout);
+        }
+        moved
     }
 }
 
 #[inline]
 pub fn allocated_bytes() -> usize {
-    ALLOCATED.load(Relaxed)
+    let freed = FREED.load(Relaxed);
+    taken_bytes().saturating_sub(freed)
+}
+
+/// All that has ever been allocated. The resident set cannot have grown by more than this has.
+#[inline]
+pub fn taken_bytes() -> usize {
+    TAKEN.load(Relaxed)
 }
 
 /// Without this, an idle server would keep the pages that it freed last.
@@ -111,11 +171,12 @@ pub fn heap() -> Heap {
     let _ = epoch::advance();
     // SAFETY: both names that it is given are those of a `size_t`.
     let count = |name: &[u8]| unsafe { raw::read::<usize>(name) }.unwrap_or(0);
+    let mapped_bytes = mappings::mapped_bytes();
     Heap {
-        allocated_bytes: stats::allocated::read().unwrap_or(0),
-        active_bytes: stats::active::read().unwrap_or(0),
+        allocated_bytes: stats::allocated::read().unwrap_or(0) + mapped_bytes,
+        active_bytes: stats::active::read().unwrap_or(0) + mapped_bytes,
         unpurged_bytes: count(b"stats.arenas.4096.pdirty\0") * count(b"arenas.page\0"),
-        resident_bytes: stats::resident::read().unwrap_or(0),
+        resident_bytes: stats::resident::read().unwrap_or(0) + mapped_bytes,
     }
 }
 
@@ -135,5 +196,22 @@ mod tests {
             // SAFETY: it only computes a size, for a request that is not empty.
             assert_eq!(size_class(bytes), unsafe { tikv_jemalloc_sys::nallocx(bytes, 0) }, "{bytes}");
         }
+    }
+
+    #[test]
+    fn a_vector_keeps_its_contents_on_the_way_into_a_mapping_and_back() {
+        let is_mapped = |numbers: &Vec<u64>| {
+            mappings::owns(numbers.as_ptr().cast_mut().cast(), Layout::array::<u64>(numbers.capacity()).unwrap())
+        };
+        let mut numbers = Vec::new();
+        (0..3_000_000).for_each(|number| numbers.push(number));
+        assert!(is_mapped(&numbers));
+        for (len, stays_mapped) in [(1_000_000, true), (1000, false)] {
+            numbers.truncate(len);
+            numbers.shrink_to_fit();
+            assert_eq!(is_mapped(&numbers), stays_mapped);
+            assert!(numbers.iter().copied().eq(0..len as u64));
+        }
+        assert!(!is_mapped(&Vec::with_capacity(3_000_000)));
     }
 }

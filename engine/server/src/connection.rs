@@ -53,6 +53,7 @@ pub struct Connection {
 impl Connection {
     pub fn new(socket: Socket, layer: Layer, origin: Origin) -> Self {
         let (is_connecting, watches_room) = (origin == Origin::Dialled, origin == Origin::Dialled);
+        crate::room::count_socket(1);
         Self {
             socket,
             layer,
@@ -199,6 +200,7 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        crate::room::count_socket(-1);
         if let Layer::Tls(encryption) = &mut self.layer {
             encryption.close(&self.socket);
         }
@@ -225,7 +227,12 @@ pub fn tcp_peer(address: SocketAddr, local_address: SocketAddr) -> Peer {
 pub fn tune(socket: &Socket, keepalive_seconds: u32) -> io::Result<()> {
     /// The most that Linux takes.
     const MAX_KEEPALIVE_SECONDS: u32 = 32_767;
+    /// The kernel's buffers count against a container's limit, and would take megabytes for a client that does not read.
+    const MAX_UNSENT_BYTES: u32 = 128 * 1024;
     socket.set_tcp_nodelay(true)?;
+    if crate::room::container_bytes().is_some() {
+        socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
+    }
     if keepalive_seconds == 0 {
         return Ok(());
     }

@@ -13,7 +13,7 @@ use std::{
 };
 
 use mio::{Interest, Waker};
-use redoubt_base::Micros;
+use redoubt_base::{Micros, Room};
 use redoubt_node::{Disk, Heap, Host, Job, Lane, Lookup, Node, Process, Signal, config::Config};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -23,7 +23,7 @@ use crate::{
     files, listeners, logging,
     network::{Network, WAKE},
     oom_score::OomScore,
-    process,
+    process, room,
     scrapes::{Scrape, Scrapes},
     service::Service,
     tls::Tls,
@@ -191,8 +191,12 @@ impl Host for Machine {
         allocator::allocated_bytes()
     }
 
-    fn room_bytes(&self) -> usize {
-        process::room_bytes()
+    fn room(&self) -> Room {
+        Room(room::left)
+    }
+
+    fn container_bytes(&self) -> Option<usize> {
+        room::container_bytes()
     }
 
     fn heap(&self) -> Heap {

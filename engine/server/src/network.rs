@@ -135,6 +135,7 @@ impl Network {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}
         }
+        let left_over = self.readable.len();
         for event in &self.events {
             self.may_accept |= event.token() == LISTENING;
             let slot = Slot(event.token().0);
@@ -151,6 +152,8 @@ impl Network {
                 connection.write(slot, service, self.poll.registry());
             }
         }
+        // Short of memory, the service reads from only the first few, so each gets its turn to be among those.
+        self.readable.rotate_left(usize::from(left_over > 1));
         self.readable.retain(|slot| {
             let (connection, registry) = (self.connections[slot.0].as_mut(), self.poll.registry());
             connection.is_some_and(|connection| connection.read(*slot, service, registry, &mut self.tls))

@@ -22,7 +22,7 @@ use redoubt_node::{
 };
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::{allocator, memory_limit};
+use crate::allocator;
 
 /// The descriptors that are always kept from clients, for listeners, files and the log. Redis keeps as many.
 const BASIC_FILES: usize = 32;
@@ -188,13 +188,14 @@ pub fn facts() -> Process {
     }
 }
 
-/// What is left of the machine's memory and swap, or of the control group's limit.
-pub fn room_bytes() -> usize {
-    let of_machine = ["MemTotal:", "SwapTotal:"].into_iter().map(|label| size_in("/proc/meminfo", label)).sum();
-    let limit = [of_machine, memory_limit::of_control_group()].into_iter().flatten().min().unwrap_or(usize::MAX);
-    // Freed pages count against the limit until they are given back, and a larger block cannot reuse them.
-    allocator::purge();
-    limit.saturating_sub(resident_bytes(allocator::heap()))
+/// The machine's memory and swap.
+pub fn machine_bytes() -> Option<usize> {
+    ["MemTotal:", "SwapTotal:"].into_iter().map(|label| size_in("/proc/meminfo", label)).sum()
+}
+
+/// The part of the resident set that no file backs.
+pub fn anonymous_bytes() -> Option<usize> {
+    size_in("/proc/self/status", "RssAnon:")
 }
 
 fn resident_bytes(heap: Heap) -> usize {

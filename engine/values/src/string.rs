@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{DataType, Kind, Value, ValueRef};
+use crate::{DataType, Kind, Value, ValueRef, sharing};
 
 /// Reading it through a shared reference never copies; the first write copies it if a snapshot still holds it.
 pub enum Text {
@@ -27,15 +27,30 @@ impl Text {
         }
     }
 
+    /// The most that [`Text::bytes_mut`] would allocate. A string that grows may move, and one that is shared is copied.
+    #[inline]
+    pub fn bytes_to_edit(&self, min_len: usize) -> usize {
+        let (bytes, is_shared) = match self {
+            Self::Owned(bytes) => (bytes, false),
+            Self::Shared(bytes) => (&**bytes, Arc::strong_count(bytes) > 1),
+        };
+        let copy = if is_shared { bytes.len() } else { 0 };
+        let capacity = if is_shared { bytes.len() } else { bytes.capacity() };
+        copy + if min_len > capacity { Self::grown_capacity(bytes.len(), min_len) } else { 0 }
+    }
+
+    fn grown_capacity(len: usize, min_len: usize) -> usize {
+        min_len + len.min(Self::MAX_SPARE_BYTES).max(len / 8)
+    }
+
     /// The bytes to write to, first padded with zeros to at least `min_len`.
     pub fn bytes_mut(&mut self, min_len: usize) -> &mut Vec<u8> {
         let bytes = match self {
             Self::Owned(bytes) => bytes,
-            Self::Shared(bytes) => Arc::make_mut(bytes),
+            Self::Shared(bytes) => sharing::edit(bytes),
         };
         if min_len > bytes.capacity() {
-            let spare = bytes.len().min(Self::MAX_SPARE_BYTES).max(bytes.len() / 8);
-            bytes.reserve_exact(min_len - bytes.len() + spare);
+            bytes.reserve_exact(Self::grown_capacity(bytes.len(), min_len) - bytes.len());
         }
         bytes.resize(min_len.max(bytes.len()), 0);
         bytes

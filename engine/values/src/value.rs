@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::{Frozen, Large};
+use redoubt_base::block_bytes;
+
+use crate::{
+    Frozen, Large,
+    sharing::{Action, Holder},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -92,9 +97,34 @@ impl Value {
     /// The heap bytes that the value owns.
     pub fn allocated_bytes(&self) -> usize {
         match self {
-            Self::Flat(_, bytes) => bytes.capacity(),
-            Self::Shared(bytes) => bytes.capacity() + size_of::<(usize, usize, Vec<u8>)>(),
+            Self::Flat(_, bytes) => block_bytes(bytes.capacity()),
+            Self::Shared(bytes) => bytes.part_bytes(),
             Self::Large(large) => large.allocated_bytes(),
+        }
+    }
+
+    /// A copy that shares no part with it.
+    pub fn duplicate(&self) -> Self {
+        let mut copy = self.clone();
+        copy.apply(Action::Unshare);
+        copy
+    }
+
+    /// Call it before dropping a live value that may have readers, so that what they hold counts among the remnants.
+    /// It takes a step for each part.
+    pub fn leave_shared_parts(&mut self) {
+        self.apply(Action::Leave);
+    }
+
+    fn apply(&mut self, action: Action) {
+        match self {
+            Self::Flat(..) => {}
+            Self::Shared(bytes) => bytes.apply(action),
+            Self::Large(Large::List(list)) => list.apply(action),
+            Self::Large(Large::Set(set)) => set.apply(action),
+            Self::Large(Large::SortedSet(set)) => set.members.apply(action),
+            Self::Large(Large::Hash(hash)) => hash.apply(action),
+            Self::Large(Large::Stream(stream)) => stream.apply(action),
         }
     }
 }

@@ -27,6 +27,7 @@ fn bitop(cx: &mut Context) -> Result {
     let wrong = keys.iter().position(|key| cx.db.glance(key).is_some_and(|entry| entry.kind() != Kind::String));
     let keys = wrong.map_or(keys, |at| &keys[..=at]);
     let sources: Vec<_> = cx.db.get_many::<Text>(keys)?.into_iter().map(Option::unwrap_or_default).collect();
+    room::ask(cx.room, sources.iter().map(|source| source.len()).max().unwrap_or(0))?;
     let result = operation(&sources);
     cx.reply.count(result.len());
     if result.is_empty() {

@@ -173,7 +173,7 @@ fn bitfield(cx: &mut Context, may_write: bool) -> Result {
     }
     let mut text = cx.db.edit::<Text>(key)?;
     let (has_grown, mut changes) = (len > text.bytes().len(), 0);
-    let bytes = cx.room.pad(&mut text, len)?;
+    let bytes = room::pad(cx.room, &mut text, len)?;
     for (field, action, overflow) in operations {
         let old = field.read(bytes);
         let new = match action {

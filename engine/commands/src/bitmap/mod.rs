@@ -56,7 +56,7 @@ fn setbit(cx: &mut Context) -> Result {
     let mut text = cx.db.edit::<Text>(cx.args[1])?;
     let was_set = is_set(text.bytes(), offset);
     if was_set != wanted || offset / 8 >= text.bytes().len() {
-        cx.room.pad(&mut text, offset / 8 + 1)?[offset / 8] ^= if was_set == wanted { 0 } else { mask(offset) };
+        room::pad(cx.room, &mut text, offset / 8 + 1)?[offset / 8] ^= if was_set == wanted { 0 } else { mask(offset) };
         text.changed(SETBIT);
     }
     cx.reply.flag(was_set);

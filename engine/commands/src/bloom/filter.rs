@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
+use redoubt_base::Room;
 use siphasher::sip128::SipHasher13;
 
 use crate::{
-    Room,
     bitmap::{is_set, mask},
     prelude::*,
 };
@@ -112,16 +112,16 @@ pub const NOT_CREATED: Error = Error::fixed("ERR could not create filter");
 
 /// What bounds a filter's size.
 #[derive(Clone, Copy)]
-pub struct Space<'a> {
+pub struct Space {
     pub max_bytes: usize,
-    pub room: Room<'a>,
+    pub room: Room,
 }
 
 impl Filter {
     /// An empty filter and its bytes.
     pub fn create(shape: Shape, space: Space) -> Result<(Self, Vec<u8>)> {
         let newest = shape.layer_after(None).filter(|layer| layer.end <= space.max_bytes).ok_or(NOT_CREATED)?;
-        space.room.check(newest.end)?;
+        room::ask(space.room, newest.end)?;
         let (expansion, capacity) = (shape.expansion.to_be_bytes(), shape.capacity.to_be_bytes());
         let (header, mut bytes) = ([&MAGIC[..], &[VERSION, shape.hashes], &expansion, &capacity].concat(), Vec::new());
         bytes.try_reserve_exact(newest.end).or(Err(NOT_CREATED))?;
@@ -195,7 +195,7 @@ impl Filter {
         }
         let next =
             self.shape.layer_after(Some(self.newest)).filter(|layer| layer.end <= space.max_bytes).ok_or(AT_LIMIT)?;
-        space.room.check_growth(next.start, next.end)?;
+        room::ask(space.room, next.end)?;
         bytes.try_reserve_exact(next.end - next.start).or(Err(AT_LIMIT))?;
         bytes.resize(next.end, 0);
         self.newest = next;

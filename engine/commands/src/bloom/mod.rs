@@ -84,7 +84,9 @@ fn add_items(
             answer(cx.reply, Ok(false));
             continue;
         }
-        if let Err(error) = filter.insert(text.bytes_mut(0), hash, space, |bit| journal.flipped(bit)) {
+        // Only the first change can need room, to copy a filter that a snapshot shares.
+        let bytes = room::pad(space.room, &mut text, 0)?;
+        if let Err(error) = filter.insert(bytes, hash, space, |bit| journal.flipped(bit)) {
             answer(cx.reply, Err(error));
             break;
         }

@@ -32,6 +32,9 @@ where
     };
     let (members, wanted) = (cx.db.get::<T>(cx.args[1])?.unwrap_or_default(), count.unsigned_abs() as usize);
     if count >= 0 || members.slot_count() == 0 {
+        if wanted < members.slot_count() {
+            room::ask(cx.room, wanted * room::ELEMENT_BYTES)?;
+        }
         shape.write(cx.reply, wanted.min(members.slot_count()), members.sample(wanted, &mut rng));
         return Ok(());
     }
@@ -41,16 +44,9 @@ where
         return Err(TOO_LONG);
     }
     shape.open(cx.reply, wanted);
-    let mut granted_len = 0;
     for item in members.sample_with_repeats(wanted, &mut rng) {
-        let len = cx.reply.len();
-        if len - start > cx.settings.max_bulk_bytes {
+        if cx.reply.len() - start > cx.settings.max_bulk_bytes {
             return Err(TOO_LONG);
-        }
-        // On its way to twice this length the buffer may move at the last moment, when both copies are resident.
-        if len > granted_len {
-            granted_len = len * 2;
-            cx.room.check(2 * granted_len - len)?;
         }
         shape.write_one(cx.reply, item);
         if cx.reply.is_full() {

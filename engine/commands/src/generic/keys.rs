@@ -136,7 +136,9 @@ fn copy(cx: &mut Context) -> Result {
         return Err(SAME_OBJECT);
     }
     let allowed = cx.db.read(from).is_some() && (replace || cx.db.select(target).inspect(to).is_none());
-    if allowed && let Some(item) = cx.db.glance(from).map(Entry::to_item) {
+    if allowed && let Some(entry) = cx.db.glance(from) {
+        room::ask(cx.room, entry.memory_bytes())?;
+        let item = entry.to_item();
         cx.db.select(target).supplant(to, item, Event::new(Class::GENERIC, "copy_to"));
     }
     cx.reply.flag(allowed);
@@ -156,6 +158,7 @@ fn keys(cx: &mut Context) -> Result {
 fn scan(cx: &mut Context) -> Result {
     let cursor = scan::parse_cursor(cx.args[1])?;
     let options = scan::Options::parse(&cx.args[2..], true)?;
+    room::ask(cx.room, options.count.min(cx.db.count()) * room::ELEMENT_BYTES)?;
     let (cursor, mut entries) = cx.db.scan(cursor, options.count, |key| options.matches(key));
     entries.retain(|entry| options.type_name.is_none_or(|name| name.is(entry.kind().name())));
     scan::write_cursor(cx.reply, cursor);

@@ -1,5 +1,6 @@
 //! Finding the places in a circle or a box.
 
+use redoubt_base::Room;
 use redoubt_resp::Reply;
 use redoubt_values::{Cut, Element, End, SortedSet, SortedSetRef};
 
@@ -100,7 +101,7 @@ fn search(cx: &mut Context, dialect: Dialect) -> Result {
     let source = cx.args[if dialect == Dialect::SearchStore { 2 } else { 1 }];
     let set = cx.db.get::<SortedSet>(source)?.unwrap_or_default();
     let query = Query::parse(cx.args, dialect, set)?;
-    let places = find(set, &query);
+    let places = find(set, &query, cx.room)?;
     let Some(destination) = query.destination else {
         cx.reply.array(places.len());
         places.iter().for_each(|place| write_place(cx.reply, place, &query));
@@ -108,14 +109,14 @@ fn search(cx: &mut Context, dialect: Dialect) -> Result {
     };
     let score = |place: &Place| if query.stores_distance { place.meters / query.unit } else { place.score };
     let members = places.iter().map(|place| (place.name, score(place)));
-    let found = sorted_set::collect(places.len(), members, &cx.settings.limits);
+    let found = sorted_set::collect(places.len(), members, &cx.settings.limits, cx.room)?;
     let event = if dialect == Dialect::SearchStore { "geosearchstore" } else { "georadiusstore" };
     sorted_set::store(cx, destination, found, event);
     Ok(())
 }
 
-fn find<'a>(set: SortedSetRef<'a>, query: &Query) -> Vec<Place<'a>> {
-    let Some(region) = query.region() else { return Vec::new() };
+fn find<'a>(set: SortedSetRef<'a>, query: &Query, room: Room) -> Result<Vec<Place<'a>>> {
+    let Some(region) = query.region() else { return Ok(Vec::new()) };
     let candidates = region.cells().into_iter().flat_map(|cell| {
         let before = |score| Cut::Score { score, after: false };
         set.range(set.ranks_between(before(cell.scores().start), before(cell.scores().end)), End::Front)
@@ -124,14 +125,14 @@ fn find<'a>(set: SortedSetRef<'a>, query: &Query) -> Vec<Place<'a>> {
         Some(Place { name, score, meters: region.distance_within(Point::of_score(score))? })
     });
     let count = query.count.unwrap_or(usize::MAX);
-    let mut places: Vec<_> = inside.take(if query.takes_any { count } else { usize::MAX }).collect();
+    let mut places = room::Tally::new(room).collect(inside.take(if query.takes_any { count } else { usize::MAX }))?;
     match query.order {
         Some(End::Back) => places.sort_by(|left, right| right.meters.total_cmp(&left.meters)),
         None if query.count.is_none() || query.takes_any => {}
         _ => places.sort_by(|left, right| left.meters.total_cmp(&right.meters)),
     }
     places.truncate(count);
-    places
+    Ok(places)
 }
 
 fn write_place(reply: &mut Reply, place: &Place, query: &Query) {

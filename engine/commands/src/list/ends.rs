@@ -93,7 +93,7 @@ fn pop_plain(cx: &mut Context, end: End) -> Result {
         _ => return Err(Error::arity(POPPED[end as usize].name)),
     };
     match cx.db.edit_existing::<List>(cx.args[1])? {
-        Some(mut list) => _ = take(&mut list, end, count, cx.reply, &cx.settings.limits),
+        Some(mut list) => _ = take(&mut list, end, count, cx.reply, &cx.settings.limits)?,
         None if count.is_some() => cx.reply.null_array(),
         None => cx.reply.null(),
     }
@@ -101,18 +101,19 @@ fn pop_plain(cx: &mut Context, end: End) -> Result {
 }
 
 /// Writes an array of `count` elements, or one bare element, and removes them.
-fn take(list: &mut Edit<List>, end: End, count: Option<usize>, reply: &mut Reply, limits: &Limits) -> usize {
+fn take(list: &mut Edit<List>, end: End, count: Option<usize>, reply: &mut Reply, limits: &Limits) -> Result<usize> {
     let indexes = end.span(count.unwrap_or(1), list.read().len());
     let taken = indexes.len();
     if count.is_some() {
         reply.array(taken);
     }
     end.walk(list.read().range(indexes)).for_each(|element| Shape::Names.write_one(reply, element));
+    room::check_reply(reply)?;
     if taken > 0 {
         list.remove(end, taken, limits);
         list.changed_times(POPPED[end as usize], taken);
     }
-    taken
+    Ok(taken)
 }
 
 impl Pop for List {
@@ -124,7 +125,7 @@ impl Pop for List {
             cx.reply.array(2);
             cx.reply.bulk(key);
         }
-        Ok(take(&mut cx.db.edit(key)?, end, count, cx.reply, &cx.settings.limits))
+        take(&mut cx.db.edit(key)?, end, count, cx.reply, &cx.settings.limits)
     }
 }
 
@@ -157,7 +158,10 @@ fn move_or_wait(cx: &mut Context, ends: [End; 2], plain: &[u8]) -> Result {
 fn move_element(cx: &mut Context, [from, to]: [End; 2]) -> Result<bool> {
     let (source, destination, limits) = (cx.args[1], cx.args[2], &cx.settings.limits);
     let outermost = cx.db.inspect_as::<List>(source)?.and_then(|list| list.get(from.span(1, list.len()).start));
-    let Some(element) = outermost.map(|element| element.to_vec()) else { return Ok(false) };
+    let Some(element) = outermost else { return Ok(false) };
+    // It is copied here, into the destination and into the reply.
+    room::ask(cx.room, 3 * element.len())?;
+    let element = element.to_vec();
     let mut list = cx.db.edit::<List>(destination)?;
     if source == destination {
         list.remove(from, 1, limits);

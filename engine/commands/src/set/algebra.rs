@@ -1,6 +1,6 @@
 //! Intersections, unions and differences of sets.
 
-use redoubt_base::number::parse_i64;
+use redoubt_base::{Room, number::parse_i64};
 use redoubt_keyspace::View;
 use redoubt_values::{Element, Limits, Members, Set, SetRef};
 
@@ -10,7 +10,7 @@ use crate::{
     prelude::*,
 };
 
-type Operation = fn(Vec<SetRef>, &Limits) -> Set;
+type Operation = fn(Vec<SetRef>, &Limits, Room) -> Result<Set>;
 
 pub fn rows() -> Vec<Row> {
     let reading = |name, handler, summary| {
@@ -46,44 +46,48 @@ fn common(mut sets: Vec<SetRef<'_>>) -> impl Iterator<Item = Element<'_>> {
     sets[0].iter().filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
 }
 
-fn collect<'a>(mut set: Set, members: impl Iterator<Item = Element<'a>>, limits: &Limits) -> Set {
-    members.for_each(|member| _ = set.insert(&member, limits));
-    set
+fn collect<'a>(mut set: Set, members: impl Iterator<Item = Element<'a>>, limits: &Limits, room: Room) -> Result<Set> {
+    let mut tally = room::Tally::new(room);
+    for member in members {
+        tally.add(member.len())?;
+        set.insert(&member, limits);
+    }
+    Ok(set)
 }
 
-fn intersection(sets: Vec<SetRef>, limits: &Limits) -> Set {
-    let (mut set, members) = (Set::default(), common(sets).collect::<Vec<_>>());
+fn intersection(sets: Vec<SetRef>, limits: &Limits, room: Room) -> Result<Set> {
+    let (mut set, members) = (Set::default(), room::Tally::new(room).collect(common(sets))?);
     // Starting as integers would sort those that come before the first string.
     if let Some(string) = members.iter().find(|member| parse_i64(member).is_none()) {
         set.expect(string, members.len(), limits);
     }
-    collect(set, members.into_iter(), limits)
+    collect(set, members.into_iter(), limits, room)
 }
 
-fn union(sets: Vec<SetRef>, limits: &Limits) -> Set {
-    collect(Set::default(), sets.into_iter().flat_map(Members::iter), limits)
+fn union(sets: Vec<SetRef>, limits: &Limits, room: Room) -> Result<Set> {
+    collect(Set::default(), sets.into_iter().flat_map(Members::iter), limits, room)
 }
 
 /// Looks each member up in every other set, or removes the others' members from a copy, whichever takes fewer steps.
-fn difference(sets: Vec<SetRef>, limits: &Limits) -> Set {
+fn difference(sets: Vec<SetRef>, limits: &Limits, room: Room) -> Result<Set> {
     let (first, others) = (sets[0], sets[1..].iter().filter(|set| !set.is_empty()));
     if first.len() * others.clone().count() / 2 <= sets.iter().map(|set| set.len()).sum() {
         let others: Vec<_> = others.collect();
         let kept = first.iter().filter(|member| !others.iter().any(|set| set.contains(member)));
-        return collect(Set::default(), kept, limits);
+        return collect(Set::default(), kept, limits, room);
     }
-    let mut set = collect(Set::default(), first.iter(), limits);
+    let mut set = collect(Set::default(), first.iter(), limits, room)?;
     others.flat_map(|set| set.iter()).for_each(|member| _ = set.remove(&member));
-    set
+    Ok(set)
 }
 
 fn answer(cx: &mut Context, operation: Operation) -> Result {
-    write_set(cx.reply, operation(operands(&mut cx.db, &cx.args[1..])?, &cx.settings.limits).read());
+    write_set(cx.reply, operation(operands(&mut cx.db, &cx.args[1..])?, &cx.settings.limits, cx.room)?.read());
     Ok(())
 }
 
 fn store(cx: &mut Context, operation: Operation, event: &'static str) -> Result {
-    let set = operation(operands(&mut cx.db, &cx.args[2..])?, &cx.settings.limits);
+    let set = operation(operands(&mut cx.db, &cx.args[2..])?, &cx.settings.limits, cx.room)?;
     cx.reply.count(set.read().len());
     cx.db.store(cx.args[1], set, Event::new(Class::SET, event));
     Ok(())

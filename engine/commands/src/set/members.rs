@@ -75,6 +75,7 @@ fn spop(cx: &mut Context) -> Result {
     match count {
         Some(count) if set.existed() && count >= set.read().len() => {
             write_set(cx.reply, set.read());
+            room::check_reply(cx.reply)?;
             drop(set);
             cx.db.announce(key, SPOP);
             cx.db.delete(key);
@@ -85,11 +86,18 @@ fn spop(cx: &mut Context) -> Result {
         None if !set.existed() => cx.reply.null(),
         None => {}
     }
-    let picks: Vec<_> = set.read().sample(count.unwrap_or(1), &mut rng).map(|member| member.to_vec()).collect();
-    for member in &picks {
-        set.remove(member);
+    let mut tally = room::Tally::new(cx.room);
+    let picks = set.read().sample(count.unwrap_or(1), &mut rng).map(|member| {
         cx.reply.bulk(member);
+        tally.add(member.len()).map(|()| member.to_vec())
+    });
+    let picks = picks.collect::<Result<Vec<_>>>()?;
+    if cx.log.enabled {
+        // The log has a copy, and so has each of its two streams.
+        room::ask(cx.room, 3 * picks.iter().map(Vec::len).sum::<usize>())?;
     }
+    room::check_reply(cx.reply)?;
+    picks.iter().for_each(|member| _ = set.remove(member));
     set.changed_times(SPOP, picks.len());
     if cx.log.enabled {
         for members in picks.chunks(MAX_LOGGED_MEMBERS) {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use redoubt_base::number::parse_f64;
+use redoubt_base::{Room, number::parse_f64};
 use redoubt_keyspace::{Entry, View};
 use redoubt_values::{Element, Kind, Members, Set, SetRef, SortedSet, SortedSetRef};
 
@@ -166,17 +166,25 @@ impl<'a> Plan<'a> {
         })
     }
 
-    fn union(&self) -> Vec<Scored<'a>> {
-        let mut scores = HashMap::with_capacity(self.operands.last().map_or(0, Operand::len));
+    fn union(&self, room: Room) -> Result<Vec<Scored<'a>>> {
+        let largest = self.operands.last().map_or(0, Operand::len);
+        ask_for_map(room, largest)?;
+        let mut scores = HashMap::with_capacity(largest);
         for (member, score) in self.operands.iter().flat_map(|operand| operand.iter()) {
+            if scores.len() == scores.capacity() {
+                ask_for_map(room, scores.len())?;
+            }
             scores.entry(member).and_modify(|total| *total = (self.aggregate)(*total, score)).or_insert(score);
         }
-        scores.into_iter().collect()
+        room::ask(room, scores.len() * size_of::<Scored>())?;
+        Ok(scores.into_iter().collect())
     }
 
     /// For each other set it walks that set or what is left of the first, whichever is smaller.
-    fn difference(&self) -> Vec<Scored<'a>> {
-        let mut left: HashMap<_, _> = self.operands[0].iter().collect();
+    fn difference(&self, room: Room) -> Result<Vec<Scored<'a>>> {
+        ask_for_map(room, self.operands[0].len())?;
+        let mut left = HashMap::with_capacity(self.operands[0].len());
+        left.extend(self.operands[0].iter());
         for other in &self.operands[1..] {
             if other.len() < left.len() {
                 other.iter().for_each(|(member, _)| _ = left.remove(&member));
@@ -184,34 +192,40 @@ impl<'a> Plan<'a> {
                 left.retain(|member, _| other.score(member).is_none());
             }
         }
-        left.into_iter().collect()
+        room::ask(room, left.len() * size_of::<Scored>())?;
+        Ok(left.into_iter().collect())
     }
 
     /// The result, in order.
-    fn run(&self) -> Vec<Scored<'a>> {
+    fn run(&self, room: Room) -> Result<Vec<Scored<'a>>> {
         let mut members = match self.operation {
-            Operation::Union => self.union(),
-            Operation::Intersection => self.intersection().collect(),
-            Operation::Difference => self.difference(),
-        };
+            Operation::Union => self.union(room),
+            Operation::Intersection => room::Tally::new(room).collect(self.intersection()),
+            Operation::Difference => self.difference(room),
+        }?;
         // Adding zero makes the two zeros one.
         members.sort_unstable_by(|left, right| {
             (left.1 + 0.0).total_cmp(&(right.1 + 0.0)).then_with(|| left.0.cmp(&right.0))
         });
-        members
+        Ok(members)
     }
+}
+
+/// A map's table has up to 16 places for every 7 members.
+fn ask_for_map(room: Room, members: usize) -> Result {
+    room::ask(room, members * (size_of::<Scored>() + 1) * 16 / 7)
 }
 
 fn answer(cx: &mut Context, operation: Operation, name: &str) -> Result {
     let plan = Plan::parse(&mut cx.db, &cx.args[1..], operation, Output::Reply, name)?;
-    let members = plan.run();
+    let members = plan.run(cx.room)?;
     Shape::of(plan.with_scores, cx.reply).write(cx.reply, members.len(), members.into_iter());
     Ok(())
 }
 
 fn store(cx: &mut Context, operation: Operation, name: &'static str) -> Result {
-    let members = Plan::parse(&mut cx.db, &cx.args[2..], operation, Output::Store, name)?.run();
-    let set = super::collect(members.len(), members.into_iter(), &cx.settings.limits);
+    let members = Plan::parse(&mut cx.db, &cx.args[2..], operation, Output::Store, name)?.run(cx.room)?;
+    let set = super::collect(members.len(), members.into_iter(), &cx.settings.limits, cx.room)?;
     super::store(cx, cx.args[1], set, name);
     Ok(())
 }

@@ -8,6 +8,7 @@ mod pop;
 mod range;
 
 pub use add::{Conditions, add};
+use redoubt_base::Room;
 use redoubt_values::{Element, Limits, SortedSet};
 
 use crate::prelude::*;
@@ -18,11 +19,19 @@ pub fn rows() -> Vec<Row> {
 }
 
 /// A new sorted set of `count` members.
-pub fn collect<'a>(count: usize, members: impl Iterator<Item = (Element<'a>, f64)>, limits: &Limits) -> SortedSet {
-    let mut set = SortedSet::default();
+pub fn collect<'a>(
+    count: usize,
+    members: impl Iterator<Item = (Element<'a>, f64)>,
+    limits: &Limits,
+    room: Room,
+) -> Result<SortedSet> {
+    let (mut set, mut tally) = (SortedSet::default(), room::Tally::new(room));
     set.expect(count, limits);
-    members.for_each(|(member, score)| _ = set.insert(&member, score, limits));
-    set
+    for (member, score) in members {
+        tally.add(member.len())?;
+        set.insert(&member, score, limits);
+    }
+    Ok(set)
 }
 
 /// Stores a command's result, and answers with its size.

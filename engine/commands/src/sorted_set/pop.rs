@@ -66,6 +66,7 @@ fn take(cx: &mut Context, key: &[u8], end: End, count: usize, shape: Shape, open
         shape.open(cx.reply, ranks.len());
     }
     set.read().range(ranks.clone(), end).for_each(|member| shape.write_one(cx.reply, member));
+    room::check_reply(cx.reply)?;
     set.remove_ranks(ranks.clone());
     set.changed_times(Event::new(Class::ZSET, ["zpopmin", "zpopmax"][end as usize]), ranks.len());
     Ok(ranks.len())

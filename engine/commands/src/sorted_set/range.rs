@@ -140,7 +140,7 @@ fn zrangestore(cx: &mut Context) -> Result {
     let query = Query::parse(&cx.args[3..], None, true)?;
     let set = cx.db.get::<SortedSet>(cx.args[2])?.unwrap_or_default();
     let ranks = query.ranks(set);
-    let copy = super::collect(ranks.len(), set.range(ranks, Front), &cx.settings.limits);
+    let copy = super::collect(ranks.len(), set.range(ranks, Front), &cx.settings.limits, cx.room)?;
     super::store(cx, cx.args[1], copy, "zrangestore");
     Ok(())
 }

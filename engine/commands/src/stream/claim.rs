@@ -6,7 +6,7 @@ use redoubt_values::stream::{StreamEntry, StreamId};
 
 use super::{
     find_group, ids, is_replayed,
-    visit::{Visit, counted_again, visit},
+    visit::{Visit, ask_for_deliveries, counted_again, visit},
     write_each, write_entry,
 };
 use crate::prelude::*;
@@ -92,6 +92,7 @@ fn xclaim(cx: &mut Context) -> Result {
             _ => return Err(unknown()),
         }
     }
+    ask_for_deliveries(cx, [args[1], args[2], args[3]], wanted.len(), 0)?;
     let is_logged_read = is_replayed(&cx.db) && wanted == [last_id];
     visit(&mut cx.db, cx.log, [args[1], args[2], args[3]], |visit| {
         if last_id > visit.group.last_id {
@@ -114,7 +115,7 @@ fn xautoclaim(cx: &mut Context) -> Result {
     /// How many pending entries are looked at for each that may be claimed.
     const ATTEMPTS_PER_CLAIM: usize = 10;
     let args = cx.args;
-    let found = find_group(&mut cx.db, args[1], args[2], "").map(drop);
+    let found = find_group(&mut cx.db, args[1], args[2], "").map(|group| group.pending_count());
     let mut terms = Terms { min_idle: number(args[4], "min-idle-time", "XAUTOCLAIM")?, ..Terms::default() };
     let (start, mut count, mut rest) = (ids::start(args[5])?, 100, args[6..].iter());
     while let Some(word) = rest.next() {
@@ -125,7 +126,7 @@ fn xautoclaim(cx: &mut Context) -> Result {
             count = value.int_or(1..=i64::MAX / 16, "ERR COUNT must be > 0")? as usize;
         }
     }
-    found?;
+    ask_for_deliveries(cx, [args[1], args[2], args[3]], count.min(found?), 0)?;
     visit(&mut cx.db, cx.log, [args[1], args[2], args[3]], |visit| {
         let pending_from = |visit: &Visit, start| visit.group.pending(start).next().map(|(id, _)| id);
         let (mut cursor, mut taken, mut gone) = (pending_from(visit, start), Vec::new(), Vec::new());

@@ -11,7 +11,7 @@ use redoubt_values::{
 
 use super::{
     find_group, ids, limit_or_all,
-    visit::{Visit, counted_again, visit},
+    visit::{Visit, ask_for_deliveries, counted_again, visit},
     write_each, write_entry,
 };
 use crate::{
@@ -141,6 +141,10 @@ fn read(cx: &mut Context, is_group_read: bool) -> Result {
     let positions = keys.iter().zip(ids).map(|(key, id)| position(cx, &options, key, id));
     let positions = positions.collect::<Result<Vec<_>>>()?;
 
+    if let Some([group, consumer]) = options.member {
+        ask_for_group_read(cx, keys, &positions, [group, consumer], options.count)?;
+    }
+
     let (place, mut served) = (cx.reply.defer(), 0);
     for (key, &after) in keys.iter().zip(&positions) {
         let start = cx.reply.len();
@@ -173,6 +177,38 @@ fn read(cx: &mut Context, is_group_read: bool) -> Result {
         }
     }
     Ok(())
+}
+
+/// It asks for all the streams at once, since a delivery from the first cannot be taken back.
+fn ask_for_group_read(
+    cx: &Context,
+    keys: &[&[u8]],
+    positions: &[StreamId],
+    [group, consumer]: [&[u8]; 2],
+    most: usize,
+) -> Result {
+    /// A read of no more than this is not worth walking the streams twice for.
+    const FEW_ENTRIES: usize = 100;
+    let (mut count, mut bytes) = (0, 0);
+    for (key, after) in keys.iter().zip(positions).filter(|_| most.saturating_mul(keys.len()) > FEW_ENTRIES) {
+        let Some(stream) = cx.db.glance(key).and_then(|entry| entry.typed::<Stream>().ok()) else { continue };
+        let Some(group) = stream.groups.get(group) else { continue };
+        let mut add = |entry: Option<StreamEntry>| {
+            count += 1;
+            bytes += entry.map_or(0, StreamEntry::stored_bytes);
+        };
+        match (*after, group.consumer(consumer).zip(after.next())) {
+            (StreamId::MAX, _) => {
+                entries_after(&stream.entries, group.last_id).into_iter().flatten().take(most).map(Some).for_each(add)
+            }
+            (_, Some((consumer, start))) => {
+                consumer.pending(start).take(most).for_each(|id| add(stream.entries.get(id)))
+            }
+            (_, None) => {}
+        }
+    }
+    let longest = keys.iter().copied().max_by_key(|key| key.len()).unwrap_or_default();
+    ask_for_deliveries(cx, [longest, group, consumer], count, bytes)
 }
 
 /// Nothing if there are none.

@@ -25,6 +25,18 @@ pub struct Visit<'a> {
     has_moved: bool,
 }
 
+/// About what one delivery takes in the pending lists, the log and its two streams, beside the three names.
+const DELIVERY_BYTES: usize = 640;
+
+/// Comes before a command delivers or claims up to `count` entries, whose contents are `bytes` if that is known.
+pub fn ask_for_deliveries(cx: &Context, names: [&[u8]; 3], count: usize, bytes: usize) -> Result {
+    let logged_bytes = DELIVERY_BYTES + 3 * names.iter().map(|name| name.len()).sum::<usize>();
+    let each = if cx.log.enabled { logged_bytes } else { 2 * room::ELEMENT_BYTES };
+    // A new consumer or pending entry is growth that `maxmemory` does not refuse, so even a little is asked for.
+    let bytes = count.saturating_mul(each).saturating_add(bytes + names[2].len());
+    if cx.room.deficit() > 0 { Ok(cx.room.check(bytes.max(1))?) } else { room::ask(cx.room, bytes) }
+}
+
 /// Runs `work` for a consumer, which is created if need be, of a group that the caller has found.
 pub fn visit<T>(
     db: &mut View,

@@ -1,10 +1,11 @@
 //! Reading strings, and changing parts of them.
 
+use redoubt_base::Room;
 use redoubt_keyspace::Deadline;
 use redoubt_values::Text;
 
 use super::reply_with;
-use crate::{Room, Settings, args::clamped_range, prelude::*};
+use crate::{Settings, args::clamped_range, prelude::*};
 
 pub fn rows() -> Vec<Row> {
     vec![
@@ -62,6 +63,7 @@ fn mget(cx: &mut Context) -> Result {
 
 fn getdel(cx: &mut Context) -> Result {
     get(cx)?;
+    room::check_reply(cx.reply)?;
     if cx.db.delete(cx.args[1]) {
         cx.log.write(&[b"DEL", cx.args[1]]);
     }
@@ -121,6 +123,6 @@ fn write_at(text: &mut Text, offset: usize, bytes: &[u8], settings: &Settings, r
     if end > settings.max_bulk_bytes {
         return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
-    room.pad(text, end)?[offset..end].copy_from_slice(bytes);
+    room::pad(room, text, end)?[offset..end].copy_from_slice(bytes);
     Ok(())
 }

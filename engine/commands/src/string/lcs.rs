@@ -47,6 +47,8 @@ fn lcs(cx: &mut Context) -> Result {
     if (left.len() + 1).saturating_mul(right.len() + 1) > cx.settings.max_bulk_bytes / size_of::<u32>() {
         return Err(Error::fixed("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
     }
+    let pairs_bytes = left.len().min(right.len()) * size_of::<[usize; 2]>();
+    room::ask(cx.room, left.len() * right.len() / 8 + right.len() * size_of::<u32>() + pairs_bytes)?;
     let pairs = matched_positions(left, right);
     if options.len_only {
         cx.reply.count(pairs.len());

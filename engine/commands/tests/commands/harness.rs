@@ -1,7 +1,10 @@
 //! Runs handlers on a bare keyspace, and compares what they answer, log and announce with a transcript.
 
+use std::cell::Cell;
+
+use redoubt_base::Room;
 use redoubt_base::words;
-use redoubt_commands::{Block, Context, Log, Room, Row, Settings, rows};
+use redoubt_commands::{Block, Context, Log, Row, Settings, rows};
 use redoubt_keyspace::{Effect, Expiry, Keyspace};
 use redoubt_resp::{Frame, Protocol, Reply};
 
@@ -55,6 +58,15 @@ impl Harness {
         let row = named(args[..args.len().min(2)].join(&b'|')).or(named(args[0].to_vec())).expect("a known command");
         assert!(row.spec.accepts(args.len()), "wrong arity");
         let (mut reply, mut log, changes) = (Reply::new(self.protocol), Log::default(), self.keyspace.changes());
+        thread_local!(static ROOM_BYTES: Cell<usize> = const { Cell::new(0) });
+        ROOM_BYTES.set(self.room_bytes.min(isize::MAX as usize / 2));
+        // What a command is granted, it is taken to have used.
+        let room = Room(|wanted| {
+            let left = ROOM_BYTES.get();
+            ROOM_BYTES.set(left.checked_sub(wanted.saturating_sub(Room::MARGIN_BYTES)).unwrap_or(left));
+            (left + Room::MARGIN_BYTES) as isize
+        });
+        reply.room = room;
         log.enabled = true;
         self.keyspace.effects.clear();
         let mut cx = Context {
@@ -63,27 +75,27 @@ impl Harness {
             reply: &mut reply,
             log: &mut log,
             settings: &self.settings,
-            room: Room(&|| self.room_bytes),
+            room,
             may_read_any_key: true,
             in_script: false,
             may_block: true,
             block: None,
         };
         cx.db.expiry = self.expiry;
-        let outcome = row.handler.unwrap()(&mut cx);
+        let outcome = row.handler.unwrap()(&mut cx).and_then(|()| redoubt_commands::room::check_reply(cx.reply));
         self.block = cx.block;
         let blocked = self.block.is_some();
         if log.count() == 0 && self.keyspace.changes() > changes {
             log.write(args);
         }
-        self.history.extend(log.bytes());
+        let logged = log.commands().parts(0..log.commands().len()).collect::<Vec<_>>().concat();
+        self.history.extend(&logged);
         self.modified =
             self.keyspace.effects.iter().any(|effect| matches!(effect, Effect::Key { event, .. } if event.modifies));
         let words = |frame: Frame| {
             frame.items().iter().map(|arg| arg.text().unwrap().escape_ascii().to_string()).collect::<Vec<_>>()
         };
-        self.logged =
-            frames(log.bytes()).into_iter().map(|frame| words(frame).join(" ")).collect::<Vec<_>>().join("; ");
+        self.logged = frames(&logged).into_iter().map(|frame| words(frame).join(" ")).collect::<Vec<_>>().join("; ");
         let events = self.keyspace.effects.iter().filter_map(|effect| match effect {
             Effect::Key { key, event, .. } if !event.name.is_empty() => {
                 Some(format!("{} {}", event.name, key.escape_ascii()))

@@ -39,5 +39,47 @@ fn a_filter_that_cannot_grow_keeps_its_items() {
 
 #[test]
 fn small_steps_are_left_to_maxmemory() {
-    check_with_room(0, "setrange b 1000000 x => 1000001\n setrange b 2000000 x => 2000001\n append b x => 2000002");
+    check_with_room(0, "setrange b 20000 x => 20001\n append b x => 20002\n setrange b 100000 x => -OOM...");
+}
+
+#[test]
+fn a_command_that_builds_much_from_its_keys_is_refused_whole() {
+    let mut harness = Harness::default();
+    for number in 0..6000 {
+        harness.check(&format!(
+            "sadd s {number:060}\n zadd z {number} {number:060}\n rpush l {number:060}\n xadd x * f {number:060}"
+        ));
+    }
+    harness.check("setrange t 300000 x\n setrange u 1000 x\n xgroup create x g 0\n rpush one a\n copy t ta");
+    harness.room_bytes = 0;
+    for command in [
+        "sunionstore new s",
+        "sinterstore new s",
+        "sdiffstore new s",
+        "sunion s",
+        "zunionstore new 1 z",
+        "zinterstore new 1 z",
+        "zdiffstore new 1 z",
+        "zrangestore new z 0 -1",
+        "geosearchstore new z fromlonlat -180 -85 byradius 9000 km",
+        "sort l alpha store new",
+        "sort one by nosort get t* store new",
+        "sort s alpha",
+        "copy l new",
+        "copy t new",
+        "bitop not new t",
+        "lcs u u",
+        "lrange l 0 -1",
+        "lpop l 6000",
+        "lmpop 1 l left count 6000",
+        "spop s 5999",
+        "spop s 6000",
+        "srandmember s 5999",
+        "zpopmin z 6000",
+        "getdel t",
+        "xreadgroup group g c streams x >",
+    ] {
+        harness.check(&format!("{command} => -OOM command needs...\n log =>\n exists new => 0"));
+    }
+    harness.check("llen l => 6000\n scard s => 6000\n zcard z => 6000\n strlen t => 300001\n xpending x g => [0 ...");
 }

@@ -114,8 +114,8 @@ impl Node {
 
     /// Nothing is evicted to make room, since nobody would notice what is missing.
     fn require_room(&mut self, host: &dyn Host) -> Result {
-        let limit = self.config.maxmemory;
-        if limit > 0 && self.memory.pending_frees() == 0 && self.memory.used(&self.keyspace, host) > limit {
+        let limit = self.config.maxmemory.bytes;
+        if limit > 0 && self.memory.frees.pending_values() == 0 && self.account(host).data > limit {
             return Err(Error::new(format!("OOM the data does not fit in maxmemory, which is {limit} bytes")));
         }
         Ok(())

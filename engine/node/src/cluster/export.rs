@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use redoubt_base::Millis;
 use redoubt_cluster::{Claims, Epoch, Id};
-use redoubt_keyspace::Batch;
 use redoubt_replication::{Role, split_name};
 
 use super::{migrations::Job, outbox::Outbox};
@@ -126,7 +125,7 @@ impl Exporter<'_> {
         match export.stage {
             Stage::Opening if !has_answered => return Ok(true),
             Stage::Opening => {
-                export.outbox.encode(host, Batch::default(), 0, self.scripting.library_sources());
+                export.outbox.encode(host, self.keyspace.new_batch(), 0, self.scripting.library_sources());
                 export.stage = Stage::Copying;
             }
             Stage::Syncing if !export.unanswered.contains(&Step::Sync) => {
@@ -149,7 +148,7 @@ impl Exporter<'_> {
         }
         if export.outbox.may_walk() && now >= export.next_walk {
             let rest = export.outbox.walk(self.keyspace, host, &export.job.slots, self.config.rdb_key_save_delay);
-            export.next_walk = now + rest;
+            export.next_walk = now + rest.map_err(|shortage| format!("OOM sending a large key {shortage}"))?;
         }
         while export.unanswered.len() < MAX_UNANSWERED
             && let Some(chunk) = export.outbox.take()

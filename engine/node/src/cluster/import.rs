@@ -159,8 +159,8 @@ impl Node {
         self.cluster.migrations.is_applying = false;
         inbox.release();
         self.journal.end_unit(false);
-        let used = self.memory.used(&self.keyspace, call.host).saturating_sub(self.transient_bytes());
-        if (1..used).contains(&self.config.maxmemory) {
+        let used = self.account(call.host).data;
+        if (1..used).contains(&self.config.maxmemory.bytes) {
             return Err(Error::fixed("OOM the slots do not fit in the target's maxmemory"));
         }
         outcome
@@ -193,7 +193,7 @@ impl Node {
             _ => {
                 let start = call.reply.len();
                 if !self.execute(&mut Call::new(call.host, call.client, command, args, call.reply, Origin::Replay)) {
-                    return Err(refusal(&call.reply.bytes()[start + 1..]));
+                    return Err(refusal(call.reply.since(start + 1)));
                 }
             }
         }

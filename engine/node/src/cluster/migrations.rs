@@ -117,7 +117,7 @@ impl Clustering {
     pub(crate) fn export_command(&mut self, log: &mut Log, index: usize, call: &Call, has_changed: bool) {
         let outbox = &mut self.migrations.exports[index].outbox;
         if log.count() > 0 {
-            outbox.add(|stream| stream.raw(log.bytes()));
+            outbox.add(|stream| stream.append(log.commands(), 0));
         } else if has_changed {
             outbox.add(|stream| stream.bulks([&[call.command.verb.as_bytes()], &call.args[1..]].concat()));
         }

@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use redoubt_base::{Millis, slots::SlotSet};
+use redoubt_base::{Millis, NoRoom, slots::SlotSet};
 use redoubt_keyspace::{Batch, Keyspace, SlotCursor};
 use redoubt_persist::{Encoder, Format, Preface};
 
@@ -74,7 +74,7 @@ impl Outbox {
         if keys.iter().all(|key| unsent.contains(key)) {
             return false;
         }
-        let (mut batch, view) = (Batch::default(), keyspace.view(0, 0));
+        let (mut batch, view) = (keyspace.new_batch(), keyspace.view(0, 0));
         unsent.iter().filter_map(|key| view.stored(key)).for_each(|entry| batch.push(0, entry));
         self.early.extend(unsent.into_iter().map(|key| key.to_vec()));
         let cost = batch.cost_bytes();
@@ -94,9 +94,15 @@ impl Outbox {
     }
 
     /// `key_delay_micros` slows it for tests. Gives how long to rest for that.
-    pub fn walk(&mut self, keyspace: &Keyspace, host: &mut dyn Host, slots: &SlotSet, key_delay_micros: u32) -> Millis {
+    pub fn walk(
+        &mut self,
+        keyspace: &Keyspace,
+        host: &mut dyn Host,
+        slots: &SlotSet,
+        key_delay_micros: u32,
+    ) -> Result<Millis, NoRoom> {
         let most_buckets = if key_delay_micros == 0 { STEP_BUCKETS } else { STRIDE_BUCKETS };
-        let (mut batch, mut cost, mut buckets) = (Batch::default(), 0, 0);
+        let (mut batch, mut cost, mut buckets) = (keyspace.new_batch(), 0, 0);
         while !self.is_walked && cost < CHUNK_BYTES && buckets < most_buckets {
             buckets += STRIDE_BUCKETS;
             self.is_walked = keyspace.walk_slots(slots, &mut self.cursor, STRIDE_BUCKETS, |entry, _| {
@@ -106,8 +112,12 @@ impl Outbox {
                 }
             });
         }
+        if cost > WALK_AHEAD_BYTES {
+            // A key is encoded whole, and its elements take more room as commands.
+            host.room().check(cost + cost / 4)?;
+        }
         self.encode(host, batch, cost, Vec::new());
-        Millis::from(key_delay_micros) * buckets as Millis / 1000
+        Ok(Millis::from(key_delay_micros) * buckets as Millis / 1000)
     }
 
     pub fn encode(&mut self, host: &mut dyn Host, batch: Batch, cost: usize, libraries: Vec<Vec<u8>>) {

@@ -74,7 +74,7 @@ impl Node {
         for (queued, args) in
             session.transaction.iter().filter(|_| command.spec.name == "exec").flat_map(|all| &all.queued)
         {
-            keys.extend(keys_of(queued, &args.iter().map(Vec::as_slice).collect::<Vec<_>>()));
+            keys.extend(keys_of(queued, &args.iter().map(|arg| arg.as_slice()).collect::<Vec<_>>()));
         }
         let [first, rest @ ..] = keys.as_slice() else { return Ok(()) };
         let Some(slot) = common_slot(first, rest) else {

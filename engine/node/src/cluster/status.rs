@@ -78,7 +78,7 @@ pub fn links(node: &mut Node, call: &mut Call) -> Result {
 }
 
 pub fn status(node: &mut Node, call: &mut Call) -> Result {
-    let used_memory = node.memory.used(&node.keyspace, call.host).saturating_sub(node.transient_bytes());
+    let used_memory = node.account(call.host).data;
     let (state, migrations) = (&node.cluster.state, &node.cluster.migrations);
     let shards =
         || state.roster().into_iter().flat_map(|roster| roster.shards.keys()).map(|name| (name, Id::of_shard(name)));
@@ -101,7 +101,7 @@ pub fn status(node: &mut Node, call: &mut Call) -> Result {
         ("migration-error", migrations.last_error.clone()),
         ("waiting", state.waiting().join(" ")),
         ("used-memory", used_memory.to_string()),
-        ("maxmemory", node.config.maxmemory.to_string()),
+        ("maxmemory", node.config.maxmemory.bytes.to_string()),
     ];
     call.reply.map(fields.len());
     fields.into_iter().for_each(|(field, value)| call.reply.field(field).bulk(value));

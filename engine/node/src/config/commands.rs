@@ -65,7 +65,10 @@ fn value_in_force(node: &Node, known: Known) -> Vec<u8> {
         "databases" => node.keyspace.databases().to_string().into(),
         "replicaof" => master().unwrap_or_default().into(),
         "pidfile" => node.config.pid_file().map(|path| path.as_os_str().as_bytes().to_vec()).unwrap_or_default(),
-        _ => known.get(&node.config),
+        name => node
+            .config
+            .memory_limit(name)
+            .map_or_else(|| known.get(&node.config), |limit| limit.bytes.to_string().into()),
     }
 }
 
@@ -160,7 +163,8 @@ fn resetstat(node: &mut Node, call: &mut Call) -> Result {
     node.stats = Default::default();
     node.sessions.traffic = Default::default();
     node.keyspace.stats = Default::default();
-    (node.memory.lazily_freed, node.memory.over_limit_millis) = (node.memory.pending_frees(), 0);
+    node.memory.frees.submitted_values = node.memory.frees.pending_values();
+    node.memory.over_limit_millis = 0;
     (node.persistence.saves.count, node.persistence.aof.rewrites) = (0, 0);
     call.ok()
 }

@@ -134,7 +134,7 @@ impl Config {
     pub(crate) fn session_limits(&self) -> session::Limits {
         // A smaller total would close the very client that came to correct it.
         const MIN_TOTAL_BYTES: usize = 128 * 1024;
-        let total = self.maxmemory_clients.of(self.maxmemory);
+        let total = self.maxmemory_clients.of(self.maxmemory.bytes);
         let total = if total > 0 { total.max(MIN_TOTAL_BYTES) } else { 0 };
         session::Limits::new(self.client_output_buffer_limit, self.client_query_buffer_limit, total)
     }

@@ -4,6 +4,7 @@ mod agreement;
 mod cluster;
 mod codec;
 mod commands;
+mod container;
 mod derived;
 mod durability;
 mod known;

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, path::PathBuf, sync::LazyLock};
 use super::{
     cluster::{ENDPOINTS, Endpoint, NodeName},
     codec::*,
+    container::{BytesOrAuto, MemoryLimit},
     derived::{EVICTION_POLICIES, EvictionPolicy},
     durability::*,
     log::*,
@@ -262,8 +263,8 @@ settings! {
     proxy: Vec<String> = "", Seeds, Live;
     /// The most seconds that a proxy holds a request for want of a master.
     proxy_timeout: u32 = "30", Int(1, 3600), Live;
-    /// The most that a proxy holds for all its clients together.
-    proxy_buffer_limit: usize = "1gb", Bytes(8 << 20), Live;
+    /// The most that a proxy holds for all its clients together. `auto` is half the container's limit, or 1 GiB outside one.
+    proxy_buffer_limit: MemoryLimit = "auto", BytesOrAuto(8 << 20), Live;
 
     /// The host and port of the master to replicate. REPLICAOF changes it.
     replicaof or "slaveof": Option<(String, u16)> = "", Master, AtStart;
@@ -355,11 +356,11 @@ settings! {
     client_query_buffer_limit: usize = "1gb", Bytes(1 << 20), Live;
     /// For each class of client: the unsent bytes that close it at once, and those that do after some seconds.
     client_output_buffer_limit: [OutputLimit; 3] = "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", OutputLimits, Live;
-    /// The most memory for all clients together, in bytes or as a percentage of `maxmemory`; 0 for no limit.
+    /// The most memory for all clients together, in bytes or as a percentage of `maxmemory`; 0 for [whatever room is left](memory.md#clients).
     maxmemory_clients: Share = "0", BytesOrPercent, Live;
 
-    /// The memory above which keys are evicted or writes refused, or 0 for no limit.
-    maxmemory: usize = "0", Bytes(0), Live;
+    /// The data above which keys are evicted or writes refused, or 0 for no limit. `auto` [follows the container's limit](memory.md#in-a-container), and is 0 outside one.
+    maxmemory: MemoryLimit = "auto", BytesOrAuto(0), Live;
     /// Which keys are evicted: `allkeys-` or `volatile-` with `lru`, `lfu` or `random`; `volatile-ttl`; `noeviction`.
     maxmemory_policy: EvictionPolicy = "noeviction", EVICTION_POLICIES, Live;
     /// How many keys are compared for each eviction. More than 64 count as 64.
@@ -411,8 +412,8 @@ settings! {
 
     /// The milliseconds after which a script can be killed and other clients get BUSY, or 0 for never.
     busy_reply_threshold or "lua-time-limit": u64 = "5000", Int(0, LONG), Live;
-    /// The most memory for all scripts, and again for all functions. Over 2 GiB counts as that. Not in Redis.
-    lua_memory_limit: usize = "1gb", Bytes(1 << 20), Live;
+    /// The most memory for all scripts, and again for all functions. Over 2 GiB counts as that. `auto` is a quarter of the container's limit, and at most 1 GiB. Not in Redis.
+    lua_memory_limit: MemoryLimit = "auto", BytesOrAuto(1 << 20), Live;
 
     /// Which changes to keys are published, in Redis's letters.
     notify_keyspace_events: Notifications = "", EventClasses, Live;

@@ -109,12 +109,12 @@ impl Appender {
     }
 
     /// Takes the journal up to `offset`. `stamp` is the Unix time to note before it, if times are noted.
-    pub fn append(&mut self, units: &[u8], offset: u64, stamp: Option<i64>) {
+    pub fn append<'a>(&mut self, units: impl Iterator<Item = &'a [u8]>, offset: u64, stamp: Option<i64>) {
         if let Some(stamp) = stamp.filter(|stamp| *stamp > self.last_stamp) {
             self.last_stamp = stamp;
             self.write_or_keep(format!("#TS:{stamp}\r\n").as_bytes());
         }
-        self.write_or_keep(units);
+        units.for_each(|part| self.write_or_keep(part));
         self.given = offset;
     }
 

@@ -13,7 +13,7 @@ use std::{
 };
 
 use redoubt_base::{Millis, REDIS_VERSION, REDOUBT_VERSION};
-use redoubt_keyspace::{Keyspace, Snapshot};
+use redoubt_keyspace::{Batch, Keyspace, Snapshot};
 use redoubt_persist::{Encoder, Format, Preface};
 
 use super::about;
@@ -24,6 +24,8 @@ const STEP_BYTES: usize = 256 * 1024;
 const WALK_AHEAD_BYTES: usize = 4 * STEP_BYTES;
 /// Only writers can bring the queue this far. The worker then stops compressing, which is most of its work.
 const HURRY_BYTES: usize = 2 * WALK_AHEAD_BYTES;
+/// About the most that an encoder's buffers and tables take.
+const ENCODER_BYTES: usize = 512 * 1024;
 
 /// The file's size, or why there is no file.
 pub type Outcome = std::result::Result<u64, String>;
@@ -81,7 +83,9 @@ struct Work {
     /// Only the worker locks it. It is gone once the dump has ended.
     encoder: Mutex<Option<Encoder<Output>>>,
     outcome: Mutex<Option<Outcome>>,
+    /// Of the batches that wait for the worker: the work that they are, and the memory that they take.
     queued_bytes: AtomicUsize,
+    copied_bytes: AtomicUsize,
     is_cancelled: AtomicBool,
 }
 
@@ -138,6 +142,8 @@ pub struct Dump {
     /// On the steady clock.
     pub started: Millis,
     next_step: Millis,
+    /// It keeps a flushed database in memory, so it waits for no replica.
+    is_urgent: bool,
     pub keys: usize,
     pub keys_walked: usize,
 }
@@ -165,7 +171,7 @@ impl Dumper<'_> {
             ("redoubt-ver", REDOUBT_VERSION.into()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (self.clock.now / 1000).to_string()),
-            ("used-mem", self.memory.used(self.keyspace, host).to_string()),
+            ("used-mem", self.memory.data_bytes.to_string()),
             ("aof-base", u8::from(plan.is_aof_base).to_string()),
         ];
         aux.extend(self.replication.position(self.journal).iter().flat_map(|position| position.aux()));
@@ -176,10 +182,11 @@ impl Dumper<'_> {
             sizes,
             usage: self.config.saved_usage(),
         };
-        let (encoder, outcome, queued_bytes, is_cancelled) = Default::default();
-        let work = Arc::new(Work { plan, disk: host.disk(), encoder, outcome, queued_bytes, is_cancelled });
+        let (encoder, outcome, queued_bytes, copied_bytes, is_cancelled) = Default::default();
+        let work =
+            Arc::new(Work { plan, disk: host.disk(), encoder, outcome, queued_bytes, copied_bytes, is_cancelled });
         let now = self.clock.steady_millis();
-        let dump = Dump { snapshot, work, started: now, next_step: now, keys, keys_walked: 0 };
+        let dump = Dump { snapshot, work, started: now, next_step: now, is_urgent: false, keys, keys_walked: 0 };
         dump.submit(host, |work| match work.open() {
             Ok(output) => *lock(&work.encoder) = Some(Encoder::new(output, work.plan.format, preface)),
             Err(error) => work.fail(&error),
@@ -201,13 +208,20 @@ impl Dump {
     pub fn next_step(&self) -> Option<Millis> {
         let is_full =
             matches!(&self.work.plan.destination, Destination::Spool { spool, is_pulled: true } if !spool.has_room());
-        (self.snapshot.is_some() && self.work.queued_bytes.load(Relaxed) < WALK_AHEAD_BYTES && !is_full)
+        (self.snapshot.is_some()
+            && self.work.queued_bytes.load(Relaxed) < WALK_AHEAD_BYTES
+            && (self.is_urgent || !is_full))
             .then_some(self.next_step)
     }
 
-    pub fn backlog_bytes(&self, keyspace: &Keyspace) -> usize {
-        self.work.queued_bytes.load(Relaxed)
-            + self.snapshot.as_ref().map_or(0, |snapshot| keyspace.snapshot_backlog_bytes(snapshot))
+    /// The copies of entries that have yet to be written. A large value is shared, and is not among them.
+    pub fn copied_bytes(&self, keyspace: &Keyspace) -> usize {
+        let batch = self.snapshot.as_ref().and_then(|snapshot| keyspace.snapshot_batch(snapshot));
+        self.work.copied_bytes.load(Relaxed) + batch.map_or(0, Batch::allocated_bytes)
+    }
+
+    pub fn memory_bytes(&self, keyspace: &Keyspace) -> usize {
+        ENCODER_BYTES + self.copied_bytes(keyspace)
     }
 
     /// Takes a step if one is due, and gives the outcome once there is one. `key_delay_micros` slows it for tests.
@@ -221,21 +235,27 @@ impl Dump {
         let outcome = lock(&self.work.outcome).take();
         // The first key waits too, or a small save would end at once.
         self.next_step = self.next_step.max(self.started + Millis::from(key_delay_micros / 1000));
+        self.is_urgent = self.snapshot.as_ref().is_some_and(|snapshot| keyspace.holds_flushed(snapshot));
         let is_due = self.next_step().is_some_and(|due| now >= due);
         let Some(snapshot) = &self.snapshot else { return outcome };
         let budget = if key_delay_micros == 0 { STEP_BYTES } else { 64 * (1000 / key_delay_micros as usize).max(1) };
         let is_over = outcome.is_some() || is_due && keyspace.advance_snapshot(snapshot, budget);
-        if is_due || is_over || keyspace.snapshot_backlog_bytes(snapshot) >= STEP_BYTES {
+        // A large value that a write has handed over may be kept in memory by this batch alone.
+        let is_worth_sending = |batch: &Batch| batch.has_objects() || batch.cost_bytes() >= STEP_BYTES;
+        if is_due || is_over || keyspace.snapshot_batch(snapshot).is_some_and(is_worth_sending) {
             let batch = keyspace.take_snapshot_batch(snapshot);
-            let cost = batch.cost_bytes();
+            let (cost, copied) = (batch.cost_bytes(), batch.allocated_bytes());
             self.keys_walked += batch.len();
-            self.next_step =
-                if key_delay_micros == 0 { now } else { now + Millis::from(key_delay_micros.div_ceil(1000)) };
+            if is_due {
+                self.next_step = now + Millis::from(key_delay_micros.div_ceil(1000));
+            }
             self.work.queued_bytes.fetch_add(cost, Relaxed);
+            self.work.copied_bytes.fetch_add(copied, Relaxed);
             self.submit(host, move |work| {
                 let hurry = work.queued_bytes.load(Relaxed) > HURRY_BYTES;
                 work.stage(|mut encoder| encoder.write(batch, hurry).map(|()| Some(encoder)));
                 work.queued_bytes.fetch_sub(cost, Relaxed);
+                work.copied_bytes.fetch_sub(copied, Relaxed);
             });
         }
         if let Some(snapshot) = self.snapshot.take_if(|_| is_over) {

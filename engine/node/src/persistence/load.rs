@@ -102,7 +102,7 @@ impl Node {
         let nanos = self.clock.read(host);
         let Some(loading) = &mut self.persistence.loading else { return };
         loading.loaded_bytes = loading.loaded_bytes.max(loading.earlier_bytes + offset);
-        self.memory.resident.press(&mut self.keyspace, host, self.config.maxmemory, loading.loaded_bytes);
+        self.memory.resident.press(&mut self.keyspace, host, self.config.maxmemory.bytes, loading.loaded_bytes);
         if nanos - loading.served_nanos >= SERVE_NANOS {
             loading.served_nanos = nanos;
             self.serve_meanwhile(host);

@@ -16,7 +16,6 @@ pub use commands::{debug_loadaof, debug_reload, rows};
 pub use dump::{Destination, Dump, Plan};
 pub use load::{pace_load, warn_of_skipped_modules};
 use redoubt_base::Millis;
-use redoubt_keyspace::Keyspace;
 pub use report::info;
 
 use self::{aof::Aof, load::Loading, rdb::Saves, unsaved::Unsaved};
@@ -24,15 +23,12 @@ use crate::{
     clock::Clock,
     config::{Config, Fsync},
     prelude::*,
-    replication::Replication,
     session::{Clearance, Withholding},
     views::Scribe,
 };
 
-/// The bounds on what snapshots may hold that their encoders have not written, in bytes. Between them it is a
-/// sixteenth of the memory in use.
-const MIN_BACKLOG_BYTES: usize = 2 << 20;
-const MAX_BACKLOG_BYTES: usize = 64 << 20;
+/// The least of the AOF that may be unsynced before writers wait.
+const MIN_UNSYNCED_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub struct Persistence {
@@ -64,7 +60,7 @@ impl Persistence {
         self.hollow.is_some()
     }
 
-    fn dumps(&self) -> impl Iterator<Item = &Dump> {
+    pub fn dumps(&self) -> impl Iterator<Item = &Dump> {
         self.saves.running.iter().map(|save| &save.dump).chain(self.aof.rewrite.iter().map(|rewrite| &rewrite.dump))
     }
 
@@ -73,23 +69,23 @@ impl Persistence {
         self.aof.appender.as_ref().is_some_and(|appender| appender.failure().is_some())
     }
 
+    /// What the AOF has been given and the disk has refused.
+    #[inline]
+    pub fn unwritten_bytes(&self) -> usize {
+        self.aof.appender.as_ref().map_or(0, |appender| appender.unwritten_bytes())
+    }
+
     /// When there is next something to do that no worker will wake the loop for, on the steady clock.
     pub fn next_deadline(&self) -> Option<Millis> {
         self.dumps().filter_map(Dump::next_step).min()
     }
 
-    #[inline]
-    fn backlog_bytes(&self, keyspace: &Keyspace, replication: &Replication) -> usize {
-        let copies = replication.feeds.iter().filter_map(|feed| feed.dump());
-        self.dumps().chain(copies).map(|dump| dump.backlog_bytes(keyspace)).sum()
-    }
-
     /// The AOF's unsynced pages count against a container's memory, and cannot be dropped. So `everysec` syncs early at
     /// half their budget. Says whether they are over it.
-    fn bound_unsynced(&mut self, clock: &Clock, config: &Config, host: &mut dyn Host) -> bool {
+    pub fn bound_unsynced(&mut self, clock: &Clock, config: &Config, host: &mut dyn Host) -> bool {
         let may_sync = config.appendfsync == Fsync::EverySecond && !config.no_appendfsync_on_rewrite;
         let Some(appender) = self.aof.appender.as_mut().filter(|_| may_sync) else { return false };
-        let budget = (config.maxmemory / 16).max(MIN_BACKLOG_BYTES) as u64;
+        let budget = (config.maxmemory.bytes / 16).max(MIN_UNSYNCED_BYTES) as u64;
         if appender.unsynced_bytes() > budget / 2 {
             appender.start_sync(host, clock.steady_millis());
         }
@@ -141,14 +137,15 @@ impl Scribe<'_> {
         let stamp = self.config.aof_timestamp_enabled.then_some(self.clock.now / 1000);
         let hides_unsaved = self.config.appendfsync == Fsync::Always
             && (self.replication.is_master() || !self.config.replica_ignore_disk_write_errors);
-        self.journal.aof.drain_units(|units, offset| {
+        if self.journal.aof.has_units() {
             let had_taken_all = appender.unwritten_bytes() == 0;
-            appender.append(units, offset, stamp);
+            appender.append(self.journal.aof.units(), self.journal.aof.offset(), stamp);
             if hides_unsaved && appender.unwritten_bytes() > 0 {
                 let earlier = if had_taken_all { Unsaved::no_keys } else { Unsaved::all_keys };
-                self.persistence.unsaved.get_or_insert_with(earlier).add(units);
+                self.persistence.unsaved.get_or_insert_with(earlier).add(&self.journal.aof.units().collect::<Vec<_>>());
             }
-        });
+            self.journal.aof.drain_units(|_| {});
+        }
         let safe_offset = appender.advance(host, fsync, self.journal.replicas.offset(), self.clock.steady_millis());
         let is_failing = appender.failure().is_some();
         if is_failing != self.persistence.was_aof_failing {
@@ -209,30 +206,6 @@ impl Node {
             self.scribe().tend_aof(host);
             self.saver().tend_saves(host);
         }
-        self.bound_backlog(host);
-    }
-
-    /// The memory that is only on its way to the disk or a replica. `maxmemory` does not count it: evicting a key that a snapshot
-    /// is owed only moves its bytes there, and must not lead to evicting another.
-    pub(crate) fn transient_bytes(&self) -> usize {
-        let unwritten = self.persistence.aof.appender.as_ref().map_or(0, |appender| appender.unwritten_bytes());
-        self.persistence.backlog_bytes(&self.keyspace, &self.replication)
-            + self.cluster.migrations.queued_bytes()
-            + unwritten
-            + self.journal.allocated_bytes()
-            + self.replication.held_bytes(&self.config, &self.sessions)[1]
-    }
-
-    /// When writers hand over old values faster than the disk takes them, they wait. Readers do not.
-    #[inline]
-    fn bound_backlog(&mut self, host: &mut dyn Host) {
-        let spools = self.replication.feeds.iter().flat_map(|feed| feed.spools());
-        let backlog = self.persistence.backlog_bytes(&self.keyspace, &self.replication)
-            + spools.map(|spool| spool.queued_bytes()).sum::<usize>();
-        let is_over = backlog > MIN_BACKLOG_BYTES && backlog > (host.allocated_bytes() / 16).min(MAX_BACKLOG_BYTES);
-        let is_over =
-            is_over | (self.config.maxmemory > 0 && self.persistence.bound_unsynced(&self.clock, &self.config, host));
-        self.pause.throttle(&mut self.sessions, is_over);
     }
 
     /// Writes what has to be written before the node stops. It goes on to the save if the AOF fails.

@@ -17,7 +17,7 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     out.add("loading", u8::from(loading.is_some() || node.replication.is_loading()));
     out.add("async_loading", u8::from(node.replication.sync_load().is_some() && !node.replication.is_loading()));
     out.zeros("current_cow_peak");
-    out.add("current_cow_size", node.persistence.backlog_bytes(&node.keyspace, &node.replication));
+    out.add("current_cow_size", node.dumps().map(|dump| dump.copied_bytes(&node.keyspace)).sum::<usize>());
     out.zeros("current_cow_size_age");
     out.decimal("current_fork_perc", 100.0 * walked as f64 / keys.max(1) as f64);
     out.add("current_save_keys_processed", walked);

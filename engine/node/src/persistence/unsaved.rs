@@ -29,11 +29,11 @@ impl Unsaved {
         Self { keys: None, ..Self::no_keys() }
     }
 
-    /// Takes note of units of the journal that the disk has refused.
-    pub fn add(&mut self, units: &[u8]) {
-        self.searched_bytes = self.searched_bytes.saturating_add(units.len());
+    /// Takes note of units of the journal that the disk has refused. They come in parts.
+    pub fn add(&mut self, parts: &[&[u8]]) {
+        self.searched_bytes = self.searched_bytes.saturating_add(parts.iter().map(|part| part.len()).sum());
         let Some(keys) = &mut self.keys else { return };
-        if self.searched_bytes > MAX_SEARCHED_BYTES || collect_keys(units, keys).is_none() {
+        if self.searched_bytes > MAX_SEARCHED_BYTES || collect_keys(&parts.concat(), keys).is_none() {
             self.widen_to_all_keys();
         }
     }
@@ -51,7 +51,7 @@ impl Unsaved {
         };
         !session.watched.is_empty()
             || transaction.queued.iter().any(|(command, args)| {
-                let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
+                let args: Vec<&[u8]> = args.iter().map(|arg| arg.as_slice()).collect();
                 self.is_read_by(command, &args)
             })
     }

@@ -1,5 +1,7 @@
 //! WAIT and WAITAOF: holding a client until its writes are on enough replicas, or disks.
 
+use std::collections::BTreeMap;
+
 use super::feed::Feed;
 use crate::{
     blocking::Answer,
@@ -8,8 +10,30 @@ use crate::{
     views::{Acks, Waits},
 };
 
-pub struct AckWait {
-    client: u64,
+#[derive(Default)]
+pub struct AckWaits {
+    /// By client id.
+    waits: BTreeMap<u64, AckWait>,
+    /// All that could end one of them, as it was when they were last looked at.
+    seen: Progress,
+}
+
+impl AckWaits {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.waits.is_empty()
+    }
+}
+
+#[derive(Default, PartialEq, Eq)]
+struct Progress {
+    appendonly: bool,
+    synced_aof_offset: Option<u64>,
+    /// What each online replica has applied, and has synced.
+    replicas: Vec<(u64, u64)>,
+}
+
+struct AckWait {
     replicas: usize,
     /// For WAITAOF: whether the server's own AOF must have the writes.
     local: Option<bool>,
@@ -48,9 +72,20 @@ impl Acks<'_> {
 impl Waits<'_> {
     pub(super) fn answer_ack_waits(&mut self) {
         self.persistence.collect_aof_sync();
-        let mut waits = std::mem::take(&mut self.replication.ack_waits);
-        waits.retain(|wait| {
-            let Some(slot) = self.sessions.by_id(wait.client) else { return false };
+        let online = self.replication.feeds.iter().filter(|feed| feed.is_online());
+        let progress = Progress {
+            appendonly: self.config.appendonly,
+            synced_aof_offset: self.persistence.synced_aof_offset(self.config),
+            replicas: online.map(|feed| (feed.acked, feed.acked_synced)).collect(),
+        };
+        // Waits that have timed out are dropped only here, so they must not be left to outnumber the clients.
+        let has_stale = self.replication.ack_waits.waits.len() > 2 * self.sessions.len();
+        if self.replication.ack_waits.seen == progress && !has_stale {
+            return;
+        }
+        let mut waits = std::mem::take(&mut self.replication.ack_waits.waits);
+        waits.retain(|client, wait| {
+            let Some(slot) = self.sessions.by_id(*client) else { return false };
             let is_waiting = self.sessions[slot].wait.as_ref().is_some_and(|held| held.name().starts_with("wait"));
             if is_waiting && wait.local == Some(true) && !self.config.appendonly {
                 self.end_wait(slot, Some(NO_AOF));
@@ -61,7 +96,7 @@ impl Waits<'_> {
             }
             false
         });
-        self.replication.ack_waits = waits;
+        self.replication.ack_waits = AckWaits { waits, seen: progress };
     }
 
     fn wait_for_acks(&mut self, call: &mut Call, local: Option<bool>, args: [&[u8]; 2], answer: Answer) -> Result {
@@ -71,13 +106,16 @@ impl Waits<'_> {
         if session.is(State::PROXIED) {
             (session.stream_offset, session.write_offset) = (self.journal.replicas.offset(), self.journal.aof.offset());
         }
-        let wait = AckWait { client: self.sessions[call.client].id, replicas, local };
+        let wait = AckWait { replicas, local };
         if self.acks().is_met(call.client, &wait) || !call.origin.may_block() {
             answer(&self.acks(), call.client, call.reply);
         } else {
             self.clients().wait_until(call, deadline, answer);
-            self.replication.ack_waits.retain(|earlier| earlier.client != wait.client);
-            self.replication.ack_waits.push(wait);
+            // With no wait left, nobody has been looking.
+            if self.replication.ack_waits.is_empty() {
+                self.replication.ack_waits.seen = Progress::default();
+            }
+            self.replication.ack_waits.waits.insert(self.sessions[call.client].id, wait);
             self.replication.ask_for_acks();
         }
         Ok(())

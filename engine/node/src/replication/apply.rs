@@ -43,7 +43,7 @@ impl Node {
             return refusal(error);
         }
         if let Some(transaction) = &mut self.sessions[slot].transaction {
-            transaction.push(command, command.spec.flags, args);
+            transaction.push(command, command.spec.flags, args, &mut self.keyspace.offered);
         }
         Admission::Queued
     }
@@ -66,15 +66,22 @@ impl Node {
 
     /// A master's request has run. It counts, and goes on to this server's replicas, once its transaction is over.
     #[inline]
-    pub(crate) fn relay(&mut self, host: &mut dyn Host, slot: Slot, wire: &[u8], name: &[u8], reply: &[u8]) {
-        self.stats.stream_input_bytes += wire.len() as u64;
+    pub(crate) fn relay(
+        &mut self,
+        host: &mut dyn Host,
+        slot: Slot,
+        wire: impl FnOnce(&mut Reply),
+        name: &[u8],
+        reply: &[u8],
+    ) {
         if let [b'-', error @ ..] = reply {
             let command = self.sessions[slot].last_command;
             self.handle_failed_command(host, &FailedCommand { command, name, error, is_mid_transaction: false });
         }
         if self.replication.stop.is_none() {
             let session = &self.sessions[slot];
-            self.journal.replicas.relay(wire, session.transaction.is_none().then_some(session.db));
+            let len = self.journal.replicas.relay(wire, session.transaction.is_none().then_some(session.db));
+            self.stats.stream_input_bytes += len as u64;
         }
     }
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use redoubt_base::Millis;
+use redoubt_base::{Millis, Room};
 use redoubt_keyspace::Keyspace;
 use redoubt_replication::Backlog;
 
@@ -14,6 +14,7 @@ use crate::{
     Lane,
     clock::Clock,
     config::Config,
+    journal::Piece,
     persistence::{Destination, Dump, Plan},
     prelude::*,
     replication::Replication,
@@ -26,6 +27,8 @@ use crate::{
 const MAX_COPIES: usize = 4;
 /// How much a connection is given beyond the turn's own writes, in bytes.
 const WINDOW_BYTES: usize = 512 * 1024;
+/// The most that it is given of the turn's own writes, which is about all that a socket takes at once.
+const MAX_TURN_BYTES: usize = 4 << 20;
 /// A replica's lag goes to disk in pieces of this size, once it passes the backlog's size by this much.
 const SPILL_BYTES: u64 = 1 << 20;
 const KEEPALIVE_MILLIS: Millis = 1000;
@@ -168,15 +171,22 @@ impl Feed {
         self.spilled.take_if(|spool| drain(spool, sessions));
         let room = window.saturating_sub(sessions[slot].unsent_bytes()) as u64;
         if self.spilled.is_none() && self.cursor < backlog.end() && room > 0 {
-            sessions.push(slot, |output| self.cursor = copy(backlog, self.cursor, room, output.buffer()));
+            sessions.push(slot, |output| self.cursor = copy(backlog, self.cursor, room, |piece| output.raw(piece)));
         }
         self.has_caught_up |= self.spilled.is_none() && self.cursor == backlog.end();
     }
 
+    /// How much of its lag is due to go to disk.
+    fn excess_bytes(&self, backlog: &Backlog, config: &Config) -> u64 {
+        let lag = if self.needs_stream() { backlog.end() - self.cursor } else { 0 };
+        lag.saturating_sub(config.repl_backlog_size as u64 + 2 * SPILL_BYTES)
+    }
+
     fn spill(&mut self, host: &mut dyn Host, backlog: &Backlog, config: &Config) {
-        while self.needs_stream() && backlog.end() - self.cursor > config.repl_backlog_size as u64 + 2 * SPILL_BYTES {
+        let is_queued = |spool: &Arc<Spool>| spool.queued_bytes() as u64 >= 2 * SPILL_BYTES;
+        while self.excess_bytes(backlog, config) > 0 && !self.spilled.as_ref().is_some_and(is_queued) {
             let mut bytes = Vec::with_capacity(SPILL_BYTES as usize);
-            self.cursor = copy(backlog, self.cursor, SPILL_BYTES, &mut bytes);
+            self.cursor = copy(backlog, self.cursor, SPILL_BYTES, |piece| bytes.extend_from_slice(piece));
             self.spilled.get_or_insert_with(|| Spool::new(host, config.dir.clone(), Lane::Feed)).submit(host, bytes);
         }
     }
@@ -196,10 +206,11 @@ impl Feed {
         }
     }
 
-    fn check_limits(&mut self, end: u64, config: &Config, now: Millis) -> Result<(), String> {
+    fn check_limits(&mut self, end: u64, config: &Config, room: Room, now: Millis) -> Result<(), String> {
         let limit = config.client_output_buffer_limit[ClientClass::Replica as usize];
         let bound = |bytes: usize| if bytes == 0 { usize::MAX } else { bytes.max(config.repl_backlog_size) };
-        self.spools().try_for_each(|spool| spool.check(bound(limit.hard_bytes)))?;
+        let max_stranded = || if room.left(1) == 0 { 0 } else { bound(limit.hard_bytes) };
+        self.spools().try_for_each(|spool| spool.check(max_stranded()))?;
         let unsent = if self.needs_stream() { (end - self.cursor) as usize } else { 0 };
         let lag = unsent + self.spilled.as_ref().map_or(0, |spool| spool.len());
         // An RDB whose size must be known first is a file that Redis would write too.
@@ -234,12 +245,12 @@ impl Feed {
     }
 }
 
-/// Appends about `most` bytes of the backlog from `offset` on, and gives the offset after them.
-fn copy(backlog: &Backlog, offset: u64, most: u64, out: &mut Vec<u8>) -> u64 {
+/// Passes on up to `most` bytes of the backlog from `offset` on, and gives the offset after them.
+fn copy(backlog: &Backlog, offset: u64, most: u64, mut take: impl FnMut(&[u8])) -> u64 {
     let mut count = 0;
     for piece in backlog.pieces(offset) {
         let piece = &piece[..piece.len().min((most - count) as usize)];
-        out.extend_from_slice(piece);
+        take(piece);
         count += piece.len() as u64;
         if count == most {
             break;
@@ -255,12 +266,14 @@ impl Feeder<'_> {
             self.journal.replicas.insert_unit(b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n");
         }
         self.start_copies(host);
-        let (replication, config, mut window) = (&mut *self.replication, self.config, WINDOW_BYTES);
+        let (replication, config) = (&mut *self.replication, self.config);
         let Some(backlog) = &mut replication.backlog else { return };
-        self.journal.replicas.drain_units(|units, _| {
-            backlog.append(units);
-            window += units.len();
+        let start = backlog.end();
+        self.journal.replicas.drain_units(|piece| match piece {
+            Piece::Bytes(bytes) => backlog.append(bytes),
+            Piece::Shared(bytes) => backlog.append_shared(bytes),
         });
+        let window = WINDOW_BYTES + MAX_TURN_BYTES.min((backlog.end() - start) as usize);
         let mut kept = backlog.end().saturating_sub(config.repl_backlog_size as u64);
         for feed in &mut replication.feeds {
             feed.step_copy(self.keyspace, self.sessions, host, config.rdb_key_save_delay);
@@ -268,7 +281,7 @@ impl Feeder<'_> {
             let before = self.sessions[slot].unsent_bytes();
             feed.send(slot, self.sessions, host, backlog, window);
             self.stats.stream_output_bytes += (self.sessions[slot].unsent_bytes() - before) as u64;
-            match feed.check_limits(backlog.end(), config, self.sessions.now) {
+            match feed.check_limits(backlog.end(), config, self.memory.room, self.sessions.now) {
                 Ok(()) => feed.spill(host, backlog, config),
                 Err(cause) => feed.close(self.sessions, &cause),
             }
@@ -379,14 +392,35 @@ impl Replication {
         self.feeds.iter().filter(|feed| feed.is_online()).filter(is_recent).count()
     }
 
-    /// The memory of the backlog up to its size, and what replicas hold beyond that.
-    pub(crate) fn held_bytes(&self, config: &Config, sessions: &Sessions) -> [usize; 2] {
+    #[inline]
+    pub(crate) fn held_bytes(&self, config: &Config, sessions: &Sessions) -> HeldBytes {
         let backlog = self.backlog.as_ref().map_or(0, Backlog::allocated_bytes);
         let own = |feed: &Feed| {
             let window = feed.slot.map_or(0, |slot| sessions[slot].output.capacity());
             window + feed.spools().map(|spool| spool.memory_bytes()).sum::<usize>()
         };
         let kept = backlog.min(config.repl_backlog_size);
-        [kept, backlog - kept + self.feeds.iter().map(own).sum::<usize>()]
+        HeldBytes { backlog: kept, for_replicas: backlog - kept + self.feeds.iter().map(own).sum::<usize>() }
     }
+
+    /// The long arguments that the backlog holds by reference.
+    #[inline]
+    pub(crate) fn borrowed_bytes(&self) -> usize {
+        self.backlog.as_ref().map_or(0, Backlog::borrowed_bytes)
+    }
+
+    /// What slow replicas keep in memory only until the disk has taken it.
+    #[inline]
+    pub(crate) fn unspilled_bytes(&self, config: &Config) -> usize {
+        let Some(backlog) = &self.backlog else { return 0 };
+        let excess = self.feeds.iter().map(|feed| feed.excess_bytes(backlog, config)).max().unwrap_or(0);
+        excess as usize + self.feeds.iter().flat_map(Feed::spools).map(|spool| spool.queued_bytes()).sum::<usize>()
+    }
+}
+
+pub struct HeldBytes {
+    /// Up to its size.
+    pub backlog: usize,
+    /// Beyond that.
+    pub for_replicas: usize,
 }

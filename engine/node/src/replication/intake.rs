@@ -17,6 +17,7 @@ use super::upstream::{Stage, Upstream};
 use crate::{
     Lane,
     config::Config,
+    memory::Memory,
     prelude::*,
     spool::{Reader, Spool},
 };
@@ -69,7 +70,8 @@ pub struct Intake {
 impl Intake {
     pub fn new(host: &dyn Host, config: &Config, position: Position) -> Self {
         // With no limit set there may still be one that the server cannot see, so it is modest.
-        let room = if config.maxmemory > 0 { config.maxmemory } else { host.process().system_memory_bytes / 4 };
+        let room =
+            if config.maxmemory.bytes > 0 { config.maxmemory.bytes } else { host.process().system_memory_bytes / 4 };
         Self {
             position,
             spool: Spool::new(host, config.dir.clone(), Lane::Intake),
@@ -95,7 +97,7 @@ impl Intake {
 
     /// Whether reading must wait for the disk. With no disk, the RDB may take a quarter of `maxmemory`.
     pub fn is_behind(&self, config: &Config) -> Result<bool, String> {
-        self.spool.check(if config.maxmemory > 0 { config.maxmemory / 4 } else { usize::MAX })?;
+        self.spool.check(if config.maxmemory.bytes > 0 { config.maxmemory.bytes / 4 } else { usize::MAX })?;
         Ok(self.spool.queued_bytes() > MAX_QUEUED_BYTES)
     }
 
@@ -146,7 +148,7 @@ impl Node {
     }
 
     fn submit_load(&mut self, host: &mut dyn Host) {
-        let (used, is_empty) = (self.memory.used(&self.keyspace, host), self.keyspace.key_count() == 0);
+        let (used, is_empty) = (Memory::in_use(&self.keyspace, host), self.keyspace.key_count() == 0);
         let Some(intake) = loading(&mut self.replication.upstream).filter(|intake| intake.here.is_some()) else {
             return;
         };
@@ -156,7 +158,7 @@ impl Node {
         let Some(intake) = loading(&mut self.replication.upstream) else { return };
         // The worker would take fresh pages while the old ones were still the process's.
         if intake.has_dropped_data && !intake.is_purged {
-            if self.memory.pending_frees() > 0 {
+            if self.memory.frees.pending_values() > 0 {
                 return;
             }
             host.purge_memory();

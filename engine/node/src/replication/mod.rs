@@ -25,7 +25,7 @@ use redoubt_replication::{Backlog, History, Position, ReplId, Role};
 pub use report::info;
 pub use stop::FailedCommand;
 
-use self::{acks::AckWait, failover::Failover, stop::Stop, upstream::Upstream};
+use self::{acks::AckWaits, failover::Failover, stop::Stop, upstream::Upstream};
 use crate::{journal::Journal, prelude::*, views::Roles};
 
 pub const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
@@ -42,7 +42,7 @@ pub struct Replication {
     pub upstream: Option<Upstream>,
     pub is_fenced: bool,
     failover: Option<Failover>,
-    ack_waits: Vec<AckWait>,
+    ack_waits: AckWaits,
     /// Replicas are to be asked for their offsets at the end of the turn.
     pub wants_acks: bool,
     /// On the steady clock.

@@ -30,7 +30,7 @@ pub struct FailedCommand<'a> {
 
 impl FailedCommand<'_> {
     fn stops_replica(&self, config: &Config) -> bool {
-        let may_evict = config.maxmemory > 0 && !config.replica_ignore_maxmemory;
+        let may_evict = config.maxmemory.bytes > 0 && !config.replica_ignore_maxmemory;
         let may_differ = !config.replica_read_only || may_evict;
         let is_harmless = self.command.is_some_and(changes_no_data) || (may_differ && is_data_error(self.error));
         config.propagation_error_behavior != PropagationErrors::Ignore && !is_harmless

@@ -1,6 +1,6 @@
 //! MEMORY, and the breakdown of memory that INFO shares with it.
 
-use crate::{Heap, Process, prelude::*};
+use crate::{Heap, Process, memory::Account, prelude::*};
 
 pub fn rows() -> Vec<Row> {
     const PER_SHARD: &str = "nondeterministic_output request_policy:all_shards response_policy:special";
@@ -29,6 +29,7 @@ pub fn rows() -> Vec<Row> {
 /// In bytes, but for `keys`.
 pub struct Breakdown {
     pub process: Process,
+    pub account: Account,
     pub used: usize,
     pub allocated: usize,
     pub peak: usize,
@@ -43,21 +44,22 @@ pub struct Breakdown {
 
 impl Breakdown {
     pub fn of(node: &mut Node, host: &dyn Host) -> Self {
-        let (used, allocated, startup) =
-            (node.memory.used(&node.keyspace, host), host.allocated_bytes(), node.memory.startup_bytes);
+        let account = node.account(host);
+        let (used, allocated, startup) = (account.data, host.allocated_bytes(), node.memory.startup_bytes);
         let summaries = (0..node.keyspace.databases()).map(|db| (db, node.keyspace.summary(db, node.clock.now)));
         let summaries: Vec<_> = summaries.filter(|(_, summary)| summary.keys > 0).collect();
         let tables: Vec<_> = summaries.iter().map(|(db, summary)| (*db, summary.table_bytes)).collect();
-        let clients = node.sessions.iter().map(Session::memory_bytes).sum();
-        let overhead = startup + clients + tables.iter().map(|(_, bytes)| bytes).sum::<usize>();
+        let backlog = node.replication.held_bytes(&node.config, &node.sessions).backlog;
+        let overhead = startup + backlog + tables.iter().map(|(_, bytes)| bytes).sum::<usize>();
         let (keys, dataset) = (summaries.iter().map(|(_, summary)| summary.keys).sum(), used.saturating_sub(overhead));
         Self {
             process: host.process(),
+            account,
             used,
             allocated,
             peak: node.memory.peak_bytes,
             startup,
-            clients,
+            clients: account.clients,
             overhead,
             dataset,
             keys,
@@ -108,8 +110,8 @@ fn stats(node: &mut Node, call: &mut Call) -> Result {
         ("peak.allocated", memory.peak),
         ("total.allocated", memory.used),
         ("startup.allocated", memory.startup),
-        ("replication.backlog", node.replication.held_bytes(&node.config, &node.sessions)[0]),
-        ("clients.slaves", node.replication.held_bytes(&node.config, &node.sessions)[1]),
+        ("replication.backlog", node.replication.held_bytes(&node.config, &node.sessions).backlog),
+        ("clients.slaves", node.replication.held_bytes(&node.config, &node.sessions).for_replicas),
         ("clients.normal", memory.clients),
         ("cluster.links", 0),
         ("aof.buffer", 0),

@@ -4,6 +4,7 @@ mod eval;
 mod functions;
 mod run;
 
+use redoubt_base::Room;
 use redoubt_commands::table::Flags;
 use redoubt_keyspace::Garbage;
 use redoubt_script::{Libraries, MemoryGauge, ScriptCache};
@@ -63,6 +64,7 @@ pub struct Scripting {
     function_counts: [usize; 2],
     running: Option<Running>,
     memory_limit: usize,
+    pub room: Room,
     /// These tell the memory of the two interpreters, also while one is lent out.
     scripts_gauge: MemoryGauge,
     libraries_gauge: MemoryGauge,
@@ -182,7 +184,8 @@ impl Scripting {
 
     fn scripts(&mut self) -> &mut ScriptCache {
         self.scripts.get_or_insert_with(|| {
-            let scripts = ScriptCache::new(self.memory_limit);
+            let mut scripts = ScriptCache::new(self.memory_limit);
+            scripts.set_process_room(self.room);
             self.scripts_gauge = scripts.memory_gauge();
             Box::new(scripts)
         })
@@ -190,7 +193,8 @@ impl Scripting {
 
     fn libraries(&mut self) -> &mut Libraries {
         self.libraries.get_or_insert_with(|| {
-            let libraries = Libraries::new(self.memory_limit);
+            let mut libraries = Libraries::new(self.memory_limit);
+            libraries.set_process_room(self.room);
             self.libraries_gauge = libraries.memory_gauge();
             Box::new(libraries)
         })

@@ -80,7 +80,7 @@ pub fn run(
     };
     let outcome = interpret(&mut run, call.reply);
     (node.scripting.running, node.sessions[call.client].db, node.journal.targets) = (None, db, Propagation::all());
-    if let [b'-', error @ ..] = &call.reply.bytes()[start..] {
+    if let [b'-', error @ ..] = call.reply.since(start) {
         node.stats.commands[call.command.id].failed += 1;
         if outcome == Outcome::Answered {
             node.stats.count_error(error);
@@ -135,6 +135,7 @@ impl Run<'_> {
         if self.lacks_memory && command.has(DENYOOM) && !self.running().has_written {
             return Err(OUT_OF_MEMORY);
         }
+        self.node.check_room_in_unit(self.client, command, args)?;
         self.running().has_written |= command.has(WRITE);
         Ok(())
     }
@@ -150,9 +151,11 @@ impl redoubt_script::Host for Run<'_> {
             return self.node.stats.fail(reply, &error);
         }
         self.node.clock.read(self.host);
+        reply.room = self.node.memory.room;
         self.node.execute(&mut Call::new(self.host, self.client, command, args, reply, Origin::Script));
         if reply.is_full() {
             reply.truncate(0);
+            reply.forget_shortage();
             self.node
                 .stats
                 .fail(reply, &Error::fixed("ERR not enough memory: the reply would exceed lua-memory-limit"));

@@ -4,6 +4,11 @@ use redoubt_base::Millis;
 
 use super::{Session, Sessions, Slot, State};
 
+const PASSED_TOTAL: &str = "clients passed maxmemory-clients";
+
+/// The output from which a client's reads wait for it to take some. It is several times what one write sends.
+const BACKED_UP_BYTES: usize = 1 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientClass {
     Normal,
@@ -82,13 +87,28 @@ impl Sessions {
         own.min(shared).saturating_add(session.sent + 1)
     }
 
-    /// Dooms a client whose reply was cut short at [`Sessions::max_output_len`].
-    #[cold]
-    pub(crate) fn close_overflowing(&mut self, slot: Slot, unsent: usize) {
-        self.enforce_output_limit(slot, unsent);
-        if !self[slot].is(State::DOOMED) {
-            self.evict(slot);
+    /// Whether a client that has this much output should run no more reads for now. That spares memory only while its
+    /// requests take less than their replies. Limits that have been set close such a client, as they do in Redis.
+    #[inline]
+    pub(crate) fn is_backed_up(&self, slot: Slot, output_bytes: usize) -> bool {
+        output_bytes > BACKED_UP_BYTES && {
+            let (session, limits) = (&self[slot], &self.limits);
+            let has_limit =
+                limits.total_bytes > 0 || limits.output[ClientClass::Normal as usize] != OutputLimit::default();
+            !has_limit && !session.is(State::TRUSTED) && session.input_bytes() < output_bytes
         }
+    }
+
+    /// Dooms a client whose reply was cut short, at [`Sessions::max_output_len`] or for lack of room.
+    #[cold]
+    pub(crate) fn close_overflowing(&mut self, slot: Slot, unsent: usize, lacks_room: bool) {
+        self.enforce_output_limit(slot, unsent);
+        if lacks_room { self.close_for_room(slot) } else { self.evict(slot, PASSED_TOTAL) }
+    }
+
+    #[cold]
+    pub(crate) fn close_for_room(&mut self, slot: Slot) {
+        self.evict(slot, "there is no memory left for what it holds");
     }
 
     /// Dooms a client for which `unsent` bytes of output are too many, or have been for too long.
@@ -124,18 +144,10 @@ impl Sessions {
     /// Notes a change in a client's memory, and dooms the largest clients while all together hold too much.
     #[inline]
     pub(crate) fn account(&mut self, slot: Slot) {
+        self.recount(slot);
         if self.limits.total_bytes > 0 {
-            self.recount(slot);
             self.evict_largest();
         }
-    }
-
-    pub(super) fn recount(&mut self, slot: Slot) {
-        let session = &mut self[slot];
-        let bytes =
-            if session.is(State::NO_EVICT | State::TRUSTED | State::DOOMED) { 0 } else { session.memory_bytes() };
-        let before = std::mem::replace(&mut session.accounted_bytes, bytes);
-        self.accounted_bytes = self.accounted_bytes - before + bytes;
     }
 
     /// For when the limit has changed.
@@ -147,19 +159,19 @@ impl Sessions {
     }
 
     fn evict_largest(&mut self) {
-        while self.accounted_bytes > self.limits.total_bytes {
-            let Some(largest) = self.iter().max_by_key(|session| session.accounted_bytes) else { return };
-            self.evict(largest.slot);
+        while self.held.bounded_bytes > self.limits.total_bytes {
+            let largest = self.iter().max_by_key(|session| session.held.bounded_bytes);
+            let Some(largest) = largest.filter(|session| session.held.bounded_bytes > 0) else { return };
+            self.evict(largest.slot, PASSED_TOTAL);
         }
     }
 
-    fn evict(&mut self, slot: Slot) {
-        tracing::warn!(
-            "Closing client {} at {}: clients passed maxmemory-clients",
-            self[slot].id,
-            self[slot].peer.address
-        );
-        self.doom(slot);
-        self.traffic.evicted_clients += 1;
+    fn evict(&mut self, slot: Slot, cause: &str) {
+        if !self[slot].is(State::DOOMED) {
+            tracing::warn!("Closing client {} at {}: {cause}", self[slot].id, self[slot].peer.address);
+            self.doom(slot);
+            self.traffic.evicted_clients += 1;
+        }
+        self.drop_output(slot);
     }
 }

@@ -2,14 +2,16 @@
 
 mod dialing;
 mod gate;
+mod holdings;
 mod limits;
 mod sessions;
 
 use std::ops::Range;
 
 pub use gate::{Clearance, Withholding};
+pub use holdings::Holding;
 pub use limits::{ClientClass, Limits, OutputLimit};
-use redoubt_base::Millis;
+use redoubt_base::{Millis, NoRoom};
 use redoubt_keyspace::KeyHint;
 use redoubt_resp::{Inbox, ProtocolError, Reply, Request};
 pub use sessions::{Sessions, Traffic};
@@ -62,9 +64,9 @@ bitflags::bitflags! {
         const CACHING = 1 << 8;
         /// It is in a blocking command.
         const WAITING = 1 << 9;
-        /// Its next request waits for a pause to end.
+        /// Its next request waits for a pause to end, or for room.
         const POSTPONED = 1 << 10;
-        /// It is postponed until a snapshot catches up, and nothing more is read from it meanwhile.
+        /// It is postponed until there is room, and nothing more is read from it meanwhile.
         const THROTTLED = 1 << 17;
         /// It will send nothing more.
         const INPUT_ENDED = 1 << 11;
@@ -99,6 +101,8 @@ bitflags::bitflags! {
         const READS_REPLICA = 1 << 28;
         /// It is another node of the cluster.
         const BUS = 1 << 29;
+        /// Its next request, a read, waits until it has taken more of the replies that it has.
+        const BACKED_UP = 1 << 31;
     }
 }
 
@@ -131,6 +135,15 @@ pub struct Input {
     /// The inbox may hold a request that has not been parsed.
     pub unparsed: bool,
     pub error: Option<ProtocolError>,
+    /// Why nothing more could be read, or why the request that is arriving is being skipped.
+    pub shortage: Option<NoRoom>,
+}
+
+impl Input {
+    #[inline]
+    pub fn allocated_bytes(&self) -> usize {
+        size_of::<Self>() + self.inbox.allocated_bytes() + self.parsed.capacity() * size_of::<Parsed>()
+    }
 }
 
 pub struct Session {
@@ -143,6 +156,8 @@ pub struct Session {
     pub input: Option<Box<Input>>,
     /// The size of its requests while they run, and so are not in `input`.
     pub lent_input_bytes: usize,
+    /// The memory of its input and output meanwhile.
+    pub lent_bytes: usize,
     /// While a command of its own runs this holds only pushes, which follow that command's reply.
     pub output: Reply,
     /// How much of the output the host has sent.
@@ -156,8 +171,8 @@ pub struct Session {
     /// The most output held since the last look, which decides how much room to keep.
     pub output_peak: usize,
     pub over_soft_limit_since: Option<Millis>,
-    /// What this client adds to the total that `maxmemory-clients` bounds.
-    pub accounted_bytes: usize,
+    /// What this client adds to the totals.
+    pub held: Holding,
     pub last_command: Option<&'static Command>,
     /// It has sent SCRIPT DEBUG YES or SYNC, so its scripts are refused.
     pub wants_debugger: bool,
@@ -165,6 +180,8 @@ pub struct Session {
     pub created: Millis,
     pub last_active: Millis,
     pub last_heard: Millis,
+    /// When it last took some output, or sent something with no output waiting.
+    pub last_progress: Millis,
     pub offer: Option<Box<Offer>>,
     /// Why a connection that the node opened has ended.
     pub failure: Option<String>,
@@ -205,7 +222,7 @@ impl Session {
     #[inline]
     pub fn move_pushes(&mut self, reply: &mut Reply) {
         if !self.output.is_empty() {
-            reply.raw(self.output.bytes());
+            reply.append(&self.output, 0);
             self.output.truncate(0);
         }
     }
@@ -217,7 +234,7 @@ impl Session {
 
     pub fn unsent_bytes(&self) -> usize {
         let sent = if self.is(State::RUNNING) { 0 } else { self.sent };
-        self.output.len() + self.output.borrowed_bytes() - sent
+        self.output.len() - sent
     }
 
     /// The span of its output that may go now.
@@ -236,10 +253,17 @@ impl Session {
 
     /// All the memory that the client holds on to.
     pub fn memory_bytes(&self) -> usize {
-        let input = self.input.as_ref().map_or(0, |input| input.inbox.allocated_bytes());
+        self.own_bytes() + self.output.borrowed_bytes()
+    }
+
+    /// The same, without the strings that it shares with the keyspace.
+    #[inline]
+    fn own_bytes(&self) -> usize {
+        let input = self.input.as_ref().map_or(0, |input| input.allocated_bytes());
         let prefixes = self.tracker.as_ref().map_or(0, |tracker| tracker.prefix_bytes);
         let waiting = self.wait.as_ref().map_or(0, |wait| wait.bytes());
         let held = self.transaction_bytes() + self.subscriptions.bytes() + self.watched_bytes + prefixes + waiting;
-        size_of::<Self>() + input + self.output.capacity() + self.output.borrowed_bytes() + held
+        let names = self.name.len() + self.library_name.len() + self.library_version.len();
+        size_of::<Self>() + input + self.output.capacity() + self.lent_bytes + held + names
     }
 }

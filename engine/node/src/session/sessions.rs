@@ -7,18 +7,16 @@ use std::{
     ops::{Index, IndexMut},
 };
 
-use redoubt_base::Millis;
+use redoubt_base::{Millis, Room};
 use redoubt_resp::Reply;
 
-use super::{Input, Limits, Peer, Session, Slot, State, gate::Hold};
+use super::{Holding, Input, Limits, Peer, Session, Slot, State, gate::Hold, holdings::MIN_KEPT_OUTPUT_BYTES};
 use crate::acl::SharedUser;
 
-/// How many idle inputs are kept for reuse, and the most bytes that a kept one may hold.
-const POOLED_INPUTS: usize = 128;
-const MAX_POOLED_BYTES: usize = 256 * 1024;
-/// The room for output that a client may keep however little it uses, and the most that it keeps once all is sent.
-const MIN_KEPT_OUTPUT_BYTES: usize = 1024;
+/// The most room for output that a client keeps once all is sent.
 const MAX_KEPT_OUTPUT_BYTES: usize = 1024 * 1024;
+/// How many clients a turn reads from while room is short, since each may take a buffer.
+const READS_IF_SHORT: usize = 16;
 /// How many parts of a client's output one write is offered.
 const MAX_PARTS: usize = 128;
 
@@ -47,10 +45,15 @@ pub struct Sessions {
     doomed: Vec<Slot>,
     closed: Vec<Slot>,
     #[expect(clippy::vec_box, reason = "sessions take and give back the boxes")]
-    input_pool: Vec<Box<Input>>,
+    pub(super) input_pool: Vec<Box<Input>>,
     pub(crate) limits: Limits,
     pub(crate) traffic: Traffic,
-    pub(super) accounted_bytes: usize,
+    /// What all sessions and the pool hold.
+    pub(crate) held: Holding,
+    pub(crate) room: Room,
+    /// At the last look the room was down to its margin, and how many reads there have been since the last turn.
+    pub(super) is_short_of_room: bool,
+    reads_this_turn: usize,
     /// The steady clock at the start of the turn.
     pub(crate) now: Millis,
 }
@@ -66,9 +69,28 @@ impl Sessions {
     /// Room to read a client's bytes into, if it takes input.
     #[inline]
     pub fn input_space(&mut self, slot: Slot) -> Option<&mut [u8]> {
-        let takes_input = self.takes_input(slot);
-        let session = self.slots[slot.0].as_mut().filter(|_| takes_input)?;
-        Some(session.input.get_or_insert_with(|| self.input_pool.pop().unwrap_or_default()).inbox.space())
+        if !self.takes_input(slot) {
+            return None;
+        }
+        let room = self.room_of(slot);
+        self.reads_this_turn += 1;
+        if self.reads_this_turn > READS_IF_SHORT && room.left(1) == 0 {
+            return None;
+        }
+        if self[slot].input.is_none() {
+            self[slot].input = Some(self.take_input());
+        }
+        let session = &mut self[slot];
+        let is_raw = session.is(State::RAW);
+        let input = session.input.as_mut()?;
+        if !is_raw && let Err(shortage) = input.inbox.prepare_space(room) {
+            input.shortage = Some(shortage);
+            session.state.insert(State::THROTTLED);
+            self.wake(slot);
+            return None;
+        }
+        let inbox = &mut self[slot].input.as_mut()?.inbox;
+        Some(if is_raw { inbox.space() } else { inbox.free_space() })
     }
 
     /// Takes in the first `count` bytes of [`Sessions::input_space`].
@@ -78,10 +100,12 @@ impl Sessions {
         self.traffic.input_bytes += count as u64;
         let (now, session) = (self.now, &mut self[slot]);
         session.last_heard = if count > 0 { now } else { session.last_heard };
+        session.last_progress = if session.output.is_empty() { session.last_heard } else { session.last_progress };
         if let (false, Some(input)) = (session.is(State::CLOSE_AFTER_REPLY), &mut session.input) {
             input.inbox.commit(count);
             input.unparsed = true;
         }
+        self.recount(slot);
         self.wake(slot);
     }
 
@@ -113,13 +137,14 @@ impl Sessions {
     #[inline]
     pub fn output(&self, slot: Slot) -> &[u8] {
         let (output, span) = (&self[slot].output, self[slot].sendable());
-        output.parts(span.clone()).map_or(&output.bytes()[span], |mut parts| parts.next().unwrap_or_default())
+        if output.has_parts() { output.parts(span).next().unwrap_or_default() } else { &output.bytes()[span] }
     }
 
     /// The first parts of them, if they may be in several.
     #[inline]
     pub fn scattered_output(&self, slot: Slot) -> Option<Vec<IoSlice<'_>>> {
-        Some(self[slot].output.parts(self[slot].sendable())?.take(MAX_PARTS).map(IoSlice::new).collect())
+        let (output, span) = (&self[slot].output, self[slot].sendable());
+        output.has_parts().then(|| output.parts(span).take(MAX_PARTS).map(IoSlice::new).collect())
     }
 
     /// The first `count` bytes of the output have gone.
@@ -127,17 +152,23 @@ impl Sessions {
     pub fn sent(&mut self, slot: Slot, count: usize) {
         self.traffic.writes += 1;
         self.traffic.output_bytes += count as u64;
+        let kept_bytes = if self.is_short_of_room { MIN_KEPT_OUTPUT_BYTES } else { MAX_KEPT_OUTPUT_BYTES };
         let (now, session) = (self.now, &mut self[slot]);
         session.last_active = now;
+        session.last_progress = now;
         session.output_peak = session.output_peak.max(session.output.len());
-        let next = session.output.advance(session.sent, count);
-        let dropped = session.output.discard(next, MAX_KEPT_OUTPUT_BYTES);
-        (session.sent, session.discarded) = (next - dropped, session.discarded + dropped as u64);
+        let next = session.sent + count;
+        let dropped = session.output.discard(next, kept_bytes);
+        session.sent = next - dropped;
+        session.discarded += dropped as u64;
         if session.output.is_empty() {
             session.over_soft_limit_since = None;
             if session.is_finished() {
                 self.doom(slot);
             }
+        }
+        if self[slot].is(State::BACKED_UP) && !self.is_backed_up(slot, self[slot].output.capacity()) {
+            self.wake(slot);
         }
         self.account(slot);
     }
@@ -151,6 +182,7 @@ impl Sessions {
         }
         self.to_write.retain(|other| *other != slot);
         self.to_dial.retain(|(other, _)| *other != slot);
+        self.discount(slot);
         self.slots[slot.0] = None;
         self.vacant.push(slot);
         Some(slot)
@@ -174,7 +206,8 @@ impl Sessions {
             user,
             input: None,
             lent_input_bytes: 0,
-            output: Reply::default(),
+            lent_bytes: 0,
+            output: Reply::segmented(),
             sent: 0,
             discarded: 0,
             cleared: 0,
@@ -182,12 +215,13 @@ impl Sessions {
             stream_offset: 0,
             output_peak: 0,
             over_soft_limit_since: None,
-            accounted_bytes: 0,
+            held: Holding::default(),
             last_command: None,
             wants_debugger: false,
             created: now,
             last_active: now,
             last_heard: now,
+            last_progress: now,
             offer: None,
             failure: None,
             transaction: None,
@@ -201,6 +235,7 @@ impl Sessions {
             library_name: String::new(),
             library_version: String::new(),
         }));
+        self.recount(slot);
         slot
     }
 
@@ -257,6 +292,7 @@ impl Sessions {
     /// Writes to a client something that is not the reply of a running command.
     pub(crate) fn push(&mut self, slot: Slot, write: impl FnOnce(&mut Reply)) {
         if self[slot].takes_pushes() {
+            self[slot].output.room = self.room_of(slot);
             write(&mut self[slot].output);
             self.output_grew(slot);
         }
@@ -270,13 +306,16 @@ impl Sessions {
         }
     }
 
-    /// Lends out a client's output for its own commands to reply into.
+    /// Lends out a client's output for its own commands to reply into. It has lent `input_bytes` out already.
     #[inline]
-    pub(crate) fn begin_run(&mut self, slot: Slot) -> Reply {
-        let (now, session) = (self.now, &mut self[slot]);
+    pub(crate) fn begin_run(&mut self, slot: Slot, input_bytes: usize) -> Reply {
+        let (now, room, session) = (self.now, self.room_of(slot), &mut self[slot]);
         session.state.insert(State::RUNNING);
         session.last_active = now;
-        let pushes = Reply::new(session.output.protocol);
+        session.lent_bytes = input_bytes + session.output.capacity();
+        session.output.room = room;
+        let mut pushes = Reply::segmented();
+        pushes.protocol = session.output.protocol;
         std::mem::replace(&mut session.output, pushes)
     }
 
@@ -284,14 +323,39 @@ impl Sessions {
     pub(crate) fn end_run(&mut self, slot: Slot, reply: Reply) {
         let session = &mut self[slot];
         session.state.remove(State::RUNNING);
+        session.lent_bytes = 0;
         let pushes = std::mem::replace(&mut session.output, reply);
         session.output.max_len = usize::MAX;
-        session.output.raw(pushes.bytes());
+        if !pushes.is_empty() {
+            session.output.append(&pushes, 0);
+        }
         if !session.output.is_empty() {
             self.output_grew(slot);
         } else if session.is_finished() {
             self.doom(slot);
+        } else {
+            self.account(slot);
         }
+    }
+
+    /// Comes before the turn's requests run.
+    #[inline]
+    pub(crate) fn begin_turn(&mut self) {
+        self.reads_this_turn = 0;
+        self.check_room();
+    }
+
+    /// Says whether the room is down to its margin.
+    #[inline]
+    pub(crate) fn check_room(&mut self) -> bool {
+        self.is_short_of_room = self.room.left(1) == 0;
+        self.is_short_of_room
+    }
+
+    /// Nothing is refused to the server's own connections.
+    #[inline]
+    fn room_of(&self, slot: Slot) -> Room {
+        if self[slot].is(State::TRUSTED) { Room::UNLIMITED } else { self.room }
     }
 
     /// Closes a client: after its reply if it is the one running a command, and otherwise at once.
@@ -299,42 +363,24 @@ impl Sessions {
         if self[slot].is(State::RUNNING) { self[slot].state.insert(State::CLOSE_AFTER_REPLY) } else { self.doom(slot) }
     }
 
-    #[inline]
-    pub(crate) fn recycle(&mut self, input: Box<Input>) {
-        if self.input_pool.len() < POOLED_INPUTS && input.inbox.allocated_bytes() <= MAX_POOLED_BYTES {
-            self.input_pool.push(input);
-        }
-    }
-
-    /// Gives up room that a client has not needed since the last call.
-    pub(crate) fn trim(&mut self, slot: Slot) {
-        let session = &mut self[slot];
-        let peak = std::mem::take(&mut session.output_peak).max(session.output.len());
-        session.output.buffer().shrink_to((peak * 2).max(MIN_KEPT_OUTPUT_BYTES));
-        if let Some(input) = &mut session.input {
-            input.inbox.shrink();
-        }
-    }
-
-    /// Gives up all room for output that is not in use.
-    pub(crate) fn shrink_outputs(&mut self) {
-        self.slots.iter_mut().flatten().for_each(|session| session.output.buffer().shrink_to(MIN_KEPT_OUTPUT_BYTES));
-    }
-
-    /// Gives up half of the pooled inputs. A busy server makes them again at once.
-    pub(crate) fn trim_pool(&mut self) {
-        self.input_pool.truncate(self.input_pool.len() / 2);
-    }
-
     /// A doomed client for the node to release, before the host closes it.
     pub(crate) fn next_doomed(&mut self) -> Option<Slot> {
         let position = self.doomed.iter().rposition(|slot| !self[*slot].is(State::RUNNING))?;
         let slot = self.doomed.swap_remove(position);
         self.closed.push(slot);
-        // Held until the host closes the connection, these would have keys evicted in their place.
-        let session = &mut self[slot];
-        (session.input, session.output, session.sent) = (None, Reply::default(), 0);
+        self[slot].input = None;
+        self.drop_output(slot);
         Some(slot)
+    }
+
+    /// For a doomed client, whose memory others may need before the host has closed the connection.
+    pub(super) fn drop_output(&mut self, slot: Slot) {
+        let session = &mut self[slot];
+        session.output = Reply::new(session.output.protocol);
+        if !session.is(State::RUNNING) {
+            session.sent = 0;
+        }
+        self.recount(slot);
     }
 
     #[inline]
@@ -348,7 +394,9 @@ impl Sessions {
             self[slot].state.insert(State::AT_GATE);
             self.fresh.push(slot);
         }
-        if self[slot].unsent_bytes() >= self.limits.output_floor {
+        if self[slot].output.shortage().is_some() {
+            self.close_for_room(slot);
+        } else if self[slot].unsent_bytes() >= self.limits.output_floor {
             self.enforce_output_limit(slot, self[slot].unsent_bytes());
         }
         self.account(slot);

@@ -60,7 +60,7 @@ impl Back {
         if inbox.has_unparsed() {
             (link.active, self.servers[link.server].heard) = (self.now, self.now);
         }
-        while let Some((length, is_whole)) = link.next_reply(inbox, settings.config.proxy_buffer_limit / 4)? {
+        while let Some((length, is_whole)) = link.next_reply(inbox, settings.config.proxy_buffer_limit.bytes / 4)? {
             let reply = if is_whole { &inbox.unparsed()[..length] } else { TOO_LARGE };
             match reply[0] {
                 b'^' if !self.take_notice(link, reply)? => {}

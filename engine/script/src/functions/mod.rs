@@ -230,4 +230,9 @@ impl Libraries {
     pub fn set_memory_limit(&mut self, bytes: usize) {
         self.interpreter.set_memory_limit(bytes);
     }
+
+    /// Whatever the limit, Lua takes no more than the process has room for.
+    pub fn set_process_room(&mut self, room: redoubt_base::Room) {
+        self.interpreter.set_process_room(room);
+    }
 }

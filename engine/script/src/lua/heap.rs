@@ -11,10 +11,14 @@ use std::{
     },
 };
 
+use redoubt_base::Room;
+
 use super::{Throw, state::Shared};
 
 /// Lua's widest values are doubles and pointers.
 const ALIGNMENT: usize = 8;
+/// How much may be allocated between two questions to the process about its room. Each run starts with as much.
+const CREDIT_BYTES: usize = 256 * 1024;
 
 /// Whether the code that is allocating can survive a refusal.
 #[derive(Clone, Copy, PartialEq)]
@@ -42,6 +46,10 @@ pub struct Heap {
     /// Only the thread that has the interpreter writes to it.
     pub gauge: MemoryGauge,
     pub limit: Cell<usize>,
+    /// The process's room, which bounds Lua too; what it last had left; and how much of that has been granted.
+    pub process_room: Cell<Room>,
+    process_left: Cell<usize>,
+    credit: Cell<usize>,
     pub policy: Cell<Policy>,
     /// The most that was in use since the current run began.
     pub peak: Cell<usize>,
@@ -56,6 +64,9 @@ impl Heap {
         Self {
             gauge: MemoryGauge::default(),
             limit: Cell::new(limit),
+            process_room: Cell::default(),
+            process_left: Cell::new(usize::MAX),
+            credit: Cell::new(CREDIT_BYTES),
             policy: Cell::new(Policy::Grant),
             peak: Cell::new(0),
             has_refused: Cell::new(false),
@@ -74,6 +85,23 @@ impl Heap {
         let used = self.used() - old + new;
         self.gauge.0.store(used, Relaxed);
         self.peak.set(self.peak.get().max(used));
+        self.credit.set(self.credit.get().saturating_sub(new.saturating_sub(old)));
+    }
+
+    /// Lets a small script run on a server that is nearly out of room, as a small command would.
+    pub fn renew_credit(&self) {
+        let is_overdrawn = self.process_room.get().deficit() > Room::MARGIN_BYTES;
+        self.credit.set(if is_overdrawn { 0 } else { CREDIT_BYTES });
+        self.process_left.set(usize::MAX);
+    }
+
+    #[cold]
+    fn ask_process(&self, bytes: usize) -> bool {
+        let wanted = bytes.saturating_add(CREDIT_BYTES);
+        let left = self.process_room.get().left(wanted);
+        self.process_left.set(left);
+        self.credit.set(left.min(wanted));
+        bytes <= left
     }
 
     #[inline]
@@ -83,7 +111,7 @@ impl Heap {
 
     #[inline]
     pub fn has_room(&self, bytes: usize) -> bool {
-        self.used().saturating_add(bytes) <= self.limit.get()
+        self.used().saturating_add(bytes) <= self.limit.get() && (bytes <= self.credit.get() || self.ask_process(bytes))
     }
 
     #[inline]
@@ -102,7 +130,7 @@ impl Heap {
     pub fn is_tight(&self) -> bool {
         let live = self.live.get();
         let growth = self.used().saturating_sub(live);
-        growth > self.room() && growth > live / 16
+        growth > self.room().min(self.process_left.get()) && growth > live / 16
     }
 
     pub fn note_collection(&self) {
@@ -121,11 +149,9 @@ impl Heap {
     }
 }
 
-/// What a block takes from an allocator with size classes: steps of 16 bytes, then four to each doubling, then pages.
 #[inline]
 fn footprint(bytes: usize) -> usize {
-    let step_mask = (1 << ((bytes.saturating_sub(1) | 64).ilog2() - 2).min(12)) - 1;
-    bytes.saturating_add(step_mask) & !step_mask
+    redoubt_base::block_bytes(bytes.min(isize::MAX as usize))
 }
 
 /// # Safety

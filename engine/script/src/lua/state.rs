@@ -119,6 +119,10 @@ impl<'a> Lua<'a> {
         self.shared.heap.limit.set(bytes);
     }
 
+    pub fn set_process_room(self, room: redoubt_base::Room) {
+        self.shared.heap.process_room.set(room);
+    }
+
     /// Counts `new` bytes that the interpreter's owner holds against the limit, in place of `old`.
     pub fn replace_overhead(self, old: usize, new: usize) {
         self.shared.heap.resize(old, new);
@@ -127,6 +131,7 @@ impl<'a> Lua<'a> {
     /// Starts a new measurement for [`Self::peak_memory`] and [`Self::was_refused_memory`].
     pub fn reset_peak_memory(self) {
         self.shared.heap.peak.set(self.memory_used());
+        self.shared.heap.renew_credit();
         self.shared.heap.has_refused.set(false);
     }
 

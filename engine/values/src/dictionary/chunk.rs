@@ -2,11 +2,12 @@
 
 use std::{ops::Range, sync::Arc};
 
-use redoubt_base::prefetch;
+use redoubt_base::{block_bytes, prefetch};
 
 use crate::{
     relocation::{relocate_bytes, relocate_shared},
-    splice::{splice, total_len},
+    sharing::{self, Action, Holder, Part, arc_bytes},
+    splice::{splice, total_len, write_parts},
 };
 
 pub const CHUNK_RECORDS: usize = 64;
@@ -27,6 +28,30 @@ pub struct Chunk {
     long: Vec<Arc<[u8]>>,
 }
 
+impl Holder for Chunk {
+    fn part_bytes(&self) -> usize {
+        self.long.iter().map(Holder::part_bytes).sum()
+    }
+
+    fn apply(&mut self, action: Action) {
+        self.long.iter_mut().for_each(|record| record.apply(action));
+    }
+}
+
+impl Part for Chunk {
+    fn own_bytes(&self) -> usize {
+        let long = block_bytes(self.long.capacity() * size_of::<Arc<[u8]>>());
+        arc_bytes(size_of::<Self>()) + block_bytes(self.bytes.capacity()) + long
+    }
+}
+
+/// One allocation and no copy beside it, since a record may be of any size.
+fn long_record(parts: &[&[u8]]) -> Arc<[u8]> {
+    let mut record: Arc<[u8]> = std::iter::repeat_n(0, total_len(parts)).collect();
+    write_parts(Arc::make_mut(&mut record), parts);
+    record
+}
+
 impl Chunk {
     pub fn with_capacity(bytes: usize) -> Self {
         Self { bytes: Vec::with_capacity(bytes), long_slots: 0, ends: [0; _], len: 0, long: Vec::new() }
@@ -41,11 +66,6 @@ impl Chunk {
         self.bytes.len()
     }
 
-    /// Without the long records, which the owner counts as they come and go.
-    pub fn allocated_bytes(&self) -> usize {
-        size_of::<(usize, usize, Self)>() + self.bytes.capacity() + self.long.capacity() * size_of::<Arc<[u8]>>()
-    }
-
     pub fn relocate(chunk: &mut Arc<Self>) -> usize {
         let Some(unshared) = Arc::get_mut(chunk) else { return 0 };
         let (long, own): (usize, _) = (unshared.long.iter_mut().map(relocate_bytes).sum(), unshared.inline_bytes());
@@ -55,7 +75,7 @@ impl Chunk {
     /// The bytes that a record of this length takes outside its chunk.
     #[inline]
     pub fn outside_bytes(record_len: usize) -> usize {
-        if record_len > MAX_INLINE_BYTES { record_len + size_of::<(usize, usize)>() } else { 0 }
+        if record_len > MAX_INLINE_BYTES { arc_bytes(record_len) } else { 0 }
     }
 
     #[inline]
@@ -78,7 +98,7 @@ impl Chunk {
     pub fn push(&mut self, parts: &[&[u8]]) {
         let slot = self.len();
         if total_len(parts) > MAX_INLINE_BYTES {
-            self.put_long(slot, parts.concat().into());
+            self.put_long(slot, long_record(parts));
         } else {
             parts.iter().for_each(|part| self.bytes.extend_from_slice(part));
         }
@@ -92,9 +112,9 @@ impl Chunk {
     #[inline]
     pub fn set(&mut self, slot: usize, parts: &[&[u8]]) {
         if total_len(parts) > MAX_INLINE_BYTES {
-            self.set_long(slot, parts.concat().into());
+            self.set_long(slot, long_record(parts));
         } else {
-            self.take_long(slot);
+            self.take_long(slot).into_iter().for_each(sharing::release);
             self.set_inline(slot, parts);
         }
     }
@@ -121,6 +141,10 @@ impl Chunk {
     pub fn overwrite(&mut self, slot: usize, prefix: &[u8]) {
         let record = if self.is_long(slot) {
             let index = self.long_index(slot);
+            if Arc::strong_count(&self.long[index]) > 1 {
+                let copy = Arc::from(&self.long[index][..]);
+                sharing::release(std::mem::replace(&mut self.long[index], copy));
+            }
             Arc::make_mut(&mut self.long[index])
         } else {
             let span = self.span(slot);
@@ -157,7 +181,7 @@ impl Chunk {
     }
 
     fn set_long(&mut self, slot: usize, record: Arc<[u8]>) {
-        self.take_long(slot);
+        self.take_long(slot).into_iter().for_each(sharing::release);
         self.set_inline(slot, &[]);
         self.put_long(slot, record);
     }

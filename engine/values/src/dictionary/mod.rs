@@ -20,7 +20,10 @@ use records::Records;
 pub use records::{Group, Id};
 pub use seeker::Seeker;
 
-use crate::table::{Item, Rehash, Slot, Table};
+use crate::{
+    sharing::Action,
+    table::{Item, Rehash, Slot, Table},
+};
 
 /// Beside an id, an item of the index has room for these bits of the name's hash. They let a table of 256 to
 /// 16 million buckets split one without reading any record.
@@ -67,6 +70,10 @@ impl<L: Layout> Dictionary<L> {
 
     pub fn allocated_bytes(&self) -> usize {
         size_of::<Self>() + self.records.allocated_bytes() + self.index.allocated_bytes()
+    }
+
+    pub(crate) fn apply(&mut self, action: Action) {
+        self.records.apply(action);
     }
 
     pub fn relocate(&mut self, chunk: usize) -> Option<usize> {

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use redoubt_base::prefetch;
+use redoubt_base::{block_bytes, prefetch};
 
-use super::chunk::{CHUNK_RECORDS, Chunk};
-use crate::splice::total_len;
+use super::chunk::{CHUNK_RECORDS, Chunk, Moved};
+use crate::{
+    sharing::{self, Action, Holder, Part, arc_bytes},
+    splice::total_len,
+};
 
 const GROUP_CHUNKS: usize = 64;
 
@@ -15,6 +18,22 @@ pub type Id = u32;
 /// Sharing a chunk waits for memory to count the reference. A snapshot shares whole groups, and leaves that cost to
 /// the first write to each.
 pub type Group = Arc<Vec<Arc<Chunk>>>;
+
+impl Holder for Vec<Arc<Chunk>> {
+    fn part_bytes(&self) -> usize {
+        self.iter().map(Holder::part_bytes).sum()
+    }
+
+    fn apply(&mut self, action: Action) {
+        self.iter_mut().for_each(|chunk| chunk.apply(action));
+    }
+}
+
+impl Part for Vec<Arc<Chunk>> {
+    fn own_bytes(&self) -> usize {
+        arc_bytes(size_of::<Self>()) + block_bytes(self.capacity() * size_of::<Arc<Chunk>>())
+    }
+}
 
 #[derive(Clone, Default)]
 pub struct Records {
@@ -42,12 +61,14 @@ impl Records {
     }
 
     pub fn allocated_bytes(&self) -> usize {
-        let group_bytes = |group: &Group| {
-            let chunks: usize = group.iter().map(|chunk| chunk.allocated_bytes()).sum();
-            size_of::<(usize, usize, Vec<()>)>() + group.capacity() * size_of::<Arc<Chunk>>() + chunks
-        };
+        let group_bytes =
+            |group: &Group| group.own_bytes() + group.iter().map(|chunk| chunk.own_bytes()).sum::<usize>();
         let groups: usize = self.groups.iter().map(group_bytes).sum();
         groups + self.groups.capacity() * size_of::<Group>() + self.outside_bytes
+    }
+
+    pub(crate) fn apply(&mut self, action: Action) {
+        self.groups.iter_mut().for_each(|group| group.apply(action));
     }
 
     pub fn relocate(&mut self, chunk: usize) -> Option<usize> {
@@ -64,7 +85,7 @@ impl Records {
     #[inline]
     fn chunk_mut(&mut self, id: Id) -> (&mut Chunk, usize) {
         let (group, chunk, slot) = place_of(id);
-        (Arc::make_mut(&mut Arc::make_mut(&mut self.groups[group])[chunk]), slot)
+        (sharing::edit(&mut sharing::edit(&mut self.groups[group])[chunk]), slot)
     }
 
     #[inline]
@@ -93,7 +114,7 @@ impl Records {
         if let (group, chunk, 0) = place_of(id) {
             let expected_bytes = id.checked_sub(1).map_or(0, |previous| self.chunk(previous).0.inline_bytes());
             self.groups.extend((chunk == 0).then(Group::default));
-            Arc::make_mut(&mut self.groups[group]).push(Arc::new(Chunk::with_capacity(expected_bytes)));
+            sharing::edit(&mut self.groups[group]).push(Arc::new(Chunk::with_capacity(expected_bytes)));
         }
         self.chunk_mut(id).0.push(parts);
         self.outside_bytes += Chunk::outside_bytes(total_len(parts));
@@ -123,6 +144,8 @@ impl Records {
         if id != self.len {
             let (chunk, slot) = self.chunk_mut(id);
             chunk.set_moved(slot, last);
+        } else if let Moved::Long(record) = last {
+            sharing::release(record);
         }
         match place_of(self.len) {
             (group, 0, 0) => {
@@ -131,7 +154,7 @@ impl Records {
                     self.groups.shrink_to(group * 2);
                 }
             }
-            (group, chunk, 0) => Arc::make_mut(&mut self.groups[group]).truncate(chunk),
+            (group, chunk, 0) => sharing::edit(&mut self.groups[group]).truncate(chunk),
             _ => {}
         }
     }

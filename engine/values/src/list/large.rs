@@ -6,7 +6,11 @@ use super::{
     node::{Capacity, Node},
     run::{Framed, Run},
 };
-use crate::{End, packed::Encoded};
+use crate::{
+    End,
+    packed::Encoded,
+    sharing::{self, Action, Holder, Part},
+};
 
 #[derive(Clone)]
 struct Placed {
@@ -43,11 +47,15 @@ impl LargeList {
 
     pub(crate) fn relocate(&mut self, index: usize) -> Option<usize> {
         let node = &mut self.nodes.get_mut(index)?.node;
-        Some(crate::relocation::relocate_shared(node, node.allocated_bytes()))
+        Some(crate::relocation::relocate_shared(node, node.own_bytes()))
+    }
+
+    pub(crate) fn apply(&mut self, action: Action) {
+        self.nodes.iter_mut().for_each(|placed| placed.node.apply(action));
     }
 
     pub(crate) fn allocated_bytes(&self) -> usize {
-        let nodes: usize = self.nodes().map(|node| node.allocated_bytes()).sum();
+        let nodes: usize = self.nodes().map(|node| node.own_bytes()).sum();
         size_of::<Self>() + self.nodes.capacity() * size_of::<Placed>() + nodes
     }
 
@@ -87,7 +95,7 @@ impl LargeList {
         let Some(placed) = self.outermost(end).filter(|placed| placed.node.has_room(count, size, capacity)) else {
             return false;
         };
-        Arc::make_mut(&mut placed.node).push(end, parts, count, size, capacity);
+        sharing::edit(&mut placed.node).push(end, parts, count, size, capacity);
         placed.position -= if end == End::Front { count as i64 } else { 0 };
         self.len += count;
         self.bytes += size;
@@ -105,13 +113,14 @@ impl LargeList {
     pub(super) fn put(&mut self, end: End, node: Arc<Node>, capacity: Capacity) {
         let Run { bytes, count } = node.run();
         if count == 0 || self.extend(end, &[bytes], count, bytes.len(), capacity) {
-            return;
+            return sharing::release(node);
         }
         self.len += count;
         self.bytes += bytes.len();
         let position = self.outermost(end).map_or(0, |neighbour| {
             if neighbour.node.is_loose() {
-                neighbour.node = Node::of(neighbour.node.run()).into();
+                let tight = Node::of(neighbour.node.run()).into();
+                sharing::release(std::mem::replace(&mut neighbour.node, tight));
             }
             neighbour.position + if end == End::Front { -(count as i64) } else { neighbour.node.run().count as i64 }
         });
@@ -137,14 +146,14 @@ impl LargeList {
             let run = placed.node.run();
             if count < run.count {
                 let size = run.span(end.span(count, run.count)).len();
-                Arc::make_mut(&mut placed.node).remove(end, count, size);
+                sharing::edit(&mut placed.node).remove(end, count, size);
                 placed.position += if end == End::Front { count as i64 } else { 0 };
                 self.len -= count;
                 self.bytes -= size;
                 break;
             }
             count -= run.count;
-            self.take(end);
+            self.take(end).into_iter().for_each(sharing::release);
         }
         self.release_spare();
     }
@@ -162,9 +171,9 @@ impl LargeList {
         let (run, old_size) = (node.run(), node.run().bytes.len());
         let span = run.span(inner..inner + 1);
         if run.count == 1 {
-            *node = Node::single(element).into();
+            sharing::release(std::mem::replace(node, Node::single(element).into()));
         } else if capacity.holds(run.count, old_size - span.len() + element.size()) {
-            Arc::make_mut(node).replace(span, element);
+            sharing::edit(node).replace(span, element);
         } else {
             return self.split(at, inner..inner + 1, element, capacity);
         }
@@ -186,11 +195,18 @@ impl LargeList {
         let (end, depth) = if at < after { (End::Front, at) } else { (End::Back, after) };
         let mut lifted: Vec<_> = std::iter::from_fn(|| self.take(end)).take(depth + 1).collect();
         let node = lifted.pop().expect("the node is in the list");
-        let part = |indexes: Range<usize>| match indexes.len() == node.run().count {
-            true => node.clone(),
-            false => Node::of(node.run().slice(indexes)).into(),
+        let part = |indexes: Range<usize>| Node::of(node.run().slice(indexes)).into();
+        let (count, single) = (node.run().count, Node::single(element).into());
+        // A node that stays whole is not copied, as its one element may be of any size.
+        let parts = match (replaced.start, replaced.end) {
+            (0, 0) => [Arc::default(), single, node],
+            (start, _) if start == count => [node, single, Arc::default()],
+            (start, end) => {
+                let parts = [part(0..start), single, part(end..count)];
+                sharing::release(node);
+                parts
+            }
         };
-        let parts = [part(0..replaced.start), Node::single(element).into(), part(replaced.end..node.run().count)];
         lifted.extend(end.walk(parts.into_iter()));
         self.put_back(end, lifted, capacity);
     }
@@ -213,7 +229,8 @@ impl LargeList {
             && let Some(mut node) = self.take(from)
         {
             if let Some((kept, count)) = node.run().without(unwanted, limit - removed, from) {
-                node = Node::new(kept, node.run().count - count).into();
+                let kept = Node::new(kept, node.run().count - count).into();
+                sharing::release(std::mem::replace(&mut node, kept));
                 removed += count;
             }
             lifted.push(node);

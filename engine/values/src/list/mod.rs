@@ -17,6 +17,7 @@ use crate::{
     Element, End, Limits,
     form::{Form, FormRef, collection},
     packed::{Encoded, Entry, Packed, PackedRef},
+    sharing::Action,
 };
 
 /// An edit copies a packed list whole, so it becomes large at this size whatever its encoding is called, and packed
@@ -166,6 +167,7 @@ impl List {
             for run in large.runs(0..large.len()) {
                 packed.splice(packed.view().end(), &[run.bytes], run.count as isize);
             }
+            large.apply(Action::Leave);
             self.0 = Form::Packed(packed);
         }
     }

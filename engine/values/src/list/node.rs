@@ -2,9 +2,12 @@
 
 use std::ops::Range;
 
+use redoubt_base::block_bytes;
+
 use super::run::{Framed, Run};
 use crate::{
     End, Limits,
+    sharing::{Holder, Part, arc_bytes},
     splice::{splice, write_parts},
 };
 
@@ -52,6 +55,14 @@ pub struct Node {
     count: usize,
 }
 
+impl Holder for Node {}
+
+impl Part for Node {
+    fn own_bytes(&self) -> usize {
+        arc_bytes(size_of::<Self>()) + block_bytes(self.buffer.capacity())
+    }
+}
+
 impl Node {
     pub fn new(bytes: Vec<u8>, count: usize) -> Self {
         Self { buffer: bytes, start: 0, count }
@@ -68,10 +79,6 @@ impl Node {
     #[inline]
     pub fn run(&self) -> Run<'_> {
         Run { bytes: &self.buffer[self.start..], count: self.count }
-    }
-
-    pub fn allocated_bytes(&self) -> usize {
-        size_of::<(usize, usize, Self)>() + self.buffer.capacity()
     }
 
     #[inline]

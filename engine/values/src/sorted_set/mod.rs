@@ -173,7 +173,10 @@ impl SortedSet {
                 let offset_of = |rank| pair_bytes(packed.view().pairs().take(rank));
                 packed.splice(offset_of(ranks.start)..offset_of(ranks.end), &[], -(ranks.len() as isize));
             }
-            Form::Large(large) if ranks.len() == large.len() => **large = LargeSortedSet::default(),
+            Form::Large(large) if ranks.len() == large.len() => {
+                large.members.apply(crate::sharing::Action::Leave);
+                **large = LargeSortedSet::default();
+            }
             Form::Large(large) => large.remove_ranks(ranks),
         }
     }

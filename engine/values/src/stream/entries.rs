@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{NodeLimits, StreamEntry, StreamId, StreamNode, shared_map::SharedMap};
+use crate::sharing::{self, Action, Holder, Part};
 
 /// Which entries a trim keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,7 +97,7 @@ impl Entries {
     pub(super) fn append_where(&mut self, id: StreamId, pairs: &[&[u8]], fits: impl FnOnce(&StreamNode) -> bool) {
         assert!(id > self.counters.last_id && !pairs.is_empty() && pairs.len().is_multiple_of(2));
         match self.nodes.last_mut() {
-            Some(last) if fits(last) => Arc::make_mut(last).push(id, pairs),
+            Some(last) if fits(last) => sharing::edit(last).push(id, pairs),
             full => {
                 if let Some(full) = full.and_then(Arc::get_mut) {
                     full.close();
@@ -136,7 +137,7 @@ impl Entries {
     pub fn trim_nodes(&mut self, keep: Keep, limit: usize) -> usize {
         let before = self.len;
         loop {
-            let is_spent = self.nodes().next().is_some_and(|node| {
+            let spent = self.nodes.iter().next().filter(|(_, node)| {
                 let left = self.len - node.count();
                 before - left <= limit
                     && match keep {
@@ -144,17 +145,15 @@ impl Entries {
                         Keep::From(id) => node.newest() < id,
                     }
             });
-            if !is_spent {
-                return before - self.len;
-            }
-            self.take_node();
+            let Some((base, count)) = spent.map(|(base, node)| (*base, node.count())) else { return before - self.len };
+            self.nodes.remove(&base).into_iter().for_each(sharing::release);
+            self.len -= count;
         }
     }
 
-    /// Removes the oldest node. Whoever saves a frozen stream this way lets go of each part as it is written.
+    /// Removes the oldest node of a frozen stream, so that whoever saves it lets go of each part as it is written.
     pub fn take_node(&mut self) -> Option<Arc<StreamNode>> {
-        let base = self.nodes.iter().next()?.0;
-        self.nodes.remove(&base).inspect(|node| self.len -= node.count())
+        self.nodes.take_first().inspect(|node| self.len -= node.count())
     }
 
     /// How many entries were ever appended up to and including `id`, where that can be known without counting.
@@ -174,18 +173,22 @@ impl Entries {
     }
 
     pub(crate) fn relocate(&mut self, chunk: usize) -> Option<usize> {
-        let relocate = |node: &mut Arc<StreamNode>| crate::relocation::relocate_shared(node, node.allocated_bytes());
+        let relocate = |node: &mut Arc<StreamNode>| crate::relocation::relocate_shared(node, node.own_bytes());
         Some(self.nodes.unshared_values(chunk)?.map(relocate).sum())
     }
 
     pub(super) fn allocated_bytes(&self) -> usize {
-        self.nodes.allocated_bytes() + self.nodes().map(StreamNode::allocated_bytes).sum::<usize>()
+        self.nodes.own_bytes() + self.nodes.part_bytes()
+    }
+
+    pub(super) fn apply(&mut self, action: Action) {
+        self.nodes.apply(action);
     }
 
     fn cut(&mut self, base: StreamId, span: std::ops::Range<usize>, count: usize) {
         match self.nodes.get_mut(&base) {
-            Some(node) if node.count() > count => Arc::make_mut(node).cut(span, count),
-            _ => drop(self.nodes.remove(&base)),
+            Some(node) if node.count() > count => sharing::edit(node).cut(span, count),
+            _ => self.nodes.remove(&base).into_iter().for_each(sharing::release),
         }
         self.len -= count;
     }

@@ -4,10 +4,8 @@ use std::sync::Arc;
 
 use redoubt_base::Millis;
 
-use super::{
-    Entries, StreamCounters, StreamId,
-    shared_map::{ARC_HEADER_BYTES, SharedMap},
-};
+use super::{Entries, StreamCounters, StreamId, shared_map::SharedMap};
+use crate::sharing::{self, Action, Holder, Part, arc_bytes};
 
 type Name = Arc<[u8]>;
 
@@ -26,6 +24,24 @@ pub struct Consumer {
     /// When it last got an entry that way.
     pub active: Option<Millis>,
     pending: SharedMap<StreamId, ()>,
+}
+
+impl Holder for Delivery {}
+
+impl Holder for Consumer {
+    fn part_bytes(&self) -> usize {
+        self.pending.part_bytes()
+    }
+
+    fn apply(&mut self, action: Action) {
+        self.pending.apply(action);
+    }
+}
+
+impl Part for Consumer {
+    fn own_bytes(&self) -> usize {
+        arc_bytes(size_of::<Self>()) + self.pending.own_bytes()
+    }
 }
 
 impl Consumer {
@@ -48,6 +64,23 @@ pub struct ConsumerGroup {
     pub entries_read: Option<i64>,
     pending: SharedMap<StreamId, Delivery>,
     consumers: SharedMap<Name, Arc<Consumer>>,
+}
+
+impl Holder for ConsumerGroup {
+    fn part_bytes(&self) -> usize {
+        self.pending.part_bytes() + self.consumers.part_bytes()
+    }
+
+    fn apply(&mut self, action: Action) {
+        self.pending.apply(action);
+        self.consumers.apply(action);
+    }
+}
+
+impl Part for ConsumerGroup {
+    fn own_bytes(&self) -> usize {
+        arc_bytes(size_of::<Self>()) + self.pending.own_bytes() + self.consumers.own_bytes()
+    }
 }
 
 impl ConsumerGroup {
@@ -128,7 +161,7 @@ impl ConsumerGroup {
     }
 
     pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
-        self.consumers.get_mut(name).map(Arc::make_mut)
+        self.consumers.get_mut(name).map(sharing::edit)
     }
 
     /// Adds a consumer unless it exists. Returns its name for deliveries to share, and whether it is new.
@@ -145,7 +178,9 @@ impl ConsumerGroup {
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
         consumer.pending(StreamId::MIN).for_each(|id| drop(self.pending.remove(&id)));
-        Some(consumer.pending_count())
+        let count = consumer.pending_count();
+        sharing::release(consumer);
+        Some(count)
     }
 
     fn holder(&mut self, name: &[u8]) -> &mut Consumer {
@@ -175,7 +210,7 @@ impl ConsumerGroups {
     }
 
     pub fn get_mut(&mut self, name: &[u8]) -> Option<&mut ConsumerGroup> {
-        self.0.get_mut(name).map(Arc::make_mut)
+        self.0.get_mut(name).map(sharing::edit)
     }
 
     /// False, with nothing changed, if the name is taken.
@@ -184,18 +219,17 @@ impl ConsumerGroups {
     }
 
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        self.0.remove(name).is_some()
+        self.0.remove(name).map(sharing::release).is_some()
     }
 
     pub(super) fn allocated_bytes(&self) -> usize {
-        let of_consumer = |(name, consumer): (&[u8], &Consumer)| {
-            2 * ARC_HEADER_BYTES + name.len() + size_of::<Consumer>() + consumer.pending.allocated_bytes()
+        let name_bytes = |(name, group): (&[u8], &ConsumerGroup)| {
+            arc_bytes(name.len()) + group.consumers().map(|(name, _)| arc_bytes(name.len())).sum::<usize>()
         };
-        let of_group = |(name, group): (&[u8], &ConsumerGroup)| {
-            let lists = group.pending.allocated_bytes() + group.consumers.allocated_bytes();
-            let consumers: usize = group.consumers().map(of_consumer).sum();
-            2 * ARC_HEADER_BYTES + name.len() + size_of::<ConsumerGroup>() + lists + consumers
-        };
-        self.0.allocated_bytes() + self.iter().map(of_group).sum::<usize>()
+        self.0.own_bytes() + self.0.part_bytes() + self.iter().map(name_bytes).sum::<usize>()
+    }
+
+    pub(super) fn apply(&mut self, action: Action) {
+        self.0.apply(action);
     }
 }

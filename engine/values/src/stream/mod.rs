@@ -17,7 +17,7 @@ pub use id::{IdText, StreamId};
 pub use node::{MAX_STREAM_ENTRY_BYTES, NodeLimits, StreamEntry, StreamNode};
 pub use restore::{GroupBuilder, StreamBuilder, StreamDamage};
 
-use crate::{DataType, Kind, Large, Value, ValueRef};
+use crate::{DataType, Kind, Large, Value, ValueRef, sharing::Action};
 
 #[derive(Clone, Default)]
 pub struct StreamData {
@@ -28,6 +28,11 @@ pub struct StreamData {
 impl StreamData {
     pub(crate) fn allocated_bytes(&self) -> usize {
         size_of::<Self>() + self.entries.allocated_bytes() + self.groups.allocated_bytes()
+    }
+
+    pub(crate) fn apply(&mut self, action: Action) {
+        self.entries.apply(action);
+        self.groups.apply(action);
     }
 
     /// The entries, groups, consumers and pending entries, which is what freeing it costs.

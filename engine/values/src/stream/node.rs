@@ -7,11 +7,14 @@
 
 use std::ops::Range;
 
-use super::{StreamId, shared_map::ARC_HEADER_BYTES};
+use redoubt_base::block_bytes;
+
+use super::StreamId;
 use crate::{
     Element,
     list::framed_size,
     packed::{Encoded, Entry},
+    sharing::{Holder, Part, arc_bytes},
 };
 
 /// The most bytes of fields and values in one entry, and about the most in one node.
@@ -41,6 +44,11 @@ pub struct StreamEntry<'a> {
 }
 
 impl<'a> StreamEntry<'a> {
+    /// About the length of its names and values.
+    pub fn stored_bytes(self) -> usize {
+        self.names.len() + self.body.len()
+    }
+
     pub fn field_count(self) -> usize {
         items(self.body).count() / if self.names.is_empty() { 2 } else { 1 }
     }
@@ -65,6 +73,14 @@ pub struct StreamNode {
     /// What Redis's listpack would spend on the names and on every entry ever appended. Nodes close by this measure,
     /// so approximate trimming removes the same entries as on Redis.
     listpack_bytes: usize,
+}
+
+impl Holder for StreamNode {}
+
+impl Part for StreamNode {
+    fn own_bytes(&self) -> usize {
+        arc_bytes(size_of::<Self>()) + block_bytes(self.bytes.capacity())
+    }
 }
 
 impl StreamNode {
@@ -145,10 +161,6 @@ impl StreamNode {
         }
         self.len -= count;
         self.removed += count;
-    }
-
-    pub(super) fn allocated_bytes(&self) -> usize {
-        ARC_HEADER_BYTES + size_of::<Self>() + self.bytes.capacity()
     }
 
     fn placed_entries(&self) -> impl Iterator<Item = (Range<usize>, StreamEntry<'_>)> {

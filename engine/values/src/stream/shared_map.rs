@@ -5,9 +5,37 @@
 
 use std::{borrow::Borrow, collections::VecDeque, sync::Arc};
 
+use redoubt_base::block_bytes;
+
+use crate::sharing::{self, Action, Holder, Part, arc_bytes};
+
 const MAX_CHUNK_ITEMS: usize = 64;
-/// The two counts at the start of an `Arc`'s allocation.
-pub const ARC_HEADER_BYTES: usize = 2 * size_of::<usize>();
+
+impl<K, V: Holder> Holder for Vec<(K, V)> {
+    fn part_bytes(&self) -> usize {
+        self.iter().map(|(_, value)| value.part_bytes()).sum()
+    }
+
+    fn apply(&mut self, action: Action) {
+        self.iter_mut().for_each(|(_, value)| value.apply(action));
+    }
+}
+
+impl<K: Clone + 'static, V: Holder + Clone + 'static> Part for Vec<(K, V)> {
+    fn own_bytes(&self) -> usize {
+        arc_bytes(size_of::<Self>()) + block_bytes(self.capacity() * size_of::<(K, V)>())
+    }
+}
+
+impl<K: Clone + 'static, V: Holder + Clone + 'static> Holder for SharedMap<K, V> {
+    fn part_bytes(&self) -> usize {
+        self.chunks.iter().map(Holder::part_bytes).sum()
+    }
+
+    fn apply(&mut self, action: Action) {
+        self.chunks.iter_mut().for_each(|chunk| chunk.apply(action));
+    }
+}
 
 #[derive(Clone)]
 pub struct SharedMap<K, V> {
@@ -60,11 +88,9 @@ impl<K, V> SharedMap<K, V> {
         Some(Arc::get_mut(self.chunks.get_mut(chunk)?).into_iter().flatten().map(|(_, value)| value))
     }
 
-    /// The map's own heap bytes, without what keys and values own.
-    pub fn allocated_bytes(&self) -> usize {
-        let items: usize = self.chunks.iter().map(|chunk| chunk.capacity()).sum();
-        let chunks = self.chunks.len() * (ARC_HEADER_BYTES + size_of::<Vec<()>>());
-        items * size_of::<(K, V)>() + chunks + self.chunks.capacity() * size_of::<usize>()
+    /// The heap bytes of the pointers to its chunks.
+    pub fn own_bytes(&self) -> usize {
+        block_bytes(self.chunks.capacity() * size_of::<usize>())
     }
 
     /// The chunk and place just after the last item that `is_before` holds for.
@@ -89,7 +115,16 @@ impl<K, V> SharedMap<K, V> {
     }
 }
 
-impl<K: Ord + Clone, V: Clone> SharedMap<K, V> {
+impl<K: Ord + Clone + 'static, V: Holder + Clone + 'static> SharedMap<K, V> {
+    /// For a snapshot's clone, whose copies are not remnants.
+    pub fn take_first(&mut self) -> Option<V> {
+        let items = Arc::make_mut(self.chunks.front_mut()?);
+        let (_, value) = items.remove(0);
+        self.len -= 1;
+        self.chunks.pop_front_if(|items| items.is_empty());
+        Some(value)
+    }
+
     pub fn get_mut<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<&mut V>
     where
         K: Borrow<Q>,
@@ -98,7 +133,7 @@ impl<K: Ord + Clone, V: Clone> SharedMap<K, V> {
     }
 
     pub fn last_mut(&mut self) -> Option<&mut V> {
-        Arc::make_mut(self.chunks.back_mut()?).last_mut().map(|(_, value)| value)
+        sharing::edit(self.chunks.back_mut()?).last_mut().map(|(_, value)| value)
     }
 
     /// Returns the value that the key had.
@@ -112,7 +147,7 @@ impl<K: Ord + Clone, V: Clone> SharedMap<K, V> {
             self.chunks.push_back(Arc::new(vec![(key, value)]));
             return None;
         }
-        let items = Arc::make_mut(&mut self.chunks[chunk]);
+        let items = sharing::edit(&mut self.chunks[chunk]);
         if items.len() < MAX_CHUNK_ITEMS {
             items.insert(at, (key, value));
             return None;
@@ -131,7 +166,7 @@ impl<K: Ord + Clone, V: Clone> SharedMap<K, V> {
         K: Borrow<Q>,
     {
         let (chunk, at) = self.find(key).ok()?;
-        let items = Arc::make_mut(&mut self.chunks[chunk]);
+        let items = sharing::edit(&mut self.chunks[chunk]);
         let (_, value) = items.remove(at);
         self.len -= 1;
         if items.is_empty() {
@@ -146,6 +181,6 @@ impl<K: Ord + Clone, V: Clone> SharedMap<K, V> {
     }
 
     fn value_mut(&mut self, (chunk, at): (usize, usize)) -> &mut V {
-        &mut Arc::make_mut(&mut self.chunks[chunk])[at].1
+        &mut sharing::edit(&mut self.chunks[chunk])[at].1
     }
 }

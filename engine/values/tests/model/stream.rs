@@ -167,6 +167,7 @@ fn an_entry_costs_little_more_than_its_values() {
         let pairs: [&[u8]; 4] = [b"sensor", b"north-gate", b"reading", b"1234"];
         stream.entries.append(StreamId::new(1_700_000_000_000 + at / 3, at % 3), &pairs, NodeLimits::default());
     }
-    // The values take 13 bytes, and a listpack spends 10 more on each such entry.
-    assert!(stream.into_value().allocated_bytes() as u64 <= ENTRIES * 18);
+    // The values take 13 bytes, and a listpack spends 10 more on each such entry. Here it is 5, and under 2 more
+    // for the allocator's rounding of each node.
+    assert!(stream.into_value().allocated_bytes() as u64 <= ENTRIES * 20);
 }

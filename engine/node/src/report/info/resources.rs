@@ -51,7 +51,7 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
     out.size("used_memory_vm_total", scripts.lua_bytes + functions.lua_bytes);
     out.add("used_memory_functions", functions.overhead_bytes);
     out.size("used_memory_scripts", scripts.overhead_bytes + functions.overhead_bytes);
-    out.size("maxmemory", node.config.maxmemory);
+    out.size("maxmemory", node.config.maxmemory.bytes);
     out.add("maxmemory_policy", node.config.eviction_policy_name());
     for (name, (ratio, bytes)) in
         ["allocator_frag", "allocator_rss", "rss_overhead", "mem_fragmentation"].into_iter().zip(memory.waste())
@@ -59,17 +59,24 @@ pub fn memory(node: &mut Node, host: &dyn Host, out: &mut Fields) {
         out.decimal(format_args!("{name}_ratio"), ratio);
         out.add(format_args!("{name}_bytes"), bytes);
     }
-    out.add("mem_not_counted_for_evict", node.transient_bytes());
-    let [backlog, replicas] = node.replication.held_bytes(&node.config, &node.sessions);
-    out.add("mem_replication_backlog", backlog);
-    out.add("mem_total_replication_buffers", backlog + replicas);
-    out.add("mem_clients_slaves", replicas);
+    out.add("mem_not_counted_for_evict", memory.account.beside_data());
+    let held = node.replication.held_bytes(&node.config, &node.sessions);
+    out.add("mem_replication_backlog", held.backlog);
+    out.add("mem_total_replication_buffers", held.backlog + held.for_replicas);
+    out.add("mem_clients_slaves", held.for_replicas);
     out.add("mem_clients_normal", memory.clients);
     out.zeros("mem_cluster_links mem_aof_buffer");
     out.add("mem_allocator", &memory.process.allocator);
     out.add("active_defrag_running", u8::from(node.memory.resident.is_relocating()));
-    out.add("lazyfree_pending_objects", node.memory.pending_frees());
-    out.add("lazyfreed_objects", node.memory.lazily_freed.saturating_sub(node.memory.pending_frees()));
+    let frees = &node.memory.frees;
+    out.add("lazyfree_pending_objects", frees.pending_values());
+    out.add("lazyfreed_objects", frees.submitted_values.saturating_sub(frees.pending_values()));
+    out.add("mem_scripts", memory.account.scripts);
+    out.add("mem_snapshots", memory.account.snapshots);
+    out.add("mem_pending_frees", memory.account.frees);
+    out.add("mem_logs", memory.account.logs);
+    out.add("mem_slack", memory.process.heap.resident_bytes.saturating_sub(memory.used + memory.account.beside_data()));
+    out.add("mem_container_limit", node.memory.container_bytes.unwrap_or(0));
 }
 
 pub fn cpu(_: &mut Node, host: &dyn Host, out: &mut Fields) {

@@ -1,0 +1,66 @@
+//! Who owns each byte of the heap. Every owner but the data counts its own, and the data is what remains.
+
+use crate::prelude::*;
+
+/// In bytes.
+#[derive(Clone, Copy)]
+pub struct Account {
+    /// The keys, the replication backlog and the server's own tables. It is `used_memory`, and what `maxmemory` bounds.
+    pub data: usize,
+    /// Their buffers and what they have set up, and deleted values that they have yet to be sent.
+    pub clients: usize,
+    pub scripts: usize,
+    /// Entries that wait to be written, and old values and flushed databases that only a snapshot still needs.
+    pub snapshots: usize,
+    /// Evicted values that a worker has yet to free.
+    pub frees: usize,
+    /// Writes on their way to the AOF, to replicas, or to the target of a move of slots.
+    pub logs: usize,
+    /// Room in the keyspace's pages that new keys take first. The allocator has more slack, which this does not count.
+    pub spare: usize,
+}
+
+impl Account {
+    pub fn beside_data(&self) -> usize {
+        self.clients + self.scripts + self.snapshots + self.frees + self.logs
+    }
+}
+
+impl Node {
+    pub(crate) fn account(&mut self, host: &dyn Host) -> Account {
+        // Workers free meanwhile. What they free before the heap is read makes the data look smaller, never larger.
+        let frees = self.memory.frees.pending_bytes();
+        let queued: usize = self.dumps().map(|dump| dump.memory_bytes(&self.keyspace)).sum();
+        let logs = self.journal.allocated_bytes()
+            + self.log.allocated_bytes()
+            + self.persistence.unwritten_bytes()
+            + self.replication.held_bytes(&self.config, &self.sessions).for_replicas
+            + self.cluster.migrations.queued_bytes();
+
+        // A remnant does not say who reads it, so those who may be reading one are taken to be.
+        let remnants = redoubt_values::remnant_bytes();
+        let of_clients = remnants.min(self.sessions.held.borrowed_bytes);
+        let of_logs = match self.keyspace.has_readers() {
+            true => (remnants - of_clients).min(self.replication.borrowed_bytes()),
+            false => remnants - of_clients,
+        };
+        let mut account = Account {
+            data: 0,
+            clients: self.sessions.held.own_bytes + self.tracking.allocated_bytes() + of_clients,
+            scripts: self.scripting.held_bytes(),
+            snapshots: queued + self.keyspace.flushed_bytes() + remnants - of_clients - of_logs,
+            frees,
+            logs: logs + of_logs,
+            spare: self.keyspace.spare_bytes(),
+        };
+        account.data = host.allocated_bytes().saturating_sub(account.spare + account.beside_data());
+        self.memory.data_bytes = account.data;
+        self.memory.peak_bytes = self.memory.peak_bytes.max(account.data);
+        account
+    }
+
+    /// The saves, rewrites and full syncs that are running.
+    pub(crate) fn dumps(&self) -> impl Iterator<Item = &crate::persistence::Dump> {
+        self.persistence.dumps().chain(self.replication.feeds.iter().filter_map(|feed| feed.dump()))
+    }
+}

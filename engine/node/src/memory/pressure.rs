@@ -1,0 +1,316 @@
+//! Who pays when memory is short.
+//!
+//! | Too much of | Who pays |
+//! |---|---|
+//! | data, against `maxmemory` | keys are evicted, or else writes are refused |
+//! | snapshots and pending frees, against their budget | writers wait |
+//! | everything, against the container | clients beyond their share, and then the above, with a lower limit for the data |
+
+use redoubt_base::{Millis, Room};
+use redoubt_commands::table::Flags;
+
+use super::Account;
+use crate::{admission::OUT_OF_MEMORY, prelude::*, transaction::Transaction};
+
+/// How many keys are evicted between two looks at the clock.
+const EVICTIONS_PER_LOOK: usize = 16;
+/// Writers go on while eviction catches up, as long as the data is within this fraction of its limit.
+const TOLERATED_DIVISOR: usize = 64;
+/// What snapshots and pending frees may hold: a sixteenth of the heap, within these bounds.
+const MIN_BUDGET_BYTES: usize = 2 << 20;
+const MAX_BUDGET_BYTES: usize = 64 << 20;
+/// The clients' share of a full container, as a fraction of the heap. No client that holds little is closed for it.
+const CLIENTS_DIVISOR: usize = 32;
+const MIN_CLOSED_BYTES: usize = 16 * 1024;
+/// Less than this on its way out is not worth waiting for.
+const MIN_AWAITED_BYTES: usize = 1 << 20;
+/// The least time between two cuts of the data's limit, in which the last one takes effect.
+const CAP_MILLIS: Millis = 100;
+/// How long holes are closed for at a time while writers wait, in nanoseconds.
+const TIDY_NANOS: u64 = 2_000_000;
+/// How many remnants a turn looks at, and how many if writers are waiting.
+const REMNANTS_PER_TURN: usize = 64;
+const REMNANTS_PER_WAITING_TURN: usize = 4096;
+
+/// What a writer is to do, the mildest first.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Verdict {
+    #[default]
+    Go,
+    /// For a worker, a disk or a socket.
+    WaitForOthers,
+    /// For work of the loop's own.
+    WaitForLoop,
+    Refused,
+}
+
+#[derive(Default)]
+pub struct Pressure {
+    /// `maxmemory`, or the cap if that is lower. Zero for no limit.
+    data_limit: usize,
+    maxmemory: usize,
+    /// A lower limit for the data, while it is what fills the container.
+    cap: Option<usize>,
+    next_cap: Millis,
+    /// How much data there was when it last could not be helped being over its limit, as after the limit is lowered.
+    /// Writers wait only for what they add to that.
+    arrears: usize,
+    /// What a writer of this turn was told to wait for. It may need more room than the data does alone.
+    admission_verdict: Verdict,
+    holds_writers: bool,
+    /// How soon it needs another turn, if it does.
+    pub rest_millis: Option<Millis>,
+}
+
+impl Pressure {
+    fn set_limits(&mut self, maxmemory: usize, cap: Option<usize>) {
+        if maxmemory != self.maxmemory {
+            self.arrears = usize::MAX;
+        }
+        self.maxmemory = maxmemory;
+        self.cap = cap;
+        self.data_limit = cap.into_iter().chain((maxmemory > 0).then_some(maxmemory)).min().unwrap_or(0);
+    }
+
+    pub fn lift_cap(&mut self) {
+        self.set_limits(self.maxmemory, None);
+    }
+}
+
+fn budget(host: &dyn Host) -> usize {
+    (host.allocated_bytes() / 16).clamp(MIN_BUDGET_BYTES, MAX_BUDGET_BYTES)
+}
+
+impl Node {
+    pub(crate) fn apply_maxmemory(&mut self) {
+        self.memory.pressure.set_limits(self.config.maxmemory.bytes, None);
+        self.memory.is_exhausted &= self.config.maxmemory.bytes > 0;
+    }
+
+    /// Makes room for a request, whose commands have these flags. It may leave writers throttled.
+    #[inline(always)]
+    pub(crate) fn admit_to_memory(
+        &mut self,
+        host: &mut dyn Host,
+        slot: Slot,
+        command: &Command,
+        flags: Flags,
+    ) -> Result {
+        let is_write = flags.intersects(WRITE | MAY_REPLICATE);
+        if self.is_calm(host, is_write) && self.memory.large_request.is_none() {
+            self.memory.is_exhausted = false;
+            return Ok(());
+        }
+        self.admit_under_pressure(host, slot, command, flags)
+    }
+
+    #[inline(always)]
+    fn is_calm(&self, host: &dyn Host, is_write: bool) -> bool {
+        let limit = self.memory.pressure.data_limit;
+        (limit == 0 || host.allocated_bytes() <= limit)
+            && self.memory.over_limit_since.is_none()
+            && (!is_write || self.memory.room.deficit() == 0)
+    }
+
+    #[inline(never)]
+    fn admit_under_pressure(&mut self, host: &mut dyn Host, slot: Slot, command: &Command, flags: Flags) -> Result {
+        let is_write = flags.intersects(WRITE | MAY_REPLICATE);
+        if is_write && self.pause.is_throttling() {
+            return Ok(());
+        }
+        let incoming = self.memory.large_request.filter(|_| flags.contains(DENYOOM)).map_or(0, |size| size.bytes());
+        let verdict = self.relieve(host, incoming, is_write);
+        self.memory.is_exhausted = verdict == Verdict::Refused;
+        let is_queued = self.sessions[slot].transaction.is_some() && !Transaction::is_ended_by(command);
+        match verdict {
+            Verdict::Refused if flags.contains(DENYOOM) || is_queued => Err(OUT_OF_MEMORY),
+            Verdict::WaitForOthers | Verdict::WaitForLoop if is_write => {
+                self.pause.throttle(&mut self.sessions, true);
+                self.memory.pressure.admission_verdict = verdict;
+                Ok(())
+            }
+            _ => self.ask_for_request(slot, command, flags),
+        }
+    }
+
+    /// Follows a turn's requests, so that what the last of them added is paid for at once.
+    #[inline]
+    pub(crate) fn balance_memory(&mut self, host: &mut dyn Host) {
+        self.memory.waits.wake_due(&mut self.sessions, self.clock.steady_millis());
+        self.keyspace.has_lent_strings = self.sessions.held.borrowed_bytes + self.replication.borrowed_bytes() > 0;
+        let count = if self.memory.pressure.holds_writers { REMNANTS_PER_WAITING_TURN } else { REMNANTS_PER_TURN };
+        let is_freeing = redoubt_values::remnant_bytes() > 0 && redoubt_values::free_remnants(count);
+        let verdict = if self.is_calm(host, true) { Verdict::Go } else { self.relieve(host, 0, true) };
+        let pressure = &mut self.memory.pressure;
+        let verdict = verdict.max(std::mem::take(&mut pressure.admission_verdict));
+        pressure.holds_writers = matches!(verdict, Verdict::WaitForOthers | Verdict::WaitForLoop);
+        pressure.rest_millis = match verdict {
+            _ if is_freeing => Some(0),
+            Verdict::WaitForLoop => Some(0),
+            Verdict::WaitForOthers => Some(1),
+            Verdict::Go if self.memory.over_limit_since.is_some() && !self.pause.is_on() => Some(1),
+            Verdict::Go | Verdict::Refused => None,
+        };
+        let limit = self.memory.pressure.data_limit;
+        self.memory.resident.press(&mut self.keyspace, host, limit, self.sessions.traffic.input_bytes);
+    }
+
+    /// Ends a turn. Writers also wait while they hand over more than the disk takes. Readers never do.
+    #[inline]
+    pub(crate) fn throttle_writers(&mut self, host: &mut dyn Host) {
+        let copies: usize = self.dumps().map(|dump| dump.copied_bytes(&self.keyspace)).sum();
+        let queued = copies + self.replication.unspilled_bytes(&self.config);
+        let is_queue_full = queued > MIN_BUDGET_BYTES && queued > budget(host);
+        let is_unsynced =
+            self.config.maxmemory.bytes > 0 && self.persistence.bound_unsynced(&self.clock, &self.config, host);
+        self.pause.throttle(&mut self.sessions, self.memory.pressure.holds_writers || is_queue_full || is_unsynced);
+    }
+
+    /// Does what can be done now for the data and `incoming` more bytes of it to fit.
+    fn relieve(&mut self, host: &mut dyn Host, incoming: usize, is_write: bool) -> Verdict {
+        let deficit = if is_write { self.memory.room.deficit() } else { 0 };
+        let for_container = if deficit > 0 { self.relieve_container(host, deficit) } else { Verdict::Go };
+        let for_data = self.relieve_data(host, incoming);
+        for_container.max(for_data)
+    }
+
+    #[cold]
+    fn relieve_container(&mut self, host: &mut dyn Host, deficit: usize) -> Verdict {
+        let is_grave = deficit > Room::MARGIN_BYTES;
+        if self.sessions.has_doomed() {
+            return if is_grave { Verdict::WaitForLoop } else { Verdict::Go };
+        }
+        let account = self.account(host);
+        let is_draining = self.draining_bytes(&account) >= MIN_AWAITED_BYTES;
+        let are_clients_over = account.clients > host.allocated_bytes() / CLIENTS_DIVISOR;
+        if are_clients_over && (is_grave || !is_draining) && self.shed_clients(deficit) {
+            return Verdict::WaitForLoop;
+        }
+        if is_draining {
+            return Verdict::WaitForOthers;
+        }
+        let deadline = host.nanos() + TIDY_NANOS;
+        if !self.memory.resident.tidy(&mut self.keyspace, host, deadline) {
+            return Verdict::WaitForLoop;
+        }
+        if self.leaves_eviction_to_master() {
+            return Verdict::Go;
+        }
+        self.cap_data(account.data, deficit);
+        match (is_grave, self.config.eviction_policy()) {
+            (false, _) => Verdict::Go,
+            (true, Some(_)) => Verdict::WaitForOthers,
+            (true, None) => Verdict::Refused,
+        }
+    }
+
+    /// What will be freed if the writers only wait.
+    pub(super) fn draining_bytes(&self, account: &Account) -> usize {
+        let unmeasured = if self.memory.frees.has_unmeasured() { account.data } else { 0 };
+        let logs = self.journal.undrained_bytes()
+            + self.replication.unspilled_bytes(&self.config)
+            + self.cluster.migrations.queued_bytes();
+        account.snapshots + account.frees + unmeasured + logs
+    }
+
+    /// Takes about `bytes` back from the clients that hold most. Says whether any held enough to matter.
+    fn shed_clients(&mut self, bytes: usize) -> bool {
+        let before = self.sessions.held.own_bytes;
+        self.sessions.release_spare_room();
+        let mut shed = before.saturating_sub(self.sessions.held.own_bytes);
+        while shed < bytes {
+            let largest = self.sessions.largest_client().filter(|(_, bytes)| *bytes >= MIN_CLOSED_BYTES);
+            let tracked_bytes = self.tracking.allocated_bytes();
+            shed += match largest {
+                Some((slot, bytes)) if bytes >= tracked_bytes => {
+                    self.sessions.close_for_room(slot);
+                    bytes
+                }
+                _ if tracked_bytes >= MIN_CLOSED_BYTES => self.tracking.shed(&mut self.sessions).max(1),
+                _ => break,
+            };
+        }
+        shed > 0
+    }
+
+    fn cap_data(&mut self, data: usize, deficit: usize) {
+        let (pressure, now) = (&mut self.memory.pressure, self.clock.steady_millis());
+        if now < pressure.next_cap {
+            return;
+        }
+        if pressure.cap.is_none() {
+            tracing::warn!("There is no memory for more than {data} bytes of data, whatever maxmemory allows");
+        }
+        let cap = pressure.cap.unwrap_or(data).min(data).saturating_sub(deficit).max(1);
+        pressure.next_cap = now + CAP_MILLIS;
+        pressure.set_limits(pressure.maxmemory, Some(cap));
+    }
+
+    fn leaves_eviction_to_master(&self) -> bool {
+        self.replication.is_passive && self.config.replica_ignore_maxmemory
+    }
+
+    /// Evicts until the data and `incoming` more bytes are within the limit, or time is up.
+    fn relieve_data(&mut self, host: &mut dyn Host, incoming: usize) -> Verdict {
+        let limit = self.memory.pressure.data_limit;
+        if limit == 0 || self.leaves_eviction_to_master() {
+            self.memory.pressure.arrears = usize::MAX;
+            self.end_excess();
+            return Verdict::Go;
+        }
+        if incoming > limit {
+            return Verdict::Refused;
+        }
+        let (started, mut evicted) = (self.clock.nanos(), 0);
+        let mut account = self.account(host);
+        let pressure = &mut self.memory.pressure;
+        pressure.arrears = pressure.arrears.min(account.data);
+        let tolerated = limit.max(pressure.arrears) + limit / TOLERATED_DIVISOR;
+        let unless_tolerated = |data: usize, verdict| if data + incoming > tolerated { verdict } else { Verdict::Go };
+        let verdict = loop {
+            if account.data + incoming <= limit {
+                self.memory.pressure.arrears = 0;
+                self.end_excess();
+                break Verdict::Go;
+            }
+            self.memory.over_limit_since.get_or_insert(self.clock.steady_millis());
+            // Nobody knows how much those will free, so evicting or refusing now might be needless.
+            if self.memory.frees.has_unmeasured() {
+                break unless_tolerated(account.data, Verdict::WaitForOthers);
+            }
+            let Some(policy) = self.config.eviction_policy() else { break Verdict::Refused };
+            if self.pause.is_on() {
+                break Verdict::Go;
+            }
+            if evicted % EVICTIONS_PER_LOOK == 0
+                && evicted > 0
+                && self.clock.read(host) - started > self.config.eviction_slice_nanos()
+            {
+                break unless_tolerated(account.data, Verdict::WaitForLoop);
+            }
+            if !self.keyspace.evict_one(policy, self.clock.now) {
+                break Verdict::Refused;
+            }
+            self.deliver(None);
+            self.journal.end_unit(false);
+            self.memory.frees.submit(&mut self.keyspace, host);
+            evicted += 1;
+            account = self.account(host);
+        };
+        if evicted > 0 && self.config.latency_monitor_threshold > 0 {
+            let nanos = self.clock.read(host) - started;
+            self.latency.note(&self.clock, &self.config, "eviction-cycle", nanos);
+        }
+        // What is on its way out takes the place of data that is gone, and beyond that has a budget.
+        let outgoing = account.snapshots + account.frees;
+        let is_over_budget =
+            outgoing > MIN_BUDGET_BYTES && outgoing > budget(host) + limit.saturating_sub(account.data);
+        verdict.max(if is_over_budget { Verdict::WaitForOthers } else { Verdict::Go })
+    }
+
+    fn end_excess(&mut self) {
+        if let Some(since) = self.memory.over_limit_since.take() {
+            self.memory.over_limit_millis += self.clock.steady_millis() - since;
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The parts that a value shares with snapshots and replies, and the memory that only those still hold.
+//!
+//! When a live value copies or lets go of a shared part, the part becomes a *remnant*. Remnants stay on a list until
+//! their last reader has finished, so their bytes are known at every moment and need not count as data. Two live values
+//! never share a part, or its remnant would stay for as long as the other did.
+//!
+//! The list belongs to the thread that edits the values.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+    sync::Arc,
+};
+
+use redoubt_base::block_bytes;
+
+/// The two counts at the start of an `Arc`'s allocation.
+const ARC_HEADER_BYTES: usize = 2 * size_of::<usize>();
+
+/// What an `Arc` of `bytes` takes from the heap.
+#[inline]
+pub(crate) fn arc_bytes(bytes: usize) -> usize {
+    block_bytes(ARC_HEADER_BYTES + bytes)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Action {
+    /// Replaces each shared part by a copy.
+    Unshare,
+    /// Lists each shared part as a remnant, since its holder is about to be dropped.
+    Leave,
+}
+
+/// Something that holds parts.
+pub(crate) trait Holder {
+    /// The bytes of its parts, and of theirs.
+    fn part_bytes(&self) -> usize {
+        0
+    }
+
+    fn apply(&mut self, _: Action) {}
+}
+
+pub(crate) trait Part: Holder + Clone + 'static {
+    /// With its `Arc`, and without the parts that it holds.
+    fn own_bytes(&self) -> usize;
+}
+
+impl Holder for () {}
+
+impl Holder for Vec<u8> {}
+
+impl Part for Vec<u8> {
+    fn own_bytes(&self) -> usize {
+        arc_bytes(size_of::<Self>()) + block_bytes(self.capacity())
+    }
+}
+
+impl<T: Part> Holder for Arc<T> {
+    fn part_bytes(&self) -> usize {
+        self.own_bytes() + T::part_bytes(self)
+    }
+
+    fn apply(&mut self, action: Action) {
+        if action == Action::Unshare {
+            Arc::make_mut(self);
+        }
+        match Arc::get_mut(self) {
+            Some(part) => part.apply(action),
+            None => list(self.clone(), self.part_bytes()),
+        }
+    }
+}
+
+impl Holder for Arc<[u8]> {
+    fn part_bytes(&self) -> usize {
+        arc_bytes(self.len())
+    }
+
+    fn apply(&mut self, action: Action) {
+        match action {
+            _ if Arc::strong_count(self) == 1 => {}
+            Action::Unshare => *self = Arc::from(&self[..]),
+            Action::Leave => list(self.clone(), self.part_bytes()),
+        }
+    }
+}
+
+/// A part to write to, which is first copied if it is shared.
+#[inline]
+pub(crate) fn edit<T: Part>(part: &mut Arc<T>) -> &mut T {
+    if Arc::strong_count(part) > 1 {
+        list_original(part);
+    }
+    Arc::make_mut(part)
+}
+
+#[cold]
+fn list_original<T: Part>(part: &Arc<T>) {
+    list(part.clone(), part.own_bytes());
+}
+
+/// Drops what a live value no longer holds.
+#[inline]
+pub(crate) fn release(mut holder: impl Holder) {
+    holder.apply(Action::Leave);
+}
+
+trait Shared {
+    fn has_readers(&self) -> bool;
+}
+
+impl<T: ?Sized> Shared for Arc<T> {
+    fn has_readers(&self) -> bool {
+        Arc::strong_count(self) > 1
+    }
+}
+
+struct Remnant {
+    part: Box<dyn Shared>,
+    bytes: usize,
+}
+
+thread_local! {
+    static REMNANTS: RefCell<VecDeque<Remnant>> = const { RefCell::new(VecDeque::new()) };
+    static REMNANT_BYTES: Cell<usize> = const { Cell::new(0) };
+}
+
+#[cold]
+fn list<T: ?Sized + 'static>(part: Arc<T>, bytes: usize) {
+    REMNANTS.with_borrow_mut(|remnants| remnants.push_back(Remnant { part: Box::new(part), bytes }));
+    REMNANT_BYTES.set(REMNANT_BYTES.get() + bytes);
+}
+
+/// The memory that no live value holds, and that a snapshot, a reply or a log still does.
+#[inline]
+pub fn remnant_bytes() -> usize {
+    REMNANT_BYTES.get()
+}
+
+/// Looks at the next `count` remnants, in a circle, and frees those that have no reader left. Says whether it freed any.
+pub fn free_remnants(count: usize) -> bool {
+    let before = remnant_bytes();
+    REMNANTS.with_borrow_mut(|remnants| {
+        for _ in 0..count.min(remnants.len()) {
+            match remnants.pop_front() {
+                Some(remnant) if remnant.part.has_readers() => remnants.push_back(remnant),
+                Some(remnant) => REMNANT_BYTES.set(REMNANT_BYTES.get() - remnant.bytes),
+                None => {}
+            }
+        }
+        if remnants.is_empty() {
+            remnants.shrink_to_fit();
+        }
+    });
+    remnant_bytes() < before
+}
