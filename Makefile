@@ -93,7 +93,7 @@ soak: ## Run the replicated modes under faults for MINUTES=20, drawn from SEED=1
 simulate: ## Play the simulator's scenarios with other seeds, such as SEEDS=1000..2000; ONLY=word picks some
 	cargo test --locked --profile simulate -p redoubt-sim -- --nocapture $(ONLY)
 
-fuzz: ## Fuzz the parsers, with a nightly compiler; ONLY="rdb aof" picks some
+fuzz: ## Fuzz the parsers and Lua, with a nightly compiler; ONLY="rdb aof" picks some
 	@fuzz/run $(ONLY)
 
 lint: ## Check the sources of every language, and the chart
