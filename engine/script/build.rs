@@ -12,7 +12,7 @@ struct Patch {
     new: &'static str,
 }
 
-const PATCHES: [Patch; 10] = [
+const PATCHES: &[Patch] = &[
     // Hash every byte of a string. Lua samples 32, so that similar strings all collide.
     Patch {
         file: "lstring.c",
@@ -24,6 +24,13 @@ const PATCHES: [Patch; 10] = [
         file: "lstring.c",
         old: "tb->size <= MAX_INT/2",
         new: "tb->size <= MAX_INT/2 && redoubt_has_room(L, 2 * sizeof(void *) * tb->size)",
+    },
+    // These two win back the time that the checks below take.
+    Patch { file: "luaconf.h", old: "strtod((s), (p))", new: "read_number((s), (p))" },
+    Patch {
+        file: "lapi.c",
+        old: "static TValue *index2adr",
+        new: "static inline __attribute__((always_inline)) TValue *index2adr",
     },
     // Rust decides whether the collector may run, and how far.
     Patch { file: "lgc.h", old: "luaC_step(L); }", new: "redoubt_collection_due(L); }" },

@@ -3,6 +3,7 @@
 
 /* Lua defines a macro `getline`, which must come after the function of that name. */
 #include <stdio.h>
+#include <stdlib.h>
 
 #define luaall_c
 #define LUA_USE_POSIX
@@ -15,7 +16,22 @@ struct lua_State;
 unsigned int redoubt_hash_long_string(const char *bytes, size_t length);
 int redoubt_has_room(struct lua_State *L, size_t bytes);
 void redoubt_collection_due(struct lua_State *L);
-void redoubt_misuse(struct lua_State *L, const char *expectation);
+__attribute__((cold)) void redoubt_misuse(struct lua_State *L, const char *expectation);
+
+/* Like strtod, but quick for plain integers, which most arguments of scripts are. A double holds 15 digits exactly. */
+static double read_number(const char *text, char **end) {
+  long long value = 0;
+  int length = 0;
+  while (length < 15 && text[length] >= '0' && text[length] <= '9') {
+    value = value * 10 + (text[length] - '0');
+    length++;
+  }
+  if (text[length] != '\0') {
+    return strtod(text, end);
+  }
+  *end = (char *)text + length;
+  return (double)value;
+}
 
 #include "lapi.c"
 #include "lcode.c"
@@ -56,4 +72,10 @@ void redoubt_catch_up_collector(lua_State *L, size_t bytes_to_next_run) {
   if (g->GCthreshold > g->totalbytes + bytes_to_next_run) {
     g->GCthreshold = g->totalbytes + bytes_to_next_run;
   }
+}
+
+int redoubt_lacks_hash_part(lua_State *L, int index) {
+  const TValue *table = index2adr(L, index);
+  api_check(L, ttistable(table));
+  return hvalue(table)->node == dummynode;
 }

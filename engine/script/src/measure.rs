@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use crate::lua::{Kind, Lua, Throw};
 
 /// The size from which a part is remembered, in bytes.
-const LARGE_PART_BYTES: usize = 256;
+pub const LARGE_PART_BYTES: usize = 256;
 
 /// When this many parts are remembered, all are forgotten. The latest are the likeliest to come again.
 const MAX_REMEMBERED_PARTS: usize = 2048;

@@ -102,7 +102,9 @@ impl<'a> Writer<'a> {
     }
 
     fn table(&mut self, depth: usize) -> Result<(), Throw> {
-        if self.typed_scalar(depth)? {
+        if self.lua.is_plain_array(-1) {
+            self.array(depth)
+        } else if self.typed_scalar(depth)? {
             Ok(())
         } else if self.has("map", Kind::Table) {
             self.pairs(true, depth)

@@ -157,29 +157,33 @@ fn footprint(bytes: usize) -> usize {
 /// # Safety
 /// `shared` points to a live [`Shared`], and `block` is null or came from here with size `old`.
 pub unsafe extern "C" fn reallocate(shared: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
-    // SAFETY: the caller's contract.
-    let heap = unsafe { &(*shared.cast::<Shared>()).heap };
-    // A block that grows may move, and the old one lives until it has been copied.
-    if new > old && !heap.grants(footprint(new)) {
+    // Lua often frees the empty part of a table.
+    if block.is_null() && new == 0 {
         return ptr::null_mut();
     }
-    let (Ok(old_layout), Ok(new_layout)) =
-        (Layout::from_size_align(old, ALIGNMENT), Layout::from_size_align(new, ALIGNMENT))
-    else {
+    // SAFETY: the caller's contract.
+    let (heap, old_layout) =
+        unsafe { (&(*shared.cast::<Shared>()).heap, Layout::from_size_align_unchecked(old, ALIGNMENT)) };
+    if new == 0 {
+        heap.gauge.0.store(heap.used() - footprint(old), Relaxed);
+        // SAFETY: `block` was allocated with `old_layout`.
+        unsafe { alloc::dealloc(block.cast(), old_layout) };
         return ptr::null_mut();
-    };
-    heap.resize(footprint(old), footprint(new));
-    // SAFETY: `block` was allocated with `old_layout`, and no size of zero reaches the allocator.
-    let moved = unsafe {
-        match (block.is_null(), new) {
-            (true, 0) => return ptr::null_mut(),
-            (false, 0) => {
-                alloc::dealloc(block.cast(), old_layout);
-                return ptr::null_mut();
-            }
-            (true, _) => alloc::alloc(new_layout),
-            (false, _) => alloc::realloc(block.cast(), old_layout, new),
-        }
+    }
+    let Ok(new_layout) = Layout::from_size_align(new, ALIGNMENT) else { return ptr::null_mut() };
+    let new_footprint = footprint(new);
+    // A block that grows may move, and the old one lives until it has been copied.
+    if new > old && !heap.grants(new_footprint) {
+        return ptr::null_mut();
+    }
+    let moved = if block.is_null() {
+        heap.resize(0, new_footprint);
+        // SAFETY: the size is not zero.
+        unsafe { alloc::alloc(new_layout) }
+    } else {
+        heap.resize(footprint(old), new_footprint);
+        // SAFETY: `block` was allocated with `old_layout`, and the new size is valid and not zero.
+        unsafe { alloc::realloc(block.cast(), old_layout, new) }
     };
     if moved.is_null() {
         alloc::handle_alloc_error(new_layout);

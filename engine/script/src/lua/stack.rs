@@ -2,11 +2,15 @@
 //!
 //! An index must name a slot of the stated kind, and more than 20 pushes need [`Lua::grow`]. A mistake in either aborts.
 
-use std::slice;
+use std::{ffi::c_int, slice};
 
 use mlua_sys as ffi;
 
 use super::{heap::Policy, state::Shared};
+
+unsafe extern "C" {
+    fn redoubt_lacks_hash_part(raw: *mut ffi::lua_State, table: c_int) -> c_int;
+}
 
 pub const REGISTRY: i32 = ffi::LUA_REGISTRYINDEX;
 pub const GLOBALS: i32 = ffi::LUA_GLOBALSINDEX;
@@ -149,8 +153,15 @@ impl<'a> Lua<'a> {
         }
     }
 
-    pub fn length(self, table: i32) -> usize {
-        api!(self.lua_objlen(table))
+    /// Whether the table surely has no keys but the positions of an array.
+    pub fn is_plain_array(self, table: i32) -> bool {
+        // SAFETY: as in `api`.
+        unsafe { redoubt_lacks_hash_part(self.raw, table) != 0 }
+    }
+
+    /// Of a table or a string.
+    pub fn length(self, index: i32) -> usize {
+        api!(self.lua_objlen(index))
     }
 
     pub fn push_copy(self, index: i32) {

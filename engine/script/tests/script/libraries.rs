@@ -92,6 +92,15 @@ fn decoders_survive_random_bytes() {
 }
 
 #[test]
+fn integers_are_read_as_strtod_reads_them() {
+    check_values(&[
+        ("tonumber('0'), tonumber('007'), tonumber(''), tonumber('12 '), tonumber('12x')", "0 7 nil 12 nil"),
+        ("tonumber('0x10'), tonumber('1e3'), tonumber('-5'), tonumber('1.5')", "16 1000 -5 1.5"),
+        ("tonumber('999999999999999') == 1e15 - 1, tonumber('9007199254740993') == 2^53", "true true"),
+    ]);
+}
+
+#[test]
 fn random_numbers_follow_redis() {
     check_values(&[
         ("math.random()", "0.39646477363839"),

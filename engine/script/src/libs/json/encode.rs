@@ -125,6 +125,7 @@ impl Encoder<'_> {
             }
             is_first = false;
             match lua.kind(-2) {
+                Kind::String if lua.length(-2) < measure::LARGE_PART_BYTES => self.string(-2)?,
                 Kind::String => {
                     lua.push_copy(-2);
                     measure::encode_part(self, depth)?;
