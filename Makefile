@@ -70,7 +70,8 @@ test-long: ## Run test-seeds and test-cluster
 	@$(STEP) test-long $(MAKE) test-seeds test-cluster
 
 test-seeds: test-build ## Run the seeded tests with seeds that test-quick leaves out
-	@$(WITH_PEERS) SEEDS=120..1120 $(STEP) "compare histories with Redis" $(SERVER_TESTS) differential
+	@$(WITH_PEERS) SEEDS=120..1120 FOLLOWER_SEEDS=12..60 \
+	  $(STEP) "compare histories with Redis" $(SERVER_TESTS) differential
 	@$(WITH_PEERS) SEEDS=100..130 $(STEP) "run workloads under a memory limit" $(SERVER_TESTS) memory
 	@SEEDS=100..150 $(STEP) simulate $(MAKE) simulate
 

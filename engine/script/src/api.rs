@@ -101,8 +101,8 @@ fn command(lua: Lua) -> Result<bool, Throw> {
     context::ensure_alive(lua)?;
     let mut reply = lua.context().command_reply.borrow_mut();
     reply.truncate(0);
-    // The other half is for the reply's Lua value.
-    reply.max_len = lua.room() / 2;
+    // Its buffer may double, and its Lua value takes as much again.
+    reply.max_len = lua.room() / 3;
     match with_command(lua, |args| lua.with_host(|host| host.call(args, &mut reply))) {
         Ok(()) => {}
         Err(Throw::Top) => return Ok(false),

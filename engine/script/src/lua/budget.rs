@@ -116,8 +116,10 @@ impl<'a> Buffer<'a> {
         const FIRST_BYTES: usize = 256;
         let heap = self.charge.heap;
         let needed = self.bytes.len().saturating_add(additional);
-        heap.reserve(needed)?;
-        let capacity = (2 * self.bytes.capacity()).max(FIRST_BYTES).min(heap.room()).max(needed);
+        let generous = [2 * self.bytes.capacity(), needed.saturating_add(needed / 16)];
+        let capacity = generous.into_iter().find(|&bytes| bytes >= needed && heap.has_room(bytes)).unwrap_or(needed);
+        let capacity = capacity.max(FIRST_BYTES);
+        heap.reserve(capacity)?;
         self.bytes.reserve_exact(capacity - self.bytes.len());
         heap.resize(self.charge.bytes, capacity);
         self.charge.bytes = capacity;

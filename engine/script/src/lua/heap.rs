@@ -98,7 +98,8 @@ impl Heap {
     #[cold]
     fn ask_process(&self, bytes: usize) -> bool {
         let wanted = bytes.saturating_add(CREDIT_BYTES);
-        let left = self.process_room.get().left(wanted);
+        // The collector needs an exact figure from when the heap's garbage could fill the room.
+        let left = self.process_room.get().left(wanted.max(self.used()));
         self.process_left.set(left);
         self.credit.set(left.min(wanted));
         bytes <= left
@@ -107,6 +108,12 @@ impl Heap {
     #[inline]
     pub fn room(&self) -> usize {
         self.limit.get().saturating_sub(self.used())
+    }
+
+    /// Like [`Self::room`], but no more than the process had left when it was last asked.
+    #[inline]
+    pub fn room_for_garbage(&self) -> usize {
+        self.room().min(self.process_left.get())
     }
 
     #[inline]
@@ -130,11 +137,12 @@ impl Heap {
     pub fn is_tight(&self) -> bool {
         let live = self.live.get();
         let growth = self.used().saturating_sub(live);
-        growth > self.room().min(self.process_left.get()) && growth > live / 16
+        growth > self.room_for_garbage() && growth > live / 16
     }
 
     pub fn note_collection(&self) {
         self.live.set(self.used());
+        self.ask_process(0);
     }
 
     fn grants(&self, bytes: usize) -> bool {
@@ -151,7 +159,8 @@ impl Heap {
 
 #[inline]
 fn footprint(bytes: usize) -> usize {
-    redoubt_base::block_bytes(bytes.min(isize::MAX as usize))
+    // Most of Lua's blocks are small, and this is quicker for them.
+    if bytes <= 128 { bytes.next_multiple_of(16) } else { redoubt_base::block_bytes(bytes.min(isize::MAX as usize)) }
 }
 
 /// # Safety

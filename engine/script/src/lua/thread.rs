@@ -107,7 +107,7 @@ impl<'a> Thread<'a> {
             self.collect_once();
         }
         // SAFETY: no string is borrowed, no finalizer exists, and allocations are granted, so nothing raises.
-        unsafe { redoubt_catch_up_collector(self.raw, self.shared.heap.room() / 4) }
+        unsafe { redoubt_catch_up_collector(self.raw, self.shared.heap.room_for_garbage() / 4) }
     }
 
     /// Frees all garbage. Each collection only halves Lua's stack, its table of strings and its scratch buffer.

@@ -6,7 +6,10 @@ use std::{
     cell::Cell,
 };
 
+use redoubt_base::Room;
+
 thread_local! {
+    static CEILING: Cell<isize> = const { Cell::new(0) };
     static HELD: Cell<isize> = const { Cell::new(0) };
     static PEAK: Cell<isize> = const { Cell::new(0) };
 }
@@ -54,4 +57,10 @@ pub fn measure(work: impl FnOnce()) -> Usage {
     PEAK.set(before);
     work();
     Usage { peak: (PEAK.get() - before) as usize, left: (HELD.get() - before).max(0) as usize }
+}
+
+/// The room of a process that may grant `bytes` more than this thread holds now.
+pub fn room_for(bytes: usize) -> Room {
+    CEILING.set(HELD.get() + (bytes + Room::MARGIN_BYTES) as isize);
+    Room(|_| CEILING.get() - HELD.get())
 }

@@ -7,7 +7,7 @@ use redoubt_script::{
 };
 
 use crate::{
-    allocator::measure,
+    allocator::{measure, room_for},
     harness::{INPUT, Server, cache, check_values, eval, eval_on, show},
 };
 
@@ -16,7 +16,24 @@ const REPLY_TOO_LARGE: &str = "-ERR the script's reply is larger than its memory
 
 #[test]
 fn no_script_allocates_past_the_limit_or_leaves_memory_behind() {
-    const LIMIT: usize = 2 << 20;
+    check_peaks(2 << 20, || ScriptCache::new(2 << 20));
+}
+
+#[test]
+fn nor_past_the_room_of_the_process() {
+    // A run may take this much before it asks.
+    const UNASKED_BYTES: usize = 256 << 10;
+    check_peaks((2 << 20) + UNASKED_BYTES, || in_process_with_room(2 << 20));
+}
+
+fn in_process_with_room(bytes: usize) -> ScriptCache {
+    let mut cache = cache();
+    cache.set_process_room(room_for(bytes));
+    cache
+}
+
+#[track_caller]
+fn check_peaks(most_bytes: usize, new_cache: fn() -> ScriptCache) {
     // Each runs with a string `s` of growing length and a table `t` that has it many times, until something is refused.
     for work in [
         "return s",
@@ -49,14 +66,14 @@ fn no_script_allocates_past_the_limit_or_leaves_memory_behind() {
         "redis.call('echo', unpack(t))",
         "local all = {} for i = 1, #s / 32 do all[i] = tostring(i) end",
     ] {
-        let mut cache = ScriptCache::new(LIMIT);
+        let mut cache = new_cache();
         let source = format!("local s, t = ('x'):rep(ARGV[1]), {{}} for i = 1, 8 do t[i] = s end {work}");
         let script = cache.load(source.as_bytes()).unwrap();
         for length in [50_000, 120_000, 300_000, 450_000, 700_000, 1_500_000] {
             let length = length.to_string();
             let input = Input { keys: &[], args: &[length.as_bytes()] };
-            let usage = measure(|| _ = cache.run(&script, input, &mut Server::default(), &mut Reply::default()));
-            assert!(usage.peak <= LIMIT && usage.left < 256 << 10, "{work}, with {length} bytes: {usage:?}");
+            let usage = measure(|| _ = cache.run(&script, input, &mut Server::default(), &mut Reply::segmented()));
+            assert!(usage.peak <= most_bytes && usage.left < 256 << 10, "{work}, with {length} bytes: {usage:?}");
         }
     }
 }
@@ -111,10 +128,12 @@ fn shared_parts_that_fit_are_written_in_full() {
 
 #[test]
 fn garbage_does_not_crowd_out_a_script_that_fits() {
-    let mut cache = ScriptCache::new(4 << 20);
     let keep = "local kept = {} for i = 1, 25 do kept[i] = ('x'):rep(1e5) .. i end";
-    for churn in ["local s = kept[1] .. i", "redis.call('echo', kept[1], i)", "cjson.encode({kept[1], i})"] {
-        assert_eq!(eval(&mut cache, &format!("{keep} for i = 1, 100 do {churn} end return #kept")), ":25|", "{churn}");
+    for mut cache in [ScriptCache::new(4 << 20), in_process_with_room(4 << 20)] {
+        for churn in ["local s = kept[1] .. i", "redis.call('echo', kept[1], i)", "cjson.encode({kept[1], i})"] {
+            let source = format!("{keep} for i = 1, 100 do {churn} end return #kept");
+            assert_eq!(eval(&mut cache, &source), ":25|", "{churn}");
+        }
     }
 }
 
