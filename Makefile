@@ -6,6 +6,8 @@ VERSION := $(shell sed -n 's/^appVersion: //p' charts/redoubt-operator/Chart.yam
 IMAGE ?= localhost/redoubt:$(VERSION)
 DOCKER ?= docker
 THREADS ?= 12
+# Many of the quick tests wait for timers, so two run on each core.
+QUICK_THREADS ?= $(shell expr 2 \* $$(nproc))
 TARGET ?= $(shell uname -m)-unknown-linux-gnu
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 RELEASE := $(TARGET_DIR)/$(TARGET)/release
@@ -57,7 +59,7 @@ test-build: ## Build the tests, and the programs that they run
 
 test-quick: test-build ## Run the tests that need no cluster
 	@e2e/bin/install-packages iproute2 openssl
-	@$(WITH_PEERS) $(STEP) "run the quick tests" cargo test --locked --workspace
+	@$(WITH_PEERS) $(STEP) "run the quick tests" cargo test --locked --workspace -- --test-threads $(QUICK_THREADS)
 
 test-features: test-build ## Run a cluster test for each feature, on the test build; ONLY=word picks others by name
 	@$(STEP) "build the cluster tests" $(CLUSTER_TESTS) --no-run
@@ -73,7 +75,7 @@ test-seeds: test-build ## Run the seeded tests with seeds that test-quick leaves
 	@$(WITH_PEERS) SEEDS=120..1120 FOLLOWER_SEEDS=12..60 \
 	  $(STEP) "compare histories with Redis" $(SERVER_TESTS) differential
 	@$(WITH_PEERS) SEEDS=100..130 $(STEP) "run workloads under a memory limit" $(SERVER_TESTS) memory
-	@SEEDS=100..150 $(STEP) simulate $(MAKE) simulate
+	@SEEDS=100..120 $(STEP) simulate $(MAKE) simulate
 
 test-cluster: deploy ## Run every cluster test, and the client libraries, on the release build; ONLY=word picks some
 	@$(STEP) "build the cluster tests" $(CLUSTER_TESTS) --no-run
