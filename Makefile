@@ -74,7 +74,7 @@ test-long: ## Run test-seeds and test-cluster
 test-seeds: test-build ## Run the seeded tests with seeds that test-quick leaves out
 	@$(WITH_PEERS) SEEDS=120..1120 FOLLOWER_SEEDS=12..60 \
 	  $(STEP) "compare histories with Redis" $(SERVER_TESTS) differential
-	@$(WITH_PEERS) SEEDS=100..130 $(STEP) "run workloads under a memory limit" $(SERVER_TESTS) memory
+	@$(WITH_PEERS) SEEDS=100..130 $(STEP) "run workloads under a memory limit" $(SERVER_TESTS) memory::workloads
 	@SEEDS=100..120 $(STEP) simulate $(MAKE) simulate
 
 test-cluster: deploy ## Run every cluster test, and the client libraries, on the release build; ONLY=word picks some

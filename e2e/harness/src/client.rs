@@ -6,7 +6,7 @@ use std::{
 };
 
 use redoubt_base::words;
-use redoubt_resp::{Frame, FrameError, Reply};
+use redoubt_resp::{Frame, FrameError, Reply, Skimmer};
 
 use crate::PATIENCE;
 
@@ -60,12 +60,37 @@ impl Client {
         }
     }
 
+    /// Reads a reply of any size without keeping it. Gives its length, or its text if it is an error.
+    pub fn try_skim(&mut self) -> io::Result<Result<usize, String>> {
+        while self.consumed == self.received.len() {
+            self.receive()?;
+        }
+        if self.received[self.consumed] == b'-' {
+            return Ok(Err(self.try_read()?.to_string()));
+        }
+        let (mut skimmer, mut len) = (Skimmer::default(), 0);
+        loop {
+            let (count, is_whole) = skimmer.advance(&self.received[self.consumed..]).map_err(io::Error::other)?;
+            self.consumed += count;
+            len += count;
+            if is_whole {
+                return Ok(Ok(len));
+            }
+            self.receive()?;
+        }
+    }
+
+    #[track_caller]
+    pub fn skim(&mut self) -> Result<usize, String> {
+        self.try_skim().expect("a reply comes")
+    }
+
     fn receive(&mut self) -> io::Result<()> {
         self.received.drain(..std::mem::take(&mut self.consumed));
         let held = self.received.len();
-        self.received.resize(held + held.clamp(16 << 10, 1 << 20), 0);
-        let count = self.stream.read(&mut self.received[held..]);
-        self.received.truncate(held + count.as_ref().map_or(0, |count| *count));
+        let mut piece = vec![0; held.clamp(64 << 10, 1 << 20)];
+        let count = self.stream.read(&mut piece);
+        self.received.extend_from_slice(&piece[..count.as_ref().map_or(0, |count| *count)]);
         match count {
             Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
             // A read with a timeout is not restarted after a signal or a pause of the process.

@@ -2,6 +2,7 @@
 
 mod client;
 pub mod cluster;
+mod container;
 mod server;
 
 use std::{
@@ -10,7 +11,8 @@ use std::{
 };
 
 pub use client::Client;
-pub use server::{Launch, Server};
+pub use container::Container;
+pub use server::{Launch, Server, StoppedThread};
 
 /// How long anything may take before it counts as stuck.
 pub const PATIENCE: Duration = Duration::from_secs(60);

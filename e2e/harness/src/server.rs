@@ -14,13 +14,17 @@ use std::{
 };
 
 use nix::{
-    sys::signal::{Signal, kill},
+    sys::{
+        ptrace,
+        signal::{Signal, kill},
+        wait::{WaitPidFlag, waitpid},
+    },
     time::clock_getcpuclockid,
     unistd::Pid,
 };
 use tempfile::TempDir;
 
-use crate::{Client, wait_until};
+use crate::{Client, Container, wait_until};
 
 /// How to start a server. Starting it again gives the same folder and address.
 #[derive(Clone)]
@@ -30,13 +34,14 @@ pub struct Launch {
     first_arg: usize,
     folder: Arc<TempDir>,
     pub address: SocketAddr,
+    container: Option<Arc<Container>>,
 }
 
 impl Launch {
     pub fn new(program: impl AsRef<Path>) -> Self {
         let program = std::path::absolute(program).expect("the program has a path");
         let folder = Arc::new(TempDir::new().expect("a temporary folder can be made"));
-        Self { command: vec![program.into()], first_arg: 1, folder, address: Self::unused_address() }
+        Self { command: vec![program.into()], first_arg: 1, folder, address: Self::unused_address(), container: None }
     }
 
     /// The same command, with a folder and an address of its own.
@@ -60,6 +65,18 @@ impl Launch {
         self.command.splice(..0, wrapper.iter().map(OsString::from));
         self.first_arg += wrapper.len();
         self
+    }
+
+    /// Runs it in a control group of its own, with this memory limit.
+    pub fn in_container(self, limit_bytes: usize) -> Self {
+        let container = Container::new(limit_bytes);
+        let launch = self.under(&container.wrapper().each_ref().map(String::as_str));
+        Self { container: Some(container.into()), ..launch }
+    }
+
+    #[track_caller]
+    pub fn container(&self) -> &Container {
+        self.container.as_ref().expect("it runs in a container")
     }
 
     /// Gives it `redis.conf` with these contents.
@@ -143,6 +160,25 @@ impl Server {
         kill(self.pid(), signal).expect("the server is our child");
     }
 
+    /// Stops one of its threads, which must be idle, as a slow disk or a busy core would.
+    #[track_caller]
+    pub fn stop_thread(&self, name: &str) -> StoppedThread {
+        let has_name = |path: &PathBuf| fs::read_to_string(path.join("comm")).is_ok_and(|comm| comm.trim() == name);
+        let find =
+            || fs::read_dir(format!("/proc/{}/task", self.pid())).ok()?.flatten().map(|it| it.path()).find(has_name);
+        wait_until("the thread has started", || find().is_some());
+        let path = find().expect("the thread is there");
+        wait_until("the thread sleeps", || {
+            fs::read_to_string(path.join("stat")).is_ok_and(|stat| stat.contains(") S "))
+        });
+        let id = path.file_name().and_then(|id| id.to_str()?.parse().ok()).expect("a thread's folder is its id");
+        let thread = Pid::from_raw(id);
+        ptrace::seize(thread, ptrace::Options::empty()).expect("the server is our child");
+        ptrace::interrupt(thread).expect("the thread is traced");
+        waitpid(thread, Some(WaitPidFlag::__WALL)).expect("the thread stops");
+        StoppedThread(thread)
+    }
+
     /// How it exited, if it has.
     pub fn status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().expect("the server is our child")
@@ -186,6 +222,18 @@ impl Drop for Server {
         let _ = self.child.wait();
         if std::thread::panicking() {
             eprintln!("Output of {:?}:\n{}", self.launch.command, self.log());
+        }
+    }
+}
+
+/// The thread goes on when this is dropped, by the thread that stopped it.
+pub struct StoppedThread(Pid);
+
+impl Drop for StoppedThread {
+    fn drop(&mut self) {
+        if ptrace::detach(self.0, None).is_err() {
+            // It has been killed, and its process cannot end until it has been waited for.
+            let _ = waitpid(self.0, Some(WaitPidFlag::__WALL));
         }
     }
 }

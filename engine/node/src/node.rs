@@ -41,7 +41,8 @@ pub const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode bec
 /// How many connections beyond `maxclients` may try to log in as internal users.
 const SPARE_CONNECTIONS: usize = 32;
 /// How many connections there may be however little memory is left, so that someone can come and free some.
-const CONNECTIONS_WITHOUT_ROOM: usize = 256;
+pub const CONNECTIONS_WITHOUT_ROOM: usize = 256;
+pub const NO_ROOM_FOR_CLIENT: &str = "-OOM there is no memory left for another client\r\n";
 
 pub struct Node {
     pub sessions: Sessions,
@@ -162,7 +163,9 @@ impl Node {
     /// Lets a new connection in, or gives the error to send before closing it.
     pub fn connect(&mut self, peer: Peer) -> std::result::Result<Slot, &'static str> {
         let spares = if self.config.internal_users.is_empty() { 0 } else { SPARE_CONNECTIONS };
-        let lacks_room = self.sessions.len() >= CONNECTIONS_WITHOUT_ROOM && self.sessions.check_room();
+        let lacks_room = self.sessions.len() >= CONNECTIONS_WITHOUT_ROOM
+            && self.sessions.check_room()
+            && !self.take_room_from_others(None, 1);
         let is_spare = self.sessions.len() >= self.config.maxclients || lacks_room;
         if self.sessions.len() >= self.config.maxclients + spares {
             self.stats.rejected_connections += 1;
@@ -170,7 +173,7 @@ impl Node {
         }
         if lacks_room && self.sessions.iter().filter(|session| session.is(State::SPARE)).count() >= spares {
             self.stats.rejected_connections += 1;
-            return Err("-OOM there is no memory left for another client\r\n");
+            return Err(NO_ROOM_FOR_CLIENT);
         }
         let user = self.acl.default_user();
         if self.config.protected_mode && user.borrow().no_password && !peer.is_local {

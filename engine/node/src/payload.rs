@@ -96,8 +96,11 @@ fn restore(cx: &mut Context) -> Result {
         0 => None,
         ttl => Some(if options.is_absolute { ttl } else { ttl.saturating_add(now) }),
     };
-    let value = body_of(cx.args[3], settings)?.value(settings.limits, settings.stream_nodes, settings.max_bulk_bytes);
+    let mut body = body_of(cx.args[3], settings)?;
+    body.room = cx.room;
+    let value = body.value(settings.limits, settings.stream_nodes, settings.max_bulk_bytes);
     let value = value.map_err(|cause| match cause {
+        Cause::NoRoom(shortage) => shortage.into(),
         Cause::Unsupported(_) => Error::new(format!("ERR Bad data format: {cause}")),
         _ => Error::fixed("ERR Bad data format"),
     })?;

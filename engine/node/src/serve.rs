@@ -178,10 +178,8 @@ impl Node {
         }
         let args: Vec<&[u8]> = arg_list.collect();
         let long_args = inbox.long_args(parsed.request);
-        let long_bytes = long_args.iter().map(|arg| arg.len()).sum();
-        let short_bytes = inbox.short_bytes(parsed.request);
         self.sessions.note_lent(slot, input.allocated_bytes() + reply.capacity() + list_bytes);
-        self.memory.large_request = Some(RequestSize { args: args.len(), short_bytes, long_bytes });
+        self.memory.large_request = Some(RequestSize::of(parsed.command, &args, &long_args));
         self.offer(long_args);
         let has_run = self.run_request(host, slot, Request { parsed, args: &args, inbox, origin }, reply);
         if has_run {
@@ -271,7 +269,8 @@ impl Sessions {
     #[inline(always)]
     pub(crate) fn finish_request(&mut self, slot: Slot, reply: &mut Reply, start: usize) {
         let session = &mut self[slot];
-        if session.is(State::MUTED | State::CACHING | State::ASKING) {
+        if session.is(State::MUTED | State::CACHING | State::ASKING | State::LACKS_ROOM) {
+            session.state.remove(State::LACKS_ROOM);
             crate::client::end_one_shot_modes(session, reply, start);
         }
         let is_cut_short = reply.is_full();

@@ -98,21 +98,17 @@ impl Transaction {
         if self.spoiled {
             return;
         }
+        self.size.add(RequestSize::of(None, args, offered));
         let keep = |arg: &&[u8]| match offered.iter().position(|long| std::ptr::eq(long.as_slice(), *arg)) {
             Some(index) => {
-                self.size.long_bytes += arg.len();
                 self.copies_long_args |= !keeps_long_args(command);
                 QueuedArg::Long(offered.swap_remove(index))
             }
-            None => {
-                self.size.short_bytes += arg.len();
-                QueuedArg::Short(arg.to_vec())
-            }
+            None => QueuedArg::Short(arg.to_vec()),
         };
         let kept = args.iter().map(keep).collect();
         self.queued.push((command, kept));
         self.flags |= flags;
-        self.size.args += args.len();
         self.bytes += Self::bytes_of(args) + QUEUED_OVERHEAD_BYTES;
     }
 

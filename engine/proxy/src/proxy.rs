@@ -10,7 +10,7 @@ use redoubt_node::{
 
 use crate::{
     back::{Back, End, News},
-    front::{Access, Client, Front},
+    front::{Access, Client, Front, OVER_LIMIT},
     requests::Turn,
     settings::Settings,
 };
@@ -43,7 +43,8 @@ impl Proxy {
     /// Fails with the cause if a setting is not for a proxy.
     pub fn new(startup: Startup, host: &dyn Host) -> Result<Self, String> {
         let (settings, now) = (Settings::new(startup, host)?, steady_millis(host));
-        let (front, back) = (Front::default(), Back::new(now));
+        let (mut front, back) = (Front::default(), Back::new(now));
+        front.room = host.room();
         Ok(Self {
             front,
             back,
@@ -193,9 +194,6 @@ impl Proxy {
             self.back.links.account(link.1, 0);
             return self.back.end(link.1, End::Broken("the proxy passed proxy-buffer-limit".into()));
         }
-        let address = self.front.clients.get(client.1).map_or("", |client| &client.peer.address);
-        tracing::warn!("Closing the client at {address}: clients passed proxy-buffer-limit");
-        self.front.counts.evicted += 1;
-        self.front.doom(client.1);
+        self.front.evict(client.1, OVER_LIMIT);
     }
 }

@@ -2,7 +2,10 @@
 
 use std::{fmt::Display, net::SocketAddr};
 
-use redoubt_node::{Peer, Slot};
+use redoubt_node::{
+    Peer, Slot,
+    shared::{CONNECTIONS_WITHOUT_ROOM, NO_ROOM_FOR_CLIENT},
+};
 
 use crate::{Proxy, back::End};
 
@@ -33,6 +36,9 @@ impl Proxy {
         if self.front.clients.len() >= self.config().maxclients {
             return Err("-ERR max number of clients reached\r\n");
         }
+        if self.front.clients.len() >= CONNECTIONS_WITHOUT_ROOM && self.front.room.left(1) == 0 {
+            return Err(NO_ROOM_FOR_CLIENT);
+        }
         Ok(of_client(self.front.open(peer, self.back.now)))
     }
 
@@ -55,6 +61,8 @@ impl Proxy {
 
     #[inline]
     pub fn input_space(&mut self, slot: Slot) -> Option<&mut [u8]> {
+        // One read fits in the room's margin, so it goes ahead even if nobody holds enough to be closed.
+        let _ = self.front.make_room(1);
         match side(slot) {
             Side::Client(index) => self.front.input_space(index),
             Side::Link(index) => Some(self.back.links.get_mut(index)?.inbox.space()),

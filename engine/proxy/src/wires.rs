@@ -106,9 +106,10 @@ impl<T> Wires<T> {
         self.bytes
     }
 
-    /// Its bytes and its index.
+    /// Its bytes and its index. One that is having its turn is left out.
     pub fn largest(&self) -> Option<(usize, usize)> {
-        self.places.iter().enumerate().map(|(index, place)| (place.bytes, index)).max()
+        let present = self.places.iter().enumerate().filter(|(_, place)| place.item.is_some());
+        present.map(|(index, place)| (place.bytes, index)).max()
     }
 
     #[inline]

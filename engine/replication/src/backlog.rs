@@ -1,6 +1,6 @@
 //! The end of the replication stream, held once for all replicas.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 const BLOCK_BYTES: usize = 16 * 1024;
 /// Once no more than this fraction of a shared string is needed, that part is copied and the string let go.
@@ -28,11 +28,12 @@ pub struct Backlog {
     end: u64,
     allocated_bytes: usize,
     borrowed_bytes: usize,
+    newest_shared: Option<Range<u64>>,
 }
 
 impl Backlog {
     pub fn starting_at(offset: u64) -> Self {
-        Self { blocks: VecDeque::new(), end: offset, allocated_bytes: 0, borrowed_bytes: 0 }
+        Self { blocks: VecDeque::new(), end: offset, allocated_bytes: 0, borrowed_bytes: 0, newest_shared: None }
     }
 
     pub fn start(&self) -> u64 {
@@ -50,6 +51,11 @@ impl Backlog {
 
     pub fn borrowed_bytes(&self) -> usize {
         self.borrowed_bytes
+    }
+
+    /// Where the last string that it shared lies in the stream.
+    pub fn newest_shared(&self) -> Option<Range<u64>> {
+        self.newest_shared.clone()
     }
 
     pub fn append(&mut self, mut bytes: &[u8]) {
@@ -73,6 +79,7 @@ impl Backlog {
         let len = bytes.len();
         self.blocks.push_back((self.end, Block::Shared(bytes)));
         self.borrowed_bytes += len;
+        self.newest_shared = Some(self.end..self.end + len as u64);
         self.end += len as u64;
     }
 

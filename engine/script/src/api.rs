@@ -111,7 +111,7 @@ fn command(lua: Lua) -> Result<bool, Throw> {
     let _charge = lua.charge(reply.capacity());
     let pushed = to_lua::push_reply(lua, reply.bytes());
     let succeeded = reply.bytes().first() != Some(&b'-');
-    if reply.len() > KEPT_REPLY_BYTES {
+    if reply.capacity() > KEPT_REPLY_BYTES {
         *reply.buffer() = Vec::new();
     }
     pushed.map(|()| succeeded)

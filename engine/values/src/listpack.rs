@@ -35,6 +35,62 @@ pub fn integers(packed: &[u8]) -> Option<impl DoubleEndedIterator<Item = i64>> {
     Integers::of(PackedRef::new(packed)).map(Integers::iter)
 }
 
+/// Whatever takes the entries of a listpack, in order.
+pub trait Entries {
+    /// An entry's head and its text, without the trailer.
+    fn push_parts(&mut self, parts: [&[u8]; 2]);
+
+    fn push(&mut self, text: &[u8]) {
+        self.push_parts(Encoded::new(text).parts());
+    }
+
+    fn push_int(&mut self, value: i64) {
+        self.push_parts(Encoded::int(value).parts());
+    }
+}
+
+/// Passes a listpack on in pieces, so that a long one is never in memory whole.
+pub struct Streamer<F> {
+    take: F,
+    len: usize,
+    count: usize,
+}
+
+impl<F: FnMut(&[u8])> Streamer<F> {
+    /// The header needs the size, which a first pass gives: one whose `take` does nothing.
+    pub fn new(mut take: F, first_pass: Option<Size>) -> Self {
+        take(&header(first_pass.unwrap_or_default()));
+        Self { take, len: HEADER_BYTES, count: 0 }
+    }
+
+    pub fn finish(mut self) -> Size {
+        (self.take)(&[END]);
+        Size { len: self.len + 1, count: self.count }
+    }
+}
+
+impl<F: FnMut(&[u8])> Entries for Streamer<F> {
+    fn push_parts(&mut self, [head, text]: [&[u8]; 2]) {
+        let (trailer, len) = trailer_of(head.len() + text.len());
+        for piece in [head, text, &trailer[..len]] {
+            (self.take)(piece);
+            self.len += piece.len();
+        }
+        self.count += 1;
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    pub len: usize,
+    count: usize,
+}
+
+fn header(Size { len, count }: Size) -> [u8; HEADER_BYTES] {
+    let ([a, b, c, d], [low, high]) = ((len as u32).to_le_bytes(), u16::try_from(count).unwrap_or(MANY).to_le_bytes());
+    [a, b, c, d, low, high]
+}
+
 /// Writes one listpack after another in the same buffer. Each must stay under 4 GiB.
 #[derive(Default)]
 pub struct Writer {
@@ -49,19 +105,10 @@ impl Writer {
         self.count = 0;
     }
 
-    pub fn push(&mut self, text: &[u8]) {
-        self.push_parts(Encoded::new(text).parts());
-    }
-
-    pub fn push_int(&mut self, value: i64) {
-        self.push_parts(Encoded::int(value).parts());
-    }
-
     pub fn finish(&mut self) -> &[u8] {
         self.bytes.push(END);
-        let (size, count) = (self.bytes.len() as u32, u16::try_from(self.count).unwrap_or(MANY));
-        self.bytes[..4].copy_from_slice(&size.to_le_bytes());
-        self.bytes[4..HEADER_BYTES].copy_from_slice(&count.to_le_bytes());
+        let header = header(Size { len: self.bytes.len(), count: self.count });
+        self.bytes[..HEADER_BYTES].copy_from_slice(&header);
         &self.bytes
     }
 
@@ -92,7 +139,9 @@ impl Writer {
         self.count = count;
         self.finish()
     }
+}
 
+impl Entries for Writer {
     #[inline]
     fn push_parts(&mut self, [head, text]: [&[u8]; 2]) {
         let (trailer, len) = trailer_of(head.len() + text.len());

@@ -55,3 +55,42 @@ fn of_keys_used_equally_often_the_older_go_first() {
     (0..500).for_each(|_| assert!(keyspace.evict_one(policy, 3000)));
     assert!(count_with_prefix(&mut keyspace, "new") > 990);
 }
+
+/// Of 500 large values and 3,000 small ones, some are evicted. Gives the share of each that went, in percent.
+fn shares_evicted(usage: Usage, policy: Policy, large_bytes: usize, are_small_hot: bool) -> (usize, usize) {
+    let mut keyspace = keyspace();
+    keyspace.options.usage = usage;
+    for number in 0..3500 {
+        let (name, bytes) = if number % 7 == 0 { ("large", large_bytes) } else { ("small", 1500) };
+        let time = number + if are_small_hot && name == "small" { 5000 } else { 0 };
+        let key = format!("{name}{number}");
+        keyspace.view(0, time * 10).set_string(
+            key.as_bytes(),
+            &vec![7; bytes],
+            Deadline::At(900_000 + time),
+            crate::SET,
+        );
+    }
+    let limit = if are_small_hot { 300 } else { 1000 };
+    (0..limit).for_each(|_| assert!(keyspace.evict_one(policy, 90_000)));
+    (100 - count_with_prefix(&mut keyspace, "large") / 5, 100 - count_with_prefix(&mut keyspace, "small") / 30)
+}
+
+#[test]
+fn every_policy_is_fair_by_key_whatever_the_sizes() {
+    let frequency = Usage::Frequency { log_factor: 10, decay_minutes: 0 };
+    let rankings = [(Usage::Recency, Ranking::Usage), (frequency, Ranking::Usage), (Usage::Recency, Ranking::Random)];
+    let all_keys = rankings.map(|(usage, ranking)| (usage, ranking, false));
+    let volatile = rankings.into_iter().chain([(Usage::Recency, Ranking::NearestDeadline)]);
+    for (usage, ranking, volatile_only) in volatile.map(|(usage, ranking)| (usage, ranking, true)).chain(all_keys) {
+        for large_bytes in [20, 50_000] {
+            let policy = Policy { volatile_only, ranking, samples: 5 };
+            let (large, small) = shares_evicted(usage, policy, large_bytes, false);
+            assert!(large.abs_diff(small) <= 6, "{policy:?} took {large}% and {small}%");
+            if ranking != Ranking::Random {
+                let (large, small) = shares_evicted(usage, policy, large_bytes, true);
+                assert!(large >= 20 && small <= 6, "{policy:?} took {large}% of the cold and {small}% of the hot");
+            }
+        }
+    }
+}

@@ -14,10 +14,12 @@ pub struct Account {
     pub snapshots: usize,
     /// Evicted values that a worker has yet to free.
     pub frees: usize,
-    /// Writes on their way to the AOF, to replicas, or to the target of a move of slots.
+    /// Writes on their way to the AOF, to replicas, or to the target of a move of slots, and the snapshots' encoders.
     pub logs: usize,
     /// Room in the keyspace's pages that new keys take first. The allocator has more slack, which this does not count.
     pub spare: usize,
+    /// A worker has values to free whose size is not known, and which count as data until it has.
+    pub is_freeing_data: bool,
 }
 
 impl Account {
@@ -30,11 +32,13 @@ impl Node {
     pub(crate) fn account(&mut self, host: &dyn Host) -> Account {
         // Workers free meanwhile. What they free before the heap is read makes the data look smaller, never larger.
         let frees = self.memory.frees.pending_bytes();
-        let queued: usize = self.dumps().map(|dump| dump.memory_bytes(&self.keyspace)).sum();
+        let is_freeing_data = self.memory.frees.has_unmeasured() || !self.keyspace.garbage.is_empty();
+        let queued: usize = self.dumps().map(|dump| dump.copied_bytes(&self.keyspace)).sum();
         let logs = self.journal.allocated_bytes()
             + self.log.allocated_bytes()
             + self.persistence.unwritten_bytes()
             + self.replication.held_bytes(&self.config, &self.sessions).for_replicas
+            + self.dumps().map(|dump| dump.encoder_bytes()).sum::<usize>()
             + self.cluster.migrations.queued_bytes();
 
         // A remnant does not say who reads it, so those who may be reading one are taken to be.
@@ -52,6 +56,7 @@ impl Node {
             frees,
             logs: logs + of_logs,
             spare: self.keyspace.spare_bytes(),
+            is_freeing_data,
         };
         account.data = host.allocated_bytes().saturating_sub(account.spare + account.beside_data());
         self.memory.data_bytes = account.data;

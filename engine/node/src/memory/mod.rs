@@ -15,7 +15,12 @@ use redoubt_base::{Millis, Room};
 use redoubt_keyspace::Keyspace;
 pub use requests::{LARGE_REQUEST_BYTES, RequestSize, keeps_long_args};
 
-use self::{frees::Frees, pressure::Pressure, resident::Resident, waits::RoomWaits};
+use self::{
+    frees::Frees,
+    pressure::{Pressure, WORKING_BYTES},
+    resident::Resident,
+    waits::RoomWaits,
+};
 use crate::prelude::*;
 
 #[derive(Default)]
@@ -56,10 +61,9 @@ impl Node {
         }
         if self.memory.room.left(1) == 0 {
             self.sessions.release_spare_room();
-        } else if self.memory.room.left(Room::MARGIN_BYTES) >= Room::MARGIN_BYTES {
+        } else if self.memory.room.left(3 * WORKING_BYTES) >= 3 * WORKING_BYTES {
             self.memory.pressure.lift_cap();
         }
-        self.memory.waits.forget_ended(self.clock.steady_millis());
         self.account(host);
     }
 

@@ -22,6 +22,8 @@ const MAX_BUDGET_BYTES: usize = 64 << 20;
 /// The clients' share of a full container, as a fraction of the heap. No client that holds little is closed for it.
 const CLIENTS_DIVISOR: usize = 32;
 const MIN_CLOSED_BYTES: usize = 16 * 1024;
+/// The data leaves this much room beyond the margin, for ordinary requests and replies.
+pub(super) const WORKING_BYTES: usize = 1 << 20;
 /// Less than this on its way out is not worth waiting for.
 const MIN_AWAITED_BYTES: usize = 1 << 20;
 /// The least time between two cuts of the data's limit, in which the last one takes effect.
@@ -109,7 +111,7 @@ impl Node {
         let limit = self.memory.pressure.data_limit;
         (limit == 0 || host.allocated_bytes() <= limit)
             && self.memory.over_limit_since.is_none()
-            && (!is_write || self.memory.room.deficit() == 0)
+            && (!is_write || self.memory.room.left(WORKING_BYTES) >= WORKING_BYTES)
     }
 
     #[inline(never)]
@@ -137,6 +139,7 @@ impl Node {
     #[inline]
     pub(crate) fn balance_memory(&mut self, host: &mut dyn Host) {
         self.memory.waits.wake_due(&mut self.sessions, self.clock.steady_millis());
+        self.memory.frees.submit(&mut self.keyspace, host);
         self.keyspace.has_lent_strings = self.sessions.held.borrowed_bytes + self.replication.borrowed_bytes() > 0;
         let count = if self.memory.pressure.holds_writers { REMNANTS_PER_WAITING_TURN } else { REMNANTS_PER_TURN };
         let is_freeing = redoubt_values::remnant_bytes() > 0 && redoubt_values::free_remnants(count);
@@ -168,14 +171,15 @@ impl Node {
 
     /// Does what can be done now for the data and `incoming` more bytes of it to fit.
     fn relieve(&mut self, host: &mut dyn Host, incoming: usize, is_write: bool) -> Verdict {
-        let deficit = if is_write { self.memory.room.deficit() } else { 0 };
-        let for_container = if deficit > 0 { self.relieve_container(host, deficit) } else { Verdict::Go };
+        let is_tight = is_write && self.memory.room.left(WORKING_BYTES) < WORKING_BYTES;
+        let for_container = if is_tight { self.relieve_container(host) } else { Verdict::Go };
         let for_data = self.relieve_data(host, incoming);
         for_container.max(for_data)
     }
 
     #[cold]
-    fn relieve_container(&mut self, host: &mut dyn Host, deficit: usize) -> Verdict {
+    fn relieve_container(&mut self, host: &mut dyn Host) -> Verdict {
+        let deficit = self.memory.room.deficit();
         let is_grave = deficit > Room::MARGIN_BYTES;
         if self.sessions.has_doomed() {
             return if is_grave { Verdict::WaitForLoop } else { Verdict::Go };
@@ -183,11 +187,14 @@ impl Node {
         let account = self.account(host);
         let is_draining = self.draining_bytes(&account) >= MIN_AWAITED_BYTES;
         let are_clients_over = account.clients > host.allocated_bytes() / CLIENTS_DIVISOR;
-        if are_clients_over && (is_grave || !is_draining) && self.shed_clients(deficit) {
+        if are_clients_over && deficit > 0 && (is_grave || !is_draining) && self.shed_clients(deficit) {
             return Verdict::WaitForLoop;
         }
         if is_draining {
             return Verdict::WaitForOthers;
+        }
+        if are_clients_over && deficit == 0 {
+            return Verdict::Go;
         }
         let deadline = host.nanos() + TIDY_NANOS;
         if !self.memory.resident.tidy(&mut self.keyspace, host, deadline) {
@@ -196,7 +203,7 @@ impl Node {
         if self.leaves_eviction_to_master() {
             return Verdict::Go;
         }
-        self.cap_data(account.data, deficit);
+        self.cap_data(account.data, deficit + WORKING_BYTES - self.memory.room.left(WORKING_BYTES).min(WORKING_BYTES));
         match (is_grave, self.config.eviction_policy()) {
             (false, _) => Verdict::Go,
             (true, Some(_)) => Verdict::WaitForOthers,
@@ -206,7 +213,7 @@ impl Node {
 
     /// What will be freed if the writers only wait.
     pub(super) fn draining_bytes(&self, account: &Account) -> usize {
-        let unmeasured = if self.memory.frees.has_unmeasured() { account.data } else { 0 };
+        let unmeasured = if account.is_freeing_data { account.data } else { 0 };
         let logs = self.journal.undrained_bytes()
             + self.replication.unspilled_bytes(&self.config)
             + self.cluster.migrations.queued_bytes();
@@ -233,7 +240,7 @@ impl Node {
         shed > 0
     }
 
-    fn cap_data(&mut self, data: usize, deficit: usize) {
+    fn cap_data(&mut self, data: usize, lacking: usize) {
         let (pressure, now) = (&mut self.memory.pressure, self.clock.steady_millis());
         if now < pressure.next_cap {
             return;
@@ -241,7 +248,7 @@ impl Node {
         if pressure.cap.is_none() {
             tracing::warn!("There is no memory for more than {data} bytes of data, whatever maxmemory allows");
         }
-        let cap = pressure.cap.unwrap_or(data).min(data).saturating_sub(deficit).max(1);
+        let cap = pressure.cap.unwrap_or(data).min(data).saturating_sub(lacking).max(1);
         pressure.next_cap = now + CAP_MILLIS;
         pressure.set_limits(pressure.maxmemory, Some(cap));
     }
@@ -275,7 +282,7 @@ impl Node {
             }
             self.memory.over_limit_since.get_or_insert(self.clock.steady_millis());
             // Nobody knows how much those will free, so evicting or refusing now might be needless.
-            if self.memory.frees.has_unmeasured() {
+            if account.is_freeing_data {
                 break unless_tolerated(account.data, Verdict::WaitForOthers);
             }
             let Some(policy) = self.config.eviction_policy() else { break Verdict::Refused };

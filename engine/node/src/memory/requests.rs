@@ -2,6 +2,7 @@
 
 use redoubt_base::Room;
 use redoubt_commands::table::Flags;
+use redoubt_resp::{MIN_LONG_BYTES, SharedBytes};
 
 use crate::{prelude::*, table::Handler, transaction::Transaction};
 
@@ -14,6 +15,8 @@ const STORED_ARG_BYTES: usize = 64;
 const EFFECT_BYTES: usize = 96;
 const NAME_BYTES: usize = 256;
 const READ_ARG_BYTES: usize = 32;
+/// The protocol's bytes around each.
+const FRAME_BYTES: usize = 8;
 
 #[derive(Clone, Copy, Default)]
 pub struct RequestSize {
@@ -21,9 +24,31 @@ pub struct RequestSize {
     /// Of the arguments that the logs copy, and of those that they share.
     pub short_bytes: usize,
     pub long_bytes: usize,
+    /// The most that it stores as one element of a collection.
+    pub element_bytes: usize,
 }
 
 impl RequestSize {
+    pub fn of(command: Option<&Command>, args: &[&[u8]], long_args: &[SharedBytes]) -> Self {
+        let lens = || args.iter().map(|arg| arg.len());
+        let is_long =
+            |arg: &&&[u8]| arg.len() >= MIN_LONG_BYTES && long_args.iter().any(|it| std::ptr::eq(&it[..], **arg));
+        let (bytes, long_bytes): (usize, usize) =
+            (lens().sum(), args.iter().filter(is_long).map(|arg| arg.len()).sum());
+        let element_bytes = match command.filter(|command| command.has(DENYOOM)).map(|command| command.spec.group) {
+            Some(Group::Stream) => bytes,
+            Some(Group::List | Group::Set | Group::SortedSet | Group::Hash) => lens().max().unwrap_or(0),
+            _ => 0,
+        };
+        Self { args: args.len(), short_bytes: bytes - long_bytes, long_bytes, element_bytes }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.args += other.args;
+        self.short_bytes += other.short_bytes;
+        self.long_bytes += other.long_bytes;
+    }
+
     pub fn bytes(self) -> usize {
         self.short_bytes + self.long_bytes
     }
@@ -32,6 +57,7 @@ impl RequestSize {
 impl Node {
     pub(super) fn ask_for_request(&mut self, slot: Slot, command: &Command, flags: Flags) -> Result {
         let Some(size) = self.memory.large_request else { return Ok(()) };
+        self.check_element(size)?;
         let session = &self.sessions[slot];
         let bytes = match &session.transaction {
             Some(_) if Transaction::queues(command) => size.short_bytes + (size.args + 1) * STORED_ARG_BYTES,
@@ -59,11 +85,8 @@ impl Node {
         if !(command.has(DENYOOM) || is_logged || is_tracked) || self.sessions[slot].is(State::MASTER) {
             return Ok(());
         }
-        let is_offered = |arg: &[u8]| self.keyspace.offered.iter().any(|long| std::ptr::eq(long.as_slice(), arg));
-        let mut size = RequestSize { args: args.len(), ..RequestSize::default() };
-        for arg in args {
-            *if is_offered(arg) { &mut size.long_bytes } else { &mut size.short_bytes } += arg.len();
-        }
+        let size = RequestSize::of(Some(command), args, &self.keyspace.offered);
+        self.check_element(size)?;
         // A replica or a replay of the AOF holds all of a unit before it runs any.
         let bytes =
             self.bytes_to_write(size, command.spec.flags, keeps_long_args(command)) + 2 * self.journal.open_bytes();
@@ -72,6 +95,18 @@ impl Node {
             return Ok(());
         }
         Ok(self.memory.room.check(bytes)?)
+    }
+
+    /// A load has each element twice for a moment, and must fit the container even when the data is at `maxmemory`.
+    fn check_element(&self, size: RequestSize) -> Result {
+        let Some(limit) = self.memory.container_bytes else { return Ok(()) };
+        let maxmemory = self.config.maxmemory.bytes;
+        let most = (limit.saturating_sub(maxmemory) / 2).max(limit / 8).min(limit / 4);
+        if size.element_bytes <= most {
+            return Ok(());
+        }
+        let bytes = size.element_bytes;
+        Err(Error::new(format!("OOM an element of {bytes} bytes is too long: this container has room to load {most}")))
     }
 
     /// It counts what a replica or a replay of the AOF will need too, since neither can refuse.
@@ -84,7 +119,7 @@ impl Node {
         // A replica copies a request for its own replicas and for its AOF, and a handler may have rewritten it first.
         let copies = if self.replication.backlog.is_some() { 3 } else { 2 * usize::from(self.journal.is_enabled()) };
         let effects = if self.keyspace.listening { size.args * EFFECT_BYTES / 2 } else { 0 };
-        stored + copies * size.short_bytes + effects
+        stored + copies * (size.short_bytes + size.args * FRAME_BYTES) + effects
     }
 }
 

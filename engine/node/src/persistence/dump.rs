@@ -24,8 +24,9 @@ const STEP_BYTES: usize = 256 * 1024;
 const WALK_AHEAD_BYTES: usize = 4 * STEP_BYTES;
 /// Only writers can bring the queue this far. The worker then stops compressing, which is most of its work.
 const HURRY_BYTES: usize = 2 * WALK_AHEAD_BYTES;
-/// About the most that an encoder's buffers and tables take.
-const ENCODER_BYTES: usize = 512 * 1024;
+/// About the most that an encoder's buffers and tables take, and what compressing a long string can add.
+const ENCODER_BYTES: usize = 384 * 1024;
+const MAX_COMPRESSED_BYTES: usize = 1100 * 1024;
 
 /// The file's size, or why there is no file.
 pub type Outcome = std::result::Result<u64, String>;
@@ -144,6 +145,7 @@ pub struct Dump {
     next_step: Millis,
     /// It keeps a flushed database in memory, so it waits for no replica.
     is_urgent: bool,
+    largest_batch_bytes: usize,
     pub keys: usize,
     pub keys_walked: usize,
 }
@@ -186,7 +188,16 @@ impl Dumper<'_> {
         let work =
             Arc::new(Work { plan, disk: host.disk(), encoder, outcome, queued_bytes, copied_bytes, is_cancelled });
         let now = self.clock.steady_millis();
-        let dump = Dump { snapshot, work, started: now, next_step: now, is_urgent: false, keys, keys_walked: 0 };
+        let dump = Dump {
+            snapshot,
+            work,
+            started: now,
+            next_step: now,
+            is_urgent: false,
+            largest_batch_bytes: 0,
+            keys,
+            keys_walked: 0,
+        };
         dump.submit(host, |work| match work.open() {
             Ok(output) => *lock(&work.encoder) = Some(Encoder::new(output, work.plan.format, preface)),
             Err(error) => work.fail(&error),
@@ -220,8 +231,8 @@ impl Dump {
         self.work.copied_bytes.load(Relaxed) + batch.map_or(0, Batch::allocated_bytes)
     }
 
-    pub fn memory_bytes(&self, keyspace: &Keyspace) -> usize {
-        ENCODER_BYTES + self.copied_bytes(keyspace)
+    pub fn encoder_bytes(&self) -> usize {
+        ENCODER_BYTES + self.largest_batch_bytes.min(MAX_COMPRESSED_BYTES)
     }
 
     /// Takes a step if one is due, and gives the outcome once there is one. `key_delay_micros` slows it for tests.
@@ -246,6 +257,7 @@ impl Dump {
             let batch = keyspace.take_snapshot_batch(snapshot);
             let (cost, copied) = (batch.cost_bytes(), batch.allocated_bytes());
             self.keys_walked += batch.len();
+            self.largest_batch_bytes = self.largest_batch_bytes.max(cost);
             if is_due {
                 self.next_step = now + Millis::from(key_delay_micros.div_ceil(1000));
             }

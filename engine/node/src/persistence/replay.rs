@@ -78,10 +78,12 @@ impl Node {
                     Ok(true) => found.is_overrun = true,
                     end => return Ok(end.err()),
                 }
-                for (offset, args) in reader.commands() {
+                for (index, (offset, args)) in reader.commands().enumerate() {
                     let args: Vec<&[u8]> = args.collect();
                     let command = self.original_names.of_request(&args).or_else(|| self.names.of_request(&args));
+                    self.keyspace.offered = reader.long_args(index);
                     let outcome = self.replay_command(host, slot, command, &args, &mut reply);
+                    self.keyspace.offered.clear();
                     outcome
                         .map_err(|cause| format!("the command {} at offset {offset} {cause}", shown_name(args[0])))?;
                 }

@@ -179,7 +179,9 @@ impl Feed {
     /// How much of its lag is due to go to disk.
     fn excess_bytes(&self, backlog: &Backlog, config: &Config) -> u64 {
         let lag = if self.needs_stream() { backlog.end() - self.cursor } else { 0 };
-        lag.saturating_sub(config.repl_backlog_size as u64 + 2 * SPILL_BYTES)
+        // The keyspace most likely has the newest long string too, so moving that would free nothing.
+        let shared = backlog.newest_shared().map_or(0, |span| span.end.saturating_sub(span.start.max(self.cursor)));
+        lag.saturating_sub(config.repl_backlog_size as u64 + 2 * SPILL_BYTES + shared)
     }
 
     fn spill(&mut self, host: &mut dyn Host, backlog: &Backlog, config: &Config) {
@@ -268,12 +270,15 @@ impl Feeder<'_> {
         self.start_copies(host);
         let (replication, config) = (&mut *self.replication, self.config);
         let Some(backlog) = &mut replication.backlog else { return };
-        let start = backlog.end();
+        let mut fresh_bytes = 0;
         self.journal.replicas.drain_units(|piece| match piece {
-            Piece::Bytes(bytes) => backlog.append(bytes),
+            Piece::Bytes(bytes) => {
+                backlog.append(bytes);
+                fresh_bytes += bytes.len();
+            }
             Piece::Shared(bytes) => backlog.append_shared(bytes),
         });
-        let window = WINDOW_BYTES + MAX_TURN_BYTES.min((backlog.end() - start) as usize);
+        let window = WINDOW_BYTES + fresh_bytes.min(MAX_TURN_BYTES);
         let mut kept = backlog.end().saturating_sub(config.repl_backlog_size as u64);
         for feed in &mut replication.feeds {
             feed.step_copy(self.keyspace, self.sessions, host, config.rdb_key_save_delay);

@@ -50,7 +50,7 @@ impl Peer {
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Default)]
-    pub struct State: u32 {
+    pub struct State: u64 {
         const AUTHENTICATED = 1;
         const NO_EVICT = 1 << 1;
         const NO_TOUCH = 1 << 2;
@@ -103,6 +103,8 @@ bitflags::bitflags! {
         const BUS = 1 << 29;
         /// Its next request, a read, waits until it has taken more of the replies that it has.
         const BACKED_UP = 1 << 31;
+        /// Its next request has found no room, first at `room_lacked_since`.
+        const LACKS_ROOM = 1 << 32;
     }
 }
 
@@ -182,6 +184,7 @@ pub struct Session {
     pub last_heard: Millis,
     /// When it last took some output, or sent something with no output waiting.
     pub last_progress: Millis,
+    pub room_lacked_since: Millis,
     pub offer: Option<Box<Offer>>,
     /// Why a connection that the node opened has ended.
     pub failure: Option<String>,

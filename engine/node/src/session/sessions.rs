@@ -222,6 +222,7 @@ impl Sessions {
             last_active: now,
             last_heard: now,
             last_progress: now,
+            room_lacked_since: now,
             offer: None,
             failure: None,
             transaction: None,

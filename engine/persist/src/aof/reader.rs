@@ -3,6 +3,7 @@
 use std::{
     io::{self, BufRead, Read},
     ops::Range,
+    sync::Arc,
 };
 
 use redoubt_base::number::parse_u64;
@@ -12,6 +13,14 @@ const MAX_HEADER_BYTES: u64 = 32;
 const MAX_ANNOTATION_BYTES: u64 = 1024;
 /// How many of the last places where a command could start are tried, in a value that the file ends inside.
 const SWALLOWED_CANDIDATES: usize = 16;
+/// An argument of this length has an allocation of its own, and no more room than this is kept from one unit to the next.
+const LONG_BYTES: usize = 256 * 1024;
+
+enum Arg {
+    /// A range of [`Reader::bytes`].
+    Short(Range<usize>),
+    Long(Arc<Vec<u8>>),
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
@@ -30,8 +39,7 @@ pub struct Reader<R> {
     /// Where the unit being read starts.
     unit_offset: u64,
     bytes: Vec<u8>,
-    /// Ranges of `bytes`.
-    args: Vec<Range<usize>>,
+    args: Vec<Arg>,
     /// Each command's offset in the file, and its range of `args`.
     commands: Vec<(u64, Range<usize>)>,
     /// Ranges of `bytes`.
@@ -62,13 +70,15 @@ impl<R: BufRead> Reader<R> {
     /// Reads the next unit whole, and says whether there was one.
     pub fn advance(&mut self) -> Result<bool, Fault> {
         self.bytes.clear();
+        self.bytes.shrink_to(2 * LONG_BYTES);
         self.args.clear();
+        self.args.shrink_to(LONG_BYTES / size_of::<Arg>());
         self.commands.clear();
         self.annotations.clear();
         self.unit_offset = self.offset;
         let mut in_transaction = false;
         while let Some((offset, args)) = self.read_command()? {
-            let name = &self.bytes[self.args[args.start].clone()];
+            let name = self.bytes_of(&self.args[args.start]);
             match (name.eq_ignore_ascii_case(b"multi"), name.eq_ignore_ascii_case(b"exec"), in_transaction) {
                 (true, _, false) => in_transaction = true,
                 (true, _, true) => return Err(self.damaged(offset, "MULTI inside a transaction")),
@@ -89,7 +99,20 @@ impl<R: BufRead> Reader<R> {
     pub fn commands(&self) -> impl Iterator<Item = (u64, impl Iterator<Item = &[u8]>)> {
         self.commands
             .iter()
-            .map(|(offset, args)| (*offset, self.args[args.clone()].iter().map(|arg| &self.bytes[arg.clone()])))
+            .map(|(offset, args)| (*offset, self.args[args.clone()].iter().map(|arg| self.bytes_of(arg))))
+    }
+
+    /// Those arguments of the unit's command with this index that have allocations of their own, for the keyspace to keep.
+    pub fn long_args(&self, command: usize) -> Vec<Arc<Vec<u8>>> {
+        let args = self.args[self.commands[command].1.clone()].iter();
+        args.filter_map(|arg| if let Arg::Long(bytes) = arg { Some(bytes.clone()) } else { None }).collect()
+    }
+
+    fn bytes_of<'a>(&'a self, arg: &'a Arg) -> &'a [u8] {
+        match arg {
+            Arg::Short(range) => &self.bytes[range.clone()],
+            Arg::Long(bytes) => bytes,
+        }
     }
 
     /// The lines starting with `#` that the last [`Reader::advance`] passed over, whatever it returned.
@@ -121,6 +144,22 @@ impl<R: BufRead> Reader<R> {
 
     fn read_argument(&mut self) -> Result<(), Fault> {
         let (header_offset, length) = (self.offset, self.read_header(b'$')?.saturating_add(2));
+        if length < LONG_BYTES as u64 {
+            let range = self.read_string(header_offset, length)?;
+            self.args.push(Arg::Short(range));
+            return Ok(());
+        }
+        let earlier = std::mem::take(&mut self.bytes);
+        let range = self.read_string(header_offset, length);
+        let mut long = std::mem::replace(&mut self.bytes, earlier);
+        long.truncate(range?.end);
+        long.shrink_to_fit();
+        self.args.push(Arg::Long(long.into()));
+        Ok(())
+    }
+
+    /// `length` includes the end of its line.
+    fn read_string(&mut self, header_offset: u64, length: u64) -> Result<Range<usize>, Fault> {
         let start = self.bytes.len();
         let count = match self.input.fill_buf()?.get(..length as usize) {
             Some(buffered) => {
@@ -142,8 +181,7 @@ impl<R: BufRead> Reader<R> {
         if !self.bytes.ends_with(b"\r\n") {
             return Err(self.torn_or_damaged(header_offset, "an argument does not end where its length says"));
         }
-        self.args.push(start..self.bytes.len() - 2);
-        Ok(())
+        Ok(start..self.bytes.len() - 2)
     }
 
     fn read_header(&mut self, kind: u8) -> Result<u64, Fault> {

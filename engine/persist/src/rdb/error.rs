@@ -10,6 +10,8 @@ const SHOWN_KEY_BYTES: usize = 128;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Cause {
+    #[error("it {0}")]
+    NoRoom(redoubt_base::NoRoom),
     #[error("the data ends too soon")]
     Truncated,
     #[error("{0}")]

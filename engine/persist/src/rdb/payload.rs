@@ -5,6 +5,7 @@ use std::{
     task::Poll,
 };
 
+use redoubt_base::Room;
 use redoubt_values::{FrozenRef, Limits, Value, stream::NodeLimits};
 
 use super::{
@@ -17,6 +18,10 @@ use crate::sink::new_checksum;
 
 /// The longest source that a compressed library may give, in bytes: the longest argument that a client can send.
 const MAX_LIBRARY_BYTES: usize = 512 << 20;
+
+/// How much of a payload is read between two questions about room, and the most that so much can become.
+const STEP_BYTES: u64 = 32 * 1024;
+const MAX_STEP_GROWTH_BYTES: usize = 1 << 20;
 
 pub fn of_value(value: FrozenRef, compress: bool) -> Vec<u8> {
     seal(compress, |out| ValueWriter::default().write(out, None, value))
@@ -54,7 +59,11 @@ pub fn serialized_len(value: FrozenRef, compress: bool) -> usize {
 
 /// What a payload holds before its footer.
 #[derive(Clone, Copy)]
-pub struct Body<'a>(&'a [u8]);
+pub struct Body<'a> {
+    bytes: &'a [u8],
+    /// What reading it may take.
+    pub room: Room,
+}
 
 impl<'a> Body<'a> {
     /// None if the version is unknown or the checksum is wrong.
@@ -73,16 +82,21 @@ impl<'a> Body<'a> {
         let mut checksum = new_checksum();
         checksum.update(summed);
         let is_intact = checksum.finalize() == u64::from_le_bytes(*stored);
-        is_intact.then_some((Self(body), u16::from_le_bytes(*version)))
+        is_intact.then_some((Self { bytes: body, room: Room::UNLIMITED }, u16::from_le_bytes(*version)))
     }
 
     /// No compressed string in it may give more than `max_string_bytes`.
     pub fn value(self, limits: Limits, stream_nodes: NodeLimits, max_string_bytes: usize) -> Result<Value, Cause> {
         let mut input = self.input(max_string_bytes);
         let code = input.byte()?;
-        match ValueReader::new(limits, stream_nodes).read(&mut input, code, u64::MAX)? {
-            Poll::Ready(Some(value)) => Ok(value.tightened()),
-            _ => Err(Cause::Damaged("the collection is empty")),
+        let mut reader = ValueReader::new(limits, stream_nodes);
+        loop {
+            let until = input.work() + STEP_BYTES;
+            match reader.read(&mut input, code, until)? {
+                Poll::Ready(Some(value)) => return Ok(value.tightened()),
+                Poll::Ready(None) => return Err(Cause::Damaged("the collection is empty")),
+                Poll::Pending => self.room.check(MAX_STEP_GROWTH_BYTES).map_err(Cause::NoRoom)?,
+            }
         }
     }
 
@@ -99,7 +113,8 @@ impl<'a> Body<'a> {
     }
 
     fn input(self, max_string_bytes: usize) -> Input<&'a [u8]> {
-        let mut input = Input::new(self.0, false);
+        let mut input = Input::new(self.bytes, false);
+        input.room = self.room;
         input.max_expanded_bytes = max_string_bytes;
         input
     }

@@ -165,6 +165,14 @@ impl Client {
             + answers
     }
 
+    /// For one that is doomed, whose memory is needed before its turn comes.
+    pub fn drop_buffers(&mut self) {
+        (self.inbox, self.parked) = (Inbox::default(), None);
+        (self.output, self.sent) = (Reply::default(), 0);
+        (self.window, self.inquiry, self.queue) = (Window::default(), None, None);
+        self.flight.drop_held();
+    }
+
     /// Answers the current request, after those before it.
     #[inline]
     pub fn reply(&mut self, write: impl FnOnce(&mut Reply)) {

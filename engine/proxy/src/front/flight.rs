@@ -55,6 +55,10 @@ impl Flight {
         self.bytes + self.held_bytes
     }
 
+    pub fn drop_held(&mut self) {
+        (self.held, self.held_bytes) = (Vec::new(), 0);
+    }
+
     /// Sends a request, or holds it until it has somewhere to go.
     #[inline]
     pub fn post(&mut self, back: &mut Back, profile: &Profile, label: Label, write: impl FnOnce(&mut Reply)) {

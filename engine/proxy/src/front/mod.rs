@@ -7,7 +7,7 @@ mod window;
 
 pub use client::{Access, Client, Inquiry, Queue};
 pub use hub::Hub;
-use redoubt_base::Millis;
+use redoubt_base::{Millis, NoRoom, Room};
 use redoubt_node::{Peer, shared::Kind};
 use redoubt_resp::Inbox;
 pub use window::{Entry, Parts};
@@ -21,6 +21,9 @@ use crate::{
 /// How many idle inboxes are kept for reuse, and the most bytes that a kept one may hold.
 const POOLED_INBOXES: usize = 128;
 const MAX_POOLED_BYTES: usize = 64 * 1024;
+/// No client that holds less is closed to make room.
+const MIN_EVICTED_BYTES: usize = 16 * 1024;
+pub const OVER_LIMIT: &str = "clients passed proxy-buffer-limit";
 const UNCERTAIN: &[u8] = b"-UNCERTAIN the connection to the server was lost; the command may or may not have run\r\n";
 
 #[derive(Default)]
@@ -40,6 +43,7 @@ pub struct Front {
     pub counts: Counts,
     /// The clients that the clock must wake.
     pub on_timer: Vec<usize>,
+    pub room: Room,
     inboxes: Vec<Inbox>,
 }
 
@@ -83,6 +87,27 @@ impl Front {
         }
     }
 
+    /// Closes the clients that hold most until the process has room for `bytes` more. None gives way to a larger need than
+    /// its own.
+    #[inline]
+    pub fn make_room(&mut self, bytes: usize) -> Result<(), NoRoom> {
+        while let Err(shortage) = self.room.check(bytes) {
+            let largest = self.clients.largest().filter(|(held, _)| *held >= MIN_EVICTED_BYTES.max(bytes / 2));
+            self.evict(largest.ok_or(shortage)?.1, "there is no memory left for what it holds");
+        }
+        Ok(())
+    }
+
+    #[cold]
+    pub fn evict(&mut self, index: usize, reason: &str) {
+        if let Some(client) = self.clients.get_mut(index) {
+            tracing::warn!("Closing the client at {}: {reason}", client.peer.address);
+            client.drop_buffers();
+        }
+        self.counts.evicted += 1;
+        self.doom(index);
+    }
+
     #[inline]
     pub fn deliver(&mut self, delivery: Delivery, now: Millis, max_bytes: usize) {
         match delivery {
@@ -97,9 +122,16 @@ impl Front {
             Fate::Answered(label, _) => *label,
             Fate::Returned(parcel) | Fate::Interrupted(parcel) | Fate::Lost(parcel) => parcel.label,
         };
-        let Some(client) = self.clients.get_mut(label.client.index).filter(|it| it.id() == label.client) else {
-            return;
-        };
+        let is_awaited = |client: &Client| client.id() == label.client && !client.is_doomed;
+        // An answer that comes before its turn is copied twice.
+        if let Fate::Answered(_, answer) = fate
+            && answer.len() >= MIN_EVICTED_BYTES
+            && self.clients.get(label.client.index).is_some_and(is_awaited)
+            && self.make_room(2 * answer.len()).is_err()
+        {
+            return self.evict(label.client.index, "there is no memory left for its reply");
+        }
+        let Some(client) = self.clients.get_mut(label.client.index).filter(|client| is_awaited(client)) else { return };
         if label.seat == Seat::Audit {
             let is_denial = |answer: &[u8]| answer.starts_with(b"-NOPERM") || answer.starts_with(b"-NOUSER");
             client.is_doomed |= matches!(fate, Fate::Answered(_, answer) if is_denial(answer));
@@ -109,6 +141,11 @@ impl Front {
         // A read that ran again after a later write of its client would show the future.
         let is_overtaken = matches!(label.seat, Seat::Window(number) if number < client.last_write);
         match fate {
+            Fate::Answered(_, answer) if answer.len() >= MIN_EVICTED_BYTES => {
+                client.fill(label, answer);
+                let bytes = client.bytes();
+                self.clients.account(label.client.index, bytes);
+            }
             Fate::Answered(_, answer) => client.fill(label, answer),
             Fate::Lost(_) if !label.is_repeatable || is_overtaken => {
                 self.counts.uncertain += 1;
@@ -128,20 +165,22 @@ impl Front {
     fn fan_out(&mut self, message: &[u8], max_bytes: usize) {
         let mut words = texts(message);
         let (word, name) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
-        for index in self.hub.audience(word, name) {
+        let hub = std::mem::take(&mut self.hub);
+        for index in hub.audience(word, name) {
+            let has_room = self.make_room(message.len()).is_ok();
             let total = self.clients.bytes() + message.len();
             let Some(client) = self.clients.get_mut(index).filter(|client| !client.is_doomed) else { continue };
-            if total <= max_bytes + if client.unsent().is_empty() { max_bytes / 2 } else { 0 } {
-                client.output.raw(if client.profile.is_resp3 { b">" } else { b"*" });
-                client.output.raw(&message[1..]);
-            } else {
-                tracing::warn!("Closing the client at {}: clients passed proxy-buffer-limit", client.peer.address);
-                (client.is_doomed, self.counts.evicted) = (true, self.counts.evicted + 1);
+            if !has_room || total > max_bytes + if client.unsent().is_empty() { max_bytes / 2 } else { 0 } {
+                self.evict(index, OVER_LIMIT);
+                continue;
             }
+            client.output.raw(if client.profile.is_resp3 { b">" } else { b"*" });
+            client.output.raw(&message[1..]);
             let bytes = client.bytes();
             self.clients.account(index, bytes);
             self.clients.wake(index);
         }
+        self.hub = hub;
     }
 
     /// Closes the clients whose user is gone, and asks about those that listen.

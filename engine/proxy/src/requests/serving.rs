@@ -1,7 +1,10 @@
 //! Taking a client's requests in order, for as long as they may start.
 
+use redoubt_base::NoRoom;
 use redoubt_commands::{Error, args::Arg, table::Flags};
-use redoubt_node::shared::{Command, NO_AUTH, NO_DEBUGGER, allowed_while_subscribed, not_while_subscribed};
+use redoubt_node::shared::{
+    Command, LARGE_REQUEST_BYTES, NO_AUTH, NO_DEBUGGER, allowed_while_subscribed, not_while_subscribed,
+};
 use redoubt_resp::{Inbox, Limits, Request};
 
 use super::{
@@ -13,6 +16,8 @@ use crate::{front::Access, parcel::Route};
 
 /// How many bytes of a request are taken before it is known whether its client needs a password.
 const UNVETTED_BYTES: usize = 64 * 1024;
+/// About what listing an argument, and sorting it by its slot, takes.
+const SPLIT_ARG_BYTES: usize = 64;
 /// The arguments of most requests fit on the stack.
 const FEW_ARGUMENTS: usize = 8;
 
@@ -28,6 +33,10 @@ impl Turn<'_> {
                 break;
             }
             let Some(request) = self.next_request(&mut inbox) else { break };
+            if let Err(shortage) = self.make_room_for(&inbox, request) {
+                self.close_with(Error::from(shortage).text());
+                break;
+            }
             if let Err(Halt::Later) = self.start(&inbox, request) {
                 self.client.parked = Some(request);
                 break;
@@ -71,6 +80,16 @@ impl Turn<'_> {
             }
             Err(error) => self.close_with(format!("ERR Protocol error: {error}").as_bytes()),
         }
+    }
+
+    /// A request is copied to a link, and perhaps split first. So is the transaction that it may end.
+    #[inline]
+    fn make_room_for(&mut self, inbox: &Inbox, request: Request) -> Result<(), NoRoom> {
+        let queued = self.client.queue.as_ref().map_or(0, |queue| queue.wire.len());
+        if inbox.received_bytes() + queued < LARGE_REQUEST_BYTES {
+            return Ok(());
+        }
+        self.front.make_room(2 * inbox.short_bytes(request) + inbox.args(request).len() * SPLIT_ARG_BYTES + queued)
     }
 
     fn close_with(&mut self, error: &[u8]) -> Option<Request> {

@@ -20,12 +20,13 @@ mod prompt;
 mod protocol;
 mod proxy;
 mod replication;
-mod resident;
 mod scripts;
 mod sentinel;
 mod settings;
 mod tls;
 mod tools;
+
+use std::ops::Range;
 
 use redoubt_harness::{Launch, Server};
 
@@ -39,4 +40,11 @@ fn launch() -> Launch {
 #[track_caller]
 fn start(flags: &str) -> Server {
     launch().args(flags.split_whitespace()).start()
+}
+
+/// The range in an environment variable, or else the usual one.
+fn seeds_from(variable: &str, usual: Range<u64>) -> Range<u64> {
+    let Ok(given) = std::env::var(variable) else { return usual };
+    let bounds = given.split_once("..").and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
+    bounds.expect("the seeds are a range such as 100..200")
 }

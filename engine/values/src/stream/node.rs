@@ -94,6 +94,11 @@ impl StreamNode {
         node
     }
 
+    /// About the length of its entries.
+    pub fn stored_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
     /// How many entries it holds.
     pub fn count(&self) -> usize {
         self.len

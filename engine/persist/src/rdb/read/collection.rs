@@ -58,6 +58,11 @@ impl Layout {
     }
 }
 
+/// The most room that stays in a scratch buffer after a long element.
+const MAX_KEPT_BYTES: usize = 1 << 20;
+/// How much more than in a listpack or an intset the members of a large collection can take.
+const MAX_COMPACT_RATIO: usize = 16;
+
 pub struct CollectionReader {
     layout: Layout,
     pieces_left: u64,
@@ -79,6 +84,7 @@ impl CollectionReader {
         while self.pieces_left > 0 && input.work() < until {
             self.pieces_left -= 1;
             self.read_piece(input, scratch)?;
+            scratch.iter_mut().filter(|bytes| bytes.capacity() > MAX_KEPT_BYTES).for_each(|bytes| *bytes = Vec::new());
         }
         Ok(self.pieces_left == 0)
     }
@@ -99,6 +105,8 @@ impl CollectionReader {
             piece => piece,
         };
         input.string(bytes)?;
+        let is_compact = !self.layout.is_counted && self.layout.kind != Kind::List;
+        super::input::ask(input.room, bytes.len() * if is_compact { MAX_COMPACT_RATIO } else { 1 })?;
         let damaged = Cause::Damaged;
         match piece {
             Piece::Element | Piece::Node => self.add(Item::Element(bytes)),

@@ -6,7 +6,7 @@
 use std::io::{self, BufRead};
 
 use crc_fast::Digest;
-use redoubt_base::number::format_int;
+use redoubt_base::{Room, number::format_int};
 
 use crate::{
     rdb::{
@@ -29,12 +29,22 @@ pub struct Input<R> {
     expanded: u64,
     /// The longest that a compressed string may become, in bytes.
     pub max_expanded_bytes: usize,
+    pub room: Room,
 }
 
 impl<R: BufRead> Input<R> {
     pub fn new(source: R, is_summed: bool) -> Self {
         let checksum = is_summed.then(new_checksum);
-        Self { source, window: Vec::new(), at: 0, consumed: 0, checksum, expanded: 0, max_expanded_bytes: usize::MAX }
+        Self {
+            source,
+            window: Vec::new(),
+            at: 0,
+            consumed: 0,
+            checksum,
+            expanded: 0,
+            max_expanded_bytes: usize::MAX,
+            room: Room::UNLIMITED,
+        }
     }
 
     #[inline]
@@ -167,6 +177,7 @@ impl<R: BufRead> Input<R> {
     fn compressed(&mut self, out: &mut Vec<u8>) -> Result {
         const INVALID: &str = "a compressed string is not valid LZF of its length";
         let (packed_len, len, mut gathered) = (self.length()?, self.length()?, Vec::new());
+        let room = self.room;
         let packed = if packed_len <= (self.window.len() - self.at) as u64 {
             self.at += packed_len as usize;
             &self.window[self.at - packed_len as usize..self.at]
@@ -181,6 +192,7 @@ impl<R: BufRead> Input<R> {
         if len > self.max_expanded_bytes {
             return Err(Cause::Damaged("a compressed string is longer than a string may be"));
         }
+        ask(room, len)?;
         reserve(out, (len + lzf::SPARE_BYTES).saturating_sub(out.len()))?;
         out.resize(len + lzf::SPARE_BYTES, 0);
         lzf::expand(packed, out).ok_or(Cause::Damaged(INVALID))?;
@@ -188,6 +200,12 @@ impl<R: BufRead> Input<R> {
         self.expanded += len as u64;
         Ok(())
     }
+}
+
+/// Comes before an allocation whose size the input chose.
+#[inline]
+pub fn ask(room: Room, bytes: usize) -> Result {
+    if bytes > 2 * WINDOW_BYTES { room.check(bytes).map_err(Cause::NoRoom) } else { Ok(()) }
 }
 
 #[inline]

@@ -3,12 +3,15 @@
 use std::io::Write;
 
 use redoubt_values::{
-    listpack,
+    listpack::{self, Entries, Streamer},
     stream::{ConsumerGroup, StreamData, StreamEntry, StreamId, StreamNode},
 };
 
 use super::Output;
 use crate::rdb::codes::ENTRY_SHARES_NAMES;
+
+/// A longer node is written with no copy, and so without compression.
+const MAX_COPIED_BYTES: usize = 64 * 1024;
 
 pub fn write<W: Write>(out: &mut Output<W>, listpack: &mut listpack::Writer, data: StreamData) {
     let StreamData { mut entries, groups } = data;
@@ -17,7 +20,13 @@ pub fn write<W: Write>(out: &mut Output<W>, listpack: &mut listpack::Writer, dat
     while let Some(node) = entries.take_node() {
         let first = node.entries().next().expect("a stream's node has an entry");
         out.string(&raw(first.id));
-        out.string(pack(listpack, &node, first));
+        if node.stored_bytes() <= MAX_COPIED_BYTES {
+            listpack.start();
+            pack(listpack, &node, first);
+            out.string(listpack.finish());
+        } else {
+            write_long_node(out, &node, first);
+        }
     }
     out.count(len);
     [counters.last_id, first_id, counters.max_deleted_id].into_iter().for_each(|id| write_id(out, id));
@@ -29,11 +38,20 @@ pub fn write<W: Write>(out: &mut Output<W>, listpack: &mut listpack::Writer, dat
     }
 }
 
+fn write_long_node<W: Write>(out: &mut Output<W>, node: &StreamNode, first: StreamEntry) {
+    let mut measure = Streamer::new(|_: &[u8]| {}, None);
+    pack(&mut measure, node, first);
+    let size = measure.finish();
+    out.count(size.len);
+    let mut listpack = Streamer::new(|piece: &[u8]| out.sink.put(piece), Some(size));
+    pack(&mut listpack, node, first);
+    listpack.finish();
+}
+
 /// A node starts with its counts of live and deleted entries and the first entry's names. Each entry has its flags,
 /// its id as differences from the first's, its fields, and how many items all that took.
-fn pack<'a>(listpack: &'a mut listpack::Writer, node: &StreamNode, first: StreamEntry) -> &'a [u8] {
+fn pack(listpack: &mut impl Entries, node: &StreamNode, first: StreamEntry) {
     let names: Vec<_> = first.fields().map(|(name, _)| name).collect();
-    listpack.start();
     [node.count(), 0, names.len()].into_iter().for_each(|count| listpack.push_int(count as i64));
     names.iter().for_each(|name| listpack.push(name));
     listpack.push_int(0);
@@ -52,7 +70,6 @@ fn pack<'a>(listpack: &'a mut listpack::Writer, node: &StreamNode, first: Stream
             listpack.push_int(4 + 2 * fields);
         }
     }
-    listpack.finish()
 }
 
 fn write_group<W: Write>(out: &mut Output<W>, group: &ConsumerGroup) {

@@ -19,6 +19,8 @@ use history::History;
 use redoubt_harness::{Launch, Server, peer};
 use redoubt_resp::Frame;
 
+use crate::seeds_from;
+
 const USUAL_SEEDS: Range<u64> = 0..120;
 
 type Request = Vec<Vec<u8>>;
@@ -51,12 +53,6 @@ fn servers() -> [Server; 2] {
 
 fn seeds() -> Range<u64> {
     seeds_from("SEEDS", USUAL_SEEDS)
-}
-
-fn seeds_from(variable: &str, usual: Range<u64>) -> Range<u64> {
-    let Ok(given) = env::var(variable) else { return usual };
-    let bounds = given.split_once("..").and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
-    bounds.expect("the seeds are a range such as 100..200")
 }
 
 /// Leaves out ever smaller runs of steps, for as long as some difference remains.
