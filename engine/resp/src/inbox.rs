@@ -105,7 +105,7 @@ impl Inbox {
     /// It does not go past the end of an argument that fills most of the buffer: a client is charged for the room.
     fn most_len(&self) -> usize {
         let awaited = self.parser.awaited(&self.buffer[..self.filled]).filter(|span| span.end / 2 >= self.parser.at);
-        awaited.map_or(usize::MAX, |span| span.end.saturating_add(MIN_READ_BYTES))
+        awaited.map_or(usize::MAX, |span| span.end.saturating_add(MIN_READ_BYTES).max(LONG_READ_BYTES))
     }
 
     fn capacity_for(&self, len: usize) -> usize {

@@ -54,9 +54,9 @@ impl Reply {
     }
 
     pub fn segmented() -> Self {
-        let mut reply = Self::default();
-        reply.is_segmented = true;
-        reply
+        let mut contents = Buffer::default();
+        contents.is_segmented = true;
+        Self { contents, ..Self::default() }
     }
 
     #[inline]

@@ -60,6 +60,7 @@ pub struct Pressure {
     /// What a writer of this turn was told to wait for. It may need more room than the data does alone.
     admission_verdict: Verdict,
     holds_writers: bool,
+    heap_before_snapshot: usize,
     /// How soon it needs another turn, if it does.
     pub rest_millis: Option<Millis>,
 }
@@ -166,7 +167,21 @@ impl Node {
         let is_queue_full = queued > MIN_BUDGET_BYTES && queued > budget(host);
         let is_unsynced =
             self.config.maxmemory.bytes > 0 && self.persistence.bound_unsynced(&self.clock, &self.config, host);
-        self.pause.throttle(&mut self.sessions, self.memory.pressure.holds_writers || is_queue_full || is_unsynced);
+        let is_held = self.memory.pressure.holds_writers || self.keeps_too_many_old_values(host);
+        self.pause.throttle(&mut self.sessions, is_held || is_queue_full || is_unsynced);
+    }
+
+    /// With no limit to go by, the old values that snapshots keep may grow the heap by no more than their budget.
+    #[inline]
+    fn keeps_too_many_old_values(&mut self, host: &dyn Host) -> bool {
+        let pressure = &mut self.memory.pressure;
+        if !self.keyspace.has_readers() {
+            pressure.heap_before_snapshot = host.allocated_bytes();
+            return false;
+        }
+        pressure.data_limit == 0
+            && host.allocated_bytes() > pressure.heap_before_snapshot + budget(host)
+            && self.account(host).snapshots - self.keyspace.flushed_bytes() > budget(host)
     }
 
     /// Does what can be done now for the data and `incoming` more bytes of it to fit.

@@ -258,7 +258,7 @@ impl Dump {
             let (cost, copied) = (batch.cost_bytes(), batch.allocated_bytes());
             self.keys_walked += batch.len();
             self.largest_batch_bytes = self.largest_batch_bytes.max(cost);
-            if is_due {
+            if is_due && !batch.is_empty() {
                 self.next_step = now + Millis::from(key_delay_micros.div_ceil(1000));
             }
             self.work.queued_bytes.fetch_add(cost, Relaxed);

@@ -42,7 +42,7 @@ struct AckWait {
 impl Replication {
     fn replicas_with(&self, sessions: &Sessions, slot: Slot, has: fn(&Feed) -> u64) -> usize {
         let offset = sessions[slot].stream_offset;
-        self.feeds.iter().filter(|feed| feed.is_online() && has(feed) >= offset).count()
+        self.feeds.iter().filter(|feed| feed.is_streaming() && has(feed) >= offset).count()
     }
 
     fn has_applied(&self, sessions: &Sessions, slot: Slot) -> usize {
@@ -58,7 +58,10 @@ impl Acks<'_> {
             .synced_aof_offset(self.config)
             .is_some_and(|synced| synced >= self.sessions[slot].write_offset);
         let offset = self.sessions[slot].stream_offset.max(1);
-        (is_local, self.replication.feeds.iter().filter(|feed| feed.is_online() && feed.acked_synced >= offset).count())
+        (
+            is_local,
+            self.replication.feeds.iter().filter(|feed| feed.is_streaming() && feed.acked_synced >= offset).count(),
+        )
     }
 
     fn is_met(&self, slot: Slot, wait: &AckWait) -> bool {
@@ -72,11 +75,11 @@ impl Acks<'_> {
 impl Waits<'_> {
     pub(super) fn answer_ack_waits(&mut self) {
         self.persistence.collect_aof_sync();
-        let online = self.replication.feeds.iter().filter(|feed| feed.is_online());
+        let streaming = self.replication.feeds.iter().filter(|feed| feed.is_streaming());
         let progress = Progress {
             appendonly: self.config.appendonly,
             synced_aof_offset: self.persistence.synced_aof_offset(self.config),
-            replicas: online.map(|feed| (feed.acked, feed.acked_synced)).collect(),
+            replicas: streaming.map(|feed| (feed.acked, feed.acked_synced)).collect(),
         };
         // Waits that have timed out are dropped only here, so they must not be left to outnumber the clients.
         let has_stale = self.replication.ack_waits.waits.len() > 2 * self.sessions.len();

@@ -103,6 +103,11 @@ impl Feed {
         self.slot.is_some() && matches!(self.stage, Stage::AwaitingAck | Stage::Streaming)
     }
 
+    /// One that is online may still be loading its snapshot.
+    pub fn is_streaming(&self) -> bool {
+        self.slot.is_some() && matches!(self.stage, Stage::Streaming)
+    }
+
     pub fn is_member(&self, name: &str) -> bool {
         self.offer.member.as_ref().is_some_and(|(own, _)| own == name)
     }

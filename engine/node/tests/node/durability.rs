@@ -104,6 +104,7 @@ fn writers_wait_for_a_save_that_lags_and_readers_do_not() {
     let [writer, reader] = [(); 2].map(|()| bench.connect());
     (0..40).for_each(|n| bench.check(writer, &format!("setrange k{n} 99999 x"), "100000"));
     bench.check(writer, "bgsave", "+Background saving started");
+    bench.host.heap_bytes += 10 << 20;
     let accepted = (0..40).take_while(|n| bench.exchange(writer, &format!("del k{}", 39 - n)) == "1").count();
     assert!((5..25).contains(&accepted), "{accepted}");
     bench.check(reader, "strlen k0", "100000");
@@ -119,6 +120,7 @@ fn a_writer_that_waits_is_not_read_from_until_its_requests_have_run() {
     let [first, writer] = [(); 2].map(|()| bench.connect());
     (0..40).for_each(|n| bench.check(first, &format!("setrange k{n} 99999 x"), "100000"));
     bench.check(first, "bgsave", "+Background saving started");
+    bench.host.heap_bytes += 10 << 20;
     assert!((0..40).any(|n| bench.exchange(first, &format!("del k{}", 39 - n)).is_empty()));
     bench.check(writer, "incr n", "");
     while bench.node.sessions.output(writer).is_empty() {

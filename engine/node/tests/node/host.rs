@@ -18,6 +18,7 @@ use redoubt_sim::FakeDisk;
 pub struct FakeHost {
     nanos: u64,
     pub wall_offset: i64,
+    pub heap_bytes: usize,
     pub disk: Arc<FakeDisk>,
     jobs: BTreeMap<Lane, VecDeque<Job>>,
 }
@@ -47,7 +48,7 @@ impl Host for FakeHost {
     }
 
     fn allocated_bytes(&self) -> usize {
-        0
+        self.heap_bytes
     }
 
     fn submit(&mut self, lane: Lane, job: Job) {

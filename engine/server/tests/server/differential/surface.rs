@@ -77,7 +77,8 @@ fn check_names(ours_alone: &[&str], names: impl Fn(&mut Client) -> Vec<String>) 
 
 #[test]
 fn info_has_the_fields_of_redis() {
-    check_names(&["redoubt_version"], |client| {
+    let owners = ["mem_scripts", "mem_snapshots", "mem_pending_frees", "mem_logs", "mem_slack", "mem_container_limit"];
+    check_names(&[&["redoubt_version"][..], &owners].concat(), |client| {
         client
             .text("info")
             .lines()

@@ -131,8 +131,21 @@ fn a_long_string_that_is_being_saved_holds_no_writer_up() {
         client.run("setrange long 80000000 x");
         let worker = begin_stalled_save(&server);
         assert_eq!(set_strings(&mut client, "other", 4 * MIB, 4000), 0);
+        client.check("del long \n set small 1 => +OK");
         drop(worker);
     }
+}
+
+#[test]
+fn with_no_limit_writers_still_wait_before_a_save_doubles_the_heap() {
+    let server = start("");
+    let mut client = server.client();
+    set_strings(&mut client, "value", 40 * MIB, 100_000);
+    let worker = begin_stalled_save(&server);
+    server.forget_peak();
+    let before = server.resident_bytes();
+    check_writer_waits(&server, worker, |client| set_strings(client, "value", 40 * MIB, 100_000));
+    assert!(server.peak_resident_bytes() - before < 12 * MIB);
 }
 
 #[test]
