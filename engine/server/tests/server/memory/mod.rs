@@ -4,6 +4,7 @@ mod clients;
 mod container;
 mod copies;
 mod limits;
+mod proxy;
 mod resident;
 mod snapshots;
 mod workloads;
