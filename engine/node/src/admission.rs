@@ -26,14 +26,23 @@ impl Node {
         args: &[&[u8]],
         hint: Option<KeyHint>,
     ) -> Admission {
-        if self.sessions[slot].is(State::MASTER | State::SPARE) {
+        if self.sessions[slot].is(State::MASTER | State::SPARE | State::WANTS_DEBUGGER) {
             if self.sessions[slot].is(State::MASTER) {
                 return self.admit_from_master(slot, command, args);
             }
-            if !command.is_some_and(|command| matches!(command.spec.name, "member|prove" | "member|login")) {
+            if self.sessions[slot].is(State::SPARE)
+                && !command.is_some_and(|command| matches!(command.spec.name, "member|prove" | "member|login"))
+            {
                 self.stats.rejected_connections += 1;
                 self.sessions.kill(slot);
                 return Admission::Refused(Error::fixed("ERR max number of clients reached"));
+            }
+            // This comes before a redirection, which `redis-cli` would follow on a new connection.
+            let session = &mut self.sessions[slot];
+            if session.is(State::WANTS_DEBUGGER)
+                && let Err(error) = session.debugger_guard.check(command, args)
+            {
+                return Admission::Refused(error);
             }
         }
         self.sessions[slot].last_command = command;
@@ -41,10 +50,7 @@ impl Node {
         let flags = match self.check(host, slot, command, args, hint) {
             Ok(flags) => flags,
             Err(error) => {
-                // Whatever the reason for the refusal, the script that follows is not meant to change anything.
-                if command.spec.name == "script|debug" && crate::scripting::asks_for_debugger(args) {
-                    self.sessions[slot].wants_debugger = true;
-                }
+                self.sessions[slot].note_debugger_request(Some(command), args);
                 return Admission::Refused(error);
             }
         };
@@ -55,6 +61,7 @@ impl Node {
         match &mut self.sessions[slot].transaction {
             Some(transaction) if Transaction::queues(command) => {
                 transaction.push(command, flags, args, &mut self.keyspace.offered);
+                self.sessions[slot].note_debugger_request(Some(command), args);
                 self.sessions.enforce_input_limit(slot);
                 self.sessions.recount(slot);
                 Admission::Queued
@@ -85,10 +92,6 @@ impl Node {
         }
         let (mut flags, mut context) = (command.spec.flags, Context::TopLevel);
         if command.has(NO_MANDATORY_KEYS) {
-            // This comes before a redirection, which `redis-cli` would follow on a new connection.
-            if session.wants_debugger {
-                return Err(crate::scripting::NO_DEBUGGER);
-            }
             flags = self.scripting.flags_of(command, args);
         }
         if let Some(transaction) = &session.transaction {
@@ -177,6 +180,7 @@ impl Node {
             );
             self.sessions.doom(slot);
         }
+        self.sessions[slot].note_debugger_request(None, args);
         Admission::Refused(self.names.unknown(args))
     }
 

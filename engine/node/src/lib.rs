@@ -65,7 +65,7 @@ pub mod shared {
         node::{CONNECTIONS_WITHOUT_ROOM, NO_ROOM_FOR_CLIENT, PROTECTED_MODE},
         pubsub::{allowed_while_subscribed, not_while_subscribed},
         report::metrics::Page,
-        scripting::{NO_DEBUGGER, asks_for_debugger},
+        scripting::debugger::{DebuggerGuard, answer_script_debug, asks_for_debugger},
         subscriptions::{Kind, Listeners, Subscriptions},
         table::{Command, Names, all as all_commands},
         transaction::Transaction,

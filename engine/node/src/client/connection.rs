@@ -97,7 +97,7 @@ fn reset(node: &mut Node, call: &mut Call) -> Result {
     session.state.remove(
         State::MUTED | State::CACHING | State::NO_EVICT | State::NO_TOUCH | State::INTERNAL | State::ORIGINAL_NAMES,
     );
-    session.wants_debugger = false;
+    session.set_wants_debugger(false);
     session.state.remove(State::ASKING | State::READS_REPLICA | State::BUS);
     session.state.set(State::AUTHENTICATED, node.acl.is_open());
     (session.db, session.user, session.name) = (0, node.acl.default_user(), String::new());

@@ -2,9 +2,7 @@
 
 use redoubt_script::Script;
 
-use super::{
-    NO_DEBUGGER, ONE_SHARD, Source, asks_for_debugger, discard, flushes_lazily, kill, run, runner, script_error,
-};
+use super::{ONE_SHARD, Source, debugger, discard, flushes_lazily, kill, run, runner, script_error};
 use crate::prelude::*;
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
@@ -39,7 +37,7 @@ pub fn rows() -> Vec<Row> {
         row("script|debug", 3, debug).doc(
             "3.2.0",
             "<YES | SYNC | NO>",
-            "There is no debugger: YES and SYNC fail, and so does each script of the connection until NO.",
+            "There is no debugger: all but NO fail, and so do the connection's scripts and what follows them, until NO.",
         ),
     ]
 }
@@ -88,10 +86,7 @@ fn flush(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn debug(node: &mut Node, call: &mut Call) -> Result {
-    let wants_debugger = asks_for_debugger(call.args);
-    if !wants_debugger && !call.args[2].is("no") {
-        return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO"));
-    }
-    node.sessions[call.client].wants_debugger = wants_debugger;
-    if wants_debugger { Err(NO_DEBUGGER) } else { call.ok() }
+    node.sessions[call.client].set_wants_debugger(debugger::asks_for_debugger(Some(call.command), call.args));
+    debugger::answer_script_debug(call.args[2])?;
+    call.ok()
 }

@@ -1,5 +1,6 @@
 //! Scripts and functions as commands: their interpreters, and the run that is under way.
 
+pub mod debugger;
 mod eval;
 mod functions;
 mod run;
@@ -11,21 +12,11 @@ use redoubt_script::{Libraries, MemoryGauge, ScriptCache};
 
 use crate::{prelude::*, table::NodeHandler};
 
-/// `redis-cli --ldb` ignores the reply to SCRIPT DEBUG, and sends a script whose writes it expects to be undone.
-pub const NO_DEBUGGER: Error = Error::fixed(
-    "ERR This server has no Lua debugger. After SCRIPT DEBUG YES or SYNC, a connection runs no script until SCRIPT DEBUG NO.",
-);
-
 const ALL_SHARDS: &str = "request_policy:all_shards response_policy:all_succeeded";
 const ONE_SHARD: &str = "request_policy:all_shards response_policy:one_succeeded";
 
 pub fn rows() -> Vec<Row> {
     family(Group::Scripting, [eval::rows(), functions::rows()].into_iter().flatten())
-}
-
-/// Whether a request of SCRIPT DEBUG asks for the debugger.
-pub fn asks_for_debugger(args: &[&[u8]]) -> bool {
-    matches!(args, [_, _, mode] if mode.is("yes") || mode.is("sync"))
 }
 
 /// The row of a command that runs Lua.

@@ -105,6 +105,8 @@ bitflags::bitflags! {
         const BACKED_UP = 1 << 31;
         /// Its next request has found no room, first at `room_lacked_since`.
         const LACKS_ROOM = 1 << 32;
+        /// It has sent a SCRIPT DEBUG that did not say NO.
+        const WANTS_DEBUGGER = 1 << 40;
     }
 }
 
@@ -176,8 +178,8 @@ pub struct Session {
     /// What this client adds to the totals.
     pub held: Holding,
     pub last_command: Option<&'static Command>,
-    /// It has sent SCRIPT DEBUG YES or SYNC, so its scripts are refused.
-    pub wants_debugger: bool,
+    /// Applies with [`State::WANTS_DEBUGGER`].
+    pub debugger_guard: crate::scripting::debugger::DebuggerGuard,
     /// On the steady clock.
     pub created: Millis,
     pub last_active: Millis,

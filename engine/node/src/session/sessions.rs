@@ -217,7 +217,7 @@ impl Sessions {
             over_soft_limit_since: None,
             held: Holding::default(),
             last_command: None,
-            wants_debugger: false,
+            debugger_guard: Default::default(),
             created: now,
             last_active: now,
             last_heard: now,

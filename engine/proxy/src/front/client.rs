@@ -97,8 +97,8 @@ pub struct Client {
     /// It takes no further request, and is closed once it has its replies.
     pub is_closing: bool,
     pub is_doomed: bool,
-    /// It has sent SCRIPT DEBUG YES or SYNC, so its scripts are refused.
-    pub wants_debugger: bool,
+    /// Present once it has sent a SCRIPT DEBUG that did not say NO.
+    pub debugger_guard: Option<redoubt_node::shared::DebuggerGuard>,
 }
 
 impl Client {

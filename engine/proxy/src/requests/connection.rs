@@ -2,7 +2,7 @@
 
 use redoubt_base::Millis;
 use redoubt_commands::{Error, args::Arg};
-use redoubt_node::shared::{Command, Hello, NO_AUTH, NO_DEBUGGER, PROTECTED_MODE, asks_for_debugger, label};
+use redoubt_node::shared::{Command, Hello, NO_AUTH, PROTECTED_MODE, answer_script_debug, label};
 use redoubt_resp::Protocol;
 
 use super::{Args, Halt, Step, Turn, transaction, unsupported};
@@ -109,17 +109,15 @@ pub fn reset(turn: &mut Turn, _: &Command, _: Args) -> Step {
     adopt(turn, Profile::default())?;
     turn.client.certificate_names.clear();
     (turn.client.access, turn.client.names[0]) = Default::default();
-    turn.client.wants_debugger = false;
+    turn.client.debugger_guard = None;
     turn.reply(|reply| reply.simple("RESET"))
 }
 
+/// The guard is armed where errors are answered, since a SCRIPT DEBUG can fail before it gets here.
 pub fn script_debug(turn: &mut Turn, _: &Command, args: Args) -> Step {
-    let wants_debugger = asks_for_debugger(args);
-    if !wants_debugger && !args[2].is("no") {
-        return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO").into());
-    }
-    turn.client.wants_debugger = wants_debugger;
-    if wants_debugger { Err(NO_DEBUGGER.into()) } else { turn.reply(|reply| reply.ok()) }
+    answer_script_debug(args[2])?;
+    turn.client.debugger_guard = None;
+    turn.reply(|reply| reply.ok())
 }
 
 pub fn ping_while_subscribed(turn: &mut Turn, args: Args) -> Step {

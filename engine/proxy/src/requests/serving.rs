@@ -3,7 +3,7 @@
 use redoubt_base::NoRoom;
 use redoubt_commands::{Error, args::Arg, table::Flags};
 use redoubt_node::shared::{
-    Command, LARGE_REQUEST_BYTES, NO_AUTH, NO_DEBUGGER, allowed_while_subscribed, not_while_subscribed,
+    Command, LARGE_REQUEST_BYTES, NO_AUTH, allowed_while_subscribed, asks_for_debugger, not_while_subscribed,
 };
 use redoubt_resp::{Inbox, Limits, Request};
 
@@ -111,10 +111,20 @@ impl Turn<'_> {
         };
         let command = self.settings.names.of_request(args);
         self.client.last_command = command;
-        match command.ok_or_else(|| self.unknown(args)).and_then(|command| self.carry_out(command, args)) {
+        let outcome = match (self.client.debugger_guard.as_mut().map(|guard| guard.check(command, args)), command) {
+            (Some(Err(error)), _) => Err(transaction::spoil(self, error.into())),
+            (_, Some(command)) => self.carry_out(command, args),
+            (_, None) => Err(self.unknown(args)),
+        };
+        match outcome {
             Ok(()) => {}
             Err(Halt::Later) => return Err(Halt::Later),
-            Err(Halt::Error(error)) => self.client.reply(|reply| reply.error(error.text())),
+            Err(Halt::Error(error)) => {
+                if asks_for_debugger(command, args) {
+                    self.client.debugger_guard.get_or_insert_default();
+                }
+                self.client.reply(|reply| reply.error(error.text()));
+            }
         }
         self.front.counts.requests += 1;
         (self.client.is_permitted, self.client.inquiry) = (false, None);
@@ -149,9 +159,6 @@ impl Turn<'_> {
             } else if command.spec.name == "ping" {
                 return connection::ping_while_subscribed(self, args);
             }
-        }
-        if self.client.wants_debugger && command.has(Flags::NO_MANDATORY_KEYS) {
-            return Err(transaction::spoil(self, NO_DEBUGGER.into()));
         }
         let is_cluster = self.back.facts.is_cluster;
         match row.plan {

@@ -94,6 +94,11 @@ fn a_connection_that_asks_for_the_debugger_runs_no_script() {
             script debug yes => -ERR This server has no Lua debugger...
             eval "return 1" 0 => -ERR This server has no Lua debugger...
             fcall f 0 => -ERR This server has no Lua debugger...
+            set k v => -ERR This server has no Lua debugger...
+            multi => -ERR This server has no Lua debugger...
+            script debug no => +OK
+            script debug yes => -ERR This server has no Lua debugger...
+            exists k => 0
             multi
             eval "return 1" 0 => -ERR This server has no Lua debugger...
             exec => -EXECABORT...
@@ -104,5 +109,25 @@ fn a_connection_that_asks_for_the_debugger_runs_no_script() {
             eval "return 1" 0 => 1
         "#,
         );
+    }
+}
+
+#[test]
+fn any_script_debug_that_does_not_say_no_arms_the_guard() {
+    let server = start("");
+    let proxy = start(&format!("--proxy {}", server.launch.address));
+    let renamed = crate::launch().config("rename-command script ''\nrename-command eval ''").start();
+    for door in [&server, &proxy, &renamed] {
+        for request in ["script debug yes lua", "SCRIPT DEBUG sync lua", "script debug", "script debug maybe"] {
+            door.client().check(&format!(
+                "{request} => -ERR...
+                 eval 'return 1' 0 => -ERR This server has no Lua debugger...
+                 set k v => -ERR This server has no Lua debugger..."
+            ));
+        }
+        let mut client = door.client();
+        client.run("multi");
+        client.try_call(&["script", "debug", "yes"]).unwrap();
+        client.check("eval 'return 1' 0 => -ERR This server has no Lua debugger... \n exec => -EXECABORT...");
     }
 }

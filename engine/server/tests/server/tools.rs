@@ -44,7 +44,10 @@ fn the_debugger_of_redis_cli_changes_no_data() {
     let proxy = start(&format!("--proxy {}", server.launch.address));
     server.client().check("set precious data \n acl setuser app on >secret ~* +@all -script");
     for door in [&server, &proxy] {
-        door.launch.clone().file("input", "step\nrestart\ncontinue\n").file("del.lua", "redis.call('del', KEYS[1])");
+        door.launch
+            .clone()
+            .file("input", "step\ndel precious\ndel precious\nrestart\ndel precious\ncontinue\n")
+            .file("del.lua", "redis.call('del', KEYS[1])");
         for mode in ["--ldb", "--ldb-sync-mode", "--user app --pass secret --ldb"] {
             let shown = cli(door, &format!("{mode} --eval del.lua precious"));
             assert!(shown.contains("This server has no Lua debugger"), "{mode}: {shown}");
