@@ -52,8 +52,14 @@ pub mod value_type {
     pub const SET_LISTPACK: u8 = 20;
     /// Adds when each consumer was last active.
     pub const STREAM_3: u8 = 21;
-    pub const FIRST_EXPIRING_HASH: u8 = 22;
-    pub const LAST_EXPIRING_HASH: u8 = 25;
+    /// Valkey and the release candidates of Redis 7.4 lay it out differently, and write it only if a field has a TTL.
+    pub const EXPIRING_HASH: u8 = 22;
+    /// Each field and value is followed by a deadline, or by 0.
+    pub const PRERELEASE_TIMED_HASH_LISTPACK: u8 = 23;
+    /// After the earliest deadline, each field and value is preceded by a TTL, or by 0.
+    pub const TIMED_HASH: u8 = 24;
+    /// Adds the earliest deadline. Redis keeps a hash in this form after its last TTL is gone.
+    pub const TIMED_HASH_LISTPACK: u8 = 25;
     /// Adds what Redis 8.6 remembers of idempotent producers.
     pub const STREAM_4: u8 = 26;
     /// Adds the pending entries of each group that no consumer owns.

@@ -34,6 +34,8 @@ fn old_encodings_load() {
         (blob(10, ZIPLIST), "0 k None list listpack a 5 -2 300 70000 4294967296"),
         ([b"\x0e\x01k\x01\x26", ZIPLIST].concat(), "0 k None list listpack a 5 -2 300 70000 4294967296"),
         (blob(13, ZIPLIST), "0 k None hash listpack a=5 -2=300 70000=4294967296"),
+        (b"\x18\x01k\x09\0\0\0\0\0\0\0\x01\0\x01f\x01v".into(), "0 k None hash listpack f=v"),
+        (blob(23, b"\x0f\0\0\0\x03\0\x81a\x02\x81b\x02\0\x01\xff"), "0 k None hash listpack a=b"),
         (blob(12, ZIPLIST), "0 k None zset listpack a=5.0 -2=300.0 70000=4294967296.0"),
         (blob(9, b"\x02\x01f\x01\x02v..\x01g\xfe\x01\0\0\0\0w\xff"), "0 k None hash listpack f=v g=w"),
         (b"\x03\x01k\x03\x01a\xfe\x01b\x031.5\x01c\xff".into(), "0 k None zset listpack c=-inf b=1.5 a=inf"),
@@ -70,7 +72,10 @@ fn damage_and_what_cannot_be_held_are_named() {
         (b"\xfe\x10".into(), "there is a database 16, and `databases` is only 16"),
         (b"\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03".into(), "cannot load a value of the module type ReJSON-RL"),
         (b"\xf7\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03\x09".into(), "a module's record is damaged"),
-        (b"\x18\x01k".into(), "cannot load a hash with field TTLs (HEXPIRE)"),
+        (b"\x16\x01k".into(), "cannot load a hash with field TTLs (HEXPIRE)"),
+        (b"\x18\x01k\0\0\0\0\0\0\0\0\x02\0\x01f\x01v\x01".into(), "cannot load a hash with field TTLs (HEXPIRE)"),
+        (blob(23, b"\x0f\0\0\0\x03\0\x81a\x02\x81b\x02\x07\x01\xff"), "cannot load a hash with field TTLs (HEXPIRE)"),
+        (blob(23, b"\x0d\0\0\0\x02\0\x81a\x02\x81b\x02\xff"), "a field has no value or deadline"),
         (b"\x63\x01k".into(), "cannot load a value of the unknown type 99"),
     ] {
         let found: String = outcome("REDIS0012", &records);

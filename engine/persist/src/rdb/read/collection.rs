@@ -16,6 +16,10 @@ use crate::rdb::{
 enum Piece {
     Element,
     Field,
+    /// A field after its TTL.
+    TimedField,
+    /// A listpack in which a deadline follows each field and value.
+    TimedListpack,
     TextScored,
     BinaryScored,
     Listpack,
@@ -32,6 +36,7 @@ pub struct Layout {
     piece: Piece,
     /// Otherwise there is one piece.
     is_counted: bool,
+    starts_with_deadline: bool,
 }
 
 impl Layout {
@@ -52,11 +57,15 @@ impl Layout {
             HASH_ZIPMAP => (Kind::Hash, Piece::Zipmap, false),
             HASH_ZIPLIST => (Kind::Hash, Piece::Ziplist, false),
             HASH_LISTPACK => (Kind::Hash, Piece::Listpack, false),
+            TIMED_HASH => (Kind::Hash, Piece::TimedField, true),
+            TIMED_HASH_LISTPACK | PRERELEASE_TIMED_HASH_LISTPACK => (Kind::Hash, Piece::TimedListpack, false),
             _ => return None,
         };
-        Some(Self { kind, piece, is_counted })
+        Some(Self { kind, piece, is_counted, starts_with_deadline: matches!(code, TIMED_HASH | TIMED_HASH_LISTPACK) })
     }
 }
+
+pub const FIELD_TTLS: &str = "a hash with field TTLs (HEXPIRE)";
 
 /// The most room that stays in a scratch buffer after a long element.
 const MAX_KEPT_BYTES: usize = 1 << 20;
@@ -73,6 +82,10 @@ impl CollectionReader {
     /// `buffer` is for the value, if it turns out small.
     #[inline]
     pub fn begin(input: &mut Input<impl BufRead>, layout: Layout, limits: Limits, buffer: Vec<u8>) -> Result<Self> {
+        if layout.starts_with_deadline {
+            // It may be out of date. Only the fields say whether they have TTLs.
+            input.millis()?;
+        }
         let pieces_left = if layout.is_counted { input.length()? } else { 1 };
         let mut builder = Builder::new(layout.kind, limits, buffer);
         builder.expect(pieces_left.try_into().unwrap_or(usize::MAX));
@@ -102,6 +115,7 @@ impl CollectionReader {
                 PACKED_NODE => Piece::Listpack,
                 _ => return Err(Cause::Damaged("a list's node is of an unknown kind")),
             },
+            Piece::TimedField if input.length()? != 0 => return Err(Cause::Unsupported(FIELD_TTLS.into())),
             piece => piece,
         };
         input.string(bytes)?;
@@ -110,10 +124,13 @@ impl CollectionReader {
         let damaged = Cause::Damaged;
         match piece {
             Piece::Element | Piece::Node => self.add(Item::Element(bytes)),
-            Piece::Field => input.string(more).and_then(|()| self.add(Item::Field(bytes, more))),
+            Piece::Field | Piece::TimedField => input.string(more).and_then(|()| self.add(Item::Field(bytes, more))),
             Piece::TextScored => self.add(Item::Scored(bytes, read_text_score(input, more)?)),
             Piece::BinaryScored => self.add(Item::Scored(bytes, f64::from_le_bytes(input.array()?))),
             Piece::Listpack => self.add_all(listpack::Reader::new(bytes).ok_or(damaged("a listpack is damaged"))?),
+            Piece::TimedListpack => {
+                self.add_timed(listpack::Reader::new(bytes).ok_or(damaged("a listpack is damaged"))?)
+            }
             Piece::Ziplist => self.add_all(compact::ziplist(bytes).ok_or(damaged("a ziplist is damaged"))?.into_iter()),
             Piece::Zipmap => self.add_all(compact::zipmap(bytes).ok_or(damaged("a zipmap is damaged"))?.into_iter()),
             Piece::Intset => self.add_all(compact::intset(bytes).ok_or(damaged("an intset is damaged"))?),
@@ -134,6 +151,19 @@ impl CollectionReader {
             } else {
                 Item::Scored(&name, score(&second))
             })?;
+        }
+        Ok(())
+    }
+
+    fn add_timed<'a>(&mut self, mut elements: impl ExactSizeIterator<Item = Element<'a>>) -> Result {
+        self.builder.expect(elements.len() / 3);
+        while let Some(name) = elements.next() {
+            let rest = elements.next().zip(elements.next());
+            let (value, deadline) = rest.ok_or(Cause::Damaged("a field has no value or deadline"))?;
+            if *deadline != *b"0" {
+                return Err(Cause::Unsupported(FIELD_TTLS.into()));
+            }
+            self.add(Item::Field(&name, &value))?;
         }
         Ok(())
     }

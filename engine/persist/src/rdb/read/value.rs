@@ -6,7 +6,7 @@ use redoubt_values::{Kind, Limits, Value, stream::NodeLimits};
 
 use super::{
     Input,
-    collection::{CollectionReader, Layout},
+    collection::{CollectionReader, FIELD_TTLS, Layout},
     module::module_name,
     stream::StreamReader,
 };
@@ -85,7 +85,7 @@ impl ValueReader {
 fn name_of_type(input: &mut Input<impl BufRead>, code: u8) -> Result<String> {
     Ok(match code {
         PRERELEASE_MODULE | MODULE => format!("a value of the module type {}", module_name(input.length()?)),
-        FIRST_EXPIRING_HASH..=LAST_EXPIRING_HASH => "a hash with field TTLs (HEXPIRE)".into(),
+        EXPIRING_HASH => FIELD_TTLS.into(),
         ARRAY => "an array (ARSET)".into(),
         _ => format!("a value of the unknown type {code}"),
     })

@@ -127,3 +127,37 @@ fn what_cannot_be_held_stops_the_start_by_name() {
         assert!(refusal.contains("dump.rdb: at offset ") && refusal.contains(cause), "{refusal}");
     }
 }
+
+#[test]
+fn a_hash_loads_once_its_last_field_ttl_is_gone() {
+    const KEYS: [&str; 3] = ["persisted", "deleted", "expired"];
+    for (name, max_packed) in [("redis8-server", "9"), ("redis8-server", "0"), ("valkey9-server", "9")] {
+        let flags =
+            ["--repl-diskless-sync-delay", "0", "--appendonly", "yes", "--hash-max-listpack-entries", max_packed];
+        let peer = theirs(name).args(flags).start();
+        let mut client = peer.client();
+        for key in KEYS {
+            client.check(&format!("hset {key} a 1 b 2 \n hexpire {key} 1000 fields 1 a"));
+        }
+        client.check("hpersist persisted fields 1 a \n hdel deleted a \n hpexpire expired 1 fields 1 a");
+        wait_until("the field expires", || client.run("hlen expired").to_string() == "1");
+
+        let restored = ours().start();
+        for key in KEYS {
+            let payload = client.run(&format!("dump {key}"));
+            restored.client().call(&[b"restore", key.as_bytes(), b"0", payload.text().unwrap()]);
+        }
+        let master = peer.launch.address;
+        let replica = ours().args(["--replicaof", &master.ip().to_string(), &master.port().to_string()]).start();
+        wait_until("the replica syncs", || replica.client().info("master_link_status") == "up");
+        let from_rdb = ours().file("dump.rdb", saved(&peer)).start();
+        client.run("bgrewriteaof");
+        rewrite_aof(&peer);
+        let from_aof = with_aof(ours(), &peer.launch.path("appendonlydir")).start();
+        for server in [restored, replica, from_rdb, from_aof] {
+            server.client().check(
+                "hmget persisted a b => ['1' '2'] \n hgetall deleted => ['b' '2'] \n hgetall expired => ['b' '2']",
+            );
+        }
+    }
+}
