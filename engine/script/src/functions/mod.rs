@@ -63,8 +63,8 @@ pub struct Libraries {
 #[derive(Default)]
 struct Index {
     libraries: BTreeMap<String, Library>,
-    /// By lower-case name.
-    functions: BTreeMap<Vec<u8>, Function>,
+    /// By lower-case name. Functions that share one belong to the same library.
+    functions: BTreeMap<Vec<u8>, Vec<Function>>,
     overhead_memory: usize,
 }
 
@@ -74,7 +74,9 @@ fn lookup_key(function: &Function) -> Vec<u8> {
 
 impl Index {
     fn insert(&mut self, library: Library) {
-        self.functions.extend(library.functions().map(|(function, _)| (lookup_key(function), function.clone())));
+        for (function, _) in library.functions() {
+            self.functions.entry(lookup_key(function)).or_insert_with(|| Vec::with_capacity(1)).push(function.clone());
+        }
         self.overhead_memory += library.overhead_memory();
         self.libraries.insert(library.name.clone(), library);
     }
@@ -188,10 +190,13 @@ impl Libraries {
         self.installed.libraries.values()
     }
 
-    /// Ignores case.
+    /// Ignores case, except to choose among functions whose names differ in nothing else.
     pub fn find(&self, name: &[u8]) -> Option<&Function> {
         let functions = &self.installed.functions;
-        functions.get(name).or_else(|| functions.get(&name.to_ascii_lowercase()))
+        match functions.get(name).or_else(|| functions.get(&name.to_ascii_lowercase()))?.as_slice() {
+            [only] => Some(only),
+            several => several.iter().find(|function| function.name.as_bytes() == name).or(several.first()),
+        }
     }
 
     /// Writes exactly one reply.
@@ -208,7 +213,7 @@ impl Libraries {
     }
 
     pub fn function_count(&self) -> usize {
-        self.installed.functions.len()
+        self.iter().map(|library| library.functions().len()).sum()
     }
 
     /// The bytes that Lua holds, compiled functions included.

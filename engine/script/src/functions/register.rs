@@ -85,7 +85,7 @@ fn register(lua: Lua, registrations: &[Registration]) -> Result<Registration, &'
         return Err("redis.register_function must get a callback argument");
     }
     let name = valid_name(&name).ok_or(INVALID_NAME)?;
-    if registrations.iter().any(|registration| registration.function.name.eq_ignore_ascii_case(name)) {
+    if registrations.iter().any(|registration| *registration.function.name == *name) {
         return Err("Function already exists in the library");
     }
     if registrations.len() == MAX_FUNCTIONS_PER_LIBRARY {

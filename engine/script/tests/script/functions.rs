@@ -146,3 +146,15 @@ fn restore_follows_its_policy_or_changes_nothing() {
         assert_eq!([fcall(&mut libraries, "f"), fcall(&mut libraries, "g")], [f, g]);
     }
 }
+
+#[test]
+fn one_library_may_have_names_that_differ_only_in_case() {
+    let mut libraries = loaded(&["#!lua name=a
+        redis.register_function('Fn', function() return 1 end)
+        redis.register_function('fn', function() return 2 end)"]);
+    assert_eq!(["Fn", "fn", "FN"].map(|name| fcall(&mut libraries, name)), [":1|", ":2|", ":1|"]);
+    assert_eq!(libraries.function_count(), 2);
+    assert_eq!(load(&mut libraries, &library("b", "1", &["fN"]), false), "ERR Function fN already exists");
+    assert!(libraries.delete(b"a"));
+    assert_eq!(["Fn", "fn"].map(|name| fcall(&mut libraries, name)), ["none", "none"]);
+}
