@@ -1,25 +1,28 @@
-//! The ECDSA that OpenSSL offers and ring lacks: the curve P-521, and SHA-512 on the smaller curves.
+//! The ECDSA that OpenSSL offers and ring lacks: the curve P-521, SHA-224, SHA-512, and keys in other forms.
 
 use std::sync::{Arc, LazyLock};
 
 use p521::{
     ecdsa::signature::{Signer as _, hazmat::PrehashVerifier},
-    pkcs8::{DecodePrivateKey, EncodePublicKey},
+    elliptic_curve::sec1::ToSec1Point,
+    pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePublicKey},
 };
 use rustls::{
     Error, SignatureAlgorithm, SignatureScheme,
     crypto::WebPkiSupportedAlgorithms,
     pki_types::{
-        AlgorithmIdentifier, InvalidSignature, PrivateKeyDer, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer,
-        alg_id,
+        AlgorithmIdentifier, InvalidSignature, PrivateKeyDer, PrivateSec1KeyDer, SignatureVerificationAlgorithm,
+        SubjectPublicKeyInfoDer, alg_id,
     },
     sign::{Signer, SigningKey},
 };
-use sha2::{Digest, Sha256, Sha384, Sha512};
+use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 
-use super::ciphers::ring_provider;
+use super::{ciphers::ring_provider, rsa_signatures};
 
-type Algorithm = &'static dyn SignatureVerificationAlgorithm;
+const ECDSA_SHA224: AlgorithmIdentifier = AlgorithmIdentifier::from_slice(b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x01");
+
+pub type Algorithm = &'static dyn SignatureVerificationAlgorithm;
 
 #[derive(Clone, Copy, Debug)]
 enum Curve {
@@ -30,6 +33,7 @@ enum Curve {
 
 #[derive(Clone, Copy, Debug)]
 enum Hash {
+    Sha224,
     Sha256,
     Sha384,
     Sha512,
@@ -38,28 +42,73 @@ enum Hash {
 #[derive(Debug)]
 struct Ecdsa(Curve, Hash);
 
-/// ring's algorithms, and after them these.
+/// ring's algorithms, with these and those of [`rsa_signatures`].
 pub static ALGORITHMS: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::new(|| {
     const P521_SHA256: Algorithm = &Ecdsa(Curve::P521, Hash::Sha256);
     const P521_SHA384: Algorithm = &Ecdsa(Curve::P521, Hash::Sha384);
     // TLS 1.3 uses only the first algorithm of a scheme. In TLS 1.2 a scheme does not fix the curve.
     const WITH_SHA512: &[Algorithm] =
         &[&Ecdsa(Curve::P521, Hash::Sha512), &Ecdsa(Curve::P384, Hash::Sha512), &Ecdsa(Curve::P256, Hash::Sha512)];
+    const WITH_SHA224: &[Algorithm] =
+        &[&Ecdsa(Curve::P256, Hash::Sha224), &Ecdsa(Curve::P384, Hash::Sha224), &Ecdsa(Curve::P521, Hash::Sha224)];
     let ring = ring_provider().signature_verification_algorithms;
     let extend = |&(scheme, algorithms): &(SignatureScheme, &'static [Algorithm])| match scheme {
-        SignatureScheme::ECDSA_NISTP256_SHA256 => (scheme, &*[algorithms, &[P521_SHA256]].concat().leak()),
-        SignatureScheme::ECDSA_NISTP384_SHA384 => (scheme, &*[algorithms, &[P521_SHA384]].concat().leak()),
+        SignatureScheme::ECDSA_NISTP256_SHA256 => {
+            (scheme, &*[&with_compressed_points(algorithms)[..], &[P521_SHA256]].concat().leak())
+        }
+        SignatureScheme::ECDSA_NISTP384_SHA384 => {
+            (scheme, &*[&with_compressed_points(algorithms)[..], &[P521_SHA384]].concat().leak())
+        }
         _ => (scheme, algorithms),
     };
     let mut mapping: Vec<_> = ring.mapping.iter().map(extend).collect();
     mapping.push((SignatureScheme::ECDSA_NISTP521_SHA512, WITH_SHA512));
-    let all = [ring.all, &[P521_SHA256, P521_SHA384], WITH_SHA512].concat();
-    WebPkiSupportedAlgorithms { all: all.leak(), mapping: mapping.leak() }
+    // webpki takes the first algorithm that fits.
+    let all = [
+        rsa_signatures::ALGORITHMS,
+        &with_compressed_points(ring.all),
+        &[P521_SHA256, P521_SHA384],
+        WITH_SHA512,
+        WITH_SHA224,
+    ];
+    WebPkiSupportedAlgorithms { all: all.concat().leak(), mapping: mapping.leak() }
 });
+
+/// One of ring's algorithms, which also takes a public key that is a compressed point.
+#[derive(Debug)]
+struct Decompressing(Algorithm);
+
+fn with_compressed_points(algorithms: &[Algorithm]) -> Vec<Algorithm> {
+    algorithms.iter().map(|algorithm| &*Box::leak(Box::new(Decompressing(*algorithm))) as Algorithm).collect()
+}
+
+impl SignatureVerificationAlgorithm for Decompressing {
+    fn verify_signature(&self, public_key: &[u8], message: &[u8], signature: &[u8]) -> Result<(), InvalidSignature> {
+        let whole = match public_key {
+            [2 | 3, ..] if self.public_key_alg_id() == alg_id::ECDSA_P256 => {
+                p256::PublicKey::from_sec1_bytes(public_key).ok().map(|key| key.to_sec1_point(false).to_bytes())
+            }
+            [2 | 3, ..] if self.public_key_alg_id() == alg_id::ECDSA_P384 => {
+                p384::PublicKey::from_sec1_bytes(public_key).ok().map(|key| key.to_sec1_point(false).to_bytes())
+            }
+            _ => None,
+        };
+        self.0.verify_signature(whole.as_deref().unwrap_or(public_key), message, signature)
+    }
+
+    fn public_key_alg_id(&self) -> AlgorithmIdentifier {
+        self.0.public_key_alg_id()
+    }
+
+    fn signature_alg_id(&self) -> AlgorithmIdentifier {
+        self.0.signature_alg_id()
+    }
+}
 
 impl SignatureVerificationAlgorithm for Ecdsa {
     fn verify_signature(&self, public_key: &[u8], message: &[u8], signature: &[u8]) -> Result<(), InvalidSignature> {
         let digest = match self.1 {
+            Hash::Sha224 => Sha224::digest(message).to_vec(),
             Hash::Sha256 => Sha256::digest(message).to_vec(),
             Hash::Sha384 => Sha384::digest(message).to_vec(),
             Hash::Sha512 => Sha512::digest(message).to_vec(),
@@ -88,11 +137,28 @@ impl SignatureVerificationAlgorithm for Ecdsa {
 
     fn signature_alg_id(&self) -> AlgorithmIdentifier {
         match self.1 {
+            Hash::Sha224 => ECDSA_SHA224,
             Hash::Sha256 => alg_id::ECDSA_SHA256,
             Hash::Sha384 => alg_id::ECDSA_SHA384,
             Hash::Sha512 => alg_id::ECDSA_SHA512,
         }
     }
+}
+
+/// A key on P-256 or P-384 as ring wants it: with its public point, uncompressed. Nothing if it is of another kind.
+pub fn completed_key(der: &PrivateKeyDer) -> Option<PrivateKeyDer<'static>> {
+    let der = der.secret_der();
+    let on_p256 = || p256::SecretKey::from_der(der).ok()?.to_sec1_der().ok();
+    let on_p384 = || p384::SecretKey::from_der(der).ok()?.to_sec1_der().ok();
+    on_p256().or_else(on_p384).map(|completed| PrivateSec1KeyDer::from(completed.to_vec()).into())
+}
+
+/// A certificate's public key with its point uncompressed. Nothing if it is on none of our curves.
+pub fn uncompressed_public_key(der: &[u8]) -> Option<Vec<u8>> {
+    let on_p256 = || p256::PublicKey::from_public_key_der(der).ok()?.to_public_key_der().ok();
+    let on_p384 = || p384::PublicKey::from_public_key_der(der).ok()?.to_public_key_der().ok();
+    let on_p521 = || p521::PublicKey::from_public_key_der(der).ok()?.to_public_key_der().ok();
+    on_p256().or_else(on_p384).or_else(on_p521).map(|document| document.into_vec())
 }
 
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@ use redoubt_node::config::{ClientCertificates, Config};
 use rustls::{
     ClientConfig, ServerConfig,
     crypto::CryptoProvider,
-    pki_types::CertificateDer,
+    pki_types::UnixTime,
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
@@ -16,13 +16,12 @@ use super::{
     certificate::Certificate,
     ciphers::{provider, versions},
     curves,
+    listed::Listed,
     private_key::{self, KeyError},
     sessions,
     trust::Trust,
 };
 use crate::files;
-
-const KINDS_OF_KEY: &str = "RSA of 2,048 to 4,096 bits, ECDSA on P-256, P-384 or P-521, or Ed25519";
 
 /// The settings that make up one certificate with its key.
 struct IdentitySettings {
@@ -77,10 +76,20 @@ impl File {
     }
 
     /// There is at least one.
-    fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, Mistake> {
-        let blocks = self.blocks().into_iter().flatten().filter(|block| block.tag() == "CERTIFICATE");
-        let all: Vec<_> = blocks.map(|block| block.into_contents().into()).collect();
+    fn certificates(&self) -> Result<Vec<Listed>, Mistake> {
+        let blocks = self.blocks().unwrap_or_default();
+        let all: Result<Vec<_>, _> = blocks.iter().filter_map(|block| Listed::read(block).transpose()).collect();
+        let all = all.unwrap_or_default();
         if all.is_empty() { Err(self.mistake("holds no certificate in PEM form, or a damaged one")) } else { Ok(all) }
+    }
+
+    /// A message for each certificate in which `fault_of` finds something.
+    fn warnings(&self, fault_of: impl Fn(&Listed) -> Option<String>) -> Vec<String> {
+        let warning = |(index, listed): (usize, &Listed)| {
+            let fault = fault_of(listed)?;
+            Some(format!("{}: certificate {} in {} ({}) {fault}", self.setting, index + 1, self.name, listed.name()))
+        };
+        self.certificates().unwrap_or_default().iter().enumerate().filter_map(warning).collect()
     }
 }
 
@@ -145,6 +154,15 @@ impl Files {
         }))
     }
 
+    /// The certificates that are loaded, as Redis loads them, and that will make handshakes fail.
+    pub fn warnings(&self, config: &Config, now: UnixTime) -> Vec<String> {
+        let own = self.own[0].iter().chain(self.as_client[0].iter().filter(|_| config.dials_with_tls()));
+        let checks_peers = config.tls_auth_clients != ClientCertificates::No || config.dials_with_tls();
+        let authorities = self.authorities.iter().chain(&self.folder).filter(|_| checks_peers);
+        let of_own = own.flat_map(|file| file.warnings(|listed| listed.fault_of_dates(now)));
+        of_own.chain(authorities.flat_map(|file| file.warnings(|listed| listed.fault_as_authority(now)))).collect()
+    }
+
     fn trust(&self, provider: &CryptoProvider) -> Result<Trust, Mistake> {
         let mut certificates = self.authorities.as_ref().map(File::certificates).transpose()?.unwrap_or_default();
         certificates.extend(self.folder.iter().flat_map(|file| file.certificates().unwrap_or_default()));
@@ -165,15 +183,19 @@ fn identity(
         [Some(_), None] => return Err((settings.key, format!("{} needs it", settings.certificate))),
         [Some(certificate), Some(key)] => (certificate, key),
     };
-    let chain = certificate.certificates()?;
+    let chain: Vec<_> = certificate.certificates()?.into_iter().map(|listed| listed.der).collect();
     let secret = private_key::find(&key.blocks().unwrap_or_default(), passphrase).map_err(|error| match error {
         KeyError::NoPassphrase | KeyError::WrongPassphrase => (settings.passphrase, format!("{} {error}", key.name)),
         _ => key.mistake(error),
     })?;
-    let signer = provider.key_provider.load_private_key(secret.clone_key()).ok().or_else(|| curves::p521_key(&secret));
-    let signer = signer.ok_or_else(|| key.mistake(format!("cannot be used: a key must be {KINDS_OF_KEY}")))?;
+    let load = |secret| provider.key_provider.load_private_key(secret).ok();
+    let signer = load(secret.clone_key())
+        .or_else(|| load(curves::completed_key(&secret)?))
+        .or_else(|| curves::p521_key(&secret))
+        .ok_or_else(|| key.mistake(private_key::fault_of(&secret)))?;
     let own = Certificate::parse(&chain[0]).map_err(|_| certificate.mistake("holds a damaged certificate"))?;
-    if signer.public_key().as_deref() != Some(own.public_key) {
+    let uncompressed = curves::uncompressed_public_key(own.public_key);
+    if signer.public_key().as_deref() != Some(uncompressed.as_deref().unwrap_or(own.public_key)) {
         return Err(key.mistake(format!("is not the key of {}", certificate.name)));
     }
     Ok(Some(Arc::new(CertifiedKey::new(chain, signer).into())))

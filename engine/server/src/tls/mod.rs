@@ -4,7 +4,9 @@ mod certificate;
 mod ciphers;
 mod curves;
 mod keys;
+mod listed;
 mod private_key;
+mod rsa_signatures;
 mod sessions;
 mod stream;
 mod trust;
@@ -18,7 +20,7 @@ use std::{
 
 pub use keys::Files;
 use redoubt_node::config::Config;
-use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
+use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection, pki_types::UnixTime};
 pub use stream::Encryption;
 
 /// How often a handshake looks for renewed files.
@@ -45,7 +47,14 @@ impl Tls {
 
     fn with(config: &Config, files: Files) -> Result<Self, Mistake> {
         let (server, client) = (files.server(config)?, config.dials_with_tls().then(|| files.client(config)));
-        Ok(Self { config: config.clone().into(), checked: Instant::now(), server, client: client.transpose()?, files })
+        let tls =
+            Self { config: config.clone().into(), checked: Instant::now(), server, client: client.transpose()?, files };
+        tls.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(tls)
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        self.files.warnings(&self.config, UnixTime::now())
     }
 
     /// Files that are half replaced, or wrong, leave the old certificates in use.

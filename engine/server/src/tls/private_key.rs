@@ -3,7 +3,8 @@
 use cbc::cipher::{BlockCipherDecrypt, BlockModeDecrypt, KeyInit, KeyIvInit, block_padding::Pkcs7};
 use md5::{Digest, Md5};
 use pem::Pem;
-use pkcs8::{EncryptedPrivateKeyInfoRef, der::Decode, pkcs5::pbes2::Kdf};
+use pkcs8::{EncryptedPrivateKeyInfoRef, PrivateKeyInfoRef, der::Decode, pkcs5::pbes2::Kdf};
+use rsa::pkcs1::{self, RsaPrivateKeyRef};
 use rustls::pki_types::{PrivateKeyDer, PrivatePkcs1KeyDer, PrivatePkcs8KeyDer, PrivateSec1KeyDer};
 
 /// A key is decrypted on the loop's thread, so what its file may ask for is bounded. OpenSSL uses 2,048 rounds, and
@@ -23,6 +24,37 @@ pub enum KeyError {
     UnknownEncryption,
     #[error("would take too long to decrypt; convert it with 'openssl pkey -aes256'")]
     TooCostly,
+    #[error("cannot be used: it is RSA of {0} bits, and the server's own RSA key must have 2,048, 3,072 or 4,096")]
+    RsaSize(usize),
+    #[error("cannot be used: it is RSA with a public exponent below 65,537")]
+    RsaExponent,
+    #[error("cannot be used: it is RSA with more than two primes")]
+    RsaPrimes,
+    #[error("cannot be used: it is RSA, and its numbers do not fit together or have unusual sizes")]
+    RsaNumbers,
+    #[error(
+        "cannot be used: a key must be RSA, ECDSA on the named curve P-256, P-384 or P-521, or Ed25519, and undamaged"
+    )]
+    OtherKind,
+}
+
+/// Why nothing can sign with a key.
+pub fn fault_of(key: &PrivateKeyDer) -> KeyError {
+    let wrapper = PrivateKeyInfoRef::from_der(key.secret_der()).ok();
+    let wrapped =
+        wrapper.filter(|info| info.algorithm.oid == pkcs1::ALGORITHM_OID).map(|info| info.private_key.as_bytes());
+    let Ok(key) = RsaPrivateKeyRef::from_der(wrapped.unwrap_or(key.secret_der())) else { return KeyError::OtherKind };
+    let modulus = key.modulus.as_bytes();
+    let bits = modulus.len() * 8 - modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
+    if ![2048, 3072, 4096].contains(&bits) {
+        KeyError::RsaSize(bits)
+    } else if key.public_exponent.as_bytes().len() < 3 {
+        KeyError::RsaExponent
+    } else if key.other_prime_infos.is_some() {
+        KeyError::RsaPrimes
+    } else {
+        KeyError::RsaNumbers
+    }
 }
 
 /// The first key among the blocks, which may be certificates or a curve's parameters too.

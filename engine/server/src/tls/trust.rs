@@ -1,7 +1,7 @@
 //! Which peers are trusted: any whose certificate comes from one of our CAs, whatever names it has, as in Redis.
 //!
 //! webpki builds and checks the chain. This module adds the checks of OpenSSL that webpki leaves out, and lets through
-//! the two kinds of certificate that only webpki refuses.
+//! the certificates that only webpki refuses.
 
 use std::sync::Arc;
 
@@ -18,14 +18,17 @@ use rustls::{
 use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 use x509_cert::der;
 
-use super::certificate::{Certificate, Purpose};
+use super::{
+    certificate::{Certificate, Purpose, StandIn},
+    listed::Listed,
+};
 
 type Signed = Result<HandshakeSignatureValid, Error>;
 
 #[derive(Debug)]
 pub struct Trust {
     /// The certificates of `tls-ca-cert-file` and `tls-ca-cert-dir`. The next two lists are in the same order.
-    authorities: Vec<CertificateDer<'static>>,
+    authorities: Vec<Listed>,
     anchors: Vec<TrustAnchor<'static>>,
     subjects: Vec<DistinguishedName>,
     algorithms: WebPkiSupportedAlgorithms,
@@ -35,10 +38,10 @@ pub struct Trust {
 
 impl Trust {
     /// Nothing if none of the certificates can be read.
-    pub fn new(certificates: Vec<CertificateDer<'static>>, algorithms: WebPkiSupportedAlgorithms) -> Option<Self> {
-        let with_anchor = |der: CertificateDer<'static>| {
-            let anchor = webpki::anchor_from_trusted_cert(&der).ok()?.to_owned();
-            Some((der, anchor))
+    pub fn new(certificates: Vec<Listed>, algorithms: WebPkiSupportedAlgorithms) -> Option<Self> {
+        let with_anchor = |listed: Listed| {
+            let anchor = webpki::anchor_from_trusted_cert(&listed.der).ok()?.to_owned();
+            Some((listed, anchor))
         };
         let (authorities, anchors): (Vec<_>, Vec<_>) = certificates.into_iter().filter_map(with_anchor).unzip();
         let subjects = anchors.iter().map(|anchor| DistinguishedName::in_sequence(&anchor.subject)).collect();
@@ -57,8 +60,14 @@ impl Trust {
             return Err(CertificateError::InvalidPurpose.into());
         }
         let stand_in = certificate.stand_in().map_err(bad_encoding)?;
-        let copy = stand_in.as_ref().map_or(certificate.signed, |stand_in| &stand_in.signed);
-        let over_original = |&algorithm| OverOriginal { algorithm, copy, original: certificate.signed };
+        // webpki passes over an intermediate that cannot be read.
+        let issuer_stand_ins: Vec<_> =
+            intermediates.iter().map(|der| Certificate::parse(der).ok()?.issuer_stand_in().ok()?).collect();
+        let intermediates: Vec<_> = (intermediates.iter().zip(&issuer_stand_ins))
+            .map(|(der, stand_in)| CertificateDer::from(&stand_in.as_ref().map_or(der, |stand_in| &stand_in.der)[..]))
+            .collect();
+        let stand_ins: Vec<_> = stand_in.iter().chain(issuer_stand_ins.iter().flatten()).collect();
+        let over_original = |&algorithm| OverOriginal { algorithm, stand_ins: &stand_ins };
         let algorithms: Vec<_> = self.algorithms.all.iter().map(over_original).collect();
         let algorithms: Vec<_> = algorithms.iter().map(|it| it as &dyn SignatureVerificationAlgorithm).collect();
         let usage = match purpose {
@@ -69,7 +78,7 @@ impl Trust {
             self.fault_of_issuers(der, path, purpose, now).unwrap_or(Some(webpki::Error::BadDer)).map_or(Ok(()), Err)
         };
         let peer = EndEntityCert::try_from(stand_in.as_ref().map_or(der, |stand_in| &stand_in.der)).map_err(refusal)?;
-        peer.verify_for_usage(&algorithms, &self.anchors, intermediates, now, usage, None, Some(&check_issuers))
+        peer.verify_for_usage(&algorithms, &self.anchors, &intermediates, now, usage, None, Some(&check_issuers))
             .map(drop)
             .map_err(refusal)
     }
@@ -85,11 +94,14 @@ impl Trust {
         let Some(index) = self.anchors.iter().position(|anchor| std::ptr::eq(anchor, path.anchor())) else {
             return Ok(Some(webpki::Error::UnknownIssuer));
         };
+        if self.is_rejected(peer, path, purpose)? || !self.authorities[index].may_vouch_for(purpose) {
+            return Ok(Some(webpki::Error::UnknownIssuer));
+        }
         // A self-signed certificate in the list of CAs stands for itself, even if it is no CA's.
-        if self.authorities[index] == *peer {
+        if self.authorities[index].der == *peer {
             return Ok(None);
         }
-        let root = Certificate::parse(&self.authorities[index])?;
+        let root = Certificate::parse(&self.authorities[index].der)?;
         let mut are_authorities = root.is_authority()?;
         let mut depth = 0;
         for intermediate in path.intermediate_certificates() {
@@ -108,6 +120,20 @@ impl Trust {
         } else {
             None
         })
+    }
+
+    /// Whether the trust settings of a listed certificate rule it out, and it is in the chain below the root.
+    fn is_rejected(&self, peer: &CertificateDer, path: &VerifiedPath, purpose: Purpose) -> der::Result<bool> {
+        for listed in self.authorities.iter().filter(|listed| !listed.may_vouch_for(purpose)) {
+            let rejected = Certificate::parse(&listed.der)?;
+            for der in path.intermediate_certificates().map(|issuer| issuer.der()).chain([peer.clone()]) {
+                let shown = Certificate::parse(&der)?;
+                if shown.subject == rejected.subject && shown.public_key == rejected.public_key {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
     }
 
     fn verify_tls12(&self, message: &[u8], der: &CertificateDer, signature: &DigitallySignedStruct) -> Signed {
@@ -137,23 +163,32 @@ fn refusal(error: webpki::Error) -> Error {
         webpki::Error::CertNotValidYet { .. } => CertificateError::NotValidYet,
         webpki::Error::InvalidSignatureForPublicKey => CertificateError::BadSignature,
         webpki::Error::RequiredEkuNotFoundContext(_) => CertificateError::InvalidPurpose,
+        webpki::Error::UnsupportedSignatureAlgorithmContext(_)
+        | webpki::Error::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
+            explained("a certificate in the chain is signed with a hash or a kind of key that is not supported")
+        }
+        webpki::Error::EndEntityUsedAsCa => explained("an issuer in the chain is not a CA"),
         other => CertificateError::Other(OtherError(Arc::new(other))),
     })
 }
 
+fn explained(cause: &str) -> CertificateError {
+    CertificateError::Other(OtherError(Box::<dyn std::error::Error + Send + Sync>::from(cause).into()))
+}
+
 /// Where webpki checks the signature of a stand-in, this checks it over the bytes that were really signed.
 ///
-/// An intermediate cannot pass itself off with the copy's bytes: a stand-in has no basic constraints, so it is no CA.
+/// A certificate gains nothing by having a stand-in's bytes: a stand-in allows nothing that its original does not.
 #[derive(Debug)]
 struct OverOriginal<'a> {
     algorithm: &'static dyn SignatureVerificationAlgorithm,
-    copy: &'a [u8],
-    original: &'a [u8],
+    stand_ins: &'a [&'a StandIn],
 }
 
 impl SignatureVerificationAlgorithm for OverOriginal<'_> {
     fn verify_signature(&self, public_key: &[u8], message: &[u8], signature: &[u8]) -> Result<(), InvalidSignature> {
-        let message = if message == self.copy { self.original } else { message };
+        let stand_in = self.stand_ins.iter().find(|stand_in| stand_in.signed == message);
+        let message = stand_in.map_or(message, |stand_in| &stand_in.original);
         self.algorithm.verify_signature(public_key, message, signature)
     }
 

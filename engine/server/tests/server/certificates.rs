@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use redoubt_harness::{Launch, Server, peer};
+use redoubt_harness::{Launch, Server, peer, wait_until};
 use rustls::{
     ClientConfig, ClientConnection, RootCertStore, Stream,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
@@ -36,6 +36,10 @@ const TOOLS: &str = r#"
         openssl req -new -key $1.key -subj /CN=$1 | openssl x509 -req $issuer ${3:+-extfile $1.ext} $4 -out $1.crt
         [ $1 = $2 ] || cat $2.crt >>$1.crt
     }
+    trust_as() { name=$1; shift; openssl x509 -in $name.crt "$@" >>ca.crt; }
+    compress() { openssl ec -in $1.key -conv_form compressed -out $1.new; mv $1.new $1.key; }
+    PSS='-sigopt rsa_padding_mode:pss'
+    POLICY=certificatePolicies=critical,1.2.3.4
     CA=basicConstraints=critical,CA:TRUE
 "#;
 
@@ -63,6 +67,37 @@ const CERTIFICATES: &[(Trusted, &str, &str)] = {
         (Always, "p384", "curve p384 secp384r1; root p384 -sha512"),
         (Always, "p521", "curve p521 secp521r1; root p521"),
         (Always, "under-p521", "sign under-p521 p521 '' -sha384"),
+        (
+            Always,
+            "no-public",
+            "curve t prime256v1; openssl ec -in t.key -no_public -out no-public.key; sign no-public a",
+        ),
+        (Always, "sha224", "openssl genrsa -out r.key 2048; root r; sign sha224 r '' -sha224"),
+        (Always, "p256-sha224", "sign p256-sha224 p256 '' -sha224"),
+        (Always, "p521-sha224", "sign p521-sha224 p521 '' -sha224"),
+        (Always, "pss", r#"sign pss r '' "$PSS""#),
+        (Always, "pss-short", r#"sign pss-short r '' "$PSS -sigopt rsa_pss_saltlen:20 -sha512""#),
+        (Always, "under-pss", r#"sign pss-ca r $CA "$PSS -sha224"; sign under-pss pss-ca"#),
+        (Always, "policy", "sign policy a $POLICY"),
+        (
+            Always,
+            "under-policy",
+            r#"sign policy-ca a "$CA\n$POLICY\ninhibitAnyPolicy=critical,0"; sign under-policy policy-ca"#,
+        ),
+        (Always, "under-compressed", "curve u secp384r1; compress u; root u; sign under-compressed u"),
+        (Always, "trustout", "self_signed o; trust_as o -trustout; sign trustout o '' -trustout"),
+        (AsClient, "for-clients", "self_signed p; trust_as p -addtrust clientAuth; sign for-clients p"),
+        (AsServer, "not-for-clients", "self_signed q; trust_as q -addreject clientAuth; sign not-for-clients q"),
+        (Never, "rejected", "sign s a $CA; trust_as s -addreject anyExtendedKeyUsage; sign rejected s"),
+        (
+            Never,
+            "forged-pss",
+            r#"openssl genrsa -out w.key 2048; openssl req -x509 -key w.key -subj /CN=r -out w.crt
+               sign forged-pss w '' "$PSS""#,
+        ),
+        (Never, "forged-sha224", "sign forged-sha224 w '' -sha224"),
+        (Never, "under-forged", r#"sign x w "$CA\n$POLICY\nauthorityKeyIdentifier=none" "$PSS"; sign under-forged x"#),
+        (Never, "under-weak", r#"openssl genrsa -out y.key 1024; root y; sign under-weak y '' "$PSS""#),
         // Some libraries write out a default value, or trailing zero bits, which strict DER leaves out.
         (Always, "verbose", r"sign verbose a '2.5.29.19=critical,DER:30:03:01:01:00\n2.5.29.15=DER:03:03:07:80:00'"),
         (Always, "padded", "root n -addext 2.5.29.15=DER:03:03:00:06:00; sign padded n 2.5.29.15=DER:03:03:00:80:00"),
@@ -219,6 +254,8 @@ fn a_key_may_be_in_any_form_that_openssl_writes() {
         ("ec", "ec -aes128"),
         ("ec", "pkcs8 -topk8 -v2 aes128 -v2prf hmacWithSHA1"),
         ("ec", "pkcs8 -topk8 -scrypt -scrypt_N 16"),
+        ("ec", "ec -aes128 -conv_form compressed"),
+        ("big", "ec -aes128 -no_public"),
         ("big", "pkcs8 -topk8"),
     ] {
         // The key and the certificate share a file, with Windows's line ends and text between them.
@@ -244,7 +281,11 @@ fn a_key_may_be_in_any_form_that_openssl_writes() {
 fn a_file_that_cannot_be_used_is_refused_with_the_cause() {
     let (launch, _) = secured(launch(), None, "--tls-key-file bad.pem --tls-key-file-pass hush");
     for (script, message) in [
-        ("openssl genpkey -algorithm ed448", "cannot be used: a key must be RSA of 2,048 to 4,096 bits, ECDSA on"),
+        ("openssl genpkey -algorithm ed448", "cannot be used: a key must be RSA, ECDSA on"),
+        ("openssl genrsa 2560", "cannot be used: it is RSA of 2560 bits, and"),
+        ("openssl genrsa -traditional 1024", "cannot be used: it is RSA of 1024 bits, and"),
+        ("openssl genrsa -3 2048", "cannot be used: it is RSA with a public exponent below 65,537"),
+        ("openssl genrsa -primes 3 2048", "cannot be used: it is RSA with more than two primes"),
         ("openssl ecparam -name secp256k1 -genkey", "cannot be used: a key must be"),
         ("openssl pkey -in own.key -camellia128 -passout pass:hush", "is encrypted in a way that is not supported"),
         ("head -c 300 own.key", "holds no private key"),
@@ -314,4 +355,41 @@ fn a_client_is_the_user_that_its_certificate_names() {
         check(door, "uri", r"acl whoami\n", "urn:app");
         check(door, "reader", r"acl whoami\n", "NOAUTH");
     }
+}
+
+#[test]
+fn a_certificate_may_hold_a_compressed_point() {
+    for curve in ["prime256v1", "secp384r1", "secp521r1"] {
+        let files = launch();
+        shell(&files, &format!("root a; curve own {curve}; compress own; sign own a"));
+        let (server, port) = start_on(launch(), &files, "own");
+        let address = server.launch.address.ip();
+        let flags = format!("-h {address} -p {port} --tls --cacert ca.crt --cert own.crt --key own.key ping");
+        assert_eq!(run(&files, peer("valkey-cli"), &flags).as_deref(), Ok("PONG"), "{curve}");
+        assert_eq!(run(&files, PROGRAM, &format!("cli {flags}")).as_deref(), Ok("PONG"), "{curve}");
+    }
+}
+
+#[test]
+fn a_certificate_that_will_fail_handshakes_draws_a_warning() {
+    let files = launch();
+    shell(&files, "root a; sign own a; sign late a '' '-days -1'");
+    let (server, port) = start_on(launch(), &files, "own");
+    assert!(!server.log().contains("certificate "), "{}", server.log());
+
+    shell(&files, "sign old old $CA '-days -1'; trust old; sign leaf leaf basicConstraints=CA:FALSE; trust leaf");
+    let has_warnings = |text: &str| {
+        text.contains("tls-ca-cert-file: certificate 2 in ")
+            && text.contains("ca.crt (CN=old) expired at 20")
+            && text.contains("ca.crt (CN=leaf) is not a CA's")
+    };
+    wait_until("a handshake has the files read again", || {
+        _ = ask(&server, port, "--insecure ping");
+        has_warnings(&server.log())
+    });
+    let started = start_on(launch(), &files, "late").0.log();
+    assert!(has_warnings(&started) && started.contains("late.crt (CN=late) expired at"), "{started}");
+    let flags = "--check-config --tls-port 1 --tls-ca-cert-file ca.crt --tls-cert-file own.crt --tls-key-file own.key";
+    let checked = run(&files, PROGRAM, flags).unwrap();
+    assert!(has_warnings(&checked), "{checked}");
 }
