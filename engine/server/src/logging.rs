@@ -23,6 +23,8 @@ const SYSLOG_PATIENCE: Duration = Duration::from_millis(10);
 
 static LEAST_LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 static IS_REPLICA: AtomicBool = AtomicBool::new(false);
+static IS_SENTINEL: AtomicBool = AtomicBool::new(false);
+static HAS_FILE: AtomicBool = AtomicBool::new(false);
 static STYLE: RwLock<Style> =
     RwLock::new(Style { format: LogFormat::Legacy, timestamps: TimestampFormat::Legacy, syslog: None });
 
@@ -43,7 +45,8 @@ pub fn start(config: &Config) -> Result<(), String> {
         .then(|| open(&config.logfile).and(std::path::absolute(&config.logfile)));
     configure(config);
     set_role(config.replicaof.is_some());
-    let logger = Logger { file: file.transpose().map_err(failure)?, is_sentinel: config.is_sentinel };
+    let logger = Logger { file: file.transpose().map_err(failure)? };
+    HAS_FILE.store(logger.file.is_some(), Relaxed);
     tracing::subscriber::set_global_default(logger).map_err(|error| error.to_string())
 }
 
@@ -61,16 +64,28 @@ fn failure(config: &Config, error: io::Error) -> String {
     format!("cannot open the log file {}: {error}", config.logfile.display())
 }
 
-/// Logs why the server stops, if the log is somewhere else than the terminal, which is about to be told.
-pub fn note_fatal(config: &Config, cause: String) -> String {
-    if !config.logfile.as_os_str().is_empty() {
+/// Says why the program stops, in the log and on the terminal. The terminal is told once, whatever `loglevel` is.
+pub fn report_fatal(program: &str, cause: &str) {
+    let has_file = HAS_FILE.load(Relaxed);
+    if has_file {
         tracing::warn!("{cause}");
     }
-    cause
+    let style = STYLE.read().unwrap_or_else(PoisonError::into_inner);
+    let severity = severity(Level::WARN);
+    let message = cause.replace(['\r', '\n'], " ");
+    if let Some(syslog) = style.syslog.as_ref().filter(|_| !has_file) {
+        let _ = syslog.send(&severity, &message);
+    }
+    let _ = match style.format {
+        LogFormat::Legacy => writeln!(io::stderr(), "{program}: {cause}"),
+        _ if has_file => io::stderr().write_all(style.line(&severity, &message).as_bytes()),
+        _ => io::stdout().write_all(style.line(&severity, &message).as_bytes()),
+    };
 }
 
 /// Applies the settings that may change while the server runs.
 pub fn configure(config: &Config) {
+    IS_SENTINEL.store(config.is_sentinel, Relaxed);
     LEAST_LEVEL.store(config.loglevel as u8, Relaxed);
     redoubt_base::privacy::hide_user_data(config.hide_user_data_from_log);
     let ident = String::from_utf8_lossy(&config.syslog_ident).replace(char::is_control, " ");
@@ -130,26 +145,25 @@ impl Syslog {
 
 struct Logger {
     file: Option<PathBuf>,
-    is_sentinel: bool,
 }
 
-impl Logger {
+impl Style {
     /// `message` has no line break.
-    fn line(&self, style: &Style, severity: &Severity, message: &str) -> String {
+    fn line(&self, severity: &Severity, message: &str) -> String {
         let now = Timestamp::now();
-        let time = match style.timestamps {
+        let time = match self.timestamps {
             TimestampFormat::Legacy => now.strftime("%d %b %Y %H:%M:%S%.3f").to_string(),
             TimestampFormat::Iso8601 => now.strftime("%Y-%m-%dT%H:%M:%S%.3f+00:00").to_string(),
             TimestampFormat::Milliseconds => now.as_millisecond().to_string(),
         };
         let (letter, role) = match IS_REPLICA.load(Relaxed) {
-            _ if self.is_sentinel => ('X', "sentinel"),
+            _ if IS_SENTINEL.load(Relaxed) => ('X', "sentinel"),
             true => ('S', "replica"),
             false => ('M', "primary"),
         };
         let pid = std::process::id();
         let Severity { mark, name: level, .. } = severity;
-        match style.format {
+        match self.format {
             LogFormat::Legacy => format!("{pid}:{letter} {time} {mark} {message}\n"),
             LogFormat::Logfmt => {
                 let message = message.replace('"', "'").replace('\\', "\\\\");
@@ -183,7 +197,7 @@ impl Subscriber for Logger {
         if let Some(syslog) = &style.syslog {
             let _ = syslog.send(&severity, &message);
         }
-        let line = self.line(&style, &severity, &message);
+        let line = style.line(&severity, &message);
         // The file is opened for each line, so that it can be rotated. A log that fails must not stop the server.
         let _ = match &self.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),

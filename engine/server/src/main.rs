@@ -38,7 +38,7 @@ fn main() -> ExitCode {
     let is_client = has_clients_name || args.next_if(|first| first == "cli").is_some();
     let (name, outcome) = if is_client { ("redis-cli", prompt::run(args)) } else { ("redoubt-server", run(args)) };
     if let Err(cause) = &outcome {
-        eprintln!("{name}: {cause}");
+        logging::report_fatal(name, cause);
     }
     if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
@@ -61,7 +61,8 @@ fn check(mut startup: Startup) -> Result<(), String> {
     process::enter_directory(&mut startup.config).map_err(|cause| format!("dir: {cause}"))?;
     logging::check(&startup.config)?;
     warnings(&startup).for_each(|warning| eprintln!("redoubt-server: {warning}"));
-    tls::Tls::new(&startup.config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
+    let tls = tls::Tls::new(&startup.config).map_err(|(name, cause)| format!("{name}: {cause}"))?;
+    tls.iter().flat_map(tls::Tls::warnings).for_each(|warning| eprintln!("redoubt-server: {warning}"));
     listeners::sources(&startup.config).map_err(|cause| format!("bind-source-addr: {cause}"))?;
     match startup.config.proxy.is_empty() {
         true => Node::new(startup, &mut Machine::new()?).map(drop),
@@ -76,10 +77,14 @@ fn warnings(Startup { config, without_effect, warnings, .. }: &Startup) -> impl 
     let unwritable = files::check_writable(&config.dir).err().filter(|_| saves);
     let unwritable =
         unwritable.map(|error| format!("Nothing can be saved in the dir {}: {error}", config.dir.display()));
-    warnings.iter().cloned().chain(idle).chain(unwritable)
+    let nameless = (saves && !config.save.is_empty() && config.dbfilename.is_empty())
+        .then(|| "dbfilename is empty, so the saves that the save rules ask for will fail".to_owned());
+    warnings.iter().cloned().chain(idle).chain(unwritable).chain(nameless)
 }
 
 fn serve(mut startup: Startup) -> Result<(), String> {
+    // From here on a fatal error has the log's format.
+    logging::configure(&startup.config);
     process::enter_directory(&mut startup.config).map_err(|cause| format!("dir: {cause}"))?;
     logging::start(&startup.config)?;
     tracing::info!("Redoubt {REDOUBT_VERSION} is starting, compatible with Redis {REDIS_VERSION}");
@@ -98,10 +103,8 @@ fn serve(mut startup: Startup) -> Result<(), String> {
         return operate(Proxy::new(startup, &machine)?, machine, |_, _| Ok(()));
     }
     operate(Node::new(startup, &mut machine)?, machine, |node, machine| {
-        node.load(machine).map_err(|cause| {
-            let cause = if node.config().is_sentinel { cause } else { format!("cannot load the data: {cause}") };
-            logging::note_fatal(node.config(), cause)
-        })
+        let is_sentinel = node.config().is_sentinel;
+        node.load(machine).map_err(|cause| if is_sentinel { cause } else { format!("cannot load the data: {cause}") })
     })
 }
 

@@ -126,27 +126,42 @@ pub fn daemonize() -> Result<(), String> {
     detach().map_err(|error| format!("cannot go into the background: {error}"))
 }
 
-/// The socket on which systemd waits to hear from the server.
-pub struct Supervisor(OsString);
+/// What waits to hear that the server is ready.
+pub enum Supervisor {
+    Systemd { socket: OsString },
+    Upstart,
+}
 
 impl Supervisor {
     pub fn find(config: &Config) -> Option<Self> {
-        std::env::var_os("NOTIFY_SOCKET").filter(|_| config.supervised != Supervision::No).map(Self)
+        match config.supervised {
+            Supervision::No => None,
+            Supervision::Upstart => std::env::var_os("UPSTART_JOB").map(|_| Self::Upstart),
+            Supervision::Systemd | Supervision::Auto => {
+                std::env::var_os("NOTIFY_SOCKET").map(|socket| Self::Systemd { socket })
+            }
+        }
     }
 
     pub fn announce_ready(&self) {
-        let address = match self.0.as_bytes() {
-            [b'@', name @ ..] => [b"\0", name].concat(),
-            path => path.to_vec(),
+        let (name, outcome) = match self {
+            Self::Systemd { socket } => ("systemd", notify_systemd(socket)),
+            // Upstart waits for the process to stop itself, and then continues it.
+            Self::Upstart => ("Upstart", signal_hook::low_level::raise(signal_hook::consts::SIGSTOP)),
         };
-        let send = || {
-            Socket::new(Domain::UNIX, Type::DGRAM, None)?
-                .send_to(b"READY=1\n", &SockAddr::unix(OsStr::from_bytes(&address))?)
-        };
-        if let Err(error) = send() {
-            tracing::warn!("Cannot tell systemd that the server is ready: {error}");
+        if let Err(error) = outcome {
+            tracing::warn!("Cannot tell {name} that the server is ready: {error}");
         }
     }
+}
+
+fn notify_systemd(socket: &OsStr) -> std::io::Result<()> {
+    let address = match socket.as_bytes() {
+        [b'@', name @ ..] => [b"\0", name].concat(),
+        path => path.to_vec(),
+    };
+    let address = SockAddr::unix(OsStr::from_bytes(&address))?;
+    Socket::new(Domain::UNIX, Type::DGRAM, None)?.send_to(b"READY=1\n", &address).map(drop)
 }
 
 /// The file goes when this does.

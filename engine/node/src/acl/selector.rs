@@ -15,6 +15,7 @@ pub type RuleResult = std::result::Result<(), &'static str>;
 
 pub const SYNTAX: &str = "Syntax error";
 const UNKNOWN: &str = "Unknown command or category name in ACL";
+const NO_DATABASE_RULES: &str = "This server does not support limiting a user to some databases";
 const AFTER_ALL_KEYS: &str = "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not \
     have any effect. Try 'resetkeys' to start with an empty list of patterns";
 const AFTER_ALL_CHANNELS: &str = "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and \
@@ -70,6 +71,9 @@ impl Selector {
             (b"resetchannels", _) => self.channels = Some(Vec::new()),
             (b"allcommands" | b"+@all", _) => self.reset_commands(true),
             (b"nocommands" | b"-@all", _) => self.reset_commands(false),
+            // Valkey 9.1 writes this on every user. Here it always holds.
+            (b"alldbs", _) => {}
+            (b"resetdbs", _) | (_, [b'd' | b'D', b'b' | b'B', b'=', ..]) => return Err(NO_DATABASE_RULES),
             (_, [b'~' | b'%', ..]) => self.add_key_pattern(rule)?,
             (_, [b'&', pattern @ ..]) => {
                 let channels = self.channels.as_mut().ok_or(AFTER_ALL_CHANNELS)?;

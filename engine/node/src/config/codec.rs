@@ -185,6 +185,11 @@ pub fn not_one_of(words: &[&str]) -> String {
     format!("argument(s) must be one of the following: {}", words.join(", "))
 }
 
+/// For a value that Redis or Valkey takes.
+pub fn unsupported(feature: &str) -> String {
+    format!("this server does not support {feature}")
+}
+
 /// One of some words, each standing for a value.
 pub struct OneOf<T: 'static>(pub &'static [(&'static str, T)]);
 
@@ -281,7 +286,16 @@ pub struct EventClasses;
 
 impl Codec<Notifications> for EventClasses {
     fn parse(&self, text: &[u8], _: &Notifications) -> Parsed<Notifications> {
-        Notifications::parse(text).ok_or_else(|| "Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into())
+        let missing_feature = |letter: &u8| match letter {
+            b'o' => Some("events for overwritten keys (o)"),
+            b'c' => Some("events for keys that change their type (c)"),
+            b'a' => Some("events for arrays (a)"),
+            b'S' | b'T' | b'I' | b'V' => Some("events that name a hash's fields (S, T, I and V)"),
+            _ => None,
+        };
+        let ours: Vec<_> = text.iter().copied().filter(|letter| missing_feature(letter).is_none()).collect();
+        let parsed = Notifications::parse(&ours).ok_or("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.")?;
+        text.iter().find_map(missing_feature).map_or(Ok(parsed), |feature| Err(unsupported(feature)))
     }
 
     fn show(&self, value: &Notifications) -> Vec<u8> {

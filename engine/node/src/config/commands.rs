@@ -45,7 +45,7 @@ fn get(node: &mut Node, call: &mut Call) -> Result {
     let patterns = &call.args[2..];
     let (place, mut count) = (call.reply.defer(), 0);
     for (name, known) in Known::all().flat_map(|known| known.names().map(move |name| (name, known))) {
-        let is_listed = !UNLISTED.contains(&name);
+        let is_listed = !UNLISTED.contains(&name) && !matches!(known, Known::Other(other) if other.is_hidden);
         let selects =
             |pattern: &[u8]| pattern.is(name) || is_listed && glob::matches_ignoring_case(pattern, name.as_bytes());
         if let Some(pattern) = patterns.iter().find(|pattern| selects(pattern)) {

@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use redoubt_commands::Settings;
+use redoubt_commands::{Settings, args::Arg};
 use redoubt_keyspace::{LazyFree, Options, Policy, Ranking, Usage};
 use redoubt_persist::Format;
 use redoubt_values::{Limits, PackLimits, stream::NodeLimits};
 
 use super::{
     Config,
-    codec::{Codec, OneOf},
+    codec::{Codec, OneOf, Parsed, unsupported},
 };
 use crate::session;
 
@@ -29,7 +29,7 @@ pub enum EvictionPolicy {
     Volatile(Order),
 }
 
-pub const EVICTION_POLICIES: OneOf<EvictionPolicy> = OneOf(&[
+const EVICTION_POLICIES: OneOf<EvictionPolicy> = OneOf(&[
     ("volatile-lru", EvictionPolicy::Volatile(Order::Lru)),
     ("volatile-lfu", EvictionPolicy::Volatile(Order::Lfu)),
     ("volatile-random", EvictionPolicy::Volatile(Order::Random)),
@@ -39,6 +39,21 @@ pub const EVICTION_POLICIES: OneOf<EvictionPolicy> = OneOf(&[
     ("allkeys-random", EvictionPolicy::AllKeys(Order::Random)),
     ("noeviction", EvictionPolicy::None),
 ]);
+
+pub struct EvictionPolicies;
+
+impl Codec<EvictionPolicy> for EvictionPolicies {
+    fn parse(&self, text: &[u8], current: &EvictionPolicy) -> Parsed<EvictionPolicy> {
+        if text.is("allkeys-lrm") || text.is("volatile-lrm") {
+            return Err(unsupported("evicting the least recently modified keys"));
+        }
+        EVICTION_POLICIES.parse(text, current)
+    }
+
+    fn show(&self, value: &EvictionPolicy) -> Vec<u8> {
+        EVICTION_POLICIES.show(value)
+    }
+}
 
 impl Config {
     pub(crate) fn data_path(&self, name: impl AsRef<Path>) -> PathBuf {

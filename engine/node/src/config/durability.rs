@@ -79,6 +79,23 @@ impl Codec<String> for FileName {
     }
 }
 
+pub struct FileNameOrNone;
+
+impl Codec<String> for FileNameOrNone {
+    const FORM: Option<&str> = FileName::FORM;
+
+    fn parse(&self, text: &[u8], current: &String) -> Parsed<String> {
+        if text.is_empty() {
+            return Ok(String::new());
+        }
+        FileName.parse(text, current).map_err(|_| "it can't be a path, just a filename".into())
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        FileName.show(value)
+    }
+}
+
 bitflags::bitflags! {
     /// The options of SHUTDOWN.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -105,6 +122,9 @@ impl Codec<Shutdown> for ShutdownOptions {
 
     fn parse(&self, text: &[u8], _: &Shutdown) -> Parsed<Shutdown> {
         let mut words = split(text)?;
+        if words.iter().any(|word| word.is("safe") || word.is("failover")) {
+            return Err(super::codec::unsupported("Valkey's options safe and failover"));
+        }
         let has_words = !words.is_empty();
         words.retain(|word| !word.is("default"));
         Shutdown::parse(&words)

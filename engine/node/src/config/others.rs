@@ -16,6 +16,8 @@ pub struct Other {
     pub name: &'static str,
     pub default: &'static str,
     pub values: Values,
+    /// CONFIG GET gives it only by its full name, as Redis or Valkey does.
+    pub is_hidden: bool,
 }
 
 /// What Redis takes. Other values are refused here too, since CONFIG REWRITE would pass them on to Redis.
@@ -46,7 +48,7 @@ pub struct Group {
 }
 
 const fn other(name: &'static str, default: &'static str, values: Values) -> Other {
-    Other { name, default, values }
+    Other { name, default, values, is_hidden: false }
 }
 
 /// The first allowed value is the default.
@@ -69,6 +71,14 @@ pub static REFUSED: &[Other] = &[
     only("cluster-announce-client-tls-port", &["0"], "separate ports for clients and nodes"),
     only("cluster-blacklist-ttl", &["60"], "another period for CLUSTER FORGET"),
     only("cluster-manual-failover-timeout", &["5000"], "another timeout for CLUSTER FAILOVER"),
+    only("gopher-enabled", &["no"], "the Gopher protocol"),
+    only("aof-disable-auto-gc", &["no"], "keeping the AOF's old files after a rewrite").hidden(),
+    only("lazyexpire-nested-arbitrary-keys", &["yes"], "suspending expiry for SCAN and RANDOMKEY in a transaction")
+        .hidden(),
+    only("lua-enable-deprecated-api", &["no"], "getfenv, setfenv and newproxy in scripts").hidden(),
+    only("lua-enable-insecure-api", &["no"], "getfenv, setfenv and newproxy in scripts").hidden(),
+    only("use-exit-on-panic", &["no"], "a plain exit after a crash").hidden(),
+    only("watchdog-period", &["0"], "stack traces of slow commands").hidden(),
 ];
 
 pub static WITHOUT_EFFECT: &[Group] = &[
@@ -104,19 +114,27 @@ pub static WITHOUT_EFFECT: &[Group] = &[
             other("dynamic-hz", "yes", YesNo),
             other("io-threads", "1", Int(1, 256)),
             other("io-threads-do-reads", "no", YesNo),
+            other("io-threads-always-active", "no", YesNo).hidden(),
+            other("events-per-io-thread", "2", Int(0, INT)).hidden(),
+            other("loading-process-events-interval-bytes", "2097152", Int(1024, INT)).hidden(),
             other("lookahead", "16", Int(1, INT)),
             other("max-new-connections-per-cycle", "10", Int(1, 1000)),
             other("max-new-tls-connections-per-cycle", "1", Int(1, 1000)),
+            other("min-io-threads-avoid-copy-reply", "7", Int(0, INT)).hidden(),
+            other("min-string-size-avoid-copy-reply", "16384", Int(0, INT)).hidden(),
+            other("min-string-size-avoid-copy-reply-threaded", "65536", Int(0, INT)).hidden(),
             other("prefetch-batch-max-size", "16", Int(0, 128)),
         ],
     },
     Group {
-        reason: "They concern a logo, warnings and crash reports that this server never prints, and a process title \
+        reason: "They concern a logo, warnings, assertions and crash reports that this server never prints, and a process title \
                  that it does not set. Passwords in flags are always hidden from `ps` once it has started.",
         settings: &[
             other("always-show-logo", "no", YesNo),
             other("crash-log-enabled", "yes", YesNo),
             other("crash-memcheck-enabled", "yes", YesNo),
+            other("debug-context", "", Text).hidden(),
+            other("enable-debug-assert", "no", YesNo).hidden(),
             other("ignore-warnings", "", Text),
             other("proc-title-template", "{title} {listen-addr} {server-mode}", Values::TitleTemplate),
             other("set-proc-title", "yes", YesNo),
@@ -155,29 +173,39 @@ pub static WITHOUT_EFFECT: &[Group] = &[
         ],
     },
     Group {
-        reason: "They tune how Redis moves data to a replica, and [this engine has one way](replication.md). The replica \
-                 ends up with the same data.",
+        reason: "They tune how Redis moves data to a replica, and [this engine has one way](replication.md#a-full-sync). The \
+                 replica ends up with the same data. Whatever `repl-diskless-load` says, a sync passes through an unnamed \
+                 file in the replica's `dir`, or through its memory if `dir` is full or read-only.",
         settings: &[
             other("dual-channel-replication-enabled", "no", YesNo),
             other("replica-lazy-flush", "no", YesNo),
             other("slave-lazy-flush", "no", YesNo),
             other("repl-disable-tcp-nodelay", "no", YesNo),
-            other("repl-diskless-load", "disabled", OneOf(&["disabled", "on-empty-db", "swapdb", "flush-before-load"])),
+            other(
+                "repl-diskless-load",
+                "disabled",
+                OneOf(&["disabled", "on-empty-db", "swapdb", "flushdb", "flush-before-load"]),
+            ),
             other("repl-diskless-sync", "yes", YesNo),
             other("repl-diskless-sync-delay", "5", Int(0, INT)),
             other("repl-diskless-sync-max-replicas", "0", Int(0, INT)),
+            other("repl-rdb-channel", "yes", YesNo).hidden(),
             other("replica-full-sync-buffer-limit", "0", Bytes(0)),
         ],
     },
     Group {
         reason: "The nodes of a cluster talk on the clients' port, and log in there, so there is no second port to open \
-                 or to announce. Slots move, and the node's file is saved, by [this engine's own rules](cluster-design.md).",
+                 or to announce. Nodes gossip, slots move, and the node's file is saved by [this engine's own rules](cluster-design.md).",
         settings: &[
             other("cluster-announce-bus-port", "0", Int(0, 65535)),
             other("cluster-port", "0", Int(0, 65535)),
             other("cluster-config-save-behavior", "sync", OneOf(&["sync", "best-effort"])),
+            other("cluster-message-gossip-perc", "10", Int(1, 100)).hidden(),
+            other("cluster-ping-interval", "0", Int(0, LONG)).hidden(),
             other("cluster-slot-migration-handoff-max-lag-bytes", "1048576", Bytes(0)),
             other("cluster-slot-migration-log-max-len", "1000", Int(0, LONG)),
+            other("cluster-slot-migration-max-archived-tasks", "32", Int(1, INT)).hidden(),
+            other("cluster-slot-migration-sync-buffer-drain-timeout", "60000", Int(0, LONG)).hidden(),
             other("cluster-slot-migration-write-pause-timeout", "10000", Int(0, LONG)),
             other("slot-migration-max-failover-repl-bytes", "0", Values::BytesOrNoLimit),
         ],
@@ -189,6 +217,10 @@ pub static WITHOUT_EFFECT: &[Group] = &[
 ];
 
 impl Other {
+    const fn hidden(self) -> Self {
+        Self { is_hidden: true, ..self }
+    }
+
     pub fn all() -> impl Iterator<Item = &'static Self> {
         WITHOUT_EFFECT.iter().flat_map(|group| group.settings).chain(REFUSED)
     }
@@ -212,9 +244,7 @@ impl Other {
                 Err("template format is invalid or contains unknown variables".into())
             }
             Text | Values::TitleTemplate => Ok(text.to_vec()),
-            Values::Only { allowed, feature } => {
-                among(allowed).ok_or_else(|| format!("this server does not support {feature}"))
-            }
+            Values::Only { allowed, feature } => among(allowed).ok_or_else(|| codec::unsupported(feature)),
         }
     }
 }

@@ -8,12 +8,17 @@ use super::codec::{Codec, OneOf, Parsed, split};
 pub enum Supervision {
     #[default]
     No,
+    Upstart,
     Systemd,
     Auto,
 }
 
-pub const SUPERVISIONS: OneOf<Supervision> =
-    OneOf(&[("systemd", Supervision::Systemd), ("auto", Supervision::Auto), ("no", Supervision::No)]);
+pub const SUPERVISIONS: OneOf<Supervision> = OneOf(&[
+    ("upstart", Supervision::Upstart),
+    ("systemd", Supervision::Systemd),
+    ("auto", Supervision::Auto),
+    ("no", Supervision::No),
+]);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum OomAdjustment {

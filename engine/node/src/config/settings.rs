@@ -6,7 +6,7 @@ use super::{
     cluster::{ENDPOINTS, Endpoint, NodeName},
     codec::*,
     container::{BytesOrAuto, MemoryLimit},
-    derived::{EVICTION_POLICIES, EvictionPolicy},
+    derived::{EvictionPolicies, EvictionPolicy},
     durability::*,
     log::*,
     process::*,
@@ -172,7 +172,7 @@ settings! {
 
     /// Go into the background after starting.
     daemonize: bool = "no", YesNo, AtStart;
-    /// With `systemd` or `auto`, tell systemd when the server is ready, if it asks, and then do not daemonize.
+    /// With `systemd` or `auto`, tell systemd when the server is ready, if it asks, and then do not daemonize. `upstart` does the same for an Upstart job.
     supervised: Supervision = "no", SUPERVISIONS, AtStart;
     /// A file to hold the process id while the server runs.
     pidfile: PathBuf = "", Text, AtStart;
@@ -208,8 +208,8 @@ settings! {
 
     /// Pairs of seconds and changes: the RDB file is saved when both of a pair have passed, and at shutdown. `""` for never.
     save: Vec<SaveRule> = "3600 1 300 100 60 10000", SaveRules, Live;
-    /// The RDB file's name.
-    dbfilename: String = "dump.rdb", FileName, Protected;
+    /// The RDB file's name. With `""` none is loaded and every save fails, so set `save ""` too.
+    dbfilename: String = "dump.rdb", FileNameOrNone, Protected;
     /// Refuse writes while there are `save` rules and the last save has failed.
     stop_writes_on_bgsave_error: bool = "yes", YesNo, Live;
     /// Compress strings in RDB files, unless writers are outrunning the save.
@@ -362,7 +362,7 @@ settings! {
     /// The data above which keys are evicted or writes refused, or 0 for no limit. `auto` [follows the container's limit](memory.md#in-a-container), and is 0 outside one.
     maxmemory: MemoryLimit = "auto", BytesOrAuto(0), Live;
     /// Which keys are evicted: `allkeys-` or `volatile-` with `lru`, `lfu` or `random`; `volatile-ttl`; `noeviction`.
-    maxmemory_policy: EvictionPolicy = "noeviction", EVICTION_POLICIES, Live;
+    maxmemory_policy: EvictionPolicy = "noeviction", EvictionPolicies, Live;
     /// How many keys are compared for each eviction. More than 64 count as 64.
     maxmemory_samples: usize = "5", Capped(64), Live;
     /// From 0 to 100: how long eviction may delay a command before it goes on in the background.

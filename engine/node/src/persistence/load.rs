@@ -54,7 +54,7 @@ impl Node {
                 }
                 return Ok(());
             }
-            let has_rdb = disk.exists(&rdb_path).map_err(about(&rdb_path))?;
+            let has_rdb = !node.config.dbfilename.is_empty() && disk.exists(&rdb_path).map_err(about(&rdb_path))?;
             let stored = if has_rdb { node.load_rdb(host, &rdb_path, false)? } else { None };
             node.start_replication(host, stored)?;
             if node.config.appendonly && !node.stopped {

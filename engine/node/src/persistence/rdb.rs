@@ -33,6 +33,9 @@ pub struct Saves {
 
 impl Saver<'_> {
     pub(super) fn start_save(&mut self, host: &mut dyn Host) {
+        if self.config.dbfilename.is_empty() {
+            return self.refuse_save("dbfilename is empty");
+        }
         let destination = Destination::File {
             temporary: self.config.data_path(format!("temp-{}.rdb", host.process_id())),
             target: self.config.data_path(&self.config.dbfilename),
@@ -44,6 +47,16 @@ impl Saver<'_> {
         (saves.running, saves.is_scheduled, saves.is_flushed, saves.last_attempt) =
             (Some(save), false, false, self.clock.now);
         saves.count += 1;
+    }
+
+    fn refuse_save(&mut self, cause: &str) {
+        tracing::warn!("Failed saving the DB: {cause}");
+        let saves = &mut self.persistence.saves;
+        saves.failure = Some(cause.into());
+        saves.is_scheduled = false;
+        saves.is_flushed = false;
+        saves.last_attempt = self.clock.now;
+        self.persistence.refresh_refusal(self.config);
     }
 
     pub(super) fn start_background_save(&mut self, host: &mut dyn Host) {

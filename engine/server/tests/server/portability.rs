@@ -196,3 +196,60 @@ fn config_get_gives_the_values_in_force() {
 fn free_port() -> String {
     Launch::unused_address().port().to_string()
 }
+
+#[test]
+fn we_start_on_the_users_that_each_peer_saves() {
+    const USER: &str = "acl setuser app on >pw ~* +@read (+set ~own)";
+    for program in PEERS {
+        let in_config = Launch::new(peer(program)).config("").start();
+        in_config.client().check(&format!("{USER} \n config rewrite"));
+        let in_file = Launch::new(peer(program)).config("aclfile users.acl").file("users.acl", "").start();
+        in_file.client().check(&format!("{USER} \n acl save"));
+        for ours in [
+            launch().config(fs::read(in_config.launch.path("redis.conf")).unwrap()),
+            launch().config("aclfile users.acl").file("users.acl", fs::read(in_file.launch.path("users.acl")).unwrap()),
+        ] {
+            ours.start().client().check("auth app pw => +OK \n set own 1 => +OK \n set other 1 => -NOPERM...");
+        }
+    }
+}
+
+#[test]
+fn we_start_on_the_settings_that_the_peers_do_not_list() {
+    const HIDDEN: &str = "aof-disable-auto-gc cluster-message-gossip-perc cluster-ping-interval \
+        cluster-slot-migration-max-archived-tasks cluster-slot-migration-sync-buffer-drain-timeout debug-context \
+        enable-debug-assert io-threads-always-active lazyexpire-nested-arbitrary-keys \
+        loading-process-events-interval-bytes lua-enable-deprecated-api lua-enable-insecure-api \
+        min-io-threads-avoid-copy-reply min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded \
+        repl-rdb-channel use-exit-on-panic watchdog-period";
+    let mut seen = BTreeSet::new();
+    for program in PEERS {
+        let defaults = settings(&mut Launch::new(peer(program)).start().client(), HIDDEN);
+        let lines: String = defaults.iter().map(|(name, value)| format!("{name} \"{value}\"\n")).collect();
+        let ours = launch().config(lines + "repl-diskless-load flushdb\nsupervised upstart").start();
+        let listed = settings(&mut ours.client(), "*");
+        assert!(defaults.keys().all(|name| !listed.contains_key(name)), "{program}");
+        seen.extend(defaults.into_keys());
+    }
+    assert_eq!(seen.len(), HIDDEN.split_whitespace().count());
+}
+
+#[test]
+fn a_value_that_needs_a_missing_feature_names_it() {
+    for (line, feature) in [
+        ("user app on db=0,1", "limiting a user to some databases"),
+        ("user app on resetdbs", "limiting a user to some databases"),
+        ("user app on (+get DB=1)", "limiting a user to some databases"),
+        ("lua-enable-insecure-api yes", "getfenv"),
+        ("watchdog-period 200", "stack traces"),
+        ("aof-disable-auto-gc yes", "keeping the AOF's old files"),
+        ("maxmemory-policy allkeys-lrm", "evicting the least recently modified keys"),
+        ("maxmemory-policy VOLATILE-LRM", "evicting the least recently modified keys"),
+        ("notify-keyspace-events Eoc", "events for overwritten keys"),
+        ("notify-keyspace-events hS", "events that name a hash's fields"),
+        ("shutdown-on-sigterm save failover", "Valkey's options safe and failover"),
+    ] {
+        let refusal = launch().config(line).refusal();
+        assert!(refusal.contains(&format!("server does not support {feature}")), "{refusal}");
+    }
+}

@@ -185,3 +185,48 @@ fn a_low_limit_on_open_files_leaves_most_of_them_to_clients() {
     assert_eq!(first.info("aof_last_bgrewrite_status"), "ok");
     limited(1024).start().client().check("config get maxclients => ['maxclients' '992']");
 }
+
+#[test]
+fn a_fatal_error_has_the_format_of_the_log() {
+    for (format, start) in [("json", r#"{"pid":"#), ("logfmt", "pid=")] {
+        for (flags, cause) in [
+            ("--loglevel notice", "cannot load the data"),
+            ("--loglevel nothing", "cannot load the data"),
+            ("--logfile log", "cannot load the data"),
+            ("--logfile log --aclfile missing", "cannot read the ACL file"),
+            ("--dir missing", "cannot change to"),
+        ] {
+            let launch = launch().args(["--log-format", format]).args(flags.split(' ')).file("dump.rdb", "junk");
+            let mut outputs = vec![launch.refusal()];
+            outputs.extend(flags.contains("logfile").then(|| fs::read_to_string(launch.path("log")).unwrap()));
+            for output in outputs {
+                assert!(output.lines().all(|line| line.starts_with(start)), "{output}");
+                assert_eq!(output.matches(cause).count(), 1, "{output}");
+            }
+        }
+    }
+}
+
+#[test]
+fn an_upstart_job_stops_itself_when_it_is_ready() {
+    let server = launch().under(&["env", "UPSTART_JOB=redis"]).args(["--supervised", "upstart"]).spawn();
+    let status = format!("/proc/{}/status", server.pid());
+    wait_until("it stops itself", || fs::read_to_string(&status).unwrap().contains("T (stopped)"));
+    server.signal(nix::sys::signal::Signal::SIGCONT);
+    server.client().check("ping => +PONG");
+}
+
+#[test]
+fn with_no_name_for_the_rdb_nothing_is_loaded_or_saved() {
+    let server = launch().config("dbfilename ''\nsave 900 1").file("dump.rdb", "junk").start();
+    assert!(server.log().contains("dbfilename is empty, so the saves"), "{}", server.log());
+    server.client().check(
+        "
+        set k v => +OK
+        save => -ERR...dbfilename is empty...
+        set k v => -MISCONF...
+        config set save ''
+        set k v => +OK
+    ",
+    );
+}
