@@ -7,7 +7,7 @@ use std::sync::{
 
 use redoubt_base::slots::slot_of;
 use redoubt_keyspace::Keyspace;
-use redoubt_persist::rdb::{KeyFilter, LoadOptions, Loader, Step};
+use redoubt_persist::rdb::{Cause, KeyFilter, LoadOptions, Loader, Step};
 use redoubt_replication::Position;
 
 use super::{Run, Stage, stream::Stream};
@@ -15,6 +15,7 @@ use crate::{
     Lane,
     cluster::Clustering,
     config::Config,
+    persistence::{LoadRoom, OldData},
     prelude::*,
     spool::{Reader, Spool},
 };
@@ -35,7 +36,7 @@ struct Gathered {
 struct Load {
     loader: Loader<Reader>,
     gathered: Box<Gathered>,
-    outcome: Option<Result<(), String>>,
+    outcome: Option<Result>,
 }
 
 impl Load {
@@ -50,7 +51,10 @@ impl Load {
             Ok(Step::Keys | Step::Library(_)) => {}
             Ok(Step::Aux(name, value)) => stored.read_aux(&name, &value),
             Ok(Step::End) => self.outcome = Some(Ok(())),
-            Err(error) => self.outcome = Some(Err(error.to_string())),
+            Err(error) if matches!(error.cause, Cause::NoRoom(_)) => {
+                self.outcome = Some(Err(Error::new(format!("OOM the data does not fit in the container: {error}"))));
+            }
+            Err(error) => self.outcome = Some(Err(Error::new(format!("BADFILE {error}")))),
         }
     }
 }
@@ -61,12 +65,15 @@ pub struct Files {
     spool: Option<Arc<Spool>>,
     away: Option<Receiver<Load>>,
     pub received_bytes: u64,
+    /// What BEGIN flushed, until it has been freed.
+    pub old_data: Option<OldData>,
 }
 
 impl Files {
     pub fn new(keyspace: Keyspace) -> Self {
         let gathered = Gathered { keyspace, libraries: Vec::new(), stored: Position::default() };
-        Self { gathered: Some(Box::new(gathered)), spool: None, away: None, received_bytes: 0 }
+        let old_data = Some(OldData::default());
+        Self { gathered: Some(Box::new(gathered)), spool: None, away: None, received_bytes: 0, old_data }
     }
 
     fn submit(&mut self, host: &mut dyn Host, mut load: Load) {
@@ -102,6 +109,7 @@ pub fn load(node: &mut Node, call: &mut Call) -> Result {
     let spool = files.spool.take().ok_or(Error::fixed("ERR the file is empty"))?;
     let gathered = files.gathered.take().ok_or(Error::fixed("ERR a file is being loaded"))?;
     let mut loader = Loader::new(Reader::new(spool), options);
+    loader.check_room_with(LoadRoom::new(call.host, files.old_data.as_ref()).into_check());
     slots.into_iter().for_each(|slots| loader.keep_only(slots));
     files.submit(call.host, Load { loader, gathered, outcome: None });
     node.clients().wait_until(call, None, |_, _, reply| reply.ok());
@@ -139,8 +147,19 @@ impl Node {
         Ok(())
     }
 
+    fn follow_flushed_data(&mut self, host: &dyn Host) {
+        let Some(Run { stage: Stage::Copying(files), .. }) = &self.bootstrap.run else { return };
+        let Some(is_in_the_way) = files.old_data.as_ref().map(OldData::is_in_the_way) else { return };
+        if self.release_old_data(host, is_in_the_way)
+            && let Some(Run { stage: Stage::Copying(files), .. }) = &mut self.bootstrap.run
+        {
+            files.old_data = None;
+        }
+    }
+
     /// Answers the sender, at `slot`, once its bytes are spooled or its file is loaded.
     pub(super) fn tend_files(&mut self, host: &mut dyn Host, slot: Slot) -> Result {
+        self.follow_flushed_data(host);
         let room = self.require_room(host);
         let Some(Run { stage: Stage::Copying(files), .. }) = &mut self.bootstrap.run else { return Ok(()) };
         if let Some(spool) = &files.spool {
@@ -156,7 +175,7 @@ impl Node {
             Some(outcome) => {
                 crate::persistence::warn_of_skipped_modules(&load.loader);
                 (files.gathered, files.away) = (Some(load.gathered), None);
-                outcome.map_err(|cause| Error::new(format!("BADFILE {cause}"))).and(room)?;
+                outcome.and(room)?;
                 self.waits().end_wait(slot, None);
             }
         }

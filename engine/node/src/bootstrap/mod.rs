@@ -132,7 +132,10 @@ impl Node {
 
     /// A sender that awaits a reply gets `error`.
     fn end_bootstrap(&mut self, host: &mut dyn Host, error: Error) {
-        let Some(Run { client, stage, .. }) = self.bootstrap.run.take() else { return };
+        let Some(Run { client, mut stage, .. }) = self.bootstrap.run.take() else { return };
+        if let Stage::Copying(files) = &mut stage {
+            files.old_data = None;
+        }
         if let Some(slot) = self.sessions.by_id(client) {
             self.waits().end_wait(slot, Some(error));
         }

@@ -1,6 +1,7 @@
 //! The commands that save and reload.
 
-use crate::prelude::*;
+use super::LoadRoom;
+use crate::{Lane, prelude::*};
 
 const SAVING: Error = Error::fixed("ERR Background save already in progress");
 
@@ -91,10 +92,24 @@ fn refuse_while_occupied(node: &Node) -> Result {
     }
 }
 
-fn empty(node: &mut Node) {
+/// Frees the data and gives its pages back, for a load to take. If snapshots or replies would keep more of it than there
+/// is room for, it fails and changes nothing.
+fn empty(node: &mut Node, host: &mut dyn Host) -> Result {
+    // A save that was cancelled holds the data until its walk is tidied away and its worker has stopped.
+    while !node.keyspace.tidy() {}
+    host.wait_for(Lane::Save);
+    let data = node.account(host).data;
+    let lent = node.sessions.held.borrowed_bytes + node.replication.borrowed_bytes();
+    let kept = if node.keyspace.has_readers() { data } else { lent.min(data) };
+    node.memory.room.check(kept)?;
     node.keyspace.flush(None, false);
     node.deliver(None);
     node.scripting.forget_libraries();
+    node.memory.frees.submit(&mut node.keyspace, host);
+    host.wait_for(Lane::Free);
+    redoubt_values::free_remnants(usize::MAX);
+    host.purge_memory();
+    Ok(())
 }
 
 pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
@@ -109,10 +124,13 @@ pub fn debug_reload(node: &mut Node, call: &mut Call) -> Result {
         node.saver().save_now(call.host).map_err(failure)?;
     }
     if no_flush == 0 {
-        empty(node);
+        // The AOF holds on to long strings until it has written them. A failure of its own is no reason not to reload.
+        let _ = node.scribe().flush_aof(call.host);
+        empty(node, call.host)?;
     }
     let path = node.config.data_path(&node.config.dbfilename);
-    let loaded = node.while_loading(call.host, |node, host| node.load_rdb(host, &path, merge > 0).map(drop));
+    let room = Some(LoadRoom::new(call.host, None));
+    let loaded = node.while_loading(call.host, room, |node, host| node.load_rdb(host, &path, merge > 0).map(drop));
     loaded.map_err(|cause| failure(format!("Error trying to load the RDB dump: {cause}")))?;
     node.persistence.saves.saved_changes = node.keyspace.changes();
     call.ok()
@@ -122,8 +140,9 @@ pub fn debug_loadaof(node: &mut Node, call: &mut Call) -> Result {
     refuse_while_occupied(node)?;
     node.scribe().flush_aof(call.host).map_err(failure)?;
     let manifest = super::load::find_aof(&node.config, call.host).map_err(failure)?;
-    empty(node);
-    let loaded = node.while_loading(call.host, |node, host| {
+    empty(node, call.host)?;
+    let room = Some(LoadRoom::new(call.host, None));
+    let loaded = node.while_loading(call.host, room, |node, host| {
         manifest.map_or(Ok(()), |manifest| node.load_aof(host, &manifest).map(drop))
     });
     loaded.map_err(|cause| failure(format!("Error trying to load the AOF files: {cause}")))?;

@@ -10,7 +10,7 @@ use redoubt_persist::{
 
 use redoubt_replication::Position;
 
-use super::{about, aof_files::Files, position::Found};
+use super::{LoadRoom, about, aof_files::Files, position::Found};
 use crate::{config::Config, prelude::*};
 
 pub type Loaded<T = ()> = std::result::Result<T, String>;
@@ -27,6 +27,8 @@ pub struct Loading {
     /// The size of the files before the one being read.
     earlier_bytes: u64,
     served_nanos: u64,
+    /// For a load by a server that is running, which fails rather than have it killed.
+    room: Option<LoadRoom>,
 }
 
 impl Node {
@@ -44,7 +46,7 @@ impl Node {
         }
         self.member.read_record(&self.config, &mut self.replication, host)?;
         self.cluster.start(&mut self.clock, &self.config, host)?;
-        self.while_loading(host, |node, host| {
+        self.while_loading(host, None, |node, host| {
             let manifest = if node.config.appendonly { find_aof(&node.config, host)? } else { None };
             if let Some(manifest) = manifest {
                 let (total_bytes, found) = node.load_aof(host, &manifest)?;
@@ -83,11 +85,18 @@ impl Node {
     pub(super) fn while_loading(
         &mut self,
         host: &mut dyn Host,
+        room: Option<LoadRoom>,
         load: impl FnOnce(&mut Self, &mut dyn Host) -> Loaded,
     ) -> Loaded {
         let served_nanos = self.clock.read(host);
-        self.persistence.loading =
-            Some(Loading { started: self.clock.now, total_bytes: 0, loaded_bytes: 0, earlier_bytes: 0, served_nanos });
+        self.persistence.loading = Some(Loading {
+            started: self.clock.now,
+            total_bytes: 0,
+            loaded_bytes: 0,
+            earlier_bytes: 0,
+            served_nanos,
+            room,
+        });
         self.persistence.last_load = [0; 2];
         self.audience().refresh_listeners();
         let outcome = load(self, host);
@@ -141,6 +150,9 @@ impl Node {
     ) -> Loaded<(u64, Option<Position>)> {
         let options = LoadOptions { drop_expired, allow_duplicates: merge, ..self.load_options() };
         let (mut loader, mut stored) = (Loader::new(input, options), Position::default());
+        if let Some(room) = self.persistence.loading.as_ref().and_then(|loading| loading.room.clone()) {
+            loader.check_room_with(room.into_check());
+        }
         while !self.stopped {
             let keys = pace_load(&self.config, host);
             match loader.step(&mut self.keyspace, keys).map_err(|error| error.to_string())? {

@@ -6,6 +6,7 @@ mod appender;
 mod commands;
 mod dump;
 mod load;
+mod load_room;
 mod position;
 mod rdb;
 mod replay;
@@ -15,6 +16,7 @@ mod unsaved;
 pub use commands::{debug_loadaof, debug_reload, rows};
 pub use dump::{Destination, Dump, Plan};
 pub use load::{pace_load, warn_of_skipped_modules};
+pub use load_room::{LoadRoom, OldData};
 use redoubt_base::Millis;
 pub use report::info;
 

@@ -18,6 +18,7 @@ use crate::{
     Lane,
     config::Config,
     memory::Memory,
+    persistence::{LoadRoom, OldData},
     prelude::*,
     spool::{Reader, Spool},
 };
@@ -31,6 +32,7 @@ const STEP_KEYS: usize = 4096;
 
 struct Load {
     loader: Loader<Reader>,
+    room: LoadRoom,
     keyspace: Keyspace,
     libraries: Vec<Vec<u8>>,
     /// What the RDB says of the stream.
@@ -40,6 +42,7 @@ struct Load {
 
 impl Load {
     fn step(&mut self, keys: usize) {
+        self.room.wait_for(self.loader.table_growth_bytes());
         match self.loader.step(&mut self.keyspace, keys) {
             Ok(Step::Keys) => {}
             Ok(Step::Library(source)) => self.libraries.push(source),
@@ -65,6 +68,8 @@ pub struct Intake {
     room: usize,
     pub has_dropped_data: bool,
     is_purged: bool,
+    /// None once it has been dropped and freed.
+    old_data: Option<OldData>,
 }
 
 impl Intake {
@@ -84,6 +89,7 @@ impl Intake {
             room,
             has_dropped_data: false,
             is_purged: false,
+            old_data: Some(OldData::default()),
         }
     }
 
@@ -101,7 +107,8 @@ impl Intake {
         Ok(self.spool.queued_bytes() > MAX_QUEUED_BYTES)
     }
 
-    pub fn discard(self, host: &mut dyn Host) {
+    pub fn discard(mut self, host: &mut dyn Host) {
+        self.old_data = None;
         host.submit(Lane::Intake, Box::new(move || drop(self)));
     }
 }
@@ -116,9 +123,12 @@ impl Node {
         let Some(intake) = loading(&mut self.replication.upstream) else { return };
         tracing::info!("MASTER <-> REPLICA sync: loading {} bytes", intake.received_bytes);
         intake.spool.submit(host, std::mem::take(&mut intake.chunk));
-        let (loader, keyspace) = (Loader::new(Reader::new(intake.spool.clone()), options), self.keyspace.sibling());
-        intake.here =
-            Some(Box::new(Load { loader, keyspace, libraries: vec![], stored: Position::default(), outcome: None }));
+        let room = LoadRoom::new(host, intake.old_data.as_ref());
+        let mut loader = Loader::new(Reader::new(intake.spool.clone()), options);
+        loader.check_room_with(room.clone().into_check());
+        let keyspace = self.keyspace.sibling();
+        let load = Load { loader, room, keyspace, libraries: vec![], stored: Position::default(), outcome: None };
+        intake.here = Some(Box::new(load));
         intake.load_started = self.clock.now;
         self.submit_load(host);
     }
@@ -147,15 +157,31 @@ impl Node {
         })
     }
 
-    fn submit_load(&mut self, host: &mut dyn Host) {
+    /// Drops the old data if the new does not fit beside it, and lets the worker know once it is freed.
+    fn make_room_for_load(&mut self, host: &mut dyn Host) {
         let (used, is_empty) = (Memory::in_use(&self.keyspace, host), self.keyspace.key_count() == 0);
+        let Some(intake) = loading(&mut self.replication.upstream) else { return };
+        let Some(is_in_the_way) = intake.old_data.as_ref().map(OldData::is_in_the_way) else { return };
+        if !intake.has_dropped_data {
+            let is_over_limit = intake.here.is_some() && used > intake.room;
+            if !(is_in_the_way || is_over_limit || is_empty) {
+                return;
+            }
+            intake.has_dropped_data = true;
+            self.drop_old_data(host);
+        }
+        if self.release_old_data(host, is_in_the_way)
+            && let Some(intake) = loading(&mut self.replication.upstream)
+        {
+            intake.old_data = None;
+        }
+    }
+
+    fn submit_load(&mut self, host: &mut dyn Host) {
+        self.make_room_for_load(host);
         let Some(intake) = loading(&mut self.replication.upstream).filter(|intake| intake.here.is_some()) else {
             return;
         };
-        if (used > intake.room || is_empty) && !std::mem::replace(&mut intake.has_dropped_data, true) {
-            self.drop_old_data(host);
-        }
-        let Some(intake) = loading(&mut self.replication.upstream) else { return };
         // The worker would take fresh pages while the old ones were still the process's.
         if intake.has_dropped_data && !intake.is_purged {
             if self.memory.frees.pending_values() > 0 {

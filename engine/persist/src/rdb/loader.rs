@@ -8,7 +8,7 @@ use redoubt_values::{Limits, stream::NodeLimits};
 
 use super::{
     error::{Cause, LoadError, Result},
-    read::{Event, Notes, Records, ValueReader},
+    read::{Allowance, Event, Notes, Records, RoomCheck, ValueReader},
 };
 
 /// A step ends once it has read or decompressed this many bytes. A single string is never split.
@@ -16,6 +16,8 @@ const STEP_BYTES: u64 = 1 << 20;
 /// A database's declared size is believed once one in this many of its keys has come. So a false one can claim only
 /// a bounded multiple of the memory that real keys take, and a true one has few keys to rehash.
 const TRUST_RATIO: u64 = 64;
+/// About the most that a database's table takes for each key.
+const TABLE_BYTES_PER_KEY: usize = 16;
 
 #[derive(Clone, Copy)]
 pub struct LoadOptions {
@@ -71,8 +73,10 @@ impl<R: BufRead> Loader<R> {
 
     /// Reads at most `max_keys` keys.
     pub fn step(&mut self, keyspace: &mut Keyspace, max_keys: usize) -> std::result::Result<Step, LoadError> {
-        if let Some(hint) = self.hint.take_if(|hint| self.loaded - hint.loaded_before >= hint.keys / TRUST_RATIO) {
+        self.records.input.allowance.ask(STEP_BYTES as usize).map_err(|cause| self.records.locate(cause))?;
+        if let Some(hint) = self.due_hint() {
             keyspace.reserve(hint.db, hint.keys.saturating_sub(self.loaded - hint.loaded_before) as usize);
+            self.hint = None;
         }
         let usage = keyspace.options.usage;
         let mut intake = keyspace.intake(self.db, self.options.now, self.options.allow_duplicates);
@@ -88,6 +92,21 @@ impl<R: BufRead> Loader<R> {
     /// Overrides [`LoadOptions::drop_expired`] for the keys still to come.
     pub fn keep_expired(&mut self) {
         self.options.drop_expired = false;
+    }
+
+    /// Has `check` allow each step, and each large allocation in it. A refusal fails the load.
+    pub fn check_room_with(&mut self, check: RoomCheck) {
+        self.records.input.allowance = Allowance::Check(check);
+    }
+
+    /// What the next step may allocate for tables that grow. It does not ask for that, since most steps grow none.
+    pub fn table_growth_bytes(&self) -> usize {
+        let hinted_keys = self.due_hint().map_or(0, |hint| hint.keys as usize);
+        hinted_keys * TABLE_BYTES_PER_KEY + self.records.values.table_growth_bytes()
+    }
+
+    fn due_hint(&self) -> Option<&SizeHint> {
+        self.hint.as_ref().filter(|hint| self.loaded - hint.loaded_before >= hint.keys / TRUST_RATIO)
     }
 
     /// Leaves out the other keys.

@@ -11,6 +11,7 @@ pub(crate) mod write;
 
 pub use error::{Cause, LoadError};
 pub use loader::{KeyFilter, LoadOptions, Loader, Step};
+pub use read::RoomCheck;
 pub use survey::{Survey, survey};
 
 /// Whether a file that starts with these bytes is an RDB, or an AOF with an RDB preamble. Five bytes are enough.

@@ -11,7 +11,7 @@ use redoubt_values::{FrozenRef, Limits, Value, stream::NodeLimits};
 use super::{
     Cause,
     codes::{self, WRITTEN_VERSION, opcode},
-    read::{Input, ValueReader},
+    read::{Allowance, Input, ValueReader},
     write::{Output, ValueWriter},
 };
 use crate::sink::new_checksum;
@@ -114,7 +114,7 @@ impl<'a> Body<'a> {
 
     fn input(self, max_string_bytes: usize) -> Input<&'a [u8]> {
         let mut input = Input::new(self.bytes, false);
-        input.room = self.room;
+        input.allowance = Allowance::Room(self.room);
         input.max_expanded_bytes = max_string_bytes;
         input
     }

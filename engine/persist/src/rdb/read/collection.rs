@@ -72,9 +72,13 @@ const MAX_KEPT_BYTES: usize = 1 << 20;
 /// How much more than in a listpack or an intset the members of a large collection can take.
 const MAX_COMPACT_RATIO: usize = 16;
 
+/// The most that a table of members takes for each, just after it has grown.
+const TABLE_BYTES_PER_MEMBER: usize = 12;
+
 pub struct CollectionReader {
     layout: Layout,
     pieces_left: u64,
+    pieces_read: usize,
     builder: Builder,
 }
 
@@ -89,17 +93,23 @@ impl CollectionReader {
         let pieces_left = if layout.is_counted { input.length()? } else { 1 };
         let mut builder = Builder::new(layout.kind, limits, buffer);
         builder.expect(pieces_left.try_into().unwrap_or(usize::MAX));
-        Ok(Self { layout, pieces_left, builder })
+        Ok(Self { layout, pieces_left, pieces_read: 0, builder })
     }
 
     /// Reads on until the input's work reaches `until`, and says whether the collection is whole.
     pub fn advance(&mut self, input: &mut Input<impl BufRead>, scratch: &mut [Vec<u8>; 2], until: u64) -> Result<bool> {
         while self.pieces_left > 0 && input.work() < until {
             self.pieces_left -= 1;
+            self.pieces_read += 1;
             self.read_piece(input, scratch)?;
             scratch.iter_mut().filter(|bytes| bytes.capacity() > MAX_KEPT_BYTES).for_each(|bytes| *bytes = Vec::new());
         }
         Ok(self.pieces_left == 0)
+    }
+
+    /// What the table of its members would allocate, if it had to grow now.
+    pub fn table_growth_bytes(&self) -> usize {
+        if self.layout.kind == Kind::List { 0 } else { self.pieces_read * TABLE_BYTES_PER_MEMBER }
     }
 
     /// None if it is empty.
@@ -120,11 +130,15 @@ impl CollectionReader {
         };
         input.string(bytes)?;
         let is_compact = !self.layout.is_counted && self.layout.kind != Kind::List;
-        super::input::ask(input.room, bytes.len() * if is_compact { MAX_COMPACT_RATIO } else { 1 })?;
+        input.allowance.ask(bytes.len() * if is_compact { MAX_COMPACT_RATIO } else { 1 })?;
         let damaged = Cause::Damaged;
         match piece {
             Piece::Element | Piece::Node => self.add(Item::Element(bytes)),
-            Piece::Field | Piece::TimedField => input.string(more).and_then(|()| self.add(Item::Field(bytes, more))),
+            Piece::Field | Piece::TimedField => {
+                input.string(more)?;
+                input.allowance.ask(bytes.len() + more.len())?;
+                self.add(Item::Field(bytes, more))
+            }
             Piece::TextScored => self.add(Item::Scored(bytes, read_text_score(input, more)?)),
             Piece::BinaryScored => self.add(Item::Scored(bytes, f64::from_le_bytes(input.array()?))),
             Piece::Listpack => self.add_all(listpack::Reader::new(bytes).ok_or(damaged("a listpack is damaged"))?),

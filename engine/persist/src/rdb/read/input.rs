@@ -3,10 +3,13 @@
 //! It works on a copy of what the source has buffered, and consumes that only once it has been read. So the checksum
 //! runs over long spans, and whatever follows the RDB stays in the source.
 
-use std::io::{self, BufRead};
+use std::{
+    io::{self, BufRead},
+    sync::Arc,
+};
 
 use crc_fast::Digest;
-use redoubt_base::{Room, number::format_int};
+use redoubt_base::{NoRoom, Room, number::format_int};
 
 use crate::{
     rdb::{
@@ -19,6 +22,27 @@ use crate::{
 
 const WINDOW_BYTES: usize = 32 * 1024;
 
+/// Is given the size of each large allocation before it is made. It may wait for room, or refuse.
+pub type RoomCheck = Arc<dyn Fn(usize) -> std::result::Result<(), NoRoom> + Send + Sync>;
+
+/// Who allows an allocation whose size the input chose.
+#[derive(Clone)]
+pub enum Allowance {
+    Room(Room),
+    Check(RoomCheck),
+}
+
+impl Allowance {
+    #[inline]
+    pub fn ask(&self, bytes: usize) -> Result {
+        match self {
+            _ if bytes <= 2 * WINDOW_BYTES => Ok(()),
+            Self::Room(room) => room.check(bytes).map_err(Cause::NoRoom),
+            Self::Check(check) => check(bytes).map_err(Cause::NoRoom),
+        }
+    }
+}
+
 pub struct Input<R> {
     source: R,
     window: Vec<u8>,
@@ -29,7 +53,7 @@ pub struct Input<R> {
     expanded: u64,
     /// The longest that a compressed string may become, in bytes.
     pub max_expanded_bytes: usize,
-    pub room: Room,
+    pub allowance: Allowance,
 }
 
 impl<R: BufRead> Input<R> {
@@ -43,7 +67,7 @@ impl<R: BufRead> Input<R> {
             checksum,
             expanded: 0,
             max_expanded_bytes: usize::MAX,
-            room: Room::UNLIMITED,
+            allowance: Allowance::Room(Room::UNLIMITED),
         }
     }
 
@@ -145,9 +169,12 @@ impl<R: BufRead> Input<R> {
             self.at += len;
             return Ok(());
         }
+        let allowance = self.allowance.clone();
         self.read_across(len, |piece| {
             if out.capacity() - out.len() < piece.len() {
-                reserve(out, (len - out.len()).min(WINDOW_BYTES.max(3 * out.len())))?;
+                let more = (len - out.len()).min(WINDOW_BYTES.max(3 * out.len()));
+                allowance.ask(more)?;
+                reserve(out, more)?;
             }
             out.extend_from_slice(piece);
             Ok(())
@@ -177,7 +204,6 @@ impl<R: BufRead> Input<R> {
     fn compressed(&mut self, out: &mut Vec<u8>) -> Result {
         const INVALID: &str = "a compressed string is not valid LZF of its length";
         let (packed_len, len, mut gathered) = (self.length()?, self.length()?, Vec::new());
-        let room = self.room;
         let packed = if packed_len <= (self.window.len() - self.at) as u64 {
             self.at += packed_len as usize;
             &self.window[self.at - packed_len as usize..self.at]
@@ -192,7 +218,7 @@ impl<R: BufRead> Input<R> {
         if len > self.max_expanded_bytes {
             return Err(Cause::Damaged("a compressed string is longer than a string may be"));
         }
-        ask(room, len)?;
+        self.allowance.ask(len)?;
         reserve(out, (len + lzf::SPARE_BYTES).saturating_sub(out.len()))?;
         out.resize(len + lzf::SPARE_BYTES, 0);
         lzf::expand(packed, out).ok_or(Cause::Damaged(INVALID))?;
@@ -200,12 +226,6 @@ impl<R: BufRead> Input<R> {
         self.expanded += len as u64;
         Ok(())
     }
-}
-
-/// Comes before an allocation whose size the input chose.
-#[inline]
-pub fn ask(room: Room, bytes: usize) -> Result {
-    if bytes > 2 * WINDOW_BYTES { room.check(bytes).map_err(Cause::NoRoom) } else { Ok(()) }
 }
 
 #[inline]

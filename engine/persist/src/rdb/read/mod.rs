@@ -9,7 +9,7 @@ mod value;
 
 use std::{collections::BTreeSet, io::BufRead, task::Poll};
 
-pub use input::Input;
+pub use input::{Allowance, Input, RoomCheck};
 use redoubt_base::{Millis, number::parse_u64};
 use redoubt_values::Value;
 pub use value::ValueReader;
@@ -89,6 +89,7 @@ impl<R: BufRead> Records<R> {
                 Place::BetweenKeys => match self.input.byte()? {
                     code @ ..opcode::EXTENSION => {
                         self.input.string(&mut self.key)?;
+                        self.input.allowance.ask(self.key.len())?;
                         self.place = Place::InValue(code);
                     }
                     opcode::DEADLINE_MILLIS => self.notes.deadline = Some(self.input.millis()?),

@@ -58,6 +58,7 @@ impl StreamReader {
                 self.left -= 1;
                 input.string(id)?;
                 input.string(node)?;
+                input.allowance.ask(node.len())?;
                 let base = u128::from_be_bytes(id.as_slice().try_into().map_err(|_| BAD_NODE)?);
                 add_node(builder, base.into(), listpack::Reader::new(node).ok_or(BAD_NODE)?)?;
             } else if let Some(group) = self.group.take_if(|group| group.consumers_left == Some(0)) {

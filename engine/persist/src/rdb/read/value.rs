@@ -47,6 +47,11 @@ impl ValueReader {
         Ok(Poll::Ready(Some(Value::Flat(Kind::String, std::mem::take(&mut self.buffer)))))
     }
 
+    /// What the table of a collection that is half read would allocate, if it had to grow now.
+    pub fn table_growth_bytes(&self) -> usize {
+        if let Some(Paused::Collection(reader)) = &self.paused { reader.table_growth_bytes() } else { 0 }
+    }
+
     fn read_compound(&mut self, input: &mut Input<impl BufRead>, code: u8, until: u64) -> Progress {
         let mut stream = match (self.paused.take(), Layout::of(code), code) {
             (Some(Paused::Collection(reader)), ..) => return self.read_collection(input, *reader, until),

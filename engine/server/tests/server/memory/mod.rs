@@ -5,6 +5,7 @@ mod container;
 mod copies;
 mod limits;
 mod proxy;
+mod replicas;
 mod resident;
 mod snapshots;
 mod workloads;
