@@ -128,7 +128,7 @@ impl Node {
         let origin = if self.sessions[slot].is(State::MASTER) { Origin::Master } else { Origin::Client };
         let may_be_large = input.inbox.received_bytes() >= LARGE_REQUEST_BYTES;
         let mut output_bytes = reply.capacity();
-        let mut is_backed_up = self.sessions.is_backed_up(slot, output_bytes);
+        let mut is_backed_up = self.sessions.is_backed_up(slot, reply);
         while let Some(&parsed) = input.parsed.get(input.done) {
             if self.sessions[slot].is(State::HALTED) || self.stopped {
                 return;
@@ -155,7 +155,7 @@ impl Node {
             if reply.capacity() != output_bytes {
                 output_bytes = reply.capacity();
                 self.sessions.note_lent(slot, input.allocated_bytes() + output_bytes);
-                is_backed_up = self.sessions.is_backed_up(slot, output_bytes);
+                is_backed_up = self.sessions.is_backed_up(slot, reply);
             }
         }
     }

@@ -7,6 +7,7 @@ mod back;
 mod front;
 mod metrics;
 mod parcel;
+mod pressure;
 mod proxy;
 mod requests;
 mod settings;

@@ -9,8 +9,9 @@ use redoubt_node::{
 };
 
 use crate::{
-    back::{Back, End, News},
-    front::{Access, Client, Front, OVER_LIMIT},
+    back::{Back, News},
+    front::{Access, Client, Front},
+    pressure::{Pressure, Stalls},
     requests::Turn,
     settings::Settings,
 };
@@ -26,6 +27,9 @@ pub struct Proxy {
     pub(crate) front: Front,
     pub(crate) back: Back,
     pub(crate) settings: Settings,
+    pub(crate) pressure: Pressure,
+    pub(crate) stalls: Stalls,
+    pub(crate) container_bytes: Option<usize>,
     has_had_master: bool,
     /// When it stops at the latest, once it has been told to.
     pub(crate) stopping: Option<Millis>,
@@ -49,6 +53,9 @@ impl Proxy {
             front,
             back,
             settings,
+            pressure: Pressure::default(),
+            stalls: Stalls::default(),
+            container_bytes: host.container_bytes(),
             has_had_master: false,
             stopping: None,
             generation: 0,
@@ -84,11 +91,14 @@ impl Proxy {
         if self.front.clients.has_due() || self.back.links.has_due() {
             return Duration::ZERO;
         }
-        let retry = if self.front.on_timer.is_empty() { Millis::MAX } else { self.next_retry };
+        let retry = if self.front.on_timer.is_empty() && !self.is_above_mark() { Millis::MAX } else { self.next_retry };
         Duration::from_millis((retry.min(self.back.next_tending) - self.back.now).max(0) as u64)
     }
 
     pub fn run(&mut self, host: &mut dyn Host) {
+        if self.pressure.has_held_input() {
+            self.close_stalled_clients();
+        }
         let (now, max_bytes) = (steady_millis(host), self.config().proxy_buffer_limit.bytes);
         (self.back.now, self.back.max_request_bytes) = (now, max_bytes / 4);
         self.back.read(host, &self.settings, &mut |delivery| self.front.deliver(delivery, now, max_bytes));
@@ -106,9 +116,7 @@ impl Proxy {
             Turn { client: &mut client, front, back, settings, host }.serve();
             if self.is_over(&mut client) { self.close(index, &mut client) } else { self.put_back(index, client) }
         }
-        while self.buffered_bytes() > max_bytes {
-            self.evict_largest();
-        }
+        self.balance_buffers();
     }
 
     #[inline]
@@ -122,7 +130,8 @@ impl Proxy {
         }
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
-            self.settings.config.follow_container(host.container_bytes());
+            self.container_bytes = host.container_bytes();
+            self.settings.config.follow_container(self.container_bytes);
             let timeout = Millis::from(self.config().timeout) * 1000;
             self.front.clients.wake_if(|client| {
                 let may_idle = client.is_subscribed() || client.inquiry.is_some() || !client.window.is_empty();
@@ -185,15 +194,5 @@ impl Proxy {
 
     pub(crate) fn buffered_bytes(&self) -> usize {
         self.front.clients.bytes() + self.back.links.bytes()
-    }
-
-    #[cold]
-    fn evict_largest(&mut self) {
-        let [client, link] = [self.front.clients.largest(), self.back.links.largest()].map(Option::unwrap_or_default);
-        if link.0 > client.0 {
-            self.back.links.account(link.1, 0);
-            return self.back.end(link.1, End::Broken("the proxy passed proxy-buffer-limit".into()));
-        }
-        self.front.evict(client.1, OVER_LIMIT);
     }
 }

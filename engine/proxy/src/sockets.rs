@@ -7,7 +7,7 @@ use redoubt_node::{
     shared::{CONNECTIONS_WITHOUT_ROOM, NO_ROOM_FOR_CLIENT},
 };
 
-use crate::{Proxy, back::End};
+use crate::{Proxy, back::End, pressure::LONG_BYTES};
 
 /// Clients have the even slots, and links the odd.
 enum Side {
@@ -54,8 +54,10 @@ impl Proxy {
     #[inline]
     pub fn takes_input(&self, slot: Slot) -> bool {
         match side(slot) {
-            Side::Client(index) => self.front.clients.get(index).is_some_and(|client| client.takes_input()),
-            Side::Link(index) => self.back.links.get(index).is_some(),
+            Side::Client(index) => {
+                self.front.clients.get(index).is_some_and(|client| client.takes_input()) && !self.holds_client(index)
+            }
+            Side::Link(index) => self.back.links.get(index).is_some() && !self.holds_link(index),
         }
     }
 
@@ -64,6 +66,14 @@ impl Proxy {
         // One read fits in the room's margin, so it goes ahead even if nobody holds enough to be closed.
         let _ = self.front.make_room(1);
         match side(slot) {
+            Side::Client(index) if self.holds_client(index) => {
+                self.note_held_client(index);
+                None
+            }
+            Side::Link(index) if self.holds_link(index) => {
+                self.note_held_link(index);
+                None
+            }
             Side::Client(index) => self.front.input_space(index),
             Side::Link(index) => Some(self.back.links.get_mut(index)?.inbox.space()),
         }
@@ -76,11 +86,20 @@ impl Proxy {
                 if let Some(client) = self.front.clients.get_mut(index).filter(|client| !client.is_closing) {
                     client.inbox.commit(count);
                     (client.is_behind, client.last_active) = (true, self.back.now);
+                    // The buffers of many could all double before any of them has its turn.
+                    if client.inbox.received_bytes() >= LONG_BYTES {
+                        let bytes = client.bytes();
+                        self.front.clients.account(index, bytes);
+                    }
                 }
                 self.front.clients.wake(index);
             }
             Side::Link(index) => {
-                self.back.links.get_mut(index).into_iter().for_each(|link| link.inbox.commit(count));
+                if let Some(link) = self.back.links.get_mut(index) {
+                    link.inbox.commit(count);
+                    let bytes = link.inbox.allocated_bytes();
+                    self.back.links.account(index, bytes);
+                }
                 self.back.links.wake(index);
             }
         }
@@ -135,6 +154,7 @@ impl Proxy {
                 let Some(client) = self.front.clients.get_mut(index) else { return };
                 client.note_sent(count);
                 client.last_active = self.back.now;
+                client.last_taken = self.back.now;
                 let is_leaving = client.is_closing || client.has_input_ended || self.stopping.is_some();
                 let (is_due, bytes) = (client.is_behind || is_leaving, client.bytes());
                 self.front.clients.account(index, bytes);

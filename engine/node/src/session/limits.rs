@@ -1,6 +1,7 @@
 //! The bounds on what clients may make the server hold, and closing those that pass them.
 
 use redoubt_base::Millis;
+use redoubt_resp::Reply;
 
 use super::{Session, Sessions, Slot, State};
 
@@ -8,6 +9,8 @@ const PASSED_TOTAL: &str = "clients passed maxmemory-clients";
 
 /// The output from which a client's reads wait for it to take some. It is several times what one write sends.
 const BACKED_UP_BYTES: usize = 1 << 20;
+/// The same for a proxy's link, with the strings that it shares. Passing its output limit would fail all of its clients.
+const BACKED_UP_LINK_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientClass {
@@ -90,13 +93,19 @@ impl Sessions {
     /// Whether a client that has this much output should run no more reads for now. That spares memory only while its
     /// requests take less than their replies. Limits that have been set close such a client, as they do in Redis.
     #[inline]
-    pub(crate) fn is_backed_up(&self, slot: Slot, output_bytes: usize) -> bool {
-        output_bytes > BACKED_UP_BYTES && {
-            let (session, limits) = (&self[slot], &self.limits);
-            let has_limit =
-                limits.total_bytes > 0 || limits.output[ClientClass::Normal as usize] != OutputLimit::default();
-            !has_limit && !session.is(State::TRUSTED) && session.input_bytes() < output_bytes
-        }
+    pub(crate) fn is_backed_up(&self, slot: Slot, output: &Reply) -> bool {
+        let output_bytes = output.capacity();
+        let is_link_full = output.len() > BACKED_UP_LINK_BYTES && {
+            let session = &self[slot];
+            session.is(State::PROXIED) && output.len() - session.sent > BACKED_UP_LINK_BYTES.max(session.input_bytes())
+        };
+        is_link_full
+            || output_bytes > BACKED_UP_BYTES && {
+                let (session, limits) = (&self[slot], &self.limits);
+                let has_limit =
+                    limits.total_bytes > 0 || limits.output[ClientClass::Normal as usize] != OutputLimit::default();
+                !has_limit && !session.is(State::TRUSTED) && session.input_bytes() < output_bytes
+            }
     }
 
     /// Dooms a client whose reply was cut short, at [`Sessions::max_output_len`] or for lack of room.

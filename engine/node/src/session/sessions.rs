@@ -167,7 +167,7 @@ impl Sessions {
                 self.doom(slot);
             }
         }
-        if self[slot].is(State::BACKED_UP) && !self.is_backed_up(slot, self[slot].output.capacity()) {
+        if self[slot].is(State::BACKED_UP) && !self.is_backed_up(slot, &self[slot].output) {
             self.wake(slot);
         }
         self.account(slot);

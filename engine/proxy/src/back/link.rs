@@ -62,6 +62,8 @@ pub struct Link {
     skimmer: Skimmer,
     skimmed: usize,
     is_discarding: bool,
+    /// It has been thrown away for want of memory, and not for its own length.
+    pub lacked_room: bool,
     /// What the replies to the first waiter have said so far.
     skipped: usize,
     first_error: Option<Vec<u8>>,
@@ -89,6 +91,7 @@ impl Link {
             skimmer: Skimmer::default(),
             skimmed: 0,
             is_discarding: false,
+            lacked_room: false,
             skipped: 0,
             first_error: None,
             ask: None,
@@ -97,6 +100,21 @@ impl Link {
 
     pub fn is_idle(&self) -> bool {
         self.waiters.is_empty()
+    }
+
+    /// Whether what comes on it is for clients' requests.
+    pub fn carries_replies(&self) -> bool {
+        self.profile.is_some() && self.stage == Stage::Open
+    }
+
+    /// Frees its input. If a part of a reply has come, an error will take that reply's place.
+    pub fn drop_arriving_reply(&mut self) {
+        if self.skimmed > 0 {
+            self.is_discarding = true;
+            self.lacked_room = true;
+            self.inbox.skip(std::mem::take(&mut self.skimmed));
+        }
+        self.inbox.shrink_to_fit();
     }
 
     /// Of those that are unanswered.

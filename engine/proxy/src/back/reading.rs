@@ -13,6 +13,7 @@ use crate::{
 };
 
 const TOO_LARGE: &[u8] = b"-ERR the command ran, but its reply is over a quarter of proxy-buffer-limit\r\n";
+const NO_ROOM: &[u8] = b"-ERR the command ran, but proxy-buffer-limit left no room for its reply\r\n";
 
 pub enum Delivery<'a> {
     Fate(Fate<'a>),
@@ -61,7 +62,11 @@ impl Back {
             (link.active, self.servers[link.server].heard) = (self.now, self.now);
         }
         while let Some((length, is_whole)) = link.next_reply(inbox, settings.config.proxy_buffer_limit.bytes / 4)? {
-            let reply = if is_whole { &inbox.unparsed()[..length] } else { TOO_LARGE };
+            let reply = match is_whole {
+                true => &inbox.unparsed()[..length],
+                false if std::mem::take(&mut link.lacked_room) => NO_ROOM,
+                false => TOO_LARGE,
+            };
             match reply[0] {
                 b'^' if !self.take_notice(link, reply)? => {}
                 _ if link.stage != Stage::Open => self.greet(link, Some(reply), host, settings)?,
@@ -70,7 +75,7 @@ impl Back {
                 b'>' => {}
                 // It may have been a message, so there is no telling whose turn it is.
                 _ if !is_whole && link.profile.is_none() => {
-                    return Err(End::Broken("a message is over a quarter of proxy-buffer-limit".into()));
+                    return Err(End::Broken("a message is too long for proxy-buffer-limit".into()));
                 }
                 _ if link.settle(reply, &mut |fate| deliver(Delivery::Fate(fate)))? => {
                     self.take_report(link.server, Report::parse(reply).map_err(End::Broken)?)?;

@@ -90,6 +90,8 @@ pub struct Client {
     pub last_command: Option<&'static Command>,
     pub created: Millis,
     pub last_active: Millis,
+    /// When its socket last took some of its replies.
+    pub last_taken: Millis,
     pub over_soft_limit_since: Option<Millis>,
     /// Whole requests may be waiting in the inbox.
     pub is_behind: bool,
