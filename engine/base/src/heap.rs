@@ -62,7 +62,7 @@ pub struct NoRoom {
 
 impl fmt::Display for NoRoom {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "needs {} bytes of memory, and the server has {} left", self.needed, self.left)
+        write!(out, "needs at least {} bytes of memory, and the server has {} left", self.needed, self.left)
     }
 }
 

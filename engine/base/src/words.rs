@@ -55,7 +55,12 @@ const ESCAPES: [(u8, u8); 7] =
 
 /// `word` in double quotes and printable ASCII, such that [`split`] reads it back whatever it holds.
 pub fn quote(word: &[u8]) -> String {
-    let mut text = String::from('"');
+    format!("\"{}\"", escape(word))
+}
+
+/// What [`quote`] puts between its quotes.
+pub fn escape(word: &[u8]) -> String {
+    let mut text = String::new();
     for &byte in word {
         if let Some(&(letter, _)) = ESCAPES.iter().find(|escape| escape.1 == byte) {
             text.extend(['\\', letter.into()]);
@@ -65,7 +70,7 @@ pub fn quote(word: &[u8]) -> String {
             let _ = write!(text, "\\x{byte:02x}");
         }
     }
-    text + "\""
+    text
 }
 
 /// In lower case.

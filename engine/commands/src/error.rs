@@ -16,6 +16,7 @@ pub struct Error {
 }
 
 impl Error {
+    pub const MAX_QUOTED_BYTES: usize = 64 * 1024;
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub const WRONG_TYPE: Self = Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NOT_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
@@ -34,9 +35,14 @@ impl Error {
         Self { text: Cow::Owned(text.into()), lacking_bytes: 0 }
     }
 
-    /// An error that repeats something that the client sent, byte for byte.
+    /// An error that repeats something that the client sent, byte for byte, up to [`Self::MAX_QUOTED_BYTES`].
     pub fn quoting(before: &str, arg: &[u8], after: &str) -> Self {
-        Self::new([before.as_bytes(), arg, after.as_bytes()].concat())
+        Self::new([before.as_bytes(), Self::clip(arg), after.as_bytes()].concat())
+    }
+
+    /// As much of a client's words as an error may copy without asking for room.
+    pub fn clip(arg: &[u8]) -> &[u8] {
+        &arg[..arg.len().min(Self::MAX_QUOTED_BYTES)]
     }
 
     /// `name` is as in the command table.

@@ -91,6 +91,7 @@ impl Node {
             return Err(crate::acl::NO_AUTH);
         }
         let (mut flags, mut context) = (command.spec.flags, Context::TopLevel);
+        let is_unit = command.has(NO_MANDATORY_KEYS) || session.transaction.is_some();
         if command.has(NO_MANDATORY_KEYS) {
             flags = self.scripting.flags_of(command, args);
         }
@@ -136,6 +137,9 @@ impl Node {
             self.route(slot, command, args, flags, hint)?;
         }
         self.admit_to_memory(host, slot, command, flags)?;
+        if is_unit && flags.intersects(WRITE | MAY_REPLICATE) {
+            self.begin_unit(slot, command, args)?;
+        }
         if let Some(refusal) = &self.persistence.refusal
             && (flags.contains(WRITE) || name == "ping" || self.reveals_unsaved(slot, command, args))
         {

@@ -89,6 +89,12 @@ impl Wait {
     }
 }
 
+fn wait_bytes(args: &[impl AsRef<[u8]>], keys: &[impl AsRef<[u8]>]) -> usize {
+    let places: usize = keys.iter().map(|key| key.as_ref().len() + QUEUE_BYTES).sum();
+    let args: usize = args.iter().map(|arg| size_of::<Vec<u8>>() + arg.as_ref().len()).sum();
+    size_of::<Wait>() + args + places
+}
+
 #[derive(Default)]
 struct Queue {
     by_ticket: BTreeMap<u64, Slot>,
@@ -145,9 +151,7 @@ impl Waiters {
     fn add(&mut self, session: &mut Session, mut wait: Wait) {
         self.last_ticket += 1;
         wait.ticket = self.last_ticket;
-        let places: usize = wait.keys().iter().map(|key| key.len() + QUEUE_BYTES).sum();
-        let args: usize = wait.args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum();
-        wait.bytes = size_of::<Wait>() + args + places;
+        wait.bytes = wait_bytes(&wait.args, wait.keys());
         for key in wait.keys() {
             let queue = self.queues.entry(wait.db, key);
             self.key_count += usize::from(queue.by_ticket.is_empty());
@@ -198,7 +202,10 @@ impl Waiters {
 }
 
 impl Node {
-    pub(crate) fn wait_for_keys(&mut self, call: &Call, mut block: Block) {
+    pub(crate) fn wait_for_keys(&mut self, call: &Call, mut block: Block) -> Result {
+        // The last part is for the tables' growth, and for news of each key.
+        let bytes = wait_bytes(call.args, &call.args[block.keys.clone()]);
+        redoubt_commands::room::ask(self.memory.room, bytes + bytes / 2)?;
         let mut wait =
             self.waiters.new_wait(&self.clock, &self.sessions, call, block.deadline, |_, _, reply| reply.null_array());
         for (position, arg) in block.replacements.drain(..) {
@@ -207,6 +214,7 @@ impl Node {
         wait.block = Some(block);
         self.waiters.add(&mut self.sessions[call.client], wait);
         self.audience().refresh_listeners();
+        Ok(())
     }
 
     /// Serves the waiters of the keys that have changed, and of those that serving them changes.

@@ -90,7 +90,9 @@ impl Node {
         let mut nanos = self.clock.read(call.host) - started;
         if let Err(error) = &outcome {
             call.reply.truncate(reply_start);
-            if call.origin == Origin::Client && self.wait_for_room(call.host, slot, error, nanos) {
+            if matches!(call.origin, Origin::Client | Origin::Master)
+                && self.wait_for_room(call.host, slot, error, nanos)
+            {
                 return false;
             }
             self.stats.commands[command.id].failed += 1;
@@ -117,6 +119,9 @@ impl Node {
         };
         let (session, changes) = (&self.sessions[call.client], self.keyspace.changes());
         let (expiry, settings, room) = match session.is(State::MASTER) || call.origin == Origin::Replay {
+            true if call.origin == Origin::Master && !session.is(State::OVERDRAWS) => {
+                (Expiry::Ignore, &self.replay_settings, self.memory.room)
+            }
             true => (Expiry::Ignore, &self.replay_settings, Room::UNLIMITED),
             false => (self.expiry(), &self.settings, self.memory.room),
         };
@@ -155,7 +160,7 @@ impl Node {
             }
         }
         if let Some(block) = block {
-            self.wait_for_keys(call, block);
+            self.wait_for_keys(call, block)?;
         }
         outcome
     }

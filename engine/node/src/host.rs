@@ -60,6 +60,11 @@ pub trait Host {
         Room::UNLIMITED
     }
 
+    /// About what the host has allocated for the connections, such as for their encryption.
+    fn connection_bytes(&self) -> usize {
+        0
+    }
+
     /// The memory limit of the container that the process is in, as it was a second ago at most.
     fn container_bytes(&self) -> Option<usize> {
         None

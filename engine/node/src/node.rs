@@ -165,7 +165,7 @@ impl Node {
         let spares = if self.config.internal_users.is_empty() { 0 } else { SPARE_CONNECTIONS };
         let lacks_room = self.sessions.len() >= CONNECTIONS_WITHOUT_ROOM
             && self.sessions.check_room()
-            && !self.take_room_from_others(None, 1);
+            && !self.take_room_from_others(None, 1, crate::memory::STALLED_MILLIS);
         let is_spare = self.sessions.len() >= self.config.maxclients || lacks_room;
         if self.sessions.len() >= self.config.maxclients + spares {
             self.stats.rejected_connections += 1;

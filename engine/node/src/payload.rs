@@ -47,10 +47,14 @@ pub fn check_loadable(payload: &[u8], settings: &Settings) -> Result<(), Cause> 
 }
 
 fn dump(cx: &mut Context) -> Result {
-    let entry = cx.db.read(cx.args[1]);
-    // The payload is made whole, and then copied into the reply.
-    redoubt_commands::room::ask(cx.room, entry.map_or(0, |entry| 2 * entry.memory_bytes()))?;
-    cx.reply.bulk_or_null(entry.map(|entry| payload::of_value(entry.value().freeze(), cx.settings.compress_payloads)));
+    let Some(entry) = cx.db.read(cx.args[1]) else {
+        cx.reply.null();
+        return Ok(());
+    };
+    // Only a script's reply copies the payload, and that asks for itself.
+    let bytes = entry.memory_bytes();
+    redoubt_commands::room::ask(cx.room, bytes + bytes / 8)?;
+    cx.reply.owned_bulk(payload::of_value(entry.value().freeze(), cx.settings.compress_payloads));
     Ok(())
 }
 

@@ -93,6 +93,7 @@ impl Node {
             if session.is(State::POSTPONED)
                 || (has_requests && !is_held_up)
                 || self.wait_for_room(host, slot, &error, 0)
+                || self.evict_for_input(host, slot, &input.inbox, shortage)
             {
                 return;
             }
@@ -270,7 +271,7 @@ impl Sessions {
     pub(crate) fn finish_request(&mut self, slot: Slot, reply: &mut Reply, start: usize) {
         let session = &mut self[slot];
         if session.is(State::MUTED | State::CACHING | State::ASKING | State::LACKS_ROOM) {
-            session.state.remove(State::LACKS_ROOM);
+            session.state.remove(State::LACKS_ROOM | State::OVERDRAWS);
             crate::client::end_one_shot_modes(session, reply, start);
         }
         let is_cut_short = reply.is_full();

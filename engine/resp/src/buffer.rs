@@ -144,6 +144,17 @@ impl Buffer {
         self.seal(Segment::Shared(bytes.clone()));
     }
 
+    /// Bytes that it takes over in place of a copy, if they are many and it is segmented.
+    pub fn owned(&mut self, mut bytes: Vec<u8>) {
+        if !self.is_segmented || self.shortage().is_some() || bytes.len() < SEGMENT_BYTES {
+            return self.raw(&bytes);
+        }
+        bytes.shrink_to_fit();
+        let before = std::mem::take(&mut self.tail);
+        self.seal(Segment::Own(before));
+        self.seal(Segment::Own(bytes));
+    }
+
     /// Appends what another buffer has from the position `from` on, sharing what that shares.
     #[inline]
     pub fn append(&mut self, other: &Self, from: usize) {

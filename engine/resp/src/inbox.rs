@@ -225,6 +225,11 @@ impl Inbox {
         self.spans[request.first..request.end].get(index).map(|span| self.argument(request.first + index, span))
     }
 
+    /// The first argument of the request that is arriving, once that much of it has.
+    pub fn arriving_name(&self) -> Option<&[u8]> {
+        self.spans.get(self.whole_spans).map(|span| self.argument(self.whole_spans, span))
+    }
+
     #[inline(always)]
     fn argument(&self, number: usize, span: &Span) -> &[u8] {
         if span.start < span.end { &self.buffer[span.start..span.end] } else { self.long_args.at(number) }

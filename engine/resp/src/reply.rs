@@ -126,6 +126,15 @@ impl Reply {
         }
     }
 
+    /// A bulk string that becomes part of the reply in place of a copy, if it is long and the reply is segmented.
+    pub fn owned_bulk(&mut self, value: Vec<u8>) {
+        if self.len() < self.max_len {
+            self.header(b'$', value.len());
+            self.owned(value);
+            self.raw(b"\r\n");
+        }
+    }
+
     #[inline]
     pub fn bulk_or_null(&mut self, value: Option<impl AsRef<[u8]>>) {
         match value {

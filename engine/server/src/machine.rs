@@ -195,6 +195,10 @@ impl Host for Machine {
         Room(room::left)
     }
 
+    fn connection_bytes(&self) -> usize {
+        crate::tls::held_bytes()
+    }
+
     fn container_bytes(&self) -> Option<usize> {
         room::container_bytes()
     }

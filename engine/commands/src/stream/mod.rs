@@ -33,12 +33,14 @@ fn is_replayed(db: &View) -> bool {
 /// The group that a consumer's command names. `place` ends the error if it is missing.
 fn find_group<'a>(db: &'a mut View, key: &[u8], group: &[u8], place: &str) -> Result<&'a ConsumerGroup> {
     db.get::<Stream>(key)?.and_then(|stream| stream.groups.get(group)).ok_or_else(|| {
+        let [key, group] = [key, group].map(Error::clip);
         Error::new([b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'", place.as_bytes()].concat())
     })
 }
 
 /// For the commands that manage and describe groups.
 fn no_such_group(key: &[u8], group: &[u8]) -> Error {
+    let [key, group] = [key, group].map(Error::clip);
     Error::new([b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"].concat())
 }
 

@@ -29,7 +29,7 @@ impl Reason {
 
 impl Denial {
     pub fn login(user: &[u8], command: &[u8]) -> Self {
-        Self { reason: Reason::Auth, object: command.to_vec(), user: user.to_vec() }
+        Self { reason: Reason::Auth, object: command.to_vec(), user: Error::clip(user).to_vec() }
     }
 
     /// It names no key or channel.

@@ -158,6 +158,10 @@ impl Selector {
         self.keys.is_none() && self.channels.is_none() && self.allowed.iter().all(|allowed| *allowed)
     }
 
+    pub fn allows(&self, command: &Command) -> bool {
+        self.allowed[command.id]
+    }
+
     /// On refusal, gives the position of the argument at fault.
     pub fn check(&self, command: &Command, args: &[&[u8]]) -> std::result::Result<(), (Reason, usize)> {
         let by_first_arg = || self.first_args.get(&command.id).zip(args.get(1));

@@ -133,6 +133,11 @@ impl User {
         if self.unrestricted { Ok(()) } else { self.check_selectors(command, args) }
     }
 
+    /// With some arguments at least.
+    pub fn may_run(&self, command: &Command) -> bool {
+        self.unrestricted || self.selectors.iter().any(|selector| selector.allows(command))
+    }
+
     fn check_selectors(&self, command: &Command, args: &[&[u8]]) -> std::result::Result<(), Denial> {
         let mut furthest = (Reason::Command, 0);
         for selector in &self.selectors {
@@ -143,7 +148,7 @@ impl User {
         }
         let (reason, at) = furthest;
         let object = if reason == Reason::Command { command.spec.name.as_bytes() } else { args[at] };
-        Err(Denial { reason, object: object.to_vec(), user: self.name.clone() })
+        Err(Denial { reason, object: redoubt_commands::Error::clip(object).to_vec(), user: self.name.clone() })
     }
 
     /// Only worked out for a command with keys that its arguments do not name.

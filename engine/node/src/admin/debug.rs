@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use redoubt_base::{glob, number::format_int};
 use redoubt_commands::Digest;
+use redoubt_commands::room::ELEMENT_BYTES;
 use redoubt_keyspace::{Deadline, Event, Usage};
 
 use crate::prelude::*;
@@ -113,15 +114,17 @@ fn populate(node: &mut Node, call: &mut Call, count: usize, options: &[&[u8]]) -
         .map(|size| size.int_in(0..=node.settings.max_bulk_bytes as i64))
         .transpose()?
         .filter(|size| *size > 0);
-    let mut view = node.view(node.sessions[call.client].db);
+    let room = node.memory.room;
     for number in (0..count).map(format_int) {
+        room.check(2 * (prefix.len() + size.unwrap_or(0) as usize) + ELEMENT_BYTES)?;
+        let mut view = node.view(node.sessions[call.client].db);
         let (key, mut value) = ([prefix, b":", &number].concat(), [b"value:", &*number].concat());
         value.resize(size.map_or(value.len(), |size| size as usize), 0);
         if view.inspect(&key).is_none() {
             view.set_string(&key, &value, Deadline::Clear, Event::UNANNOUNCED);
         }
+        node.deliver(Some(call.client));
     }
-    node.deliver(Some(call.client));
     call.ok()
 }
 

@@ -8,7 +8,7 @@ use super::{Access, Config, known::Known, rewrite::rewrite};
 use crate::prelude::*;
 
 /// CONFIG GET gives these only by name. Tools that copy every listed setting would trip over them.
-const UNLISTED: &[&str] = &["http-port", "internal-users", "key-load-delay", "rdb-key-save-delay"];
+const UNLISTED: &[&str] = &["http-port", "internal-users", "key-load-delay", "rdb-key-save-delay", "unixsocketgroup"];
 
 pub fn rows() -> Vec<Row> {
     const EVERYWHERE: &str = "request_policy:all_nodes response_policy:all_succeeded";

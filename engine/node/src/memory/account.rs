@@ -2,6 +2,9 @@
 
 use crate::prelude::*;
 
+/// About what a connection takes beside what its session counts: its addresses, and its places in tables.
+const CONNECTION_BYTES: usize = 512;
+
 /// In bytes.
 #[derive(Clone, Copy)]
 pub struct Account {
@@ -48,9 +51,10 @@ impl Node {
             true => (remnants - of_clients).min(self.replication.borrowed_bytes()),
             false => remnants - of_clients,
         };
+        let connections = self.sessions.len() * CONNECTION_BYTES + host.connection_bytes();
         let mut account = Account {
             data: 0,
-            clients: self.sessions.held.own_bytes + self.tracking.allocated_bytes() + of_clients,
+            clients: self.sessions.held.own_bytes + connections + self.tracking.allocated_bytes() + of_clients,
             scripts: self.scripting.held_bytes(),
             snapshots: queued + self.keyspace.flushed_bytes() + remnants - of_clients - of_logs,
             frees,

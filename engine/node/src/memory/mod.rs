@@ -14,6 +14,7 @@ pub use account::Account;
 use redoubt_base::{Millis, Room};
 use redoubt_keyspace::Keyspace;
 pub use requests::{LARGE_REQUEST_BYTES, RequestSize, keeps_long_args};
+pub use waits::STALLED_MILLIS;
 
 use self::{
     frees::Frees,
@@ -38,10 +39,14 @@ pub struct Memory {
     pub over_limit_millis: Millis,
     /// The request that is being admitted, if it is large.
     pub large_request: Option<RequestSize>,
+    /// Whether a snapshot shared values at the end of the last turn.
+    had_readers: bool,
+    /// How many commands that may add data the running transaction or script has run.
+    unit_writes: usize,
     pub frees: Frees,
     pub resident: Resident,
     pressure: Pressure,
-    waits: RoomWaits,
+    pub waits: RoomWaits,
 }
 
 impl Memory {

@@ -22,6 +22,9 @@ const MAX_BUDGET_BYTES: usize = 64 << 20;
 /// The clients' share of a full container, as a fraction of the heap. No client that holds little is closed for it.
 const CLIENTS_DIVISOR: usize = 32;
 const MIN_CLOSED_BYTES: usize = 16 * 1024;
+/// After how long without progress a client is closed once the room is overdrawn, and once its margin is too.
+const OVERDRAWN_STALLED_MILLIS: Millis = 200;
+const GRAVE_STALLED_MILLIS: Millis = 10;
 /// The data leaves this much room beyond the margin, for ordinary requests and replies.
 pub(super) const WORKING_BYTES: usize = 1 << 20;
 /// Less than this on its way out is not worth waiting for.
@@ -175,7 +178,8 @@ impl Node {
     #[inline]
     fn keeps_too_many_old_values(&mut self, host: &dyn Host) -> bool {
         let pressure = &mut self.memory.pressure;
-        if !self.keyspace.has_readers() {
+        self.memory.had_readers = self.keyspace.has_readers();
+        if !self.memory.had_readers {
             pressure.heap_before_snapshot = host.allocated_bytes();
             return false;
         }
@@ -211,8 +215,7 @@ impl Node {
         if are_clients_over && deficit == 0 {
             return Verdict::Go;
         }
-        let deadline = host.nanos() + TIDY_NANOS;
-        if !self.memory.resident.tidy(&mut self.keyspace, host, deadline) {
+        if !self.close_holes(host) {
             return Verdict::WaitForLoop;
         }
         if self.leaves_eviction_to_master() {
@@ -226,6 +229,22 @@ impl Node {
         }
     }
 
+    /// Works for a moment, and says whether none is left that is worth closing.
+    pub(super) fn close_holes(&mut self, host: &mut dyn Host) -> bool {
+        let deadline = host.nanos() + TIDY_NANOS;
+        self.memory.resident.tidy(&mut self.keyspace, host, deadline)
+    }
+
+    /// Evicts for `incoming` bytes of data that have yet to arrive. Says whether that gave any room, or soon will.
+    pub(super) fn evict_ahead(&mut self, host: &mut dyn Host, incoming: usize) -> bool {
+        let evicted = self.keyspace.stats.evicted;
+        match self.relieve_data(host, incoming) {
+            Verdict::Refused => false,
+            Verdict::Go => self.keyspace.stats.evicted != evicted,
+            Verdict::WaitForOthers | Verdict::WaitForLoop => true,
+        }
+    }
+
     /// What will be freed if the writers only wait.
     pub(super) fn draining_bytes(&self, account: &Account) -> usize {
         let unmeasured = if account.is_freeing_data { account.data } else { 0 };
@@ -236,7 +255,7 @@ impl Node {
     }
 
     /// Takes about `bytes` back from the clients that hold most. Says whether any held enough to matter.
-    fn shed_clients(&mut self, bytes: usize) -> bool {
+    pub(super) fn shed_clients(&mut self, bytes: usize) -> bool {
         let before = self.sessions.held.own_bytes;
         self.sessions.release_spare_room();
         let mut shed = before.saturating_sub(self.sessions.held.own_bytes);

@@ -1,22 +1,38 @@
 //! What running a large request will allocate, which is asked for before it runs.
 
+use std::collections::BTreeMap;
+
 use redoubt_base::Room;
 use redoubt_commands::table::Flags;
 use redoubt_resp::{MIN_LONG_BYTES, SharedBytes};
+use redoubt_values::Kind;
 
-use crate::{prelude::*, table::Handler, transaction::Transaction};
+use super::WORKING_BYTES;
+use crate::{
+    prelude::*,
+    table::Handler,
+    transaction::{QueuedArg, Transaction},
+};
 
 /// A smaller request fits in the margin that the room keeps.
 pub const LARGE_REQUEST_BYTES: usize = 64 * 1024;
 
-/// About the most that each argument takes beside its own bytes: as an element or key that is stored, as news of a
-/// change, as a name that a client subscribes to, watches or tracks, and in a handler's lists.
+/// About the most that each argument takes beside its own bytes: as an element that is stored, as a string or its
+/// key, as news of a change, as a name that a client subscribes to, watches or tracks, and in a handler's lists.
 const STORED_ARG_BYTES: usize = 64;
+const STORED_STRING_ARG_BYTES: usize = 24;
 const EFFECT_BYTES: usize = 96;
 const NAME_BYTES: usize = 256;
 const READ_ARG_BYTES: usize = 32;
 /// The protocol's bytes around each.
 const FRAME_BYTES: usize = 8;
+/// A transaction or script with more writes than this is stopped before the room ends.
+const SHORT_UNIT_WRITES: usize = 1000;
+/// How many copies of a key's name there can be at once: as an effect, in a channel's name, and for a waiter.
+const KEY_COPIES: usize = 3;
+/// A key is also copied when it expires or is evicted, which cannot ask for room. So a new one may take only this
+/// fraction of a container.
+const KEY_DIVISOR: usize = 128;
 
 #[derive(Clone, Copy, Default)]
 pub struct RequestSize {
@@ -26,6 +42,8 @@ pub struct RequestSize {
     pub long_bytes: usize,
     /// The most that it stores as one element of a collection.
     pub element_bytes: usize,
+    /// The length of its longest key. It is left at zero if the request is not large.
+    pub key_bytes: usize,
 }
 
 impl RequestSize {
@@ -40,7 +58,11 @@ impl RequestSize {
             Some(Group::List | Group::Set | Group::SortedSet | Group::Hash) => lens().max().unwrap_or(0),
             _ => 0,
         };
-        Self { args: args.len(), short_bytes: bytes - long_bytes, long_bytes, element_bytes }
+        let mut key_bytes = 0;
+        if let Some(command) = command.filter(|it| bytes >= LARGE_REQUEST_BYTES && it.spec.accepts(args.len())) {
+            command.spec.for_each_key(args, |at, _| key_bytes = key_bytes.max(args[at].len()));
+        }
+        Self { args: args.len(), short_bytes: bytes - long_bytes, long_bytes, element_bytes, key_bytes }
     }
 
     pub fn add(&mut self, other: Self) {
@@ -57,39 +79,99 @@ impl RequestSize {
 impl Node {
     pub(super) fn ask_for_request(&mut self, slot: Slot, command: &Command, flags: Flags) -> Result {
         let Some(size) = self.memory.large_request else { return Ok(()) };
-        self.check_element(size)?;
+        self.check_lengths(command, size)?;
+        Ok(self.memory.room.check(self.bytes_to_run(slot, command, flags, size))?)
+    }
+
+    /// A master's write is never refused, but it waits for whatever room can be had.
+    #[cold]
+    pub(crate) fn ask_for_master(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
+        if self.sessions[slot].is(State::OVERDRAWS) {
+            return Ok(());
+        }
+        if command.spec.name == "exec" {
+            self.begin_unit(slot, command, args)?;
+        }
+        let Some(size) = self.memory.large_request else { return Ok(()) };
+        Ok(self.memory.room.check(self.bytes_to_run(slot, command, command.spec.flags, size))?)
+    }
+
+    fn bytes_to_run(&self, slot: Slot, command: &Command, flags: Flags, size: RequestSize) -> usize {
         let session = &self.sessions[slot];
+        let is_write = flags.intersects(WRITE | MAY_REPLICATE);
         let bytes = match &session.transaction {
             Some(_) if Transaction::queues(command) => size.short_bytes + (size.args + 1) * STORED_ARG_BYTES,
-            Some(transaction) if flags.intersects(WRITE | MAY_REPLICATE) => {
-                self.bytes_to_write(size, flags, !transaction.copies_long_args)
-            }
+            Some(transaction) if is_write => self.bytes_to_write(command, size, flags, !transaction.copies_long_args),
             Some(_) => size.args * READ_ARG_BYTES,
-            None if flags.intersects(WRITE | MAY_REPLICATE) => {
-                self.bytes_to_write(size, flags, keeps_long_args(command))
-            }
+            None if is_write => self.bytes_to_write(command, size, flags, keeps_long_args(command)),
             None if matches!(command.handler, Handler::Data(_)) && session.tracker.is_none() => {
                 size.args * READ_ARG_BYTES
             }
+            None if matches!(command.spec.name, "echo" | "ping") => size.bytes(),
             None => 2 * size.bytes() + size.args * NAME_BYTES,
         };
-        Ok(self.memory.room.check(bytes)?)
+        bytes + KEY_COPIES * size.key_bytes
+    }
+
+    /// A write inside a long string copies it if a snapshot has it too. A transaction or script cannot wait for that
+    /// room halfway, so it asks before it starts, for all the keys that it names.
+    #[inline]
+    pub(crate) fn begin_unit(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
+        self.memory.unit_writes = 0;
+        let (room, data_bytes) = (self.memory.room, self.memory.peak_bytes);
+        if !self.keyspace.has_readers() || room.left(data_bytes) >= data_bytes {
+            return Ok(());
+        }
+        let session = &self.sessions[slot];
+        let mut db = session.db;
+        let mut strings = BTreeMap::new();
+        let mut note = |command: &Command, args: &[&[u8]]| {
+            if command.spec.name == "select" {
+                db = args[1].int_in(0..=self.keyspace.databases() as i64 - 1).map_or(db, |number| number as usize);
+            }
+            if !command.has(DENYOOM | NO_MANDATORY_KEYS) {
+                return;
+            }
+            let view = self.keyspace.view(db, self.clock.now);
+            command.spec.for_each_key(args, |at, flags| {
+                let entry = view.glance(args[at]).filter(|entry| entry.kind() == Kind::String && !flags.contains(OW));
+                if let Some(bytes) = entry.map(|entry| entry.memory_bytes()).filter(|it| *it >= MIN_LONG_BYTES) {
+                    strings.insert((db, args[at].to_vec()), bytes);
+                }
+            });
+        };
+        match &session.transaction {
+            Some(transaction) if command.spec.name == "exec" => {
+                for (command, args) in transaction.queued.iter().filter(|_| !transaction.spoiled) {
+                    note(command, &args.iter().map(QueuedArg::as_slice).collect::<Vec<_>>());
+                }
+            }
+            Some(_) => {}
+            None => note(command, args),
+        }
+        redoubt_commands::room::ask(room, strings.values().sum())
     }
 
     /// For a command of a transaction or a script, which cannot wait for room. `maxmemory` never stops one halfway, but
     /// the end of the container's memory does.
     #[inline]
-    pub(crate) fn check_room_in_unit(&self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
-        let is_logged = command.has(WRITE | MAY_REPLICATE) && self.journal.is_enabled();
-        let is_tracked = command.has(READONLY) && self.sessions[slot].tracker.is_some();
-        if !(command.has(DENYOOM) || is_logged || is_tracked) || self.sessions[slot].is(State::MASTER) {
+    pub(crate) fn check_room_in_unit(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
+        if !(command.has(DENYOOM) || self.keyspace.listening) || self.sessions[slot].is(State::MASTER) {
             return Ok(());
         }
         let size = RequestSize::of(Some(command), args, &self.keyspace.offered);
-        self.check_element(size)?;
-        // A replica or a replay of the AOF holds all of a unit before it runs any.
-        let bytes =
-            self.bytes_to_write(size, command.spec.flags, keeps_long_args(command)) + 2 * self.journal.open_bytes();
+        self.check_lengths(command, size)?;
+        let mut bytes = KEY_COPIES * size.key_bytes;
+        if command.has(WRITE | MAY_REPLICATE) {
+            // A replica or a replay of the AOF holds all of a unit before it runs any.
+            bytes += self.bytes_to_write(command, size, command.spec.flags, keeps_long_args(command));
+            bytes += 2 * self.journal.open_bytes();
+        }
+        self.memory.unit_writes += usize::from(command.has(DENYOOM));
+        if command.has(DENYOOM) && self.memory.unit_writes > SHORT_UNIT_WRITES {
+            // It leaves some for its reply.
+            return Ok(self.memory.room.check(bytes + WORKING_BYTES)?);
+        }
         // Admission lets small writes use the margin, and some way beyond it, so a short unit that it let in can finish.
         if bytes < LARGE_REQUEST_BYTES && self.memory.room.deficit() <= 2 * Room::MARGIN_BYTES {
             return Ok(());
@@ -97,9 +179,13 @@ impl Node {
         Ok(self.memory.room.check(bytes)?)
     }
 
-    /// A load has each element twice for a moment, and must fit the container even when the data is at `maxmemory`.
-    fn check_element(&self, size: RequestSize) -> Result {
+    fn check_lengths(&self, command: &Command, size: RequestSize) -> Result {
         let Some(limit) = self.memory.container_bytes else { return Ok(()) };
+        let (bytes, most) = (size.key_bytes, limit / KEY_DIVISOR);
+        if bytes > most && command.has(WRITE) && !matches!(command.spec.name, "del" | "unlink") {
+            return Err(Error::new(format!("OOM a key of {bytes} bytes is too long: this container allows {most}")));
+        }
+        // A load has each element twice for a moment, and must fit the container even when the data is at `maxmemory`.
         let maxmemory = self.config.maxmemory.bytes;
         let most = (limit.saturating_sub(maxmemory) / 2).max(limit / 8).min(limit / 4);
         if size.element_bytes <= most {
@@ -110,15 +196,16 @@ impl Node {
     }
 
     /// It counts what a replica or a replay of the AOF will need too, since neither can refuse.
-    fn bytes_to_write(&self, size: RequestSize, flags: Flags, keeps_long_args: bool) -> usize {
+    fn bytes_to_write(&self, command: &Command, size: RequestSize, flags: Flags, keeps_long_args: bool) -> usize {
+        let arg_bytes = if command.spec.group == Group::String { STORED_STRING_ARG_BYTES } else { STORED_ARG_BYTES };
         let stored = match flags.intersects(DENYOOM | BLOCKING) {
-            true if keeps_long_args => size.short_bytes + size.args * STORED_ARG_BYTES,
-            true => size.bytes() + size.args * STORED_ARG_BYTES,
+            true if keeps_long_args => size.short_bytes + size.args * arg_bytes,
+            true => size.bytes() + size.args * arg_bytes,
             false => size.args * READ_ARG_BYTES,
         };
         // A replica copies a request for its own replicas and for its AOF, and a handler may have rewritten it first.
         let copies = if self.replication.backlog.is_some() { 3 } else { 2 * usize::from(self.journal.is_enabled()) };
-        let effects = if self.keyspace.listening { size.args * EFFECT_BYTES / 2 } else { 0 };
+        let effects = if self.keyspace.listening { size.short_bytes + size.args * EFFECT_BYTES / 2 } else { 0 };
         stored + copies * (size.short_bytes + size.args * FRAME_BYTES) + effects
     }
 }

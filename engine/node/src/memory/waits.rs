@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use redoubt_base::Millis;
+use redoubt_base::{Millis, NoRoom};
+use redoubt_resp::Inbox;
 
 use crate::prelude::*;
 
@@ -11,9 +12,9 @@ const RETRY_MILLIS: Millis = 10;
 const REST_FACTOR: u64 = 8;
 /// How long a request waits for other clients. For a snapshot it waits as long as that takes.
 const PATIENCE_MILLIS: Millis = 5000;
-/// A client that holds this much, and has sent and taken nothing for this long, gives way to one that needs the room.
+/// A client that holds this much or is halfway through something, and has sent and taken nothing for this long, gives way to one that needs the room.
 const MIN_STALLED_BYTES: usize = 32 * 1024;
-const STALLED_MILLIS: Millis = 2000;
+pub const STALLED_MILLIS: Millis = 2000;
 
 /// When each tries next, on the steady clock, by client id.
 #[derive(Default)]
@@ -22,6 +23,10 @@ pub struct RoomWaits(BTreeMap<u64, Millis>);
 impl RoomWaits {
     pub fn deadline(&self) -> Option<Millis> {
         self.0.values().copied().min()
+    }
+
+    pub fn has(&self, id: u64) -> bool {
+        self.0.contains_key(&id)
     }
 
     #[inline]
@@ -38,43 +43,82 @@ impl RoomWaits {
     }
 }
 
+/// It has stopped in the middle of a request, or of taking a reply.
+fn is_halfway(session: &Session) -> bool {
+    let has_input = session.input.as_ref().is_some_and(|input| !input.inbox.is_idle());
+    session.unsent_bytes() > 0 || has_input && !session.is(State::WAITING)
+}
+
 impl Node {
     /// Postpones a client whose request failed with `error` after `nanos`, if waiting may get it the room that it
     /// lacked. Says whether it did.
     #[cold]
-    pub(crate) fn wait_for_room(&mut self, host: &dyn Host, slot: Slot, error: &Error, nanos: u64) -> bool {
-        let Some(lacking) = error.lacking_bytes().filter(|_| !self.is_occupied()) else { return false };
-        let (account, now, session) = (self.account(host), self.clock.steady_millis(), &self.sessions[slot]);
-        let since = if session.is(State::LACKS_ROOM) { session.room_lacked_since } else { now };
+    pub(crate) fn wait_for_room(&mut self, host: &mut dyn Host, slot: Slot, error: &Error, nanos: u64) -> bool {
+        let Some(lacking) = error.lacking_bytes() else { return false };
+        let (account, session) = (self.account(host), &self.sessions[slot]);
         // A write may have lacked room only to copy a value that a snapshot is about to let go of.
-        let is_write = session.last_command.is_some_and(|command| command.has(WRITE));
-        let shared = if is_write && self.keyspace.has_readers() { account.data } else { 0 };
+        let is_write =
+            session.last_command.is_some_and(|it| it.has(WRITE | NO_MANDATORY_KEYS) || it.spec.name == "exec");
+        // A worker may have let go since the request looked.
+        let has_readers = self.keyspace.has_readers() || self.memory.had_readers;
+        let is_master = session.is(State::MASTER);
+        let shared = if (is_write || is_master) && has_readers { account.data } else { 0 };
         let draining = self.draining_bytes(&account) + shared;
         let of_others = account.clients.saturating_sub(session.held.own_bytes);
-        let may_get_room = lacking <= draining
-            || lacking <= draining + of_others
-                && (self.take_room_from_others(Some(slot), lacking - draining) || now - since < PATIENCE_MILLIS);
-        if !may_get_room {
+        let may_get_room = !self.is_occupied()
+            && (lacking <= draining
+                || is_master && self.shed_clients(lacking - draining)
+                || lacking <= draining + of_others
+                    && self.take_room_from_others(Some(slot), lacking - draining, STALLED_MILLIS)
+                || self.is_patient(slot) && (lacking <= draining + of_others || !self.close_holes(host)));
+        if !may_get_room && !is_master {
             return false;
         }
-        let rest = RETRY_MILLIS.max((nanos * REST_FACTOR / 1_000_000) as Millis);
-        let session = &mut self.sessions[slot];
-        self.memory.waits.0.insert(session.id, now + rest);
-        session.room_lacked_since = since;
-        session.state.insert(State::POSTPONED | State::THROTTLED | State::LACKS_ROOM);
+        let overdraws = !may_get_room && !self.is_occupied();
+        self.sessions[slot].state.set(State::OVERDRAWS, overdraws);
+        self.postpone_for_room(slot, nanos);
         true
     }
 
+    /// A write that has no room to arrive gets that of the keys which it would evict anyway. Says whether it now waits.
+    #[cold]
+    pub(crate) fn evict_for_input(&mut self, host: &mut dyn Host, slot: Slot, inbox: &Inbox, shortage: NoRoom) -> bool {
+        let command = inbox.arriving_name().and_then(|name| self.names.of_request(&[name]));
+        let user = self.sessions[slot].user.clone();
+        let is_write = command.is_some_and(|command| command.has(DENYOOM) && user.borrow().may_run(command));
+        let may_get_room =
+            is_write && !self.is_occupied() && self.is_patient(slot) && self.evict_ahead(host, shortage.needed);
+        if may_get_room {
+            self.postpone_for_room(slot, 0);
+        }
+        may_get_room
+    }
+
+    fn is_patient(&self, slot: Slot) -> bool {
+        let session = &self.sessions[slot];
+        !session.is(State::LACKS_ROOM) || self.clock.steady_millis() - session.room_lacked_since < PATIENCE_MILLIS
+    }
+
+    fn postpone_for_room(&mut self, slot: Slot, nanos: u64) {
+        let (now, session) = (self.clock.steady_millis(), &mut self.sessions[slot]);
+        let rest = RETRY_MILLIS.max((nanos * REST_FACTOR / 1_000_000) as Millis);
+        self.memory.waits.0.insert(session.id, now + rest);
+        if !session.is(State::LACKS_ROOM) {
+            session.room_lacked_since = now;
+        }
+        session.state.insert(State::POSTPONED | State::THROTTLED | State::LACKS_ROOM);
+    }
+
     /// Says whether it took any.
-    pub(crate) fn take_room_from_others(&mut self, asker: Option<Slot>, bytes: usize) -> bool {
+    pub(crate) fn take_room_from_others(&mut self, asker: Option<Slot>, bytes: usize, stalled_millis: Millis) -> bool {
         self.sessions.release_spare_room();
         let now = self.clock.steady_millis();
         let is_stalled = |session: &&Session| {
             Some(session.slot) != asker
                 && !session.is(State::TRUSTED)
                 && (!session.is(State::POSTPONED) || session.unsent_bytes() > 0)
-                && session.memory_bytes() >= MIN_STALLED_BYTES
-                && now - session.last_progress >= STALLED_MILLIS
+                && (session.memory_bytes() >= MIN_STALLED_BYTES || is_halfway(session))
+                && now - session.last_progress >= stalled_millis
         };
         let mut stalled: Vec<_> =
             self.sessions.iter().filter(is_stalled).map(|it| (it.memory_bytes(), it.slot)).collect();

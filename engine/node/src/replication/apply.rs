@@ -36,6 +36,11 @@ impl Node {
             Ok(command) => command,
             Err(error) => return refusal(error),
         };
+        if (self.memory.large_request.is_some() || self.sessions[slot].transaction.is_some())
+            && let Err(error) = self.ask_for_master(slot, command, args)
+        {
+            return Admission::Refused(error);
+        }
         if self.sessions[slot].transaction.is_none() || !Transaction::queues(command) {
             return Admission::Run(command);
         }
@@ -58,6 +63,7 @@ impl Node {
         if let Some(Upstream { slot: Some(slot), .. }) = self.replication.upstream
             && self.sessions[slot].is(State::POSTPONED)
             && !self.must_hold_stream()
+            && !self.memory.waits.has(self.sessions[slot].id)
         {
             self.sessions[slot].state.remove(State::POSTPONED);
             self.sessions.wake(slot);

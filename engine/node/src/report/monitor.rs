@@ -4,6 +4,8 @@ use redoubt_base::{Micros, words};
 
 use crate::prelude::*;
 
+const PIECE_BYTES: usize = 8 * 1024;
+
 pub fn rows() -> Vec<Row> {
     vec![Row::new("monitor", 1, monitor).flags(ADMIN | NOSCRIPT | LOADING | STALE).doc(
         "1.0.0",
@@ -35,10 +37,26 @@ impl Monitors {
             Some(path) => format!("unix:{path}"),
             None => peer.address.clone(),
         };
-        let args: Vec<_> = call.public_args().iter().map(|arg| words::quote(arg)).collect();
-        let line = format!("{}.{:06} [{db} {source}] {}", now / 1_000_000, now % 1_000_000, args.join(" "));
-        self.0.iter().for_each(|slot| sessions.push(*slot, |output| output.simple(&line)));
+        let lead = format!("+{}.{:06} [{db} {source}]", now / 1_000_000, now % 1_000_000).replace(['\r', '\n'], " ");
+        let args = call.public_args();
+        self.0.iter().for_each(|slot| sessions.push(*slot, |output| write_line(output, &lead, &args)));
     }
+}
+
+/// Escaping makes an argument up to four times as long, so it is done a piece at a time, in room that the output asks for.
+fn write_line(output: &mut Reply, lead: &str, args: &[&[u8]]) {
+    output.raw(lead.as_bytes());
+    for arg in args {
+        output.raw(b" \"");
+        for piece in arg.chunks(PIECE_BYTES) {
+            if output.shortage().is_some() {
+                return;
+            }
+            output.raw(words::escape(piece).as_bytes());
+        }
+        output.raw(b"\"");
+    }
+    output.raw(b"\r\n");
 }
 
 fn monitor(node: &mut Node, call: &mut Call) -> Result {

@@ -5,6 +5,10 @@ use redoubt_script::{Flags, Input, LogLevel, Outcome, Permission, Propagation, V
 use super::{Running, Source};
 use crate::{acl::Context, admission::OUT_OF_MEMORY, cluster::ScriptKeys, prelude::*};
 
+/// How much of a slow call FUNCTION STATS shows: so many arguments, and so much of each.
+const MAX_SHOWN_ARGS: usize = 256;
+const MAX_SHOWN_BYTES: usize = 4096;
+
 /// The keys and the other arguments. `not_a_number` is the error for a count of keys that is none.
 pub fn input<'a>(args: &'a [&'a [u8]], not_a_number: Error) -> Result<Input<'a>> {
     let count = usize::try_from(args[2].int().or(Err(not_a_number))?)
@@ -171,7 +175,10 @@ impl redoubt_script::Host for Run<'_> {
             tracing::warn!(
                 "Slow script detected: still in execution after {millis} milliseconds. Other clients get BUSY."
             );
-            (running.is_busy, running.command) = (true, command.iter().map(|arg| arg.to_vec()).collect());
+            (running.is_busy, running.command) = (
+                true,
+                command.iter().take(MAX_SHOWN_ARGS).map(|arg| arg[..arg.len().min(MAX_SHOWN_BYTES)].to_vec()).collect(),
+            );
         }
         if running.is_busy {
             self.node.serve_meanwhile(self.host);

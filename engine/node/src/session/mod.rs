@@ -107,6 +107,8 @@ bitflags::bitflags! {
         const LACKS_ROOM = 1 << 32;
         /// It has sent a SCRIPT DEBUG that did not say NO.
         const WANTS_DEBUGGER = 1 << 40;
+        /// It is a master, and its next request goes ahead without room, since no more can be had.
+        const OVERDRAWS = 1 << 33;
     }
 }
 

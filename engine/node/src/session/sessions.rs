@@ -80,10 +80,12 @@ impl Sessions {
         if self[slot].input.is_none() {
             self[slot].input = Some(self.take_input());
         }
+        let input_room =
+            if self[slot].is(State::MASTER) && !self[slot].is(State::OVERDRAWS) { self.room } else { room };
         let session = &mut self[slot];
         let is_raw = session.is(State::RAW);
         let input = session.input.as_mut()?;
-        if !is_raw && let Err(shortage) = input.inbox.prepare_space(room) {
+        if !is_raw && let Err(shortage) = input.inbox.prepare_space(input_room) {
             input.shortage = Some(shortage);
             session.state.insert(State::THROTTLED);
             self.wake(slot);

@@ -21,7 +21,7 @@ use std::{
 pub use keys::Files;
 use redoubt_node::config::Config;
 use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection, pki_types::UnixTime};
-pub use stream::Encryption;
+pub use stream::{Encryption, held_bytes};
 
 /// How often a handshake looks for renewed files.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);

@@ -1,6 +1,7 @@
 //! One connection's TLS, which reads and writes as its socket would.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use redoubt_node::config::CertificateField;
 use rustls::Connection;
@@ -10,6 +11,16 @@ use super::certificate::Certificate;
 
 /// The most that is encrypted ahead of the socket.
 const MAX_UNSENT_BYTES: usize = 64 * 1024;
+
+/// About what rustls keeps for a connection that has nothing to send.
+const IDLE_BYTES: usize = 8 * 1024;
+
+static HELD_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// About the memory of all connections' encryption.
+pub fn held_bytes() -> usize {
+    HELD_BYTES.load(Relaxed)
+}
 
 pub struct Encryption {
     connection: Connection,
@@ -43,9 +54,16 @@ fn leading<'a>(parts: &'a [IoSlice], mut room: usize) -> Vec<IoSlice<'a>> {
     parts.iter().map_while(clip).collect()
 }
 
+impl Drop for Encryption {
+    fn drop(&mut self) {
+        HELD_BYTES.fetch_sub(IDLE_BYTES + self.unsent, Relaxed);
+    }
+}
+
 impl Encryption {
     pub fn new(mut connection: Connection, user_field: Option<CertificateField>) -> Self {
         connection.set_buffer_limit(None);
+        HELD_BYTES.fetch_add(IDLE_BYTES, Relaxed);
         Self { connection, unsent: 0, user_field }
     }
 
@@ -94,8 +112,10 @@ impl Encryption {
                 [only] => self.connection.writer().write(&only[..only.len().min(MAX_UNSENT_BYTES)])?,
                 _ => self.connection.writer().write_vectored(&leading(parts, MAX_UNSENT_BYTES))?,
             };
+            HELD_BYTES.fetch_add(self.unsent, Relaxed);
         }
         self.flush(socket)?;
+        HELD_BYTES.fetch_sub(self.unsent, Relaxed);
         match std::mem::take(&mut self.unsent) {
             0 => Err(ErrorKind::WouldBlock.into()),
             count => Ok(count.min(parts.iter().map(|part| part.len()).sum())),

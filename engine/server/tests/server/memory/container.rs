@@ -72,7 +72,6 @@ fn a_command_that_asks_for_too_much_gets_an_error_and_changes_nothing() {
         "srandmember set -200000",
         "sort list by nosort get # get # get # get #",
         "sort list by nosort get # get # get # store new",
-        "dump string",
     ] {
         client.send(line);
         check_oom(client.skim());

@@ -1,5 +1,6 @@
 //! Staying within `maxmemory` and within a container, whatever clients do.
 
+mod amplifiers;
 mod clients;
 mod container;
 mod copies;

@@ -159,6 +159,50 @@ fn a_write_that_has_no_room_to_copy_a_string_waits_for_the_save() {
 }
 
 #[test]
+fn a_transaction_or_script_waits_for_that_room_before_it_starts() {
+    let server = start_in_container(96, "");
+    server.client().call(&[&b"SET"[..], b"long", &noise(48 * MIB)]);
+    for lines in [
+        "multi \n incr n \n setbit long 5 1 \n exec => [1 0]",
+        r#"eval "redis.call('incr', 'n') return redis.call('setbit', KEYS[1], 5, 1)" 1 long => 0"#,
+    ] {
+        server.client().run("setbit long 5 0");
+        check_writer_waits(&server, begin_stalled_save(&server), |client| client.check(lines));
+        finish_save(&mut server.client());
+    }
+    check_alive(&server);
+}
+
+#[test]
+fn a_replica_that_is_saving_holds_a_write_that_it_has_no_room_for() {
+    let (master, replica) = (start(""), start_in_container(96, ""));
+    let (mut client, address) = (master.client(), master.launch.address);
+    replica.client().run(&format!("replicaof {} {}", address.ip(), address.port()));
+    client.check("set first 1 \n wait 1 0 => 1");
+    let value = noise(44 * MIB);
+    client.call(&[&b"SET"[..], b"long", &value]);
+    let writes: [&dyn Fn(&mut Client); 3] = [
+        &|client| client.check("setrange long 5 x"),
+        &|client| client.check("multi \n incr n \n setrange long 6 y \n exec"),
+        &|client| {
+            client.run("del long");
+            client.call(&[&b"SET"[..], b"long", &value]);
+        },
+    ];
+    for write in writes {
+        client.check("wait 1 0 => 1");
+        let worker = begin_stalled_save(&replica);
+        write(&mut client);
+        client.check("wait 1 300 => 0");
+        drop(worker);
+        client.check("wait 1 0 => 1");
+        finish_save(&mut replica.client());
+    }
+    check_alive(&replica);
+    replica.client().check("get n => '1'");
+}
+
+#[test]
 fn a_replica_that_does_not_read_keeps_no_flushed_database_in_memory() {
     let server = start("--maxmemory 40mb");
     let (mut client, mut replica) = (server.client(), server.client());
