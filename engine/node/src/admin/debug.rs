@@ -116,7 +116,9 @@ fn populate(node: &mut Node, call: &mut Call, count: usize, options: &[&[u8]]) -
         .filter(|size| *size > 0);
     let room = node.memory.room;
     for number in (0..count).map(format_int) {
-        room.check(2 * (prefix.len() + size.unwrap_or(0) as usize) + ELEMENT_BYTES)?;
+        // It has made keys already, so it is not to be run again when there is room.
+        room.check(2 * (prefix.len() + size.unwrap_or(0) as usize) + ELEMENT_BYTES)
+            .or(Err(Error::fixed("OOM there is no memory left for more keys")))?;
         let mut view = node.view(node.sessions[call.client].db);
         let (key, mut value) = ([prefix, b":", &number].concat(), [b"value:", &*number].concat());
         value.resize(size.map_or(value.len(), |size| size as usize), 0);

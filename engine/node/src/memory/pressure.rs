@@ -64,6 +64,8 @@ pub struct Pressure {
     admission_verdict: Verdict,
     holds_writers: bool,
     heap_before_snapshot: usize,
+    /// The keyspace's count of changes when the data was last seen within its limit.
+    changes_when_within: Option<u64>,
     /// How soon it needs another turn, if it does.
     pub rest_millis: Option<Millis>,
 }
@@ -72,6 +74,9 @@ impl Pressure {
     fn set_limits(&mut self, maxmemory: usize, cap: Option<usize>) {
         if maxmemory != self.maxmemory {
             self.arrears = usize::MAX;
+        }
+        if (maxmemory, cap) != (self.maxmemory, self.cap) {
+            self.changes_when_within = None;
         }
         self.maxmemory = maxmemory;
         self.cap = cap;
@@ -206,13 +211,19 @@ impl Node {
         let account = self.account(host);
         let is_draining = self.draining_bytes(&account) >= MIN_AWAITED_BYTES;
         let are_clients_over = account.clients > host.allocated_bytes() / CLIENTS_DIVISOR;
-        if are_clients_over && deficit > 0 && (is_grave || !is_draining) && self.shed_clients(deficit) {
+        // A client that is making progress will soon give back what it holds, so it is spared while that is safe.
+        let has_taken = match (are_clients_over && deficit > 0, is_grave) {
+            (false, _) => false,
+            (true, true) => self.shed_clients(deficit),
+            (true, false) => !is_draining && self.take_room_from_others(None, deficit),
+        };
+        if has_taken {
             return Verdict::WaitForLoop;
         }
         if is_draining {
             return Verdict::WaitForOthers;
         }
-        if are_clients_over && deficit == 0 {
+        if are_clients_over && !is_grave {
             return Verdict::Go;
         }
         if !self.close_holes(host) {
@@ -309,8 +320,15 @@ impl Node {
         let tolerated = limit.max(pressure.arrears) + limit / TOLERATED_DIVISOR;
         let unless_tolerated = |data: usize, verdict| if data + incoming > tolerated { verdict } else { Verdict::Go };
         let verdict = loop {
-            if account.data + incoming <= limit {
+            // The owners' counts are not exact. If no key has changed, a small excess is theirs and evicts nothing.
+            let changes = Some(self.keyspace.changes());
+            let is_noise = self.memory.pressure.changes_when_within == changes
+                && incoming == 0
+                && account.data <= limit + limit / TOLERATED_DIVISOR
+                && self.config.eviction_policy().is_some();
+            if account.data + incoming <= limit || is_noise {
                 self.memory.pressure.arrears = 0;
+                self.memory.pressure.changes_when_within = changes;
                 self.end_excess();
                 break Verdict::Go;
             }

@@ -20,7 +20,7 @@ fn a_monitor_cannot_multiply_a_binary_value() {
 
 #[test]
 fn a_wait_or_a_long_name_that_would_not_fit_is_refused() {
-    let server = start_in_container(64, "--notify-keyspace-events KEAm");
+    let server = start_in_container(64, "--notify-keyspace-events KEAm --enable-debug-command yes");
     let (mut client, mut listener) = (server.client(), server.client());
     listener.run("psubscribe *");
     let keys: Vec<_> = (0..200_000).map(|number| number.to_string()).collect();
@@ -103,4 +103,18 @@ fn connections_are_not_counted_as_data() {
     let mut crowd: Vec<_> = (0..500).map(|_| server.client()).collect();
     crowd.iter_mut().enumerate().for_each(|(number, it)| _ = it.run(&format!("subscribe channel{number}")));
     assert!(client.info_number("used_memory") < before + 20_000);
+}
+
+#[test]
+fn with_no_write_a_cache_that_is_exactly_full_loses_no_key() {
+    let server = start_in_container(64, "--maxmemory-policy allkeys-lru");
+    let mut client = server.client();
+    set_strings(&mut client, "key", 40 * MIB, 1900);
+    wait_until("eviction has caught up", || client.info_number("used_memory") <= client.info_number("maxmemory"));
+    let evicted = client.info_number("evicted_keys");
+    let mut crowd: Vec<_> = (0..100).map(|_| server.client()).collect();
+    crowd.iter_mut().for_each(|listener| _ = listener.run("subscribe news"));
+    (0..100).for_each(|_| _ = client.call(&[&b"PUBLISH"[..], b"news", &noise(30_000)]));
+    assert!(client.info_number("evicted_clients") > 0);
+    assert_eq!(client.info_number("evicted_keys"), evicted);
 }
