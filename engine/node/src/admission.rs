@@ -138,7 +138,8 @@ impl Node {
         }
         self.admit_to_memory(host, slot, command, flags)?;
         if is_unit && flags.intersects(WRITE | MAY_REPLICATE) {
-            self.begin_unit(slot, command, args)?;
+            self.memory.heap_before_unit = host.allocated_bytes();
+            self.ask_for_copies(slot, command, args)?;
         }
         if let Some(refusal) = &self.persistence.refusal
             && (flags.contains(WRITE) || name == "ping" || self.reveals_unsaved(slot, command, args))

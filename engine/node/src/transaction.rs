@@ -235,7 +235,7 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
         if let Err(denial) = permitted {
             node.log_denial(call.client, &denial, Context::Multi);
             node.stats.fail(call.reply, &denial.in_exec());
-        } else if let Err(error) = node.check_room_in_unit(call.client, command, &args) {
+        } else if let Err(error) = node.check_room_in_unit(call.host, call.client, command, &args) {
             node.stats.fail(call.reply, &error);
         } else {
             node.execute(&mut Call::new(call.host, call.client, command, &args, call.reply, Origin::Transaction));

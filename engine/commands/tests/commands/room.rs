@@ -11,7 +11,7 @@ fn a_number_cannot_ask_for_more_memory_than_is_left() {
     check_with_room(
         3_000_000,
         "
-        setbit b 24000000 1 => -OOM command needs 3000001 bytes of memory, and the server has 3000000 left
+        setbit b 24000000 1 => -OOM command needs at least 3000001 bytes of memory, and the server has 3000000 left
         log =>
         setrange b 3000000 x => -OOM...
         bitfield b set u8 #0 1 set u8 #3000000 1 => -OOM...

@@ -41,8 +41,8 @@ pub struct Memory {
     pub large_request: Option<RequestSize>,
     /// Whether a snapshot shared values at the end of the last turn.
     had_readers: bool,
-    /// How many commands that may add data the running transaction or script has run.
-    unit_writes: usize,
+    /// The heap when the last transaction or script that may write was admitted.
+    pub heap_before_unit: usize,
     pub frees: Frees,
     pub resident: Resident,
     pressure: Pressure,

@@ -214,8 +214,10 @@ impl Node {
         // A client that is making progress will soon give back what it holds, so it is spared while that is safe.
         let has_taken = match (are_clients_over && deficit > 0, is_grave) {
             (false, _) => false,
-            (true, true) => self.shed_clients(deficit),
-            (true, false) => !is_draining && self.take_room_from_others(None, deficit),
+            (true, true) => {
+                self.take_room_from_others(None, deficit, GRAVE_STALLED_MILLIS) || self.shed_clients(deficit)
+            }
+            (true, false) => !is_draining && self.take_room_from_others(None, deficit, OVERDRAWN_STALLED_MILLIS),
         };
         if has_taken {
             return Verdict::WaitForLoop;

@@ -26,8 +26,6 @@ const NAME_BYTES: usize = 256;
 const READ_ARG_BYTES: usize = 32;
 /// The protocol's bytes around each.
 const FRAME_BYTES: usize = 8;
-/// A transaction or script with more writes than this is stopped before the room ends.
-const SHORT_UNIT_WRITES: usize = 1000;
 /// How many copies of a key's name there can be at once: as an effect, in a channel's name, and for a waiter.
 const KEY_COPIES: usize = 3;
 /// A key is also copied when it expires or is evicted, which cannot ask for room. So a new one may take only this
@@ -90,7 +88,7 @@ impl Node {
             return Ok(());
         }
         if command.spec.name == "exec" {
-            self.begin_unit(slot, command, args)?;
+            self.ask_for_copies(slot, command, args)?;
         }
         let Some(size) = self.memory.large_request else { return Ok(()) };
         Ok(self.memory.room.check(self.bytes_to_run(slot, command, command.spec.flags, size))?)
@@ -116,8 +114,7 @@ impl Node {
     /// A write inside a long string copies it if a snapshot has it too. A transaction or script cannot wait for that
     /// room halfway, so it asks before it starts, for all the keys that it names.
     #[inline]
-    pub(crate) fn begin_unit(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
-        self.memory.unit_writes = 0;
+    pub(crate) fn ask_for_copies(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
         let (room, data_bytes) = (self.memory.room, self.memory.peak_bytes);
         if !self.keyspace.has_readers() || room.left(data_bytes) >= data_bytes {
             return Ok(());
@@ -155,7 +152,7 @@ impl Node {
     /// For a command of a transaction or a script, which cannot wait for room. `maxmemory` never stops one halfway, but
     /// the end of the container's memory does.
     #[inline]
-    pub(crate) fn check_room_in_unit(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
+    pub(crate) fn check_room_in_unit(&self, host: &dyn Host, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
         if !(command.has(DENYOOM) || self.keyspace.listening) || self.sessions[slot].is(State::MASTER) {
             return Ok(());
         }
@@ -167,9 +164,8 @@ impl Node {
             bytes += self.bytes_to_write(command, size, command.spec.flags, keeps_long_args(command));
             bytes += 2 * self.journal.open_bytes();
         }
-        self.memory.unit_writes += usize::from(command.has(DENYOOM));
-        if command.has(DENYOOM) && self.memory.unit_writes > SHORT_UNIT_WRITES {
-            // It leaves some for its reply.
+        // One that has taken much itself is stopped while there is still room for its reply.
+        if command.has(DENYOOM) && host.allocated_bytes() > self.memory.heap_before_unit + WORKING_BYTES {
             return Ok(self.memory.room.check(bytes + WORKING_BYTES)?);
         }
         // Admission lets small writes use the margin, and some way beyond it, so a short unit that it let in can finish.

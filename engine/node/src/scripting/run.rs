@@ -139,7 +139,7 @@ impl Run<'_> {
         if self.lacks_memory && command.has(DENYOOM) && !self.running().has_written {
             return Err(OUT_OF_MEMORY);
         }
-        self.node.check_room_in_unit(self.client, command, args)?;
+        self.node.check_room_in_unit(self.host, self.client, command, args)?;
         self.running().has_written |= command.has(WRITE);
         Ok(())
     }

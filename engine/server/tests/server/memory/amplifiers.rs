@@ -110,7 +110,7 @@ fn with_no_write_a_cache_that_is_exactly_full_loses_no_key() {
     let server = start_in_container(64, "--maxmemory-policy allkeys-lru");
     let mut client = server.client();
     set_strings(&mut client, "key", 40 * MIB, 1900);
-    wait_until("eviction has caught up", || client.info_number("used_memory") <= client.info_number("maxmemory"));
+    wait_until("eviction has caught up", || client.info_number("current_eviction_exceeded_time") == 0);
     let evicted = client.info_number("evicted_keys");
     let mut crowd: Vec<_> = (0..100).map(|_| server.client()).collect();
     crowd.iter_mut().for_each(|listener| _ = listener.run("subscribe news"));
