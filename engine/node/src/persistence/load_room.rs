@@ -15,7 +15,7 @@ use std::{
 use redoubt_base::{NoRoom, Room};
 use redoubt_persist::rdb::RoomCheck;
 
-use crate::prelude::*;
+use crate::{memory::STALLED_MILLIS, prelude::*};
 
 /// The old data goes while this much room is left, in bytes, since a step's small allocations do not ask.
 const HEADROOM_BYTES: usize = 8 << 20;
@@ -87,7 +87,7 @@ impl Node {
         let account = self.account(host);
         let lent = self.sessions.held.borrowed_bytes;
         if is_in_the_way && lent >= MIN_AWAITED_BYTES {
-            self.take_room_from_others(None, lent);
+            self.take_room_from_others(None, lent, STALLED_MILLIS);
         }
         !account.is_freeing_data && account.snapshots + account.frees + lent < MIN_AWAITED_BYTES
     }
