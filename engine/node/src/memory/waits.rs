@@ -1,6 +1,6 @@
 //! Requests that found no room, and wait for others to give some back before they try again.
 
-use std::collections::BTreeMap;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use redoubt_base::{Millis, NoRoom};
 use redoubt_resp::Inbox;
@@ -109,7 +109,7 @@ impl Node {
         session.state.insert(State::POSTPONED | State::THROTTLED | State::LACKS_ROOM);
     }
 
-    /// Says whether it took any.
+    /// Those that have been stalled longest go first. Says whether it took any.
     pub(crate) fn take_room_from_others(&mut self, asker: Option<Slot>, bytes: usize, stalled_millis: Millis) -> bool {
         self.sessions.release_spare_room();
         let now = self.clock.steady_millis();
@@ -120,12 +120,16 @@ impl Node {
                 && (session.memory_bytes() >= MIN_STALLED_BYTES || is_halfway(session))
                 && now - session.last_progress >= stalled_millis
         };
-        let mut stalled: Vec<_> =
-            self.sessions.iter().filter(is_stalled).map(|it| (it.memory_bytes(), it.slot)).collect();
+        let mut stalled: Vec<_> = self
+            .sessions
+            .iter()
+            .filter(is_stalled)
+            .map(|it| (Reverse(it.last_progress), it.memory_bytes(), it.slot))
+            .collect();
         stalled.sort_unstable();
         let mut taken = 0;
         while taken < bytes
-            && let Some((held, slot)) = stalled.pop()
+            && let Some((_, held, slot)) = stalled.pop()
         {
             self.sessions.close_for_room(slot);
             taken += held;

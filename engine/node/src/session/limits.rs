@@ -9,6 +9,8 @@ const PASSED_TOTAL: &str = "clients passed maxmemory-clients";
 
 /// The output from which a client's reads wait for it to take some. It is several times what one write sends.
 const BACKED_UP_BYTES: usize = 1 << 20;
+/// The same while the room is down to its margin.
+const BACKED_UP_IF_SHORT_BYTES: usize = 32 * 1024;
 /// The same for a proxy's link, with the strings that it shares. Passing its output limit would fail all of its clients.
 const BACKED_UP_LINK_BYTES: usize = 16 << 20;
 
@@ -95,12 +97,13 @@ impl Sessions {
     #[inline]
     pub(crate) fn is_backed_up(&self, slot: Slot, output: &Reply) -> bool {
         let output_bytes = output.capacity();
+        let backed_up_bytes = if self.is_short_of_room { BACKED_UP_IF_SHORT_BYTES } else { BACKED_UP_BYTES };
         let is_link_full = output.len() > BACKED_UP_LINK_BYTES && {
             let session = &self[slot];
             session.is(State::PROXIED) && output.len() - session.sent > BACKED_UP_LINK_BYTES.max(session.input_bytes())
         };
         is_link_full
-            || output_bytes > BACKED_UP_BYTES && {
+            || output_bytes > backed_up_bytes && !output.is_empty() && {
                 let (session, limits) = (&self[slot], &self.limits);
                 let has_limit =
                     limits.total_bytes > 0 || limits.output[ClientClass::Normal as usize] != OutputLimit::default();

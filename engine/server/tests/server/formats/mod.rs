@@ -147,10 +147,10 @@ fn a_hash_loads_once_its_last_field_ttl_is_gone() {
             let payload = client.run(&format!("dump {key}"));
             restored.client().call(&[b"restore", key.as_bytes(), b"0", payload.text().unwrap()]);
         }
+        let from_rdb = ours().file("dump.rdb", saved(&peer)).start();
         let master = peer.launch.address;
         let replica = ours().args(["--replicaof", &master.ip().to_string(), &master.port().to_string()]).start();
         wait_until("the replica syncs", || replica.client().info("master_link_status") == "up");
-        let from_rdb = ours().file("dump.rdb", saved(&peer)).start();
         client.run("bgrewriteaof");
         rewrite_aof(&peer);
         let from_aof = with_aof(ours(), &peer.launch.path("appendonlydir")).start();
