@@ -8,6 +8,7 @@ use crate::{
     memory::{LARGE_REQUEST_BYTES, RequestSize},
     prelude::*,
     session::{Input, Parsed},
+    table::Handler,
 };
 
 /// Requests with up to this many arguments need no allocation.
@@ -43,7 +44,11 @@ impl Node {
         let mut input = session.input.take().unwrap_or_default();
         session.lent_input_bytes = input.inbox.received_bytes();
         let mut reply = self.sessions.begin_run(slot, input.allocated_bytes());
+        let had_output = !reply.is_empty();
         self.run_parsed(host, slot, &mut input, &mut reply);
+        if !had_output && !reply.is_empty() {
+            self.sessions[slot].last_progress = self.clock.steady_millis();
+        }
         if input.done == input.parsed.len() {
             input.inbox.release();
             input.parsed.clear();
@@ -205,8 +210,11 @@ impl Node {
         reply.max_len = self.sessions.max_output_len(slot);
         match admission {
             Admission::Run(command) => {
+                reply.asks_early = command.has(READONLY) && matches!(command.handler, Handler::Data(_));
                 let call = &mut Call { hint, ..Call::new(host, slot, command, args, reply, origin) };
-                if !self.execute_in_place(call) && self.sessions[slot].is(State::POSTPONED) {
+                let has_succeeded = self.execute_in_place(call);
+                reply.asks_early = false;
+                if !has_succeeded && self.sessions[slot].is(State::POSTPONED) {
                     return false;
                 }
             }

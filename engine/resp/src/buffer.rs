@@ -10,6 +10,8 @@ use redoubt_base::{NoRoom, Room};
 pub type SharedBytes = Arc<Vec<u8>>;
 
 const SEGMENT_BYTES: usize = 256 * 1024;
+/// How far a buffer that [asks early](Buffer::asks_early) grows while the room is overdrawn.
+const UNASKED_BYTES: usize = 16 * 1024;
 /// From here on the list of segments is itself worth asking room for.
 const MANY_SEGMENTS: usize = 4096;
 
@@ -63,6 +65,8 @@ pub struct Buffer {
     pub is_segmented: bool,
     /// Asked before it grows past one segment. From a refusal on, what is written to it is dropped.
     pub room: Room,
+    /// What is being written can be made again later, so not even its first segment may overdraw the room.
+    pub asks_early: bool,
     bulk: Option<Box<Bulk>>,
 }
 
@@ -278,7 +282,8 @@ impl Buffer {
             return self.shared(&offered);
         }
         let needed = self.tail.len() + bytes.len();
-        if needed + (self.capacity() - self.tail.capacity()) <= SEGMENT_BYTES {
+        let may_use_margin = !self.asks_early || needed <= UNASKED_BYTES || self.room.deficit() == 0;
+        if may_use_margin && needed + (self.capacity() - self.tail.capacity()) <= SEGMENT_BYTES {
             self.tail.reserve_exact(needed.next_power_of_two().max(64) - self.tail.len());
         } else if !self.is_segmented {
             // Past a few megabytes the allocator moves pages and copies none, so small steps cost little.

@@ -43,6 +43,8 @@ pub struct Memory {
     had_readers: bool,
     /// The heap when the last transaction or script that may write was admitted.
     pub heap_before_unit: usize,
+    /// When a stalled client was last closed for its room, on the steady clock.
+    last_closing: Millis,
     pub frees: Frees,
     pub resident: Resident,
     pressure: Pressure,

@@ -45,7 +45,10 @@ impl RoomWaits {
 
 /// It has stopped in the middle of a request, or of taking a reply.
 fn is_halfway(session: &Session) -> bool {
-    let has_input = session.input.as_ref().is_some_and(|input| !input.inbox.is_idle());
+    let has_input = session
+        .input
+        .as_ref()
+        .is_some_and(|input| !input.inbox.is_idle() && input.parsed.is_empty() && !input.unparsed);
     session.unsent_bytes() > 0 || has_input && !session.is(State::WAITING)
 }
 
@@ -96,7 +99,9 @@ impl Node {
 
     fn is_patient(&self, slot: Slot) -> bool {
         let session = &self.sessions[slot];
-        !session.is(State::LACKS_ROOM) || self.clock.steady_millis() - session.room_lacked_since < PATIENCE_MILLIS
+        // While stalled clients are being closed, its turn is still coming.
+        let since = session.room_lacked_since.max(self.memory.last_closing);
+        !session.is(State::LACKS_ROOM) || self.clock.steady_millis() - since < PATIENCE_MILLIS
     }
 
     fn postpone_for_room(&mut self, slot: Slot, nanos: u64) {
@@ -116,7 +121,7 @@ impl Node {
         let is_stalled = |session: &&Session| {
             Some(session.slot) != asker
                 && !session.is(State::TRUSTED)
-                && (!session.is(State::POSTPONED) || session.unsent_bytes() > 0)
+                && (!session.is(State::POSTPONED | State::QUEUED_TO_RUN) || session.unsent_bytes() > 0)
                 && (session.memory_bytes() >= MIN_STALLED_BYTES || is_halfway(session))
                 && now - session.last_progress >= stalled_millis
         };
@@ -132,6 +137,7 @@ impl Node {
             && let Some((_, held, slot)) = stalled.pop()
         {
             self.sessions.close_for_room(slot);
+            self.memory.last_closing = now;
             taken += held;
         }
         if taken < bytes {

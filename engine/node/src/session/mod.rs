@@ -186,7 +186,7 @@ pub struct Session {
     pub created: Millis,
     pub last_active: Millis,
     pub last_heard: Millis,
-    /// When it last took some output, or sent something with no output waiting.
+    /// When it last took some output, or sent something or was answered with no output waiting.
     pub last_progress: Millis,
     pub room_lacked_since: Millis,
     pub offer: Option<Box<Offer>>,
