@@ -17,7 +17,7 @@ pub enum Admission {
 }
 
 impl Node {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit(
         &mut self,
         host: &mut dyn Host,

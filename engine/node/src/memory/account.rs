@@ -23,11 +23,18 @@ pub struct Account {
     pub spare: usize,
     /// A worker has values to free whose size is not known, and which count as data until it has.
     pub is_freeing_data: bool,
+    /// A snapshot, reply or log may share values with the keyspace.
+    has_sharers: bool,
 }
 
 impl Account {
     pub fn beside_data(&self) -> usize {
         self.clients + self.scripts + self.snapshots + self.frees + self.logs
+    }
+
+    /// No worker frees anything and no value is shared, so removing a key changes only the data's count.
+    pub fn is_steady(&self) -> bool {
+        self.frees == 0 && !self.has_sharers
     }
 }
 
@@ -61,11 +68,19 @@ impl Node {
             logs: logs + of_logs,
             spare: self.keyspace.spare_bytes(),
             is_freeing_data,
+            has_sharers: self.keyspace.has_readers()
+                || remnants + self.sessions.held.borrowed_bytes + self.replication.borrowed_bytes() > 0,
         };
-        account.data = host.allocated_bytes().saturating_sub(account.spare + account.beside_data());
+        account.data = self.data_beside(host, &account);
         self.memory.data_bytes = account.data;
         self.memory.peak_bytes = self.memory.peak_bytes.max(account.data);
         account
+    }
+
+    /// The data's bytes now, if the other owners still have what `account` says.
+    #[inline]
+    pub(super) fn data_beside(&self, host: &dyn Host, account: &Account) -> usize {
+        host.allocated_bytes().saturating_sub(self.keyspace.spare_bytes() + account.beside_data())
     }
 
     /// The saves, rewrites and full syncs that are running.

@@ -354,9 +354,13 @@ impl Node {
             }
             self.deliver(None);
             self.journal.end_unit(false);
-            self.memory.frees.submit(&mut self.keyspace, host);
             evicted += 1;
-            account = self.account(host);
+            if self.keyspace.garbage.is_empty() && !self.keyspace.listening && account.is_steady() {
+                account.data = self.data_beside(host, &account);
+            } else {
+                self.memory.frees.submit(&mut self.keyspace, host);
+                account = self.account(host);
+            }
         };
         if evicted > 0 && self.config.latency_monitor_threshold > 0 {
             let nanos = self.clock.read(host) - started;

@@ -156,6 +156,16 @@ impl Node {
         if !(command.has(DENYOOM) || self.keyspace.listening) || self.sessions[slot].is(State::MASTER) {
             return Ok(());
         }
+        let is_small = args.iter().map(|arg| arg.len() + NAME_BYTES).sum::<usize>() < LARGE_REQUEST_BYTES;
+        let ample = 2 * (WORKING_BYTES + self.journal.open_bytes());
+        if is_small && self.memory.room.left(ample) >= ample {
+            return Ok(());
+        }
+        self.check_scarce_room_in_unit(host, command, args)
+    }
+
+    #[cold]
+    fn check_scarce_room_in_unit(&self, host: &dyn Host, command: &Command, args: &[&[u8]]) -> Result {
         let size = RequestSize::of(Some(command), args, &self.keyspace.offered);
         self.check_lengths(command, size)?;
         let mut bytes = KEY_COPIES * size.key_bytes;
