@@ -108,10 +108,15 @@ impl Keyspace {
         for &handle in &handles[..kept] {
             let Some(rank) = self.rank(self.dbs[db].store.entry(handle), policy, now) else { continue };
             let pool = &mut self.eviction_pool;
-            pool.insert(pool.partition_point(|other| other.rank < rank), Candidate { rank, db, handle });
-            if pool.len() > POOL_SIZE {
+            let is_full = pool.len() == POOL_SIZE;
+            // Most samples are no better than the pool's worst.
+            if is_full && rank <= pool[0].rank {
+                continue;
+            }
+            if is_full {
                 pool.remove(0);
             }
+            pool.insert(pool.partition_point(|other| other.rank < rank), Candidate { rank, db, handle });
         }
     }
 
