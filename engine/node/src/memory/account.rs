@@ -19,8 +19,6 @@ pub struct Account {
     pub frees: usize,
     /// Writes on their way to the AOF, to replicas, or to the target of a move of slots, and the snapshots' encoders.
     pub logs: usize,
-    /// Room in the keyspace's pages that new keys take first. The allocator has more slack, which this does not count.
-    pub spare: usize,
     /// A worker has values to free whose size is not known, and which count as data until it has.
     pub is_freeing_data: bool,
     /// A snapshot, reply or log may share values with the keyspace.
@@ -66,7 +64,6 @@ impl Node {
             snapshots: queued + self.keyspace.flushed_bytes() + remnants - of_clients - of_logs,
             frees,
             logs: logs + of_logs,
-            spare: self.keyspace.spare_bytes(),
             is_freeing_data,
             has_sharers: self.keyspace.has_readers()
                 || remnants + self.sessions.held.borrowed_bytes + self.replication.borrowed_bytes() > 0,
@@ -77,7 +74,7 @@ impl Node {
         account
     }
 
-    /// The data's bytes now, if the other owners still have what `account` says.
+    /// The data's bytes now, if the other owners still have what `account` says. Free cells in its pages are slack.
     #[inline]
     pub(super) fn data_beside(&self, host: &dyn Host, account: &Account) -> usize {
         host.allocated_bytes().saturating_sub(self.keyspace.spare_bytes() + account.beside_data())
