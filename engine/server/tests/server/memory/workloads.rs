@@ -260,8 +260,13 @@ fn drawn_workloads_lose_no_more_than_on_redis_and_never_the_server() {
         assert!(ours.evicted_bytes + ours.refused_bytes > 0, "{story}");
         // Which large value was the last to go is a matter of chance.
         let is_level = |ours: usize, theirs: usize| ours <= theirs * 11 / 10 + MAX_VALUE_BYTES;
-        assert!(is_level(ours.evicted_bytes, theirs.evicted_bytes), "{story}");
-        assert!(ours.evicted_keys <= theirs.evicted_keys * 11 / 10 + MAX_KEYS, "{story}");
+        // A write that Redis refused evicted nothing there.
+        let lost_bytes = |losses: &Losses| losses.evicted_bytes + losses.refused_bytes;
+        assert!(is_level(lost_bytes(&ours), lost_bytes(&theirs)), "{story}");
+        // Redis picks at random from each database in turn, so one with a few large keys pays for the rest. A pick that
+        // is fair by key takes more keys than that for the same bytes.
+        let is_comparable = !policy.ends_with("random") && theirs.refused_bytes <= MAX_VALUE_BYTES;
+        assert!(!is_comparable || ours.evicted_keys <= theirs.evicted_keys * 11 / 10 + MAX_KEYS, "{story}");
         assert!(is_level(ours.refused_bytes, theirs.refused_bytes), "{story}");
     }
 }
