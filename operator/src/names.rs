@@ -56,6 +56,13 @@ pub const VOLUME_OF: &str = "redoubt.dev/volume-of";
 /// On a claim: `true` if it holds the keys of a Cluster's slots, and `false` if those of another mode.
 pub const SHARDED: &str = "redoubt.dev/sharded";
 
+/// Argo CD may take an object that has `APP_INSTANCE` and no owner for part of the Application of that name. With these
+/// annotations it neither prunes the object, nor deletes it with the Application, nor counts it as out of sync.
+pub const NEVER_PRUNED: [(&str, &str); 2] = [
+    ("argocd.argoproj.io/sync-options", "Prune=false,Delete=false"),
+    ("argocd.argoproj.io/compare-options", "IgnoreExtraneous"),
+];
+
 pub const PORT: u16 = 6379;
 pub const SENTINEL_PORT: u16 = 26379;
 
@@ -200,7 +207,8 @@ impl Identity {
     /// The metadata of a child that may outlive the instance. It does so by having no owner.
     pub fn keepsake(&self, name: String, fate: WhenDeleted) -> ObjectMeta {
         let child = self.child(name);
-        ObjectMeta { owner_references: child.owner_references.filter(|_| fate == WhenDeleted::Delete), ..child }
+        let owner_references = child.owner_references.filter(|_| fate == WhenDeleted::Delete);
+        ObjectMeta { owner_references, annotations: Some(labels(NEVER_PRUNED)), ..child }
     }
 }
 

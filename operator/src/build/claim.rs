@@ -4,11 +4,12 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PersistentVolumeClaimSpe
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
 use crate::api::Storage;
-use crate::names::{DATA_VOLUME, Identity, SHARDED, VOLUME_OF, labels};
+use crate::names::{DATA_VOLUME, Identity, NEVER_PRUNED, SHARDED, VOLUME_OF, labels};
 
 pub fn claim(id: &Identity, name: String, storage: &Storage, is_sharded: bool) -> PersistentVolumeClaim {
-    let annotations = Some(labels([(VOLUME_OF, &id.name), (SHARDED, &is_sharded.to_string())]));
-    let metadata = ObjectMeta { annotations, ..id.keepsake(name, storage.when_deleted) };
+    let annotations = labels([(VOLUME_OF, &id.name), (SHARDED, &is_sharded.to_string())]);
+    let mut metadata = id.keepsake(name, storage.when_deleted);
+    metadata.annotations.get_or_insert_default().extend(annotations);
     PersistentVolumeClaim { metadata, ..claim_template(id, storage) }
 }
 
@@ -17,7 +18,7 @@ pub fn claim_template(id: &Identity, storage: &Storage) -> PersistentVolumeClaim
     let metadata = ObjectMeta {
         name: Some(DATA_VOLUME.into()),
         labels: Some(id.labels()),
-        annotations: Some(labels([(VOLUME_OF, &id.name)])),
+        annotations: Some(labels([(VOLUME_OF, &id.name)]).into_iter().chain(labels(NEVER_PRUNED)).collect()),
         ..ObjectMeta::default()
     };
     let requests = Some([("storage".into(), storage.size.clone())].into());

@@ -149,7 +149,7 @@ fn secret(mut metadata: ObjectMeta, copy_of: Option<&Password>, entries: Vec<(&s
     let keys: Vec<_> = entries.iter().map(|(key, _)| *key).collect();
     let mut annotations = labels([(KEYS, &keys.join(" "))]);
     annotations.extend(copy_of.map(|password| (PASSWORD_DIGEST.into(), password.digest())));
-    metadata.annotations = Some(annotations);
+    metadata.annotations.get_or_insert_default().extend(annotations);
     let data = entries.into_iter().map(|(key, value)| (key.into(), ByteString(value.into_bytes()))).collect();
     Secret { metadata, data: Some(data), ..Secret::default() }
 }
