@@ -80,13 +80,14 @@ impl Node {
         args: &[&[u8]],
         hint: Option<KeyHint>,
     ) -> Result<Flags> {
-        let (session, name) = (&self.sessions[slot], command.spec.name);
+        let name = command.spec.name;
         if !command.spec.accepts(args.len()) {
             return Err(Error::arity(name));
         }
-        if command.has(ADMIN) && name == "debug" && !self.config.enable_debug_command.admits(&session.peer) {
-            return Err(Exposure::refusal("DEBUG", "enable-debug-command"));
+        if command.has(ADMIN) {
+            self.check_administrative(slot, command, args)?;
         }
+        let session = &self.sessions[slot];
         if !session.is(State::AUTHENTICATED) && !command.has(NO_AUTH) && !self.acl.is_open() {
             return Err(crate::acl::NO_AUTH);
         }
@@ -163,6 +164,19 @@ impl Node {
             return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
         }
         Ok(flags)
+    }
+
+    #[cold]
+    fn check_administrative(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
+        let session = &self.sessions[slot];
+        if command.spec.name == "debug" && !self.config.enable_debug_command.admits(&session.peer) {
+            return Err(Exposure::refusal("DEBUG", "enable-debug-command"));
+        }
+        if !session.is(State::AUTHENTICATED) && !self.acl.is_open() {
+            return Err(crate::acl::NO_AUTH);
+        }
+        let context = if session.transaction.is_some() { Context::Multi } else { Context::TopLevel };
+        self.check_reserved(slot, command, args, context)
     }
 
     /// A Service lags behind the roles, so a member that cannot take a write sends the client off to find one that can.

@@ -86,6 +86,7 @@ pub struct Node {
     pub(crate) monitors: Monitors,
     /// What the config file and the flags said when they were last read.
     pub(crate) startup: Box<Startup>,
+    pub(crate) overrides: crate::config::Overrides,
     pub(crate) run_id: String,
     pub(crate) started: Millis,
 }
@@ -139,6 +140,7 @@ impl Node {
             started: clock.steady_millis(),
             config: startup.config.clone(),
             startup: startup.into(),
+            overrides: Default::default(),
             clock,
         };
         node.config.maxclients = node.startup.room_for_clients.unwrap_or(node.config.maxclients);

@@ -5,6 +5,7 @@ mod commands;
 mod denial;
 mod file;
 mod log;
+mod reserved;
 mod selector;
 mod user;
 

@@ -45,7 +45,11 @@ fn tracking(node: &mut Node, call: &mut Call) -> Result {
                     return Err(Error::fixed("ERR A client can only redirect to a single other client"));
                 }
                 let id = id.int()? as u64;
-                node.sessions.by_id(id).ok_or(Error::fixed("ERR The client ID you want redirect to does not exist"))?;
+                let target = node.sessions.by_id(id);
+                let target = target.ok_or(Error::fixed("ERR The client ID you want redirect to does not exist"))?;
+                if node.is_out_of_reach(call.client, &node.sessions[target]) {
+                    return Err(node.reserved("redirecting to a link between servers or to a superuser", None));
+                }
                 tracker.redirect = Some(id);
             }
             _ => return Err(Error::SYNTAX),

@@ -108,12 +108,19 @@ fn list(node: &mut Node, call: &mut Call) -> Result {
 }
 
 fn kill(node: &mut Node, call: &mut Call) -> Result {
+    const RESERVED: &str = "closing a link between servers or a superuser's connection";
     if let [address] = call.args[2..] {
-        let found =
-            node.sessions.iter().find(|session| session.peer.address.as_bytes() == address).map(|session| session.slot);
-        node.sessions.kill(found.ok_or(Error::fixed("ERR No such client"))?);
+        let found = node.sessions.iter().find(|session| session.peer.address.as_bytes() == address);
+        let victim = found.ok_or(Error::fixed("ERR No such client"))?;
+        if node.is_out_of_reach(call.client, victim) {
+            return Err(node.reserved(RESERVED, None));
+        }
+        let slot = victim.slot;
+        node.sessions.kill(slot);
         return call.ok();
     }
+    // Whether a filter picks particular connections, and not all clients of a kind.
+    let mut is_aimed = false;
     let (mut victims, mut skip_caller): (Vec<&Session>, _) = (node.sessions.iter().collect(), true);
     for pair in call.args[2..].chunks(2) {
         let &[filter, value] = pair else { return Err(Error::SYNTAX) };
@@ -121,21 +128,31 @@ fn kill(node: &mut Node, call: &mut Call) -> Result {
             b"id" => {
                 let id = value.int_or(1..=i64::MAX, "ERR client-id should be greater than 0")?;
                 victims.retain(|session| session.id == id as u64);
+                is_aimed = true;
             }
             b"type" => {
                 let class = parse_class(value)?;
                 victims.retain(|session| session.class() == class);
+                is_aimed |= !value.is("normal") && !value.is("pubsub");
             }
             b"user" => {
                 node.acl.user(value).ok_or_else(|| Error::quoting("ERR No such user '", value, "'"))?;
                 victims.retain(|session| session.user.borrow().name == value);
+                is_aimed |= node.config.is_internal(value) || node.config.superusers.iter().any(|name| name == value);
             }
-            b"addr" => victims.retain(|session| session.peer.address.as_bytes() == value),
+            b"addr" => {
+                victims.retain(|session| session.peer.address.as_bytes() == value);
+                is_aimed = true;
+            }
             b"laddr" => victims.retain(|session| session.peer.local_address.as_bytes() == value),
             b"skipme" if value.is("yes") || value.is("no") => skip_caller = value.is("yes"),
             _ => return Err(Error::SYNTAX),
         }
     }
+    if is_aimed && victims.iter().any(|session| node.is_out_of_reach(call.client, session)) {
+        return Err(node.reserved(RESERVED, None));
+    }
+    victims.retain(|session| !node.is_out_of_reach(call.client, session));
     let slots: Vec<_> =
         victims.iter().map(|session| session.slot).filter(|slot| !skip_caller || *slot != call.client).collect();
     call.reply.count(slots.len());

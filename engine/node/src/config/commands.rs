@@ -8,7 +8,8 @@ use super::{Access, Config, known::Known, rewrite::rewrite};
 use crate::prelude::*;
 
 /// CONFIG GET gives these only by name. Tools that copy every listed setting would trip over them.
-const UNLISTED: &[&str] = &["http-port", "internal-users", "key-load-delay", "rdb-key-save-delay", "unixsocketgroup"];
+const UNLISTED: &[&str] =
+    &["http-port", "internal-users", "key-load-delay", "rdb-key-save-delay", "superusers", "unixsocketgroup"];
 
 pub fn rows() -> Vec<Row> {
     const EVERYWHERE: &str = "request_policy:all_nodes response_policy:all_succeeded";
@@ -49,6 +50,11 @@ fn get(node: &mut Node, call: &mut Call) -> Result {
         let selects =
             |pattern: &[u8]| pattern.is(name) || is_listed && glob::matches_ignoring_case(pattern, name.as_bytes());
         if let Some(pattern) = patterns.iter().find(|pattern| selects(pattern)) {
+            match node.check_may_read(call.client, known) {
+                Err(refusal) if pattern.is(name) => return Err(refusal),
+                Err(_) => continue,
+                Ok(()) => {}
+            }
             call.reply.bulk(if pattern.is(name) { pattern } else { name.as_bytes() });
             call.reply.bulk(value_in_force(node, known));
             count += 1;
@@ -85,6 +91,7 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
     for &[name, value] in pairs {
         let known = Known::find(name)
             .ok_or_else(|| Error::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name, "'"))?;
+        node.check_may_change(call.client, known)?;
         match known.access() {
             Access::AtStart => return Err(failure(name, "can't set immutable config")),
             Access::Protected if !node.config.enable_protected_configs.admits(&node.sessions[call.client].peer) => {
@@ -96,7 +103,12 @@ fn set(node: &mut Node, call: &mut Call) -> Result {
             _ => changes.push((known, name, value)),
         }
     }
+    let earlier: Vec<_> = changes.iter().map(|(known, ..)| (*known, known.get(&node.config))).collect();
+    let is_internal = node.sessions[call.client].is(State::INTERNAL);
     change(node, call, &changes, changes.iter().any(|(known, ..)| known.name().starts_with("tls-")))?;
+    for (known, value) in earlier {
+        if is_internal { node.overrides.forget(known) } else { node.overrides.note(known, value) }
+    }
     call.ok()
 }
 

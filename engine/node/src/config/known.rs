@@ -43,6 +43,14 @@ impl Known {
         }
     }
 
+    /// Whether it only changes what clients are told, so that applications may choose it under `superusers`.
+    pub fn is_for_applications(self) -> bool {
+        matches!(
+            self.name(),
+            "notify-keyspace-events" | "latency-monitor-threshold" | "slowlog-log-slower-than" | "slowlog-max-len"
+        )
+    }
+
     /// Whether its value may be several words.
     pub fn is_list(self) -> bool {
         match self {

@@ -2,6 +2,11 @@
 
 use std::borrow::Cow;
 
+use super::Known;
+
+/// Starts a line that only a server with its setting applies. To Redis and to earlier releases it is a comment.
+const IF_KNOWN: &[u8] = b"#if-known ";
+
 /// The bytes without a byte-order mark, and from UTF-16 if that is what they are. Any other bytes stay as they are.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, [u8]>, &'static str> {
     let (units, from_bytes): (_, fn([u8; 2]) -> u16) = match bytes {
@@ -23,10 +28,22 @@ pub fn split(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split_inclusive(move |byte| *byte == end).map(<[u8]>::trim_ascii_end)
 }
 
+type Numbered = Vec<(usize, Vec<u8>)>;
+
 /// The lines that are neither blank nor comments, with their numbers.
-pub fn meaningful(bytes: &[u8]) -> Result<Vec<(usize, Vec<u8>)>, &'static str> {
+pub fn meaningful(bytes: &[u8]) -> Result<Numbered, &'static str> {
+    numbered(bytes, |line| line)
+}
+
+/// The same for a config file, with the `#if-known` lines that this server knows.
+pub fn of_config(bytes: &[u8]) -> Result<Numbered, &'static str> {
+    let is_known = |rest: &&[u8]| rest.split(u8::is_ascii_whitespace).next().and_then(Known::find).is_some();
+    numbered(bytes, |line| line.strip_prefix(IF_KNOWN).map(<[u8]>::trim_ascii_start).filter(is_known).unwrap_or(line))
+}
+
+fn numbered(bytes: &[u8], uncomment: impl Fn(&[u8]) -> &[u8]) -> Result<Numbered, &'static str> {
     let text = decode(bytes)?;
-    let lines = (1..).zip(split(&text).map(<[u8]>::trim_ascii_start));
+    let lines = (1..).zip(split(&text).map(|line| uncomment(line.trim_ascii_start())));
     Ok(lines
         .filter(|(_, line)| !matches!(line, [] | [b'#', ..] | [0x1a]))
         .map(|(number, line)| (number, line.to_vec()))

@@ -25,6 +25,7 @@ pub fn reload(node: &mut Node, call: &mut Call) -> Result {
     let changed: Vec<_> = differences(old, &new).map(|known| (known, known.get(&new.config))).collect();
     let changes: Vec<_> = changed.iter().map(|(known, value)| (*known, known.name().as_bytes(), &value[..])).collect();
     change(node, call, &changes, true)?;
+    changed.iter().for_each(|(known, _)| node.overrides.forget(*known));
     crate::acl::follow_file(node, &old_acl, &new_acl, has_new_requirepass);
     tracing::info!("Read the config file again");
     *node.startup = new;

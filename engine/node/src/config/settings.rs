@@ -310,6 +310,8 @@ settings! {
     awaiting_data: bool = "no", YesNo, Live;
     /// The users that members, sentinels and the operator log in as. Not in Redis.
     internal_users: Vec<Vec<u8>> = "", UserNames, AtStart;
+    /// If any are named, only they and the internal users may [administer the server](#superusers), whatever the others' rules say. Not in Redis.
+    superusers: Vec<Vec<u8>> = "", UserNames, Live;
 
     /// Be a node of a cluster, with one database.
     cluster_enabled: bool = "no", YesNo, AtStart;

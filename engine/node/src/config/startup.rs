@@ -87,6 +87,8 @@ pub struct Startup {
     pub(super) flags: Vec<Directive>,
     /// Of each file that was read.
     pub(super) digests: Vec<String>,
+    /// The names of the settings that were given.
+    pub(super) given: BTreeSet<&'static str>,
     /// The settings that were given and do nothing here.
     pub without_effect: BTreeSet<&'static str>,
     /// The arguments of the program that may hold a password.
@@ -108,7 +110,7 @@ impl Startup {
     /// Applies the lines of a file. An error names the line.
     pub fn read(&mut self, name: &str, contents: &[u8], read_files: ReadFiles) -> Result<(), String> {
         self.digests.push(super::reload::digest(contents));
-        for (number, line) in lines::meaningful(contents).map_err(|cause| format!("{name}: {cause}"))? {
+        for (number, line) in lines::of_config(contents).map_err(|cause| format!("{name}: {cause}"))? {
             let place = format!("{name}:{number}");
             let hint = || typos::hint(line.split(u8::is_ascii_whitespace));
             let words = words::split(&line).ok_or_else(|| format!("{place}: unbalanced quotes{}", hint()))?;
@@ -181,6 +183,7 @@ impl Startup {
         if known.name() == "dir" {
             self.given_dir = self.config.dir.clone();
         }
+        self.given.insert(known.name());
         self.without_effect.extend(known.is_without_effect().then(|| known.name()));
         Ok(())
     }

@@ -38,6 +38,7 @@ pub fn rows() -> Vec<Row> {
             "Applies the changes in the config file, once files have these digests.",
         )
         .flags(LOADING),
+        admin("member|revert", 2, crate::config::revert, "", "Puts back the settings that clients have changed."),
         admin("member|status", 2, status, "", "Gives this member's role, epoch and position.").flags(anytime),
         admin(
             "member|lease",

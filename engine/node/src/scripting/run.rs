@@ -114,8 +114,13 @@ impl Run<'_> {
         if !command.spec.accepts(args.len()) {
             return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
         }
-        if command.has(NOSCRIPT) && !(self.node.scripting.may_call_debug && command.spec.name == "debug") {
-            return Err(Error::fixed("ERR This Redis command is not allowed from script"));
+        if command.has(NOSCRIPT | ADMIN) {
+            if command.has(NOSCRIPT) && !(self.node.scripting.may_call_debug && command.spec.name == "debug") {
+                return Err(Error::fixed("ERR This Redis command is not allowed from script"));
+            }
+            if command.has(ADMIN) {
+                self.node.check_reserved(self.client, command, args, Context::Lua)?;
+            }
         }
         let permitted = self.node.sessions[self.client].user.borrow().check(command, args);
         if let Err(denial) = permitted {

@@ -157,6 +157,7 @@ fn config(node: &mut Node, call: &mut Call) -> Result {
     settings.push((LOGLEVEL, level.get(&node.config)));
     match &call.args[2..] {
         [verb, patterns @ ..] if verb.is("get") => {
+            settings.retain(|(name, _)| *name != "sentinel-pass" || !node.is_restricted(call.client));
             settings.retain(|(name, _)| {
                 patterns.iter().any(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes()))
             });

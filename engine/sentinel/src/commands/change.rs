@@ -75,7 +75,9 @@ impl Sentinel {
             let values = if is_secret { "******".into() } else { spaced(values.iter().map(|value| lossy(value))) };
             changes.push(format!("{option} {values}"));
         }
-        if (&settings.user, &settings.password) != (&group.settings.user, &group.settings.password) {
+        // A managed link that is open has logged in, and closing it would interrupt the master's lease.
+        let is_classic = matches!(way, Way::Classic(_));
+        if is_classic && (&settings.user, &settings.password) != (&group.settings.user, &group.settings.password) {
             group.servers.iter_mut().for_each(|server| server.hang_up(local));
         }
         group.settings = settings;
@@ -98,7 +100,8 @@ impl Sentinel {
             }
         }
         if (&new.user, &new.password) != (&old.user, &old.password) {
-            let peers = self.watches.iter_mut().flat_map(|watch| &mut watch.group.peers);
+            let classic = self.watches.iter_mut().filter(|watch| matches!(watch.way, Way::Classic(_)));
+            let peers = classic.flat_map(|watch| &mut watch.group.peers);
             peers.for_each(|peer| peer.contact.link.close(&mut self.local));
         }
         self.local.globals = new;

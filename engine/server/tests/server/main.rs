@@ -23,6 +23,7 @@ mod replication;
 mod scripts;
 mod sentinel;
 mod settings;
+mod superusers;
 mod tls;
 mod tools;
 
