@@ -25,7 +25,6 @@ pub struct Layout {
     pub proxies: usize,
     pub service: Exposure,
     pub proxy_service: Exposure,
-    pub has_storage: bool,
     quorum: Option<usize>,
     pub down_after: Duration,
 }
@@ -44,7 +43,6 @@ impl Layout {
             proxies: spec.proxy.as_ref().map_or(0, |proxy| proxy.replicas.map_or(2, count)),
             service: spec.service.clone().unwrap_or_default(),
             proxy_service: spec.proxy.as_ref().and_then(|proxy| proxy.service.clone()).unwrap_or_default(),
-            has_storage: spec.storage.is_some(),
             quorum: sentinel.quorum.map(count),
             down_after: down_after.map_or(DEFAULT_DOWN_AFTER, |given| given.clamp(MIN_DOWN_AFTER, MAX_DOWN_AFTER)),
         }

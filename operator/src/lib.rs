@@ -22,6 +22,7 @@ pub mod record;
 pub mod slots;
 pub mod transfer;
 pub mod validate;
+pub mod volumes;
 
 /// What the operator was started with, the same for every instance.
 #[derive(Clone, Debug, clap::Args)]

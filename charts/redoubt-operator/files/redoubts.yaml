@@ -415,16 +415,22 @@ spec:
                       limits:
                         additionalProperties:
                           maxLength: 32
-                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
                           x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                            rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
                         description: "The most that the container may use, such as `memory: 1Gi`."
                         maxProperties: 16
                         type: object
                       requests:
                         additionalProperties:
                           maxLength: 32
-                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
                           x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                            rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
                         description: "What the scheduler reserves, such as `cpu: 500m`. An omitted request equals its limit."
                         maxProperties: 16
                         type: object
@@ -464,16 +470,22 @@ spec:
                   limits:
                     additionalProperties:
                       maxLength: 32
-                      pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                      pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
                       x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                        rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
                     description: "The most that the container may use, such as `memory: 1Gi`."
                     maxProperties: 16
                     type: object
                   requests:
                     additionalProperties:
                       maxLength: 32
-                      pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                      pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
                       x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                        rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
                     description: "What the scheduler reserves, such as `cpu: 500m`. An omitted request equals its limit."
                     maxProperties: 16
                     type: object
@@ -503,16 +515,22 @@ spec:
                       limits:
                         additionalProperties:
                           maxLength: 32
-                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
                           x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                            rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
                         description: "The most that the container may use, such as `memory: 1Gi`."
                         maxProperties: 16
                         type: object
                       requests:
                         additionalProperties:
                           maxLength: 32
-                          pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
+                          pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
                           x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                            rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
                         description: "What the scheduler reserves, such as `cpu: 500m`. An omitted request equals its limit."
                         maxProperties: 16
                         type: object
@@ -549,18 +567,31 @@ spec:
                 nullable: true
                 type: integer
               storage:
-                description: "A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed."
+                description: |-
+                  A volume for each pod, with the AOF on. Omitted: a new instance gets volumes, and one that runs keeps what it
+                  has. Every change keeps the data.
                 nullable: true
                 properties:
+                  enabled:
+                    default: true
+                    description: With `false` there are no volumes, and the data goes with the last pod.
+                    type: boolean
                   size:
-                    description: >-
-                      The size of each volume, such as `5Gi`. It can grow, if the storage class
-                      allows that, and cannot shrink.
+                    description: |-
+                      The size of each volume, such as `5Gi`. Omitted: four times the memory limit in whole GiB, or 8Gi without a
+                      limit. A larger size grows the volumes, and a smaller one moves the data to new ones.
                     maxLength: 32
-                    pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: write a size as 500Mi or 5Gi, with no B and no space
+                      rule: >-
+                        self.matches(r'^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$')
+                    - message: "size is less than 1Mi: give it with its unit, such as 5Gi"
+                      rule: "!self.matches(r'^([0-9]+(\\.[0-9]*)?|\\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]{1,2})?$') || !quantity(self).isLessThan(quantity('1Mi'))"
                   storageClassName:
-                    description: "Omitted: the cluster's default class. It cannot change."
+                    description: |-
+                      Another class moves the data to new volumes. Omitted: new volumes get the cluster's default class, and those
+                      that exist stay.
                     maxLength: 253
                     nullable: true
                     pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
@@ -574,18 +605,7 @@ spec:
                     - Retain
                     - Delete
                     type: string
-                required:
-                - size
                 type: object
-                x-kubernetes-validations:
-                - message: "size is less than 1Mi: give it with its unit, such as 5Gi"
-                  rule: "!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity('1Mi'))"
-                - message: "a volume cannot shrink: keep the size, or copy the data to a new instance with a smaller one"
-                  rule: "!quantity(self.size).isLessThan(quantity(oldSelf.size))"
-                - message: "a volume cannot change its class: keep it, or copy the data to a new instance of the other class"
-                  rule: >-
-                    has(self.storageClassName) == has(oldSelf.storageClassName) &&
-                    (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
               tls:
                 description: >-
                   Encrypts every connection; `{}` is enough. Adding it, removing it and renewals
@@ -615,10 +635,6 @@ spec:
               rule: >-
                 self.mode != 'Cluster' || !has(self.bootstrap) ||
                 !has(self.bootstrap.__import__)
-            - message: "storage cannot be added: copy the data to a new instance, or delete this one to start empty"
-              rule: has(oldSelf.storage) || !has(self.storage)
-            - message: "storage cannot be removed: keep it, or delete this instance and apply it again without storage"
-              rule: has(self.storage) || !has(oldSelf.storage)
           status:
             default:
               observedGeneration: -1
@@ -741,6 +757,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              hasVolumes:
+                description: Whether it has volumes, which is what it keeps while `spec.storage` is omitted.
+                nullable: true
+                type: boolean
               observedGeneration:
                 default: -1
                 description: >-

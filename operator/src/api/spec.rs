@@ -47,11 +47,7 @@ use super::{
     validation = Rule::new("(self.mode == 'Cluster') == (oldSelf.mode == 'Cluster')")
         .message("mode cannot change to or from Cluster: copy the data to a new instance of another name"),
     validation = Rule::new("self.mode != 'Cluster' || !has(self.bootstrap) || !has(self.bootstrap.__import__)")
-        .message("a Cluster cannot import: import into another mode, back that up, and restore the backup here"),
-    validation = Rule::new("has(oldSelf.storage) || !has(self.storage)")
-        .message("storage cannot be added: copy the data to a new instance, or delete this one to start empty"),
-    validation = Rule::new("has(self.storage) || !has(oldSelf.storage)")
-        .message("storage cannot be removed: keep it, or delete this instance and apply it again without storage")
+        .message("a Cluster cannot import: import into another mode, back that up, and restore the backup here")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct RedoubtSpec {
@@ -90,8 +86,9 @@ pub struct RedoubtSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 
-    /// A volume for each pod, with the AOF on. Omitted: the data goes with the pod. It cannot be added or removed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// A volume for each pod, with the AOF on. Omitted: a new instance gets volumes, and one that runs keeps what it
+    /// has. Every change keeps the data.
+    #[serde(default, deserialize_with = "Storage::even_if_null", skip_serializing_if = "Option::is_none")]
     pub storage: Option<Storage>,
 
     /// Settings under their redis.conf names. A value is a string, a number or a boolean; a list of those repeats the

@@ -32,6 +32,10 @@ pub struct RedoubtStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterStatus>,
 
+    /// Whether it has volumes, which is what it keeps while `spec.storage` is omitted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub has_volumes: Option<bool>,
+
     /// The latest request by the annotation `redoubt.dev/switchover`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub switchover: Option<SwitchoverStatus>,

@@ -3,10 +3,10 @@
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PersistentVolumeClaimSpec, VolumeResourceRequirements};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
-use crate::api::Storage;
 use crate::names::{DATA_VOLUME, Identity, NEVER_PRUNED, SHARDED, VOLUME_OF, labels};
+use crate::volumes::Volumes;
 
-pub fn claim(id: &Identity, name: String, storage: &Storage, is_sharded: bool) -> PersistentVolumeClaim {
+pub fn claim(id: &Identity, name: String, storage: &Volumes, is_sharded: bool) -> PersistentVolumeClaim {
     let annotations = labels([(VOLUME_OF, &id.name), (SHARDED, &is_sharded.to_string())]);
     let mut metadata = id.keepsake(name, storage.when_deleted);
     metadata.annotations.get_or_insert_default().extend(annotations);
@@ -14,7 +14,7 @@ pub fn claim(id: &Identity, name: String, storage: &Storage, is_sharded: bool) -
 }
 
 /// It names no owner: the StatefulSet cannot change it, and `whenDeleted` can change.
-pub fn claim_template(id: &Identity, storage: &Storage) -> PersistentVolumeClaim {
+pub fn claim_template(id: &Identity, storage: &Volumes) -> PersistentVolumeClaim {
     let metadata = ObjectMeta {
         name: Some(DATA_VOLUME.into()),
         labels: Some(id.labels()),
@@ -24,7 +24,7 @@ pub fn claim_template(id: &Identity, storage: &Storage) -> PersistentVolumeClaim
     let requests = Some([("storage".into(), storage.size.clone())].into());
     let spec = PersistentVolumeClaimSpec {
         access_modes: Some(vec!["ReadWriteOnce".into()]),
-        storage_class_name: storage.storage_class_name.clone(),
+        storage_class_name: storage.class.clone(),
         resources: Some(VolumeResourceRequirements { requests, limits: None }),
         ..PersistentVolumeClaimSpec::default()
     };

@@ -11,13 +11,13 @@ use serde_json::{Value, json};
 use super::AUTH_FILE;
 use super::config_file::config_file;
 use super::pod_spec::{Server, spread};
-use crate::api::Storage;
+use crate::digest;
 use crate::names::{
     CONFIG, Identity, LOADED, Labels, MANAGED, NODE_TIMEOUT, OWN_LABELS, PLACEMENT_DIGEST, RESTART, REVISION, ROLE,
     SPEC_DIGEST, SPILL_LIMIT, Set, annotation, labels,
 };
 use crate::validate::{ValidSpec, lines_for_a_start};
-use crate::{digest, quantity};
+use crate::volumes::Volumes;
 
 /// The engine's own default.
 const MAX_SPILL_BYTES: i64 = 2 << 30;
@@ -136,8 +136,8 @@ pub fn loading(template: &PodTemplateSpec, auth_file: Option<&[u8]>) -> PodTempl
 
 /// Adds what may change without a restart. A pod that nobody fails over is born a master, and so serves with the
 /// operator down.
-pub fn as_member(template: &PodTemplateSpec, managed: bool, storage: Option<&Storage>) -> PodTemplateSpec {
-    let spill = storage.map_or(MAX_SPILL_BYTES, |storage| MAX_SPILL_BYTES.min(quantity::bytes(&storage.size) / 4));
+pub fn as_member(template: &PodTemplateSpec, managed: bool, storage: Option<&Volumes>) -> PodTemplateSpec {
+    let spill = storage.map_or(MAX_SPILL_BYTES, |storage| MAX_SPILL_BYTES.min(storage.bytes() / 4));
     let mut pod =
         annotated(template, [(MANAGED, if managed { "yes" } else { "no" }), (SPILL_LIMIT, &spill.to_string())]);
     let labels = pod.metadata.get_or_insert_default().labels.get_or_insert_default();
@@ -203,7 +203,7 @@ mod tests {
     #[test]
     fn a_syncing_replica_gets_a_quarter_of_the_volume_at_most() {
         let limit = |size| {
-            let storage = serde_json::from_value(json!({"size": size})).unwrap();
+            let storage = Volumes::of(&serde_json::from_value(json!({"storage": {"size": size}})).unwrap()).unwrap();
             json!(as_member(&PodTemplateSpec::default(), true, Some(&storage)))["metadata"]["annotations"][SPILL_LIMIT]
                 .take()
         };

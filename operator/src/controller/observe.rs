@@ -63,9 +63,10 @@ pub async fn instance(
         let labelled = Labelled { sets, budgets, pods, claims };
         let needed = layout.shards.max(records.len());
         let count = if layout.is_cluster() { needed.max(labelled.shards(id)) } else { 1 };
+        let may_have_claims = spec.storage.as_ref().is_none_or(|storage| storage.enabled);
         let shards = (0..count).map(|index| {
             let members = records.get(index).map_or(0, |record| record.members).max(layout.members);
-            reader.group(id.shard(index), &labelled, if index < needed { members } else { 0 }, layout.has_storage)
+            reader.group(id.shard(index), &labelled, if index < needed { members } else { 0 }, may_have_claims)
         });
         tokio::try_join!(
             try_join_all(shards),

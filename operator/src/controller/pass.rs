@@ -21,6 +21,7 @@ use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
 use crate::password::Password;
 use crate::record::Record;
 use crate::validate::Requests;
+use crate::volumes::{self, Volumes};
 
 /// Deadlines pass, and foreign objects go, without an event on our watches.
 const POLL_WAITING: Duration = Duration::from_secs(5);
@@ -34,12 +35,13 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let api = Api::<Redoubt>::namespaced(context.client.clone(), namespace);
     let redoubt = api.get_opt(name).await?.filter(|redoubt| redoubt.metadata.deletion_timestamp.is_none());
     let id = redoubt.as_ref().and_then(|redoubt| Identity::of(redoubt, &context.settings.cluster_domain));
-    let Some((id, redoubt)) = id.zip(redoubt) else { return Ok(Next::await_change()) };
+    let Some((id, mut redoubt)) = id.zip(redoubt) else { return Ok(Next::await_change()) };
     let (layout, previous) = (Layout::of(&redoubt.spec), redoubt.status.clone().unwrap_or_default());
     let records = previous.shard_statuses.iter().take(MAX_SHARDS).enumerate();
     let records: Vec<_> = records.map(|(index, status)| Record::read(&id.shard(index), status)).collect();
 
     let mut seen = observe::instance(&context.client, &id, &redoubt.spec, &records).await?;
+    let has_volumes = volumes::fill_in(&mut redoubt.spec, &previous, &seen);
     seen.remembered_password = context.passwords.recall(&id);
     let lease = records.iter().map(|record| record.lease).max();
     let links = (layout.is_replicated() || layout.proxies > 0 || lease.is_some() || reload::is_awaited(&seen))
@@ -58,7 +60,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
         id: &id,
         templates: templates.as_ref().map(|(templates, _)| templates),
         wanted: Wanted::of(&id, &redoubt.spec, &seen, now.as_second()).as_ref(),
-        storage: redoubt.spec.storage.as_ref(),
+        storage: Volumes::of(&redoubt.spec).as_ref(),
         layout: &layout,
         records: &previous.shard_statuses,
         cluster: previous.cluster.as_ref(),
@@ -82,6 +84,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
             shard_statuses: plan.records,
             shards,
             cluster: plan.cluster,
+            has_volumes: Some(has_volumes),
             switchover,
             awaits_data,
             ..previous.clone()

@@ -41,7 +41,7 @@ pub use plan::{Action, Cause, Object, Plan, Progress};
 use shard::{Run, Shard, Turn};
 
 use crate::access::Wanted;
-use crate::api::{Authority, ClusterStatus, ShardStatus, Storage, SwitchoverStatus};
+use crate::api::{Authority, ClusterStatus, ShardStatus, SwitchoverStatus};
 use crate::build::Template;
 use crate::layout::Layout;
 use crate::member::Orders;
@@ -49,13 +49,14 @@ use crate::names::{Identity, PAUSED};
 use crate::observed::Observed;
 use crate::password::Password;
 use crate::validate::{Invalid, ValidSpec};
+use crate::volumes::Volumes;
 
 pub struct Pass<'a> {
     pub id: &'a Identity,
     pub templates: Result<&'a Templates, &'a Invalid>,
     pub wanted: Result<&'a Wanted, &'a String>,
     /// The API server has checked these two, so they hold even when the rest of the spec is invalid.
-    pub storage: Option<&'a Storage>,
+    pub storage: Option<&'a Volumes>,
     pub layout: &'a Layout,
     pub records: &'a [ShardStatus],
     pub cluster: Option<&'a ClusterStatus>,

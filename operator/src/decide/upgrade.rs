@@ -22,8 +22,8 @@ fn earlier<'a>(group: &'a Group, template: &Template) -> Option<&'a PodTemplateS
 
 impl Templates {
     /// A lone pod with no volume does not count, since it is never restarted for an upgrade.
-    pub fn bring_upgrade(&self, seen: &Observed, layout: &Layout) -> bool {
-        let members_restart = layout.members > 1 || layout.has_storage;
+    pub fn bring_upgrade(&self, seen: &Observed, layout: &Layout, has_storage: bool) -> bool {
+        let members_restart = layout.members > 1 || has_storage;
         let templates =
             self.members.iter().map(|it| (it, members_restart)).chain([(&self.sentinel, true), (&self.proxy, true)]);
         seen.groups().zip(templates).any(|(group, (template, restarts))| {

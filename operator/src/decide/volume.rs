@@ -8,9 +8,10 @@ use kube::ResourceExt;
 
 use super::plan::Object;
 use super::{Action, Cause, Progress, Shard, children, health};
-use crate::api::{Storage, WhenDeleted};
+use crate::api::WhenDeleted;
 use crate::names::{SHARDED, annotation};
 use crate::observed::Slot;
+use crate::volumes::Volumes;
 use crate::{build, quantity};
 
 fn claims<'a>(shard: &Shard<'a>) -> impl Iterator<Item = &'a PersistentVolumeClaim> + use<'a> {
@@ -59,7 +60,7 @@ fn wrong_stateful_set(shard: &Shard) -> Option<String> {
     })
 }
 
-fn wrong_claim(shard: &Shard, storage: &Storage) -> Option<String> {
+fn wrong_claim(shard: &Shard, storage: &Volumes) -> Option<String> {
     wrong_mode(shard).or_else(|| wrong_class(shard, storage))
 }
 
@@ -74,8 +75,8 @@ fn wrong_mode(shard: &Shard) -> Option<String> {
     ))
 }
 
-fn wrong_class(shard: &Shard, storage: &Storage) -> Option<String> {
-    let wanted = storage.storage_class_name.as_ref()?;
+fn wrong_class(shard: &Shard, storage: &Volumes) -> Option<String> {
+    let wanted = storage.class.as_ref()?;
     claims(shard).find_map(|claim| {
         let class = claim.spec.as_ref()?.storage_class_name.as_deref().unwrap_or_default();
         (class != wanted).then(|| {
@@ -115,7 +116,7 @@ pub fn growth(shard: &Shard) -> Option<Progress> {
     Progress::worst(claims(shard).map(|claim| growth_of(claim, storage)))
 }
 
-fn growth_of(claim: &PersistentVolumeClaim, storage: &Storage) -> Option<Progress> {
+fn growth_of(claim: &PersistentVolumeClaim, storage: &Volumes) -> Option<Progress> {
     let (size, status) = (&storage.size, claim.status.as_ref()?);
     let capacity = status.capacity.as_ref()?.get("storage")?;
     if quantity::bytes(capacity) >= quantity::bytes(size) {

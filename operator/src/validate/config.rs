@@ -103,7 +103,10 @@ pub fn check_keeps_aof(text: &str) -> Result<(), Invalid> {
     let mut values = text.lines().filter_map(|line| line.strip_prefix("appendonly "));
     match values.all(|value| value.eq_ignore_ascii_case("\"yes\"")) {
         true => Ok(()),
-        false => Err(Invalid::new("spec.config.appendonly", "spec.storage keeps the data in the AOF; remove this")),
+        false => Err(Invalid::new(
+            "spec.config.appendonly",
+            "a volume keeps the data in the AOF; remove this, or set storage: {enabled: false}",
+        )),
     }
 }
 

@@ -15,6 +15,7 @@ use serde::Serialize;
 use crate::api::{Mode, RedoubtSpec, Resources};
 use crate::layout::Layout;
 use crate::quantity;
+use crate::volumes::Volumes;
 
 /// Below this, the server's fixed overhead leaves no `maxmemory` worth having.
 const MIN_MEMORY_MIB: i64 = 24;
@@ -47,7 +48,7 @@ pub struct ValidSpec {
     /// It changes live.
     #[serde(skip)]
     pub has_tls: bool,
-    /// It never changes, and the rest of `storage` is no part of a pod.
+    /// A pod's own volumes tell a change of it from an upgrade. The rest of `storage` is no part of a pod.
     #[serde(skip)]
     pub has_storage: bool,
     /// It never changes.
@@ -85,7 +86,7 @@ pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
         restart: None,
         has_tls: spec.tls.is_some(),
         pod_template: spec.pod_template.as_ref().map(pod_template::parse).transpose()?.unwrap_or_default(),
-        has_storage: spec.storage.is_some(),
+        has_storage: Volumes::of(spec).is_some(),
         is_cluster: spec.mode == Mode::Cluster,
         sentinel_resources: spec.sentinel.as_ref().and_then(|it| it.resources.clone()).map(requirements),
         proxy_resources: spec.proxy.as_ref().and_then(|it| it.resources.clone()).map(requirements),

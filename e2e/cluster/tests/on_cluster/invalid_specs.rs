@@ -149,15 +149,16 @@ fn the_api_server_refuses_what_it_can_see_is_wrong() {
         ("a", json!({"failover": {"downAfter": "3"}}), "spec.failover.downAfter"),
         ("a", json!({"failover": {"downAfter": "999ms"}}), "give from 1s to 5m"),
         ("a", json!({"image": "two words"}), "spec.image"),
-        ("a", json!({"resources": {"limits": {"memory": "1gb"}}}), "spec.resources.limits.memory"),
-        ("a", json!({"storage": {}}), "spec.storage.size: Required"),
-        ("a", json!({"storage": {"size": "5GB"}}), "spec.storage.size"),
+        ("a", json!({"resources": {"limits": {"memory": "1GB"}}}), "write memory as 512Mi or 1Gi"),
+        ("a", json!({"resources": {"requests": {"cpu": "-1"}}}), "and CPU as 500m or 2"),
+        ("a", json!({"proxy": {"resources": {"limits": {"memory": "Gi"}}}}), "write memory as 512Mi or 1Gi"),
+        ("a", json!({"storage": {"size": "5GB"}}), "write a size as 500Mi or 5Gi"),
         ("a", json!({"storage": {"size": "500m"}}), "give it with its unit"),
         ("a", json!({"storage": {"size": "1Gi", "whenDeleted": "Keep"}}), "supported values"),
         ("a", json!({"volume": {}}), "not declared in schema"),
     ] {
         let error = ns.apply("Redoubt", name, json!({"spec": spec})).unwrap_err();
-        assert!(error.contains(complaint), "{error}");
+        assert!(error.contains(complaint) && !error.contains("[KMGTPE]"), "{error}");
     }
     Instance::create(&ns, "a", json!({}));
     let error = ns.apply("Redoubt", "a", json!({"spec": {"mode": "Cluster", "shards": 1}})).unwrap_err();

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::harness::{Instance, Namespace, ROOT, eventually};
 
 #[test]
-fn an_empty_spec_is_a_protected_server_that_leaves_nothing_behind() {
+fn an_empty_spec_is_a_protected_server_whose_data_stays() {
     let ns = Namespace::new();
     let (cache, uid) = Instance::with_data(&ns, json!({}));
     cache.assert_intact(&uid);
@@ -26,25 +26,30 @@ fn an_empty_spec_is_a_protected_server_that_leaves_nothing_behind() {
 
     let pod = cache.pod();
     let volumes: Vec<_> = pod["spec"]["volumes"].as_array().unwrap().iter().map(|volume| &volume["name"]).collect();
-    assert_eq!(volumes, ["redoubt-config", "data"], "an API token would be a third volume");
+    assert_eq!(volumes, ["data", "redoubt-config"], "an API token would be a third volume");
     assert_eq!(cache.query::<String>(&["SAVE"]), "OK");
     let public = json!([pod, cache.resource(), ns.list("StatefulSet"), ns.list("Event")]).to_string();
     assert!(!public.contains(password));
 
-    for type_ in ["Reconciling", "Stalled", "Degraded", "Durable"] {
+    for type_ in ["Reconciling", "Stalled", "Degraded"] {
         assert_eq!(cache.condition(type_)["status"], "False", "{type_}");
     }
-    assert_eq!(cache.condition("Durable")["reason"], "NoStorage");
+    assert_eq!(cache.condition("Durable")["status"], "True");
+    assert_eq!(cache.claim()["status"]["capacity"]["storage"], "8Gi");
     cache.wait_for_event("Normal", "Created", "StatefulSet cache-shard-0");
     cache.wait_for_event("Normal", "Serving", "cache-shard-0-0");
     let table = ns.kubectl("get redoubts").unwrap();
     let words: Vec<_> = table.split_whitespace().take(12).collect();
     assert_eq!(words.join(" "), "NAME MODE SHARDS TO MOVE READY STATUS AGE cache Standalone True Serving");
 
+    ns.delete("Pod", &cache.pod_name());
+    cache.wait_for_new_pod(&uid);
+    cache.assert_has_data();
+
     ns.delete("Redoubt", "cache");
     eventually("the children to go", || {
-        let left = ["StatefulSet", "Pod", "Service", "Secret"].map(|kind| ns.names(kind)).concat();
-        left.is_empty().then_some(()).ok_or(left)
+        let left = ["StatefulSet", "Pod", "Service", "Secret", "PersistentVolumeClaim"].map(|kind| ns.names(kind));
+        (left.concat() == ["cache-app", "cache-auth", "data-cache-shard-0-0"]).then_some(()).ok_or(left)
     });
 }
 

@@ -91,7 +91,8 @@ fn each_request_brings_one_switchover() {
 fn an_upgrade_that_is_held_back_blocks_neither_scaling_nor_the_users_changes() {
     let mut scene = Scene { default_image: "localhost/two", holds_upgrade_back: true, ..Scene::replicated(1) };
     assert!(
-        scene.templates().bring_upgrade(&scene.seen, &scene.layout()) && !scene.templates().have_begun(&scene.seen)
+        scene.templates().bring_upgrade(&scene.seen, &scene.layout(), false)
+            && !scene.templates().have_begun(&scene.seen)
     );
     scene.check("steady Serving", &[]);
 

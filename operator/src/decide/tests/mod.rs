@@ -109,8 +109,8 @@ impl Scene {
         layout(self.spec.clone())
     }
 
-    fn storage(&self) -> Option<Storage> {
-        serde_json::from_value(self.spec["storage"].clone()).unwrap()
+    fn storage(&self) -> Option<Volumes> {
+        Volumes::of(&serde_json::from_value(self.spec.clone()).unwrap())
     }
 
     fn templates(&self) -> Templates {
