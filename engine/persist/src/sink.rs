@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use crc_fast::{CrcAlgorithm, Digest};
 
 /// Small enough to stay in the processor's cache between being filled, summed and written.
-const BUFFER_BYTES: usize = 128 * 1024;
+pub const BUFFER_BYTES: usize = 128 * 1024;
 
 pub fn new_checksum() -> Digest {
     Digest::new(CrcAlgorithm::Crc64Redis)
@@ -23,6 +23,11 @@ pub struct Sink<W> {
 impl<W: Write> Sink<W> {
     pub fn new(out: W, is_summed: bool) -> Self {
         Self { out, buffer: Vec::new(), checksum: is_summed.then(new_checksum), error: None }
+    }
+
+    /// Allocates its whole buffer.
+    pub fn allocate(&mut self) {
+        self.buffer.reserve_exact(BUFFER_BYTES - self.buffer.len());
     }
 
     #[inline]

@@ -24,9 +24,6 @@ const STEP_BYTES: usize = 256 * 1024;
 const WALK_AHEAD_BYTES: usize = 4 * STEP_BYTES;
 /// Only writers can bring the queue this far. The worker then stops compressing, which is most of its work.
 const HURRY_BYTES: usize = 2 * WALK_AHEAD_BYTES;
-/// About the most that an encoder's buffers and tables take, and what compressing a long string can add.
-const ENCODER_BYTES: usize = 384 * 1024;
-const MAX_COMPRESSED_BYTES: usize = 1100 * 1024;
 
 /// The file's size, or why there is no file.
 pub type Outcome = std::result::Result<u64, String>;
@@ -83,6 +80,8 @@ struct Work {
     disk: Arc<dyn Disk>,
     /// Only the worker locks it. It is gone once the dump has ended.
     encoder: Mutex<Option<Encoder<Output>>>,
+    /// Set before the encoder is made and cleared after it is dropped, so that its buffers never count as data.
+    encoder_bytes: AtomicUsize,
     outcome: Mutex<Option<Outcome>>,
     /// Of the batches that wait for the worker: the work that they are, and the memory that they take.
     queued_bytes: AtomicUsize,
@@ -101,6 +100,19 @@ impl Work {
             Some(Ok(next)) => *encoder = next,
             Some(Err(error)) => self.fail(&error),
             None => {}
+        }
+        if encoder.is_none() {
+            self.encoder_bytes.store(0, Relaxed);
+        }
+    }
+
+    fn begin(&self, preface: Preface) {
+        match self.open() {
+            Ok(output) => {
+                self.encoder_bytes.store(self.plan.format.encoder_bytes(), Relaxed);
+                *lock(&self.encoder) = Some(Encoder::new(output, self.plan.format, preface));
+            }
+            Err(error) => self.fail(&error),
         }
     }
 
@@ -124,7 +136,9 @@ impl Work {
     }
 
     fn publish(&self, encoder: Encoder<Output>) -> io::Result<Option<Encoder<Output>>> {
-        let size = match encoder.finish()? {
+        let output = encoder.finish()?;
+        self.encoder_bytes.store(0, Relaxed);
+        let size = match output {
             Output::File(output) => output.file.sync().map(|()| output.size)?,
             Output::Spool(_, size) => size,
         };
@@ -145,7 +159,6 @@ pub struct Dump {
     next_step: Millis,
     /// It keeps a flushed database in memory, so it waits for no replica.
     is_urgent: bool,
-    largest_batch_bytes: usize,
     pub keys: usize,
     pub keys_walked: usize,
 }
@@ -184,24 +197,19 @@ impl Dumper<'_> {
             sizes,
             usage: self.config.saved_usage(),
         };
-        let (encoder, outcome, queued_bytes, copied_bytes, is_cancelled) = Default::default();
-        let work =
-            Arc::new(Work { plan, disk: host.disk(), encoder, outcome, queued_bytes, copied_bytes, is_cancelled });
-        let now = self.clock.steady_millis();
-        let dump = Dump {
-            snapshot,
-            work,
-            started: now,
-            next_step: now,
-            is_urgent: false,
-            largest_batch_bytes: 0,
-            keys,
-            keys_walked: 0,
-        };
-        dump.submit(host, |work| match work.open() {
-            Ok(output) => *lock(&work.encoder) = Some(Encoder::new(output, work.plan.format, preface)),
-            Err(error) => work.fail(&error),
+        let work = Arc::new(Work {
+            plan,
+            disk: host.disk(),
+            encoder: Mutex::default(),
+            encoder_bytes: AtomicUsize::default(),
+            outcome: Mutex::default(),
+            queued_bytes: AtomicUsize::default(),
+            copied_bytes: AtomicUsize::default(),
+            is_cancelled: AtomicBool::default(),
         });
+        let now = self.clock.steady_millis();
+        let dump = Dump { snapshot, work, started: now, next_step: now, is_urgent: false, keys, keys_walked: 0 };
+        dump.submit(host, |work| work.begin(preface));
         if dump.snapshot.is_none() {
             dump.submit(host, |work| work.stage(|encoder| work.publish(encoder)));
         }
@@ -232,7 +240,7 @@ impl Dump {
     }
 
     pub fn encoder_bytes(&self) -> usize {
-        ENCODER_BYTES + self.largest_batch_bytes.min(MAX_COMPRESSED_BYTES)
+        self.work.encoder_bytes.load(Relaxed)
     }
 
     /// Takes a step if one is due, and gives the outcome once there is one. `key_delay_micros` slows it for tests.
@@ -257,7 +265,6 @@ impl Dump {
             let batch = keyspace.take_snapshot_batch(snapshot);
             let (cost, copied) = (batch.cost_bytes(), batch.allocated_bytes());
             self.keys_walked += batch.len();
-            self.largest_batch_bytes = self.largest_batch_bytes.max(cost);
             if is_due && !batch.is_empty() {
                 self.next_step = now + Millis::from(key_delay_micros.div_ceil(1000));
             }

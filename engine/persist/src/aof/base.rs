@@ -29,6 +29,10 @@ impl<W: Write> CommandFile<W> {
         file
     }
 
+    pub fn allocate(&mut self) {
+        self.sink.allocate();
+    }
+
     pub fn record(&mut self, Record { db, key, deadline, value, .. }: Record<FrozenRef>) -> io::Result<()> {
         if self.db.replace(db) != Some(db) {
             self.command(&[b"SELECT", &format_int(db)]);

@@ -4,6 +4,8 @@
 //! has a copy's length less two in its top three bits, continued by a byte if they are all set, and the distance back
 //! less one in its low five bits and the item's last byte.
 
+use redoubt_base::block_bytes;
+
 const MAX_LITERALS: usize = 32;
 const MAX_DISTANCE: usize = 8192;
 const MIN_COPY: usize = 3;
@@ -19,17 +21,35 @@ const MISSES_PER_STRIDE: usize = 24;
 /// Short runs are copied as this many bytes, which takes no call and no branch on the length.
 const WIDE: usize = 32;
 
+/// Where each hash of three bytes was last seen, counted from before the first block.
+type Table = [u32; 1 << TABLE_BITS];
+
 /// Its output depends on the block alone.
 #[derive(Default)]
 pub struct Compressor {
-    /// Where each hash of three bytes was last seen, counted from before the first block.
-    table: Option<Box<[u32; 1 << TABLE_BITS]>>,
+    table: Option<Box<Table>>,
     /// Where the last block ended. The next starts too far on to reach back there, so the table needs no clearing.
     position: usize,
     out: Vec<u8>,
 }
 
+/// The room that compressing a block of this length needs.
+const fn output_bytes(block_len: usize) -> usize {
+    block_len + block_len / MAX_LITERALS + 2 * WIDE
+}
+
 impl Compressor {
+    /// What [`Compressor::allocate`] takes.
+    pub fn allocated_bytes() -> usize {
+        size_of::<Table>() + block_bytes(output_bytes(MAX_BLOCK_BYTES))
+    }
+
+    /// Allocates all that any block needs.
+    pub fn allocate(&mut self) {
+        self.table.get_or_insert_with(|| Box::new([0; _]));
+        self.out = vec![0; output_bytes(MAX_BLOCK_BYTES)];
+    }
+
     /// The result may be up to a thirtieth longer than `block`.
     pub fn compress(&mut self, block: &[u8]) -> &[u8] {
         debug_assert!(block.len() <= MAX_BLOCK_BYTES);
@@ -39,7 +59,7 @@ impl Compressor {
         let table = self.table.get_or_insert_with(|| Box::new([0; _]));
         let base = self.position + MAX_DISTANCE + 1;
         self.position = base + block.len();
-        let room = block.len() + block.len() / MAX_LITERALS + 2 * WIDE;
+        let room = output_bytes(block.len());
         if self.out.len() < room {
             self.out.resize(room, 0);
         }

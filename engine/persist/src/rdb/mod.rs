@@ -3,7 +3,7 @@
 mod codes;
 mod error;
 mod loader;
-mod lzf;
+pub(crate) mod lzf;
 pub mod payload;
 mod read;
 mod survey;

@@ -40,6 +40,10 @@ impl<W: Write> RdbFile<W> {
         Self { out, values: ValueWriter::default(), compress, db: None, sizes, created, usage }
     }
 
+    pub fn allocate(&mut self) {
+        self.out.allocate();
+    }
+
     #[inline]
     pub fn record(&mut self, record: Record<FrozenRef>, hurry: bool) -> io::Result<()> {
         if self.db != Some(record.db) {

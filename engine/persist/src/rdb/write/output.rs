@@ -29,6 +29,14 @@ impl<W: Write> Output<W> {
         Self { sink: Sink::new(out, checksum), compress, compressor: Compressor::default() }
     }
 
+    /// Allocates its buffers whole.
+    pub fn allocate(&mut self) {
+        self.sink.allocate();
+        if self.compress {
+            self.compressor.allocate();
+        }
+    }
+
     #[inline]
     pub fn length(&mut self, length: u64) {
         put_length(&mut self.sink, length);

@@ -44,6 +44,30 @@ fn check_writer_waits<T: Send>(
 }
 
 #[test]
+fn a_save_hides_no_data_from_maxmemory() {
+    let server = start("");
+    let mut client = server.client();
+    push_list(&mut client, "list", 4 * MIB);
+    client.run("save");
+    let idle = client.info_number("used_memory");
+    let check_level = |client: &mut Client| {
+        let used = client.info_number("used_memory");
+        assert!(used.abs_diff(idle) < 100_000, "{used} bytes of data during the save, and {idle} before");
+    };
+
+    let worker = begin_stalled_save(&server);
+    check_level(&mut client);
+    drop(worker);
+    finish_save(&mut client);
+
+    client.run("config set rdb-key-save-delay 100000000");
+    client.run("bgsave");
+    wait_until("the encoder has its buffers", || client.info_number("mem_logs") > MIB as u64);
+    wait_until("the worker has allocated them", || client.info_number("used_memory") > idle - 100_000);
+    check_level(&mut client);
+}
+
+#[test]
 fn lazy_eviction_stays_within_maxmemory_however_slow_its_worker_is() {
     let server = start("--maxmemory 16mb --maxmemory-policy allkeys-lru --lazyfree-lazy-eviction yes");
     let hash =
