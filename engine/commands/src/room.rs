@@ -10,7 +10,7 @@ use redoubt_values::Text;
 use crate::Result;
 
 /// Less than this is granted without asking, so that small commands work on a server that is nearly out of room.
-const SMALL_BYTES: usize = 64 * 1024;
+pub const SMALL_BYTES: usize = 64 * 1024;
 /// About the most that an element of a collection takes beside its own bytes.
 pub const ELEMENT_BYTES: usize = 64;
 

@@ -11,6 +11,7 @@ mod resident;
 mod waits;
 
 pub use account::Account;
+pub use pressure::MIN_AWAITED_BYTES;
 use redoubt_base::{Millis, Room};
 use redoubt_keyspace::Keyspace;
 pub use requests::{LARGE_REQUEST_BYTES, RequestSize, keeps_long_args};

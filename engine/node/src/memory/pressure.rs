@@ -28,7 +28,7 @@ const GRAVE_STALLED_MILLIS: Millis = 10;
 /// The data leaves this much room beyond the margin, for ordinary requests and replies.
 pub(super) const WORKING_BYTES: usize = 1 << 20;
 /// Less than this on its way out is not worth waiting for.
-const MIN_AWAITED_BYTES: usize = 1 << 20;
+pub const MIN_AWAITED_BYTES: usize = 1 << 20;
 /// The least time between two cuts of the data's limit, in which the last one takes effect.
 const CAP_MILLIS: Millis = 100;
 /// How long holes are closed for at a time while writers wait, in nanoseconds.

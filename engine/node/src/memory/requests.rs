@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use redoubt_base::Room;
-use redoubt_commands::table::Flags;
+use redoubt_commands::{room, table::Flags};
 use redoubt_resp::{MIN_LONG_BYTES, SharedBytes};
 use redoubt_values::Kind;
 
@@ -15,11 +15,11 @@ use crate::{
 };
 
 /// A smaller request fits in the margin that the room keeps.
-pub const LARGE_REQUEST_BYTES: usize = 64 * 1024;
+pub const LARGE_REQUEST_BYTES: usize = room::SMALL_BYTES;
 
 /// About the most that each argument takes beside its own bytes: as an element that is stored, as a string or its
 /// key, as news of a change, as a name that a client subscribes to, watches or tracks, and in a handler's lists.
-const STORED_ARG_BYTES: usize = 64;
+const STORED_ARG_BYTES: usize = room::ELEMENT_BYTES;
 const STORED_STRING_ARG_BYTES: usize = 24;
 const EFFECT_BYTES: usize = 96;
 const NAME_BYTES: usize = 256;
@@ -115,8 +115,8 @@ impl Node {
     /// room halfway, so it asks before it starts, for all the keys that it names.
     #[inline]
     pub(crate) fn ask_for_copies(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
-        let (room, data_bytes) = (self.memory.room, self.memory.peak_bytes);
-        if !self.keyspace.has_readers() || room.left(data_bytes) >= data_bytes {
+        let data_bytes = self.memory.peak_bytes;
+        if !self.keyspace.has_readers() || self.memory.room.left(data_bytes) >= data_bytes {
             return Ok(());
         }
         let session = &self.sessions[slot];
@@ -146,7 +146,7 @@ impl Node {
             Some(_) => {}
             None => note(command, args),
         }
-        redoubt_commands::room::ask(room, strings.values().sum())
+        room::ask(self.memory.room, strings.values().sum())
     }
 
     /// For a command of a transaction or a script, which cannot wait for room. `maxmemory` never stops one halfway, but

@@ -12,8 +12,9 @@ const RETRY_MILLIS: Millis = 10;
 const REST_FACTOR: u64 = 8;
 /// How long a request waits for other clients. For a snapshot it waits as long as that takes.
 const PATIENCE_MILLIS: Millis = 5000;
-/// A client that holds this much or is halfway through something, and has sent and taken nothing for this long, gives way to one that needs the room.
+/// A stalled client that holds less than this keeps its room, unless it is halfway through a request or reply.
 const MIN_STALLED_BYTES: usize = 32 * 1024;
+/// A client that has sent and taken nothing for this long gives way to one that needs the room.
 pub const STALLED_MILLIS: Millis = 2000;
 
 /// When each tries next, on the steady clock, by client id.
@@ -58,29 +59,43 @@ impl Node {
     #[cold]
     pub(crate) fn wait_for_room(&mut self, host: &mut dyn Host, slot: Slot, error: &Error, nanos: u64) -> bool {
         let Some(lacking) = error.lacking_bytes() else { return false };
-        let (account, session) = (self.account(host), &self.sessions[slot]);
-        // A write may have lacked room only to copy a value that a snapshot is about to let go of.
-        let is_write =
-            session.last_command.is_some_and(|it| it.has(WRITE | NO_MANDATORY_KEYS) || it.spec.name == "exec");
-        // A worker may have let go since the request looked.
-        let has_readers = self.keyspace.has_readers() || self.memory.had_readers;
-        let is_master = session.is(State::MASTER);
-        let shared = if (is_write || is_master) && has_readers { account.data } else { 0 };
-        let draining = self.draining_bytes(&account) + shared;
-        let of_others = account.clients.saturating_sub(session.held.own_bytes);
-        let may_get_room = !self.is_occupied()
-            && (lacking <= draining
-                || is_master && self.shed_clients(lacking - draining)
-                || lacking <= draining + of_others
-                    && self.take_room_from_others(Some(slot), lacking - draining, STALLED_MILLIS)
-                || self.is_patient(slot) && (lacking <= draining + of_others || !self.close_holes(host)));
-        if !may_get_room && !is_master {
+        let is_occupied = self.is_occupied();
+        let may_get_room = !is_occupied && self.seek_room(host, slot, lacking);
+        if !may_get_room && !self.sessions[slot].is(State::MASTER) {
             return false;
         }
-        let overdraws = !may_get_room && !self.is_occupied();
-        self.sessions[slot].state.set(State::OVERDRAWS, overdraws);
+        // A master's write is never refused: with nothing left to wait for, its next try takes what it needs.
+        self.sessions[slot].state.set(State::OVERDRAWS, !may_get_room && !is_occupied);
         self.postpone_for_room(slot, nanos);
         true
+    }
+
+    /// Takes the mildest step that can give a client `lacking` more bytes. Says whether they are worth waiting for.
+    fn seek_room(&mut self, host: &mut dyn Host, slot: Slot, lacking: usize) -> bool {
+        let account = self.account(host);
+        let shared = if self.may_wait_for_snapshot(slot) { account.data } else { 0 };
+        let rest = lacking.saturating_sub(self.draining_bytes(&account) + shared);
+        if rest == 0 {
+            return true;
+        }
+        let session = &self.sessions[slot];
+        let others_hold_enough = rest <= account.clients.saturating_sub(session.held.own_bytes);
+        if session.is(State::MASTER) && self.shed_clients(rest) {
+            return true;
+        }
+        if others_hold_enough && self.take_room_from_others(Some(slot), rest, STALLED_MILLIS) {
+            return true;
+        }
+        self.is_patient(slot) && (others_hold_enough || !self.close_holes(host))
+    }
+
+    /// A write may have lacked room only to copy a value that a snapshot is about to let go of.
+    fn may_wait_for_snapshot(&self, slot: Slot) -> bool {
+        let session = &self.sessions[slot];
+        let may_write = |command: &Command| command.has(WRITE | NO_MANDATORY_KEYS) || command.spec.name == "exec";
+        // A worker may have let go since the request looked.
+        let has_readers = self.keyspace.has_readers() || self.memory.had_readers;
+        has_readers && (session.is(State::MASTER) || session.last_command.is_some_and(may_write))
     }
 
     /// A write that has no room to arrive gets that of the keys which it would evict anyway. Says whether it now waits.

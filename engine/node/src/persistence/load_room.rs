@@ -15,14 +15,15 @@ use std::{
 use redoubt_base::{NoRoom, Room};
 use redoubt_persist::rdb::RoomCheck;
 
-use crate::{memory::STALLED_MILLIS, prelude::*};
+use crate::{
+    memory::{MIN_AWAITED_BYTES, STALLED_MILLIS},
+    prelude::*,
+};
 
 /// The old data goes while this much room is left, in bytes, since a step's small allocations do not ask.
 const HEADROOM_BYTES: usize = 8 << 20;
 /// A load may go past the room by this fraction of the container's limit. So whatever a server held, it can load.
 const OVERDRAFT_DIVISOR: usize = 32;
-/// Old data of fewer bytes than this is not worth waiting for.
-const MIN_AWAITED_BYTES: usize = 1 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The loop holds this for as long as a load may wait for old data to go. Drop it before waiting for that load's lane.
