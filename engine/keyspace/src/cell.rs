@@ -62,7 +62,7 @@ impl Payload<'_> {
 }
 
 /// Writes all of an entry but its key field, and returns that.
-#[inline]
+#[inline(always)]
 pub fn write<'a>(cell: &'a mut [u8], key_len: usize, payload: Payload, meta: Meta) -> &'a mut [u8] {
     let (kind, object) = match payload {
         Payload::Inline(kind, _) => (kind, 0),

@@ -96,7 +96,7 @@ impl Db {
     }
 
     /// The old value's object is the caller's to deal with.
-    #[inline]
+    #[inline(always)]
     pub fn rewrite(&mut self, found: Found, key: &[u8], payload: Payload, meta: Meta) {
         let handle = self.store.rewrite(found.handle, key, payload, meta);
         if handle != found.handle {

@@ -27,7 +27,7 @@ pub struct Edit<'a, T: DataType> {
 }
 
 impl View<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn edit<'a, T: DataType>(&'a mut self, key: &'a [u8]) -> Result<Edit<'a, T>, WrongType> {
         let (hash, found) = self.find_to_write(key);
         let (mut object, mut value) = (None, T::default());

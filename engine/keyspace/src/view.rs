@@ -279,7 +279,7 @@ impl<'a> View<'a> {
     }
 
     /// The key's hash, and its entry if it has a live one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find_to_write(&mut self, key: &[u8]) -> (u64, Option<Found>) {
         let hash = self.hash(key);
         match self.data().find(key, hash) {

@@ -133,7 +133,7 @@ impl View<'_> {
     }
 
     /// Readies an entry for a change.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare(&mut self, found: Found) {
         self.keyspace.snapshots.preserve(&mut self.keyspace.dbs[self.db], found.handle);
         if self.touches {

@@ -133,6 +133,7 @@ impl Node {
         let (mut few, mut many): ([&[u8]; STACK_ARGS], Vec<&[u8]>) = ([&[]; STACK_ARGS], Vec::new());
         let origin = if self.sessions[slot].is(State::MASTER) { Origin::Master } else { Origin::Client };
         let may_be_large = input.inbox.received_bytes() >= LARGE_REQUEST_BYTES;
+        reply.max_len = self.sessions.max_output_len(slot);
         let mut output_bytes = reply.capacity();
         let mut is_backed_up = self.sessions.is_backed_up(slot, reply);
         while let Some(&parsed) = input.parsed.get(input.done) {
@@ -207,10 +208,10 @@ impl Node {
         // Making room may have evicted keys, which the client must hear of before it gets its reply.
         self.sessions[slot].move_pushes(reply);
         let start = reply.len();
-        reply.max_len = self.sessions.max_output_len(slot);
+        let is_on_data = command.is_some_and(|command| matches!(command.handler, Handler::Data(_)));
         match admission {
             Admission::Run(command) => {
-                reply.asks_early = command.has(READONLY) && matches!(command.handler, Handler::Data(_));
+                reply.asks_early = is_on_data && command.has(READONLY);
                 let call = &mut Call { hint, ..Call::new(host, slot, command, args, reply, origin) };
                 let has_succeeded = self.execute_in_place(call);
                 reply.asks_early = false;
@@ -232,6 +233,10 @@ impl Node {
         self.end_unit_of(slot);
         self.settle(host);
         self.sessions.finish_request(slot, reply, start);
+        // A command on the data changes neither the client's class nor the limits.
+        if !is_on_data {
+            reply.max_len = self.sessions.max_output_len(slot);
+        }
         true
     }
 

@@ -6,6 +6,18 @@ use redoubt_base::number::format_f64;
 
 use crate::{Buffer, SharedBytes};
 
+/// Each number below 100 as two digits and a line end. Most lengths are that short.
+static TWO_DIGIT_LINES: [[u8; 4]; 100] = {
+    let mut lines = [*b"00\r\n"; 100];
+    let mut number = 0;
+    while number < lines.len() {
+        lines[number][0] += number as u8 / 10;
+        lines[number][1] += number as u8 % 10;
+        number += 1;
+    }
+    lines
+};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
     #[default]
@@ -251,14 +263,18 @@ impl Reply {
     fn number(&mut self, kind: u8, value: i64) {
         match value {
             0..10 => self.raw(&[kind, b'0' + value as u8, b'\r', b'\n']),
-            10..100 => self.raw(&[kind, b'0' + value as u8 / 10, b'0' + value as u8 % 10, b'\r', b'\n']),
+            10..100 => {
+                let [a, b, c, d] = TWO_DIGIT_LINES[value as usize];
+                self.raw(&[kind, a, b, c, d]);
+            }
             _ => self.long_number(kind, value),
         }
     }
 
     fn long_number(&mut self, kind: u8, value: i64) {
-        let (line, len) = number_line(kind, value);
-        self.raw(&line[..len]);
+        self.raw(&[kind]);
+        self.raw(itoa::Buffer::new().format(value).as_bytes());
+        self.raw(b"\r\n");
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {

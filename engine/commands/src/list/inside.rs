@@ -70,9 +70,7 @@ fn lrange(cx: &mut Context) -> Result {
     let (start, stop) = (cx.args[2].int()?, cx.args[3].int()?);
     let list = cx.db.get::<List>(cx.args[1])?.unwrap_or_default();
     let indexes = index_range(start, stop, list.len());
-    // A range that ends inside the list is walked once more, to find that end.
-    let elements = list.range(indexes.start..list.len()).take(indexes.len());
-    Shape::Names.write(cx.reply, indexes.len(), elements);
+    Shape::Names.write(cx.reply, indexes.len(), list.forward(indexes));
     Ok(())
 }
 

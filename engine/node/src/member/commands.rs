@@ -115,7 +115,8 @@ fn status(node: &mut Node, call: &mut Call) -> Result {
     if node.sentinel.is_some() {
         return Err(Error::fixed("ERR a sentinel is not a member"));
     }
-    let fields = node.member_status().fields();
+    let mut fields = node.member_status().fields();
+    fields.push(("used-memory", node.account(call.host).data.to_string()));
     call.reply.map(fields.len());
     fields.into_iter().for_each(|(field, value)| call.reply.field(field).bulk(value));
     Ok(())

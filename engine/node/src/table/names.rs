@@ -27,6 +27,12 @@ fn ends(name: &[u8]) -> u64 {
     ends | capitals >> 2
 }
 
+/// Kept out of the lookup, which short names finish without it.
+#[inline(never)]
+fn is_same_name(known: &[u8], name: &[u8]) -> bool {
+    known.eq_ignore_ascii_case(name)
+}
+
 #[inline]
 fn first_slot(ends: u64) -> usize {
     (ends.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOTS.ilog2())) as usize
@@ -66,14 +72,13 @@ impl Names {
         Ok(Self(slots))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn top_level(&self, name: &[u8]) -> Option<&'static Command> {
         let ends = ends(name);
         let mut slot = first_slot(ends);
         loop {
             let (known_ends, (known, command)) = self.0[slot].as_ref()?;
-            if (*known_ends, known.len()) == (ends, name.len()) && (name.len() <= 8 || known.eq_ignore_ascii_case(name))
-            {
+            if (*known_ends, known.len()) == (ends, name.len()) && (name.len() <= 8 || is_same_name(known, name)) {
                 return Some(command);
             }
             slot = (slot + 1) % SLOTS;

@@ -76,11 +76,17 @@ impl LargeList {
     /// The runs that make up these elements.
     #[inline]
     pub(super) fn runs(&self, indexes: Range<usize>) -> impl DoubleEndedIterator<Item = Run<'_>> {
+        self.spans(indexes).map(|(run, indexes)| run.slice(indexes))
+    }
+
+    /// Each node that has elements at these indexes, with their indexes in it.
+    #[inline]
+    pub(super) fn spans(&self, indexes: Range<usize>) -> impl DoubleEndedIterator<Item = (Run<'_>, Range<usize>)> {
         let ends = (!indexes.is_empty()).then(|| (self.locate(indexes.start), self.locate(indexes.end - 1)));
         let ((first, start), (last, end)) = ends.unwrap_or(((1, 0), (0, 0)));
         (first..last + 1).map(move |node| {
             let run = self.nodes[node].node.run();
-            run.slice(if node == first { start } else { 0 }..if node == last { end + 1 } else { run.count })
+            (run, if node == first { start } else { 0 }..if node == last { end + 1 } else { run.count })
         })
     }
 

@@ -51,6 +51,16 @@ impl<'a> ListRef<'a> {
         self.entries(indexes).map(Entry::element)
     }
 
+    /// As [`ListRef::range`], and quicker, but it cannot be reversed.
+    #[inline]
+    pub fn forward(self, indexes: Range<usize>) -> impl Iterator<Item = Element<'a>> {
+        let spans = match self.0 {
+            FormRef::Packed(packed) => Either::Left(std::iter::once((run_of(packed), indexes))),
+            FormRef::Large(large) => Either::Right(large.spans(indexes)),
+        };
+        spans.flat_map(|(run, indexes)| run.forward(indexes)).map(Entry::element)
+    }
+
     pub fn iter(self) -> impl DoubleEndedIterator<Item = Element<'a>> {
         self.range(0..self.len())
     }

@@ -95,7 +95,7 @@ impl DoubleEndedIterator for Run<'_> {
     }
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
     /// Where the element at `index` starts, or the end if that is the count. Walks from the nearer end.
     #[inline]
     pub fn offset_of(self, index: usize) -> usize {
@@ -117,6 +117,12 @@ impl Run<'_> {
     #[inline]
     pub fn slice(self, indexes: Range<usize>) -> Self {
         Self { count: indexes.len(), bytes: &self.bytes[self.span(indexes)] }
+    }
+
+    /// As [`Run::slice`], but to be walked from the front only, which spares a walk to its end.
+    #[inline]
+    pub fn forward(self, indexes: Range<usize>) -> impl Iterator<Item = Entry<'a>> {
+        Self { count: indexes.len(), bytes: &self.bytes[self.offset_of(indexes.start)..] }
     }
 
     /// The bytes that remain without the first `limit` elements equal to `unwanted`, counting from one end, and how
