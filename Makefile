@@ -21,9 +21,11 @@ RUN_CLUSTER_TESTS := $(KUBE) run $(CLUSTER_TESTS) --offline -- --test-threads $(
 WITH_PEERS := peers=$$(e2e/bin/install-peers) && PEERS_BIN=$$peers
 SERVER_TESTS := cargo test --locked --workspace --test server
 TEST_IMAGE := $(TARGET_DIR)/test-image
+LAST_RELEASE_COMMIT := a6beb05
+LAST_RELEASE := $(abspath $(TARGET_DIR))/release-$(LAST_RELEASE_COMMIT)
 
 .PHONY: help demo deploy down dist image test test-build test-quick test-features test-long test-seeds test-cluster
-.PHONY: gaps footprint soak lint generate bench simulate fuzz
+.PHONY: test-upgrade gaps footprint soak lint generate bench simulate fuzz
 .NOTPARALLEL:
 MAKEFLAGS += --no-print-directory
 
@@ -68,8 +70,8 @@ test-features: test-build ## Run a cluster test for each feature, on the test bu
 	@names=$$(e2e/bin/feature-tests $(CLUSTER_TESTS) --quiet -- --list) && $(WITH_PEERS) \
 	  $(STEP) "run the feature tests" $(RUN_CLUSTER_TESTS) $(or $(ONLY),--exact $$names)
 
-test-long: ## Run test-seeds and test-cluster
-	@$(STEP) test-long $(MAKE) test-seeds test-cluster
+test-long: ## Run test-seeds, test-cluster and test-upgrade
+	@$(STEP) test-long $(MAKE) test-seeds test-cluster test-upgrade
 
 test-seeds: test-build ## Run the seeded tests with seeds that test-quick leaves out
 	@$(WITH_PEERS) SEEDS=120..1120 FOLLOWER_SEEDS=12..60 \
@@ -81,6 +83,15 @@ test-cluster: deploy ## Run every cluster test, and the client libraries, on the
 	@$(STEP) "build the cluster tests" $(CLUSTER_TESTS) --no-run
 	@clients=$$(e2e/bin/install-clients) && $(WITH_PEERS) CLIENTS=$$clients \
 	  $(STEP) "run the cluster tests" $(RUN_CLUSTER_TESTS) $(ONLY)
+
+test-upgrade: $(LAST_RELEASE)/dist/redis-cli ## Build the last release, run instances on it, and upgrade to this code
+	@LAST_RELEASE=$(LAST_RELEASE) $(MAKE) test-cluster ONLY="--nocapture --ignored last_release"
+
+# One target folder for both versions builds their dependencies once.
+$(LAST_RELEASE)/dist/redis-cli:
+	mkdir -p $(LAST_RELEASE)
+	git archive $(LAST_RELEASE_COMMIT) | tar -x -C $(LAST_RELEASE)
+	@CARGO_TARGET_DIR=$(abspath $(TARGET_DIR)) $(STEP) "build the last release" $(MAKE) -C $(LAST_RELEASE) dist
 
 gaps: ## Measure what clients see of failovers and scaling, one scenario at a time
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \

@@ -1,7 +1,8 @@
 //! The instance that unit tests talk about.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use crate::bounds::Bounds;
 use crate::layout::Layout;
 use crate::names::Identity;
 use crate::validate::{ValidSpec, validate};
@@ -21,4 +22,13 @@ pub fn layout(spec: Value) -> Layout {
 
 pub fn valid(spec: Value) -> ValidSpec {
     validate(&serde_json::from_value(spec).unwrap()).unwrap()
+}
+
+/// A namespace with one LimitRange for containers, and one quota of which nothing is used.
+pub fn bounds(mut range: Value, hard: Value) -> Bounds {
+    range["type"] = json!("Container");
+    Bounds {
+        ranges: serde_json::from_value(json!([{"spec": {"limits": [range]}}])).unwrap(),
+        quotas: serde_json::from_value(json!([{"spec": {"hard": hard}}])).unwrap(),
+    }
 }

@@ -7,6 +7,7 @@
 pub mod access;
 pub mod api;
 pub mod backup;
+pub mod bounds;
 pub mod build;
 pub mod controller;
 pub mod decide;

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::{Parser, Subcommand, ValueEnum};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use redoubt_operator::{Settings, controller, transfer};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
@@ -62,6 +63,9 @@ async fn main() -> ExitCode {
 }
 
 async fn run(flags: Flags) -> anyhow::Result<()> {
+    if let Err(error) = raise_file_limit() {
+        tracing::warn!("cannot raise the limit of open files: {error}");
+    }
     if let Some(Job::Transfer { order, report }) = flags.job {
         std::process::exit(transfer::run(&order, &report).await);
     }
@@ -75,6 +79,12 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     controller::run(client, settings, listener).await?;
     tracing::info!("stopped");
     Ok(())
+}
+
+/// The operator keeps two connections to each member, and a container may start with room for only 1,024 files.
+fn raise_file_limit() -> nix::Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard)
 }
 
 /// Listens on both address families, or on IPv4 alone where the pod has no IPv6.

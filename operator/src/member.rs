@@ -87,6 +87,8 @@ pub struct NodeStatus {
 pub struct Memory {
     pub used: u64,
     pub max: u64,
+    /// What a restart would load, or 0 if the member does not say. It is the only one that is known outside a cluster.
+    pub data: u64,
 }
 
 /// What a shard's slots took when they were last measured.
@@ -148,6 +150,10 @@ impl Fields {
         }))
     }
 
+    pub fn data_bytes(&self) -> u64 {
+        self.get("data-bytes").unwrap_or(0)
+    }
+
     pub fn node(&self) -> Result<(NodeStatus, Memory), String> {
         let status = NodeStatus {
             generation: self.get("generation")?,
@@ -158,7 +164,7 @@ impl Fields {
             migration_error: self.get("migration-error")?,
             awaited: self.get::<String>("waiting")?.split_whitespace().map(String::from).collect(),
         };
-        Ok((status, Memory { used: self.get("used-memory")?, max: self.get("maxmemory")? }))
+        Ok((status, Memory { used: self.get("used-memory")?, max: self.get("maxmemory")?, data: 0 }))
     }
 
     pub fn proxy(&self) -> Result<Status, String> {
@@ -191,7 +197,6 @@ pub struct Contact {
     pub briefed: bool,
     /// Why the last call failed, or the briefing did.
     pub problem: Option<String>,
-    /// Only in a cluster.
     pub memory: Memory,
 }
 

@@ -31,6 +31,8 @@ pub const OWN_LABELS: &str = "redoubt.dev/labels";
 pub const SPEC_DIGEST: &str = "redoubt.dev/spec-digest";
 /// On a pod: a digest of the parts of the spec that decide where it fits.
 pub const PLACEMENT_DIGEST: &str = "redoubt.dev/placement-digest";
+/// On a pod: the memory limit in bytes that its `maxmemory` follows. It is no part of the revision.
+pub const MEMORY_LIMIT: &str = "redoubt.dev/memory-limit";
 /// On a pod: `yes` if its server starts as a member that an authority fails over. It is no part of the revision.
 pub const MANAGED: &str = "redoubt.dev/managed";
 /// On a pod: the bytes of its volume that a syncing replica may take. It is no part of the revision.
@@ -47,6 +49,8 @@ pub const PAUSED: &str = "redoubt.dev/paused";
 pub const RESTART: &str = "redoubt.dev/restart";
 /// On a Redoubt, from its user: each new value moves every master to a replica.
 pub const SWITCHOVER: &str = "redoubt.dev/switchover";
+/// On a child other than a Secret: a digest of what the operator last applied.
+pub const APPLIED_DIGEST: &str = "redoubt.dev/applied-digest";
 /// On a Secret: its keys. On a Service: the user's annotations. One that has to go is not noticed as drift; this is.
 pub const KEYS: &str = "redoubt.dev/keys";
 /// On a Secret: a digest of the password that the operator put in it.

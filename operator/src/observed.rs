@@ -6,9 +6,11 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::jiff::Timestamp;
 use kube::Resource;
 
 use crate::api::Redoubt;
+use crate::bounds::Bounds;
 use crate::layout::MAX_PODS;
 use crate::member::{Attempt, Contact, Grant, Weights};
 use crate::names::{Identity, Set, VOLUME_OF, annotation, controller_of};
@@ -27,6 +29,11 @@ pub struct Observed {
     pub ca_secret: Slot<Secret>,
     /// Those that the spec refers to, and that exist.
     pub user_secrets: BTreeMap<String, Secret>,
+    /// The names of the others.
+    pub absent_secrets: Vec<String>,
+    pub bounds: Bounds,
+    /// When the condition `Ready` last became false.
+    pub unready_since: Option<Timestamp>,
     /// Every shard that the spec asks for, that is on record, or that has an object. So there is at least one.
     pub shards: Vec<Group>,
     pub sentinels: Group,

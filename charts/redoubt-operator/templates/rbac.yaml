@@ -47,6 +47,10 @@ rules:
   - apiGroups: [policy]
     resources: [poddisruptionbudgets]
     verbs: [get, list, watch, create, patch, delete]
+  # To fit pods to what their namespace admits.
+  - apiGroups: [""]
+    resources: [limitranges, resourcequotas]
+    verbs: [list]
   # To say why a pod does not start.
   - apiGroups: [""]
     resources: [events]

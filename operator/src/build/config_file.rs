@@ -3,18 +3,16 @@
 use super::{AUTH_FILE, CONFIG_FOLDER, HTTP_PORT};
 use crate::names::{DATA_FOLDER, PORT};
 use crate::validate::ValidSpec;
+use crate::validate::memory::maxmemory;
 
-/// The program, its threads and buffers, and the least that snapshots and part-filled pages take.
-const FIXED_OVERHEAD_BYTES: i64 = 16 << 20;
-const FULL_MARGIN_BYTES: i64 = 48 << 20;
 /// The engine's default, which a small limit does not lower.
 const MIN_BACKLOG_BYTES: i64 = 1 << 20;
 
 /// The operator's own lines come last, where they win.
 pub fn config_file(spec: &ValidSpec) -> String {
     let defaults = [
-        ("maxmemory", spec.memory_limit().map(|limit| maxmemory(limit).to_string())),
-        ("repl-backlog-size", spec.memory_limit().map(|limit| MIN_BACKLOG_BYTES.max(limit / 32).to_string())),
+        ("maxmemory", spec.memory_bound().map(|limit| maxmemory(limit).to_string())),
+        ("repl-backlog-size", spec.memory_bound().map(|limit| MIN_BACKLOG_BYTES.max(limit / 32).to_string())),
         // Beside an AOF, an RDB costs a slow save at every stop and a second copy. On an emptyDir it goes with the pod.
         ("save", Some("\"\"".into())),
         ("appendonly", spec.has_storage.then(|| "yes".into())),
@@ -28,12 +26,6 @@ pub fn config_file(spec: &ValidSpec) -> String {
     let owned = format!("dir {DATA_FOLDER}\nport {PORT}\nhttp-port {HTTP_PORT}\ninclude {CONFIG_FOLDER}/{AUTH_FILE}\n");
     let cluster = if spec.is_cluster { "cluster-enabled yes\n" } else { "" };
     format!("{defaults}{}{cluster}{owned}", spec.config)
-}
-
-/// Three quarters of the limit from 192 MiB up. Below that more is left for what does not shrink with the data: the
-/// allocator's idle pages, and the queues and unwritten file pages of a save, a rewrite and a full sync at once.
-fn maxmemory(limit: i64) -> i64 {
-    (limit / 4 * 3).min(((limit - FIXED_OVERHEAD_BYTES) / 3 * 2).max(limit - FULL_MARGIN_BYTES))
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ mod config_file;
 mod pod;
 mod pod_spec;
 mod proxy;
+mod resources;
 mod secret;
 mod sentinel;
 mod service;

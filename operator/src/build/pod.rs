@@ -1,10 +1,10 @@
 //! Pods that the operator makes itself, to learn whether a template works.
 
-use k8s_openapi::api::core::v1::{Pod, PodReadinessGate, PodTemplateSpec, ResourceRequirements};
-use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use k8s_openapi::api::core::v1::{Pod, PodReadinessGate, PodTemplateSpec};
 
-use super::as_member;
 use super::pod_spec::empty_dir;
+use super::{as_member, resources};
+use crate::bounds::Bounds;
 use crate::names::{APP_INSTANCE, APP_NAME, CONTAINER, DATA_VOLUME, INSTANCE, Identity, ROLE, SHARD};
 
 /// A pod that starts exactly as the instance's next pod would, and that no client can reach: it lacks the labels
@@ -23,18 +23,16 @@ pub fn preflight_pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
     pod
 }
 
-/// A preflight pod for a change that leaves size and placement alone. An empty server needs little, and may share a
+/// A preflight pod that tries all of a template but its size. An empty server needs little, and may share a
 /// node with the full one, so this fits in a cluster that has no room for the instance twice.
-pub fn light_preflight_pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
+pub fn light_preflight_pod(id: &Identity, template: &PodTemplateSpec, bounds: &Bounds) -> Pod {
     let mut pod = preflight_pod(id, template);
     let spec = pod.spec.get_or_insert_default();
     if let Some(affinity) = &mut spec.affinity {
         affinity.pod_anti_affinity = None;
     }
-    let small = [("cpu", "100m"), ("memory", "64Mi")].map(|(name, amount)| (name.into(), Quantity(amount.into())));
     for engine in spec.containers.iter_mut().filter(|container| container.name == CONTAINER) {
-        let (limits, requests) = (Some(small.clone().into()), Some(small.clone().into()));
-        engine.resources = Some(ResourceRequirements { limits, requests, claims: None });
+        engine.resources = Some(resources::empty_server(bounds));
     }
     pod
 }

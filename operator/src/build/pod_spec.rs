@@ -6,7 +6,6 @@ use k8s_openapi::api::core::v1::{
     PodSpec, PodTemplateSpec, Probe, ProjectedVolumeSource, ResourceRequirements, SeccompProfile, SecretProjection,
     SecurityContext, Volume, VolumeMount, VolumeProjection, WeightedPodAffinityTerm,
 };
-use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
@@ -180,12 +179,6 @@ pub fn shared_part(template: &PodTemplateSpec) -> PodTemplateSpec {
         ..PodSpec::default()
     });
     PodTemplateSpec { metadata: template.metadata.clone(), spec }
-}
-
-/// For a pod that holds no data.
-pub fn requests(cpu: &str, memory: &str) -> ResourceRequirements {
-    let requests = [("cpu", cpu), ("memory", memory)].map(|(name, amount)| (name.into(), Quantity(amount.into())));
-    ResourceRequirements { requests: Some(requests.into()), ..ResourceRequirements::default() }
 }
 
 /// With the members' labels, an anti-affinity of theirs would keep them off this kind's nodes.

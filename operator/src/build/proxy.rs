@@ -2,11 +2,11 @@
 
 use k8s_openapi::DeepMerge;
 use k8s_openapi::api::core::v1::{Lifecycle, LifecycleHandler, SleepAction};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::pod_spec::{Server, labels_of_kind, requests, shared_part};
+use super::pod_spec::{Server, labels_of_kind, shared_part};
 use super::template::unlabelled;
-use super::{CONFIG_FOLDER, HTTP_PORT, PROXY_AUTH_FILE, Template};
+use super::{CONFIG_FOLDER, HTTP_PORT, PROXY_AUTH_FILE, Template, resources};
 use crate::names::{Identity, PORT};
 use crate::validate::{ValidSpec, lines_for_a_start};
 
@@ -35,7 +35,7 @@ impl Template {
             names: &names,
             labels: labels_of_kind(id, "proxy", &names),
             image: spec.image.as_deref().unwrap_or(default_image),
-            resources: spec.proxy_resources.clone().unwrap_or_else(|| requests("100m", "64Mi")),
+            resources: resources::proxy(spec),
             has_storage: false,
             config: config_file(id, spec),
             annotation_files: &[],
@@ -56,7 +56,7 @@ impl Template {
         let fixed = lines_for_a_start(&passed_on(spec));
         let share = json!([spec.image, spec.proxy_resources, spec.restart, unlabelled(&shared), fixed]);
         pod.merge_from(shared);
-        Self::sealed(&pod, spec, lines_for_a_start, &share, &Value::Null)
+        Self::sealed(&pod, spec, lines_for_a_start, &share)
     }
 }
 

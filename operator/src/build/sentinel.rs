@@ -1,11 +1,11 @@
 //! The sentinels' pod template and sentinel.conf.
 
 use k8s_openapi::DeepMerge;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::pod_spec::{Server, labels_of_kind, requests, shared_part};
+use super::pod_spec::{Server, labels_of_kind, shared_part};
 use super::template::unlabelled;
-use super::{CONFIG_FOLDER, HTTP_PORT, SENTINEL_AUTH_FILE, Template};
+use super::{CONFIG_FOLDER, HTTP_PORT, SENTINEL_AUTH_FILE, Template, resources};
 use crate::layout::Layout;
 use crate::member::{Command, command, push_list};
 use crate::names::{DATA_FOLDER, Identity, PORT, ROSTER, SENTINEL_PORT, Set};
@@ -21,7 +21,7 @@ impl Template {
             names: &names,
             labels: labels_of_kind(id, "sentinel", &names),
             image: spec.image.as_deref().unwrap_or(default_image),
-            resources: spec.sentinel_resources.clone().unwrap_or_else(|| requests("10m", "32Mi")),
+            resources: resources::sentinel(spec),
             has_storage: false,
             config: config_file(),
             annotation_files: &[(ROSTER, ROSTER_FILE)],
@@ -37,7 +37,7 @@ impl Template {
         let shared = shared_part(&spec.pod_template);
         let share = json!([spec.image, spec.sentinel_resources, spec.restart, unlabelled(&shared)]);
         pod.merge_from(shared);
-        Self::sealed(&pod, spec, str::to_owned, &share, &Value::Null)
+        Self::sealed(&pod, spec, str::to_owned, &share)
     }
 }
 

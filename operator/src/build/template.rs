@@ -8,13 +8,13 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
-use super::AUTH_FILE;
 use super::config_file::config_file;
 use super::pod_spec::{Server, spread};
+use super::{AUTH_FILE, resources};
 use crate::digest;
 use crate::names::{
-    CONFIG, Identity, LOADED, Labels, MANAGED, NODE_TIMEOUT, OWN_LABELS, PLACEMENT_DIGEST, RESTART, REVISION, ROLE,
-    SPEC_DIGEST, SPILL_LIMIT, Set, annotation, labels,
+    CONFIG, Identity, LOADED, Labels, MANAGED, MEMORY_LIMIT, NODE_TIMEOUT, OWN_LABELS, PLACEMENT_DIGEST, RESTART,
+    REVISION, ROLE, SPEC_DIGEST, SPILL_LIMIT, Set, annotation, labels,
 };
 use crate::validate::{ValidSpec, lines_for_a_start};
 use crate::volumes::Volumes;
@@ -33,7 +33,7 @@ pub struct Template {
     pub revision: String,
     /// Equal for two templates exactly when they come from the same spec, but for the same.
     pub spec_digest: String,
-    /// Equal for two templates whose pods fit in the same places.
+    /// Equal for two templates whose pods fit in the same places. Only members have one.
     pub placement_digest: String,
 }
 
@@ -44,7 +44,7 @@ impl Template {
             names,
             labels: id.labels(),
             image: spec.image.as_deref().unwrap_or(default_image),
-            resources: spec.resources.clone(),
+            resources: resources::member(spec),
             has_storage: spec.has_storage,
             config: config_file(spec),
             annotation_files: &[],
@@ -72,31 +72,30 @@ impl Template {
             spread(&mut pod, id);
         }
         pod.merge_from(spec.pod_template.clone());
-        let placement = json!([spec.resources, spec.pod_template.spec]);
         let fixed = ValidSpec {
             config: lines_for_a_start(&spec.config),
             pod_template: unlabelled(&spec.pod_template),
             ..spec.clone()
         };
-        Self::sealed(&pod, spec, lines_for_a_start, &json!(fixed), &placement)
+        let mut template = Self::sealed(&pod, spec, lines_for_a_start, &json!(fixed));
+        template.placement_digest = spec.placement_digest();
+        template.pod = annotated(&template.pod, [(PLACEMENT_DIGEST, &template.placement_digest)]);
+        if let Some(limit) = spec.memory_limit {
+            template.pod = annotated(&template.pod, [(MEMORY_LIMIT, &limit.to_string())]);
+        }
+        template
     }
 
     /// `fixed` picks the lines of the pod's config that count for the revision. `share` is the user's in all that does.
-    pub(super) fn sealed(
-        pod: &PodTemplateSpec,
-        spec: &ValidSpec,
-        fixed: fn(&str) -> String,
-        share: &Value,
-        placement: &Value,
-    ) -> Self {
+    pub(super) fn sealed(pod: &PodTemplateSpec, spec: &ValidSpec, fixed: fn(&str) -> String, share: &Value) -> Self {
         let pod = &spec.restart.as_ref().map_or_else(|| pod.clone(), |restart| annotated(pod, [(RESTART, restart)]));
         let (config, of) = (noted(pod, CONFIG).to_owned(), |value: &Value| digest(value.to_string().as_bytes()));
         let revision = of(&json!(unlabelled(&annotated(pod, [(CONFIG, &fixed(&config))]))));
         let labels = spec.pod_template.metadata.clone().and_then(|meta| meta.labels).unwrap_or_default();
         let pod = &annotated(pod, [(OWN_LABELS, &labels.keys().cloned().collect::<Vec<_>>().join(" "))]);
-        let (spec_digest, placement_digest) = (of(share), of(placement));
-        let digests = [(REVISION, &*revision), (SPEC_DIGEST, &spec_digest), (PLACEMENT_DIGEST, &placement_digest)];
-        Self { pod: annotated(pod, digests), config, labels, revision, spec_digest, placement_digest }
+        let spec_digest = of(share);
+        let pod = annotated(pod, [(REVISION, &*revision), (SPEC_DIGEST, &spec_digest)]);
+        Self { pod, config, labels, revision, spec_digest, placement_digest: String::new() }
     }
 
     /// What an earlier operator made of the same spec, with today's labels and live settings.

@@ -12,7 +12,7 @@ use super::events::Events;
 use super::links::Links;
 use super::{explain, is_refusal};
 use crate::build::{Child, Kind};
-use crate::decide::{Action, Object, Progress};
+use crate::decide::{Action, Fallback, Object, Progress};
 use crate::names::{Identity, LOADED, OWN_LABELS, ROLE};
 
 pub struct Applier<'a> {
@@ -88,7 +88,7 @@ impl Applier<'_> {
                 dropped.iter().for_each(|name| patch["metadata"]["labels"][name] = Value::Null);
                 merge(pods(), pod, patch).await
             }
-            Action::StartPreflight(candidates) => self.create_first(candidates).await,
+            Action::StartPreflight { pod, fallback } => self.start_preflight(pod, fallback.as_ref()).await,
             // It holds nothing, and with no grace period a dead node cannot keep its name.
             Action::EndPreflight(pod) => delete(pods(), pod, Some(0)).await,
             Action::RestartPod { pod, .. } | Action::DeletePod(pod) => delete(pods(), pod, None).await,
@@ -136,17 +136,16 @@ impl Applier<'_> {
         self.api_of(child.kind).patch(&child.name, &params, &Patch::Apply(object)).await.map(drop)
     }
 
-    async fn create_first(&self, candidates: &[Pod]) -> kube::Result<()> {
+    async fn start_preflight(&self, pod: &Pod, fallback: Option<&Fallback>) -> kube::Result<()> {
         let pods = Api::<Pod>::namespaced(self.client.clone(), &self.id.namespace);
         let params = PostParams { dry_run: false, field_manager: Some(self.id.field_manager()) };
-        let mut result = Ok(());
-        for pod in candidates {
-            result = pods.create(&params, pod).await.map(drop);
-            if !result.as_ref().is_err_and(is_refusal) {
-                break;
-            }
-        }
-        result
+        let Err(error) = pods.create(&params, pod).await else { return Ok(()) };
+        let other = match fallback.filter(|_| is_refusal(&error)) {
+            Some(Fallback::IfRefused(other)) => other,
+            Some(Fallback::IfOverQuota(other)) if explain(&error).contains("exceeded quota") => other,
+            _ => return Err(error),
+        };
+        pods.create(&params, other).await.map(drop)
     }
 }
 

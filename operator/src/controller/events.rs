@@ -34,7 +34,7 @@ impl<'a> Events<'a> {
                 ("Updated", format!("updated the labels and annotations of pod {}", pod.name))
             }
             Action::Reload { pod, .. } => ("Reloaded", format!("pod {} has loaded its new settings", pod.name)),
-            Action::StartPreflight(_) => {
+            Action::StartPreflight { .. } => {
                 ("Preflight", format!("trying the new template on pod {}", self.id.preflight_pod()))
             }
             Action::RestartPod { pod, keeps_data: true } => ("Restarting", format!("restarting pod {}", pod.name)),

@@ -8,6 +8,7 @@ mod instances;
 mod leadership;
 mod links;
 mod metrics;
+mod namespace;
 mod observe;
 mod pass;
 mod passwords;

@@ -84,7 +84,7 @@ pub async fn instance(
             reader.child(&all, id.headless_service(), true),
         )
     };
-    let (services, app_secret, auth_secret, ca_secret, user_secrets, preflight, groups) = tokio::try_join!(
+    let (services, app_secret, auth_secret, ca_secret, user_secrets, preflight, groups, bounds) = tokio::try_join!(
         services,
         reader.child(&[], id.app_secret(), true),
         reader.child(&[], id.auth_secret(), true),
@@ -92,9 +92,14 @@ pub async fn instance(
         user_secrets,
         reader.child(&[], id.preflight_pod(), true),
         groups,
+        super::namespace::bounds(client, &id.namespace),
     )?;
     let (service, read_service, sentinel_service, proxy_service, headless_service) = services;
+    let absent_secrets = secret_names(spec).into_iter().zip(&user_secrets).filter(|(_, secret)| secret.is_none());
     Ok(Observed {
+        absent_secrets: absent_secrets.map(|(name, _)| name).collect(),
+        bounds,
+        unready_since: None,
         preflight_warning: reader.warning(preflight.ours().filter(|pod| !containers_ready(pod))).await,
         service,
         read_service,

@@ -13,14 +13,14 @@ use super::events::Events;
 use super::turn::{self, Upgrade};
 use super::{Context, Error, observe};
 use crate::access::Wanted;
-use crate::api::{Redoubt, RedoubtStatus};
+use crate::api::{Redoubt, RedoubtStatus, Truth};
 use crate::backup;
 use crate::decide::{Action, Cause, Pass, Progress, decide, reload, status, switchover};
 use crate::layout::{Layout, MAX_SHARDS};
 use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
 use crate::password::Password;
 use crate::record::Record;
-use crate::validate::Requests;
+use crate::validate::{Requests, memory};
 use crate::volumes::{self, Volumes};
 
 /// Deadlines pass, and foreign objects go, without an event on our watches.
@@ -43,8 +43,11 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let mut seen = observe::instance(&context.client, &id, &redoubt.spec, &records).await?;
     let has_volumes = volumes::fill_in(&mut redoubt.spec, &previous, &seen);
     seen.remembered_password = context.passwords.recall(&id);
+    let unready = previous.condition("Ready").filter(|ready| ready.status != Truth::True);
+    seen.unready_since = unready.map(|unready| unready.last_transition_time.0);
     let lease = records.iter().map(|record| record.lease).max();
-    let links = (layout.is_replicated() || layout.proxies > 0 || lease.is_some() || reload::is_awaited(&seen))
+    let has_question = reload::is_awaited(&seen) || memory::is_shrinking(&redoubt.spec, &seen);
+    let links = (layout.is_replicated() || layout.proxies > 0 || lease.is_some() || has_question)
         .then(|| context.links.open(&id, &layout, seen.shards.len(), lease.unwrap_or_default()));
     match &links {
         Some(links) => links.observe(&id, &layout, &mut seen).await,

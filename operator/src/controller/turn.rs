@@ -41,7 +41,7 @@ fn choose(
     let recorded = seen.shards[0].set.ours().and_then(|set| annotation(set.spec.template.metadata.as_ref()?, RESTART));
     let running = || seen.shards[0].pods().find_map(|(_, pod)| annotation(&pod.metadata, RESTART));
     let restart = requests.restart.or(recorded).or_else(running).map(String::from);
-    let spec = ValidSpec { restart, ..validate(&redoubt.spec)? };
+    let spec = ValidSpec { restart, ..validate(&redoubt.spec)? }.fitted_to(seen)?;
     let mut templates = Templates::new(id, &spec, seen.shards.len(), default_image);
 
     // One that serves nobody has nothing to lose, and the upgrade may be its cure.

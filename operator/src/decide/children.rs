@@ -31,13 +31,24 @@ pub fn obstacle(pass: &Pass, shards: &[Shard], password_is_known: bool) -> Optio
         name_is_taken(&seen.app_secret, id.app_secret()),
         name_is_taken(&seen.auth_secret, id.auth_secret()),
         name_is_taken(&seen.ca_secret, id.ca_secret()),
-        pass.wanted.err().map(|cause| Progress::stalled("InvalidSecret", cause)),
+        pass.wanted.err().map(|cause| unusable_secret(pass, cause)),
         Progress::worst(staying().map(|shard| names_are_taken(&shard.names, shard.seen, layout.members))),
         names_are_taken(&id.sentinels(), &seen.sentinels, layout.sentinels).filter(|_| layout.sentinels > 0),
         names_are_taken(&id.proxies(), &seen.proxies, layout.proxies).filter(|_| layout.proxies > 0),
         Progress::worst(staying().map(volume::obstacle)),
         (!password_is_known).then(|| password_lost(pass)),
     ])
+}
+
+/// Another controller, such as cert-manager, may be about to write a Secret that is absent.
+fn unusable_secret(pass: &Pass, cause: &str) -> Progress {
+    let waited = pass.seen.unready_since.map_or(0, |since| pass.now.as_second() - since.as_second());
+    match pass.seen.absent_secrets.first() {
+        Some(name) if waited < health::PATIENCE_SECONDS => {
+            Progress::waiting("WaitingForSecret", format!("Secret {name} does not exist"))
+        }
+        _ => Progress::stalled("InvalidSecret", cause),
+    }
 }
 
 fn names_are_taken(names: &Set, group: &Group, pods: usize) -> Option<Progress> {
@@ -100,12 +111,13 @@ pub fn heal(shard: &Shard, lead: &Lead, actions: &mut Vec<Action>) {
 
 /// The write, if any, that makes `slot` hold `desired`.
 pub fn keep<K: ChildKind>(slot: &Slot<K>, desired: K) -> Option<Action> {
-    // `covers` would not notice an owner that has to go.
+    // `differs` would not notice an owner that has to go.
     let has_owner = |object: &K| controller_of(object.meta()).is_some();
+    let child = || drift::marked(desired.to_child());
     match slot {
-        Slot::Absent => Some(Action::Create(desired.to_child())),
-        Slot::Ours(live) if has_owner(live) != has_owner(&desired) || !drift::covers(&json!(live), &json!(desired)) => {
-            Some(Action::Update { child: desired.to_child(), uid: live.uid().unwrap_or_default() })
+        Slot::Absent => Some(Action::Create(child())),
+        Slot::Ours(live) if has_owner(live) != has_owner(&desired) || drift::differs(&json!(live), &json!(desired)) => {
+            Some(Action::Update { child: child(), uid: live.uid().unwrap_or_default() })
         }
         Slot::Ours(_) | Slot::Leaving | Slot::Foreign => None,
     }

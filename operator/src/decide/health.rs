@@ -8,10 +8,15 @@ use super::{Cause, Progress};
 use crate::build::has_our_readiness_probe;
 use crate::names::CONTAINER;
 
-/// How long a pod may be held up by something that often passes, such as a full cluster or a missing volume.
-const GRACE_SECONDS: i64 = 30;
-/// How long a pod may stay unready with no cause in sight.
-const DEADLINE_SECONDS: i64 = 300;
+/// How long a pod may be held up by what passes by itself, such as a new node or a volume that moves between nodes. A
+/// GitOps tool fails its sync on Stalled, so this is as long as a Deployment waits.
+pub const PATIENCE_SECONDS: i64 = 600;
+/// The kubelet tries a pull three times in this long.
+const PULL_SECONDS: i64 = 60;
+/// How long a node may leave a pod that names it untouched.
+const UNTAKEN_SECONDS: i64 = 30;
+/// A younger pod's warnings are part of an ordinary start.
+const WARNING_SECONDS: i64 = 30;
 /// A container that ran for longer than this did start; its end says nothing about the spec.
 const START_SECONDS: i64 = 30;
 const LAST_WORDS_BYTES: usize = 600;
@@ -53,50 +58,66 @@ pub fn load(pod: &Pod) -> Option<Progress> {
     loading.then(|| Progress::Waiting(Cause::new("Loading", format!("pod {name} is loading its data"))))
 }
 
-/// How a pod that is not ready stands. `waiting` is the reason to give while there is hope.
-pub fn diagnose(pod: &Pod, warning: Option<&str>, waiting: &'static str, now: Timestamp) -> Progress {
-    let name = pod.name_any();
-    let stalled = |reason, problem: &str| Progress::Stalled(Cause::new(reason, format!("pod {name} {problem}")));
-    if let Some((reason, problem)) = containers(pod).filter(|status| !status.ready).find_map(failure) {
-        return stalled(reason, &problem);
-    }
+/// Why a pod is not ready, and for how long that may last before it counts as stalled.
+struct Problem {
+    reason: &'static str,
+    text: String,
+    patience_seconds: i64,
+}
 
-    let since = condition(pod, "Ready").and_then(|ready| ready.last_transition_time.as_ref());
-    let since = since.or(pod.metadata.creation_timestamp.as_ref());
-    let seconds = since.map_or(0, |since| now.as_second() - since.0.as_second());
-    let (reason, problem, patience) = match (without_node(pod), warning) {
-        (Some(why), _) => ("Unschedulable", why, GRACE_SECONDS),
-        (None, Some(why)) if seconds >= GRACE_SECONDS => ("PodNotReady", format!("is not ready: {why}"), GRACE_SECONDS),
-        (None, _) => ("PodNotReady", "is not ready yet".into(), DEADLINE_SECONDS),
-    };
-    if seconds >= patience {
-        stalled(reason, &problem)
-    } else {
-        Progress::Waiting(Cause::new(waiting, format!("pod {name} {problem}")))
+impl Problem {
+    fn new(reason: &'static str, text: String, patience_seconds: i64) -> Self {
+        Self { reason, text, patience_seconds }
     }
 }
 
-fn without_node(pod: &Pod) -> Option<String> {
+/// How a pod that is not ready stands. `waiting` is the reason to give while no cause is in sight.
+pub fn diagnose(pod: &Pod, warning: Option<&str>, waiting: &'static str, now: Timestamp) -> Progress {
+    let transition = |type_| condition(pod, type_)?.last_transition_time.as_ref();
+    let since = transition("Ready").or(transition("PodScheduled")).or(pod.metadata.creation_timestamp.as_ref());
+    let seconds = since.map_or(0, |since| now.as_second() - since.0.as_second());
+
+    let of_container = containers(pod).filter(|status| !status.ready).find_map(failure);
+    let of_warning = warning
+        .filter(|_| seconds >= WARNING_SECONDS)
+        .map(|why| Problem::new("PodNotReady", format!("is not ready: {why}"), PATIENCE_SECONDS));
+    let unknown_reason = if seconds < PATIENCE_SECONDS { waiting } else { "PodNotReady" };
+    let problem = of_container.or_else(|| without_node(pod, seconds)).or(of_warning);
+    let problem = problem.unwrap_or_else(|| Problem::new(unknown_reason, "is not ready yet".into(), PATIENCE_SECONDS));
+
+    let cause = Cause::new(problem.reason, format!("pod {} {}", pod.name_any(), problem.text));
+    let is_stalled = problem.patience_seconds == 0 || seconds >= problem.patience_seconds;
+    if is_stalled { Progress::Stalled(cause) } else { Progress::Waiting(cause) }
+}
+
+fn without_node(pod: &Pod, seconds: i64) -> Option<Problem> {
     if let Some(refused) = condition(pod, "PodScheduled").filter(|scheduled| scheduled.status == "False") {
-        return Some(format!("cannot be scheduled: {}", refused.message.as_ref()?));
+        let text = format!("cannot be scheduled: {}", refused.message.as_ref()?);
+        return Some(Problem::new("Unschedulable", text, PATIENCE_SECONDS));
     }
     // A template may name its node, even one that does not exist, and so pass the scheduler by.
     let node = pod.spec.as_ref()?.node_name.as_ref()?;
-    let taken = pod.status.as_ref().is_some_and(|status| status.start_time.is_some());
-    (!taken).then(|| format!("waits for node {node} to take it"))
+    let is_taken = pod.status.as_ref().is_some_and(|status| status.start_time.is_some());
+    let text = format!("waits for node {node} to take it");
+    (!is_taken && seconds >= UNTAKEN_SECONDS).then(|| Problem::new("Unschedulable", text, 0))
 }
 
-fn failure(status: &ContainerStatus) -> Option<(&'static str, String)> {
+fn failure(status: &ContainerStatus) -> Option<Problem> {
     let waiting = status.state.as_ref().and_then(|state| state.waiting.as_ref());
     if let Some(waiting) = waiting {
         let why = waiting.message.as_deref().unwrap_or_default();
+        let of_image = format!("cannot get image {}: {why}", status.image);
+        let of_container = format!("cannot create container {}: {why}", status.name);
         match waiting.reason.as_deref().unwrap_or_default() {
-            "ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName" => {
-                return Some(("ImageUnavailable", format!("cannot get image {}: {why}", status.image)));
+            "ErrImagePull" | "ImagePullBackOff" => {
+                return Some(Problem::new("ImageUnavailable", of_image, PULL_SECONDS));
             }
-            "CreateContainerConfigError" | "CreateContainerError" => {
-                return Some(("ContainerFailed", format!("cannot create container {}: {why}", status.name)));
+            "ErrImageNeverPull" | "InvalidImageName" => return Some(Problem::new("ImageUnavailable", of_image, 0)),
+            // A Secret or a ConfigMap that its variables name may be on its way.
+            "CreateContainerConfigError" => {
+                return Some(Problem::new("ContainerFailed", of_container, PATIENCE_SECONDS));
             }
+            "CreateContainerError" => return Some(Problem::new("ContainerFailed", of_container, 0)),
             _ => {}
         }
     }
@@ -110,7 +131,8 @@ fn failure(status: &ContainerStatus) -> Option<(&'static str, String)> {
     (at_start && (end.exit_code != 0 || status.restart_count >= 2)).then(|| {
         let said = last_words(end.message.as_deref().unwrap_or_default());
         let how = format!("{reason}, exit code {}", end.exit_code);
-        ("ContainerFailed", format!("cannot start container {} ({how}){said}", status.name))
+        let remedy = if reason == "OOMKilled" { ", so raise its memory limit" } else { "" };
+        Problem::new("ContainerFailed", format!("cannot start container {} ({how}){remedy}{said}", status.name), 0)
     })
 }
 
@@ -151,11 +173,12 @@ mod tests {
     }
 
     #[track_caller]
-    fn check(status: Value, warning: Option<&str>, age: i64, reason: &str, part: &str) {
+    fn check(status: Value, warning: Option<&str>, age: i64, standing: &str, part: &str) {
         let pod = json!({"metadata": {"name": "p", "creationTimestamp": at(0).to_string()}, "status": status});
-        let progress = diagnose(&serde_json::from_value(pod).unwrap(), warning, "Waiting", at(age));
-        assert_eq!(matches!(progress, Progress::Stalled(_)), reason != "Waiting", "{progress:?}");
-        assert!(progress.cause().reason == reason && progress.cause().message.contains(part), "{progress:?}");
+        let progress = diagnose(&serde_json::from_value(pod).unwrap(), warning, "Starting", at(age));
+        let state = if progress.is_stalled() { "stalled" } else { "waiting" };
+        assert_eq!(format!("{state} {}", progress.cause().reason), standing, "{progress:?}");
+        assert!(progress.cause().message.contains(part), "{progress:?}");
     }
 
     fn ended(code: i32, seconds: i64, restarts: i32, log: &str) -> Value {
@@ -167,38 +190,61 @@ mod tests {
     #[test]
     fn a_failure_at_start_stalls_with_the_end_of_the_log() {
         let log = format!("{}\nline 1:\n  unknown setting", "é".repeat(2000));
-        check(ended(1, 0, 0, &log), None, 1, "ContainerFailed", "é line 1: unknown setting");
-        check(ended(0, 0, 2, ""), None, 1, "ContainerFailed", "exit code 0");
+        check(ended(1, 0, 0, &log), None, 1, "stalled ContainerFailed", "é line 1: unknown setting");
+        check(ended(0, 0, 2, ""), None, 1, "stalled ContainerFailed", "exit code 0");
     }
 
     #[test]
     fn a_late_crash_or_one_shutdown_does_not() {
-        check(ended(137, 3600, 5, ""), None, 1, "Waiting", "not ready");
-        check(ended(0, 5, 1, ""), None, 1, "Waiting", "not ready");
+        check(ended(137, 3600, 5, ""), None, 1, "waiting Starting", "not ready");
+        check(ended(0, 5, 1, ""), None, 1, "waiting Starting", "not ready");
     }
 
     #[test]
     fn late_crashes_in_a_loop_do() {
         let mut status = ended(137, 100, 3, "");
         status["containerStatuses"][0]["state"] = json!({"waiting": {"reason": "CrashLoopBackOff"}});
-        check(status, None, 1, "ContainerFailed", "exit code 137");
+        check(status, None, 1, "stalled ContainerFailed", "exit code 137");
     }
 
     #[test]
-    fn an_image_that_cannot_be_pulled_stalls_at_once() {
-        let waiting = json!({"waiting": {"reason": "ErrImagePull", "message": "refused"}});
-        let status = json!({"initContainerStatuses": [{"name": "init", "image": "localhost/x", "state": waiting}]});
-        check(status, None, 0, "ImageUnavailable", "localhost/x: refused");
+    fn a_kill_for_memory_names_the_remedy() {
+        let mut status = ended(137, 2, 1, "");
+        status["containerStatuses"][0]["lastState"]["terminated"]["reason"] = json!("OOMKilled");
+        check(status, None, 1, "stalled ContainerFailed", "raise its memory limit");
+    }
+
+    fn waiting_for(reason: &str) -> Value {
+        let waiting = json!({"waiting": {"reason": reason, "message": "refused"}});
+        json!({"initContainerStatuses": [{"name": "init", "image": "localhost/x", "state": waiting}]})
     }
 
     #[test]
-    fn what_may_pass_gets_time() {
+    fn a_failed_pull_is_tried_again_before_it_stalls() {
+        check(waiting_for("ErrImagePull"), None, 59, "waiting ImageUnavailable", "localhost/x: refused");
+        check(waiting_for("ImagePullBackOff"), None, 60, "stalled ImageUnavailable", "localhost/x: refused");
+        check(waiting_for("InvalidImageName"), None, 0, "stalled ImageUnavailable", "localhost/x: refused");
+    }
+
+    #[test]
+    fn what_may_pass_is_named_at_once_and_stalls_after_ten_minutes() {
         let full = json!({"conditions": [{"type": "PodScheduled", "status": "False", "message": "no room"}]});
-        check(full.clone(), None, 29, "Waiting", "no room");
-        check(full, None, 30, "Unschedulable", "no room");
-        check(json!({}), Some("no such volume"), 29, "Waiting", "not ready");
-        check(json!({}), Some("no such volume"), 30, "PodNotReady", "no such volume");
-        check(json!({}), None, 299, "Waiting", "not ready");
-        check(json!({}), None, 300, "PodNotReady", "not ready");
+        for (status, warning, reason, part) in [
+            (full, None, "Unschedulable", "no room"),
+            (json!({}), Some("no such volume"), "PodNotReady", "no such volume"),
+            (waiting_for("CreateContainerConfigError"), None, "ContainerFailed", "refused"),
+        ] {
+            check(status.clone(), warning, 599, &format!("waiting {reason}"), part);
+            check(status, warning, 600, &format!("stalled {reason}"), part);
+        }
+        check(json!({}), Some("no such volume"), 29, "waiting Starting", "not ready");
+        check(json!({}), None, 599, "waiting Starting", "not ready");
+        check(json!({}), None, 600, "stalled PodNotReady", "not ready");
+    }
+
+    #[test]
+    fn the_wait_for_a_new_node_does_not_count_once_it_has_come() {
+        let scheduled = json!({"type": "PodScheduled", "status": "True", "lastTransitionTime": at(590).to_string()});
+        check(json!({"conditions": [scheduled]}), Some("no room"), 610, "waiting Starting", "not ready");
     }
 }

@@ -18,6 +18,7 @@ mod proxies;
 mod rebalance;
 pub mod reload;
 mod restart;
+mod revision_label;
 mod roles;
 mod rollout;
 mod roster;
@@ -37,7 +38,7 @@ use k8s_openapi::jiff::Timestamp;
 
 use authority::Lead;
 pub use health::{containers_ready, is_ready};
-pub use plan::{Action, Cause, Object, Plan, Progress};
+pub use plan::{Action, Cause, Fallback, Object, Plan, Progress};
 use shard::{Run, Shard, Turn};
 
 use crate::access::Wanted;
@@ -114,7 +115,7 @@ fn plan(pass: &Pass) -> Plan {
         _ if pass.is_paused => Err(paused()),
         (Ok(templates), None) => Ok(templates),
         (Ok(_), Some(obstacle)) => Err(obstacle),
-        (Err(invalid), _) => Err(Progress::stalled("InvalidSpec", invalid.to_string())),
+        (Err(invalid), _) => Err(Progress::stalled(invalid.reason, invalid.to_string())),
     };
 
     // A new instance takes none of its names until it can have them all; one that exists is healed regardless.
@@ -149,6 +150,7 @@ fn plan(pass: &Pass) -> Plan {
     let proxy = templates.filter(|_| runs[0].course.accepted).map(|it| &it.proxy);
     let proxies = proxies::advance(pass, proxy, are_settled, &mut actions);
     let reloading = reload::advance(pass.seen, &runs, templates, proxy, &mut actions);
+    actions.extend(pass.seen.groups().flat_map(revision_label::updates));
 
     let others =
         Progress::worst([cluster.as_ref().and_then(|it| it.trouble.clone()), proxies, reloading, access.trouble]);

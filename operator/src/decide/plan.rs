@@ -80,8 +80,10 @@ pub enum Action {
         labels: Labels,
         dropped: Vec<String>,
     },
-    /// Creates the first of these pods that the API server admits.
-    StartPreflight(Vec<Pod>),
+    StartPreflight {
+        pod: Box<Pod>,
+        fallback: Option<Fallback>,
+    },
     EndPreflight(Object),
     /// Deletes the pod, for the StatefulSet to replace.
     RestartPod {
@@ -105,6 +107,14 @@ pub enum Action {
         pod: String,
         errand: Errand,
     },
+}
+
+/// The preflight pod to create in place of one that the API server does not admit.
+#[derive(Debug)]
+pub enum Fallback {
+    IfRefused(Box<Pod>),
+    /// A quota is checked last, so the first pod has passed all other admission.
+    IfOverQuota(Box<Pod>),
 }
 
 impl Action {

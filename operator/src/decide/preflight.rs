@@ -5,7 +5,7 @@
 
 use kube::ResourceExt;
 
-use super::plan::Object;
+use super::plan::{Fallback, Object};
 use super::{Action, Cause, Pass, Progress, Shard, children, health};
 use crate::build::{self, Template};
 use crate::names::{PLACEMENT_DIGEST, annotation};
@@ -21,15 +21,7 @@ pub fn prove(shard: &Shard, template: &Template, actions: &mut Vec<Action>) -> R
     let waiting = Progress::Waiting(Cause::new("Preflight", format!("trying the new template on pod {name}")));
     match &pass.seen.preflight {
         Slot::Absent => {
-            let placed = shard.seen.seats[0].pod.ours().filter(|pod| health::engine_is_running(pod));
-            let placement = placed.and_then(|pod| annotation(&pod.metadata, PLACEMENT_DIGEST));
-            // With replicas, the first of them tries the size and the place, at no cost to the data.
-            let fits = shard.size > 1 || placement == Some(&template.placement_digest);
-            let pod = shard.with_live_settings(&template.pod);
-            // The full pod follows the light one, which a LimitRange may find too small.
-            let light = fits.then(|| build::light_preflight_pod(pass.id, &pod));
-            let full = build::preflight_pod(pass.id, &pod);
-            actions.push(Action::StartPreflight(light.into_iter().chain([full]).collect()));
+            actions.push(start(shard, template));
             Err(waiting)
         }
         Slot::Ours(pod) if !template.is_source_of(&pod.metadata) => {
@@ -50,6 +42,21 @@ pub fn prove(shard: &Shard, template: &Template, actions: &mut Vec<Action>) -> R
         },
         taken => Err(children::name_is_taken(taken, name).unwrap_or(waiting)),
     }
+}
+
+fn start(shard: &Shard, template: &Template) -> Action {
+    let (id, bounds) = (shard.pass.id, &shard.pass.seen.bounds);
+    let pod = shard.with_live_settings(&template.pod);
+    let (full, light) = (build::preflight_pod(id, &pod), build::light_preflight_pod(id, &pod, bounds));
+    let running = shard.seen.seats[0].pod.ours().filter(|pod| health::engine_is_running(pod));
+    let placement = running.and_then(|pod| annotation(&pod.metadata, PLACEMENT_DIGEST));
+    // With replicas, the first of them tries the size and the place, at no cost to the data.
+    if shard.size > 1 || placement == Some(&template.placement_digest) {
+        return Action::StartPreflight { pod: light.into(), fallback: Some(Fallback::IfRefused(full.into())) };
+    }
+    let specs = running.and_then(|pod| pod.spec.as_ref()).zip(full.spec.as_ref());
+    let fits_in_place = specs.is_some_and(|(old, new)| bounds.has_room_to_replace(old, new));
+    Action::StartPreflight { pod: full.into(), fallback: fits_in_place.then(|| Fallback::IfOverQuota(light.into())) }
 }
 
 pub fn end(pass: &Pass, actions: &mut Vec<Action>) {

@@ -3,33 +3,36 @@
 //! Whether the engine knows a setting, or the cluster can run a pod, is not judged here: a preflight pod finds out.
 
 mod config;
+pub mod memory;
 mod pod_template;
 mod requests;
 mod users;
 
 pub use config::{lines_for_a_start, quote};
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
+use memory::MIN_MEMORY_MIB;
 pub use requests::Requests;
 use serde::Serialize;
+use serde_json::json;
 
 use crate::api::{Mode, RedoubtSpec, Resources};
+use crate::bounds::Bounds;
+use crate::digest;
 use crate::layout::Layout;
-use crate::quantity;
 use crate::volumes::Volumes;
-
-/// Below this, the server's fixed overhead leaves no `maxmemory` worth having.
-const MIN_MEMORY_MIB: i64 = 24;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{path}: {problem}")]
 pub struct Invalid {
+    /// For the condition `Stalled`.
+    pub reason: &'static str,
     path: String,
     problem: String,
 }
 
 impl Invalid {
     fn new(path: impl Into<String>, problem: impl Into<String>) -> Self {
-        Self { path: path.into(), problem: problem.into() }
+        Self { reason: "InvalidSpec", path: path.into(), problem: problem.into() }
     }
 }
 
@@ -61,27 +64,42 @@ pub struct ValidSpec {
     pub proxy_resources: Option<ResourceRequirements>,
     #[serde(skip)]
     pub layout: Layout,
+    /// In bytes. Until `fitted_to`, it is the spec's own.
+    #[serde(skip)]
+    pub memory_limit: Option<i64>,
+    #[serde(skip)]
+    pub bounds: Bounds,
 }
 
 impl ValidSpec {
-    pub fn memory_limit(&self) -> Option<i64> {
-        memory_limit(&self.resources)
+    pub fn proxy_memory_limit(&self) -> Option<i64> {
+        memory::limit_in(self.proxy_resources.as_ref()?)
     }
 
-    pub fn proxy_memory_limit(&self) -> Option<i64> {
-        memory_limit(self.proxy_resources.as_ref()?)
+    /// Equal for two specs whose pods fit in the same places.
+    pub fn placement_digest(&self) -> String {
+        digest(json!([self.resources, self.pod_template.spec]).to_string().as_bytes())
     }
 
     /// Whether `config` has the setting of this lower-case name.
     pub fn sets(&self, name: &str) -> bool {
-        self.config.lines().any(|line| line.split(' ').next() == Some(name))
+        self.setting(name).is_some()
+    }
+
+    /// The value that `config` gives it last, without its quotes.
+    fn setting(&self, name: &str) -> Option<&str> {
+        let value = self.config.lines().rev().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))?;
+        Some(value.trim_matches('"'))
     }
 }
 
 pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
+    let resources = requirements(spec.resources.clone().unwrap_or_default());
     let valid = ValidSpec {
         image: Some(spec.image.clone()).filter(|image| !image.is_empty()),
-        resources: requirements(spec.resources.clone().unwrap_or_default()),
+        memory_limit: memory::limit_in(&resources),
+        bounds: Bounds::default(),
+        resources,
         config: config::render(&spec.config)? + &spec.auth.as_ref().map(users::render).transpose()?.unwrap_or_default(),
         restart: None,
         has_tls: spec.tls.is_some(),
@@ -101,21 +119,11 @@ pub fn validate(spec: &RedoubtSpec) -> Result<ValidSpec, Invalid> {
     if valid.has_storage {
         config::check_keeps_aof(&valid.config)?;
     }
-    if !valid.sets("maxmemory") && valid.memory_limit().is_some_and(|limit| limit < MIN_MEMORY_MIB << 20) {
-        let problem = format!("leaves no room for data; give at least {MIN_MEMORY_MIB}Mi");
-        return Err(Invalid::new("spec.resources.limits.memory", problem));
-    }
     if valid.proxy_memory_limit().is_some_and(|limit| limit < MIN_MEMORY_MIB << 20) {
         let problem = format!("leaves no room for buffers; give at least {MIN_MEMORY_MIB}Mi");
         return Err(Invalid::new("spec.proxy.resources.limits.memory", problem));
     }
     Ok(valid)
-}
-
-/// In bytes. Kubernetes takes 0 for no limit.
-fn memory_limit(resources: &ResourceRequirements) -> Option<i64> {
-    let limit = resources.limits.as_ref()?.get("memory")?;
-    (quantity::amount(&limit.0)? > 0.0).then(|| quantity::bytes(limit))
 }
 
 fn requirements(resources: Resources) -> ResourceRequirements {
@@ -128,7 +136,7 @@ fn requirements(resources: Resources) -> ResourceRequirements {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
+    use serde_json::Value;
 
     use super::*;
 
@@ -144,14 +152,5 @@ mod tests {
         }
         assert_eq!([json!(true), json!("YES")].map(stored), [None, None]);
         assert_eq!(refused_field(json!({"config": {"appendonly": false}})), None);
-    }
-
-    #[test]
-    fn a_memory_limit_must_leave_room_for_data() {
-        let limited = |memory| refused_field(json!({"resources": {"limits": {"memory": memory}}}));
-        for small in ["23Mi", "512m", "100m"] {
-            assert_eq!(limited(small).as_deref(), Some("spec.resources.limits.memory"));
-        }
-        assert_eq!(limited("24Mi"), None);
     }
 }

@@ -23,7 +23,7 @@ fn users_and_odd_passwords_apply_live_and_show_nowhere() {
     let user = |rules| json!([{"name": "shop", "rules": rules, "passwordSecret": {"name": "shop"}}]);
     set_password(&ns, "mine", &format!("{odd}\n"));
     cache.set_spec(spec(user("~shop:* +get")));
-    assert_eq!(cache.wait_for("Stalled", "InvalidSecret"), "Secret shop does not exist");
+    assert_eq!(cache.wait_for("Reconciling", "WaitingForSecret"), "Secret shop does not exist");
 
     set_password(&ns, "shop", "shop-hush");
     cache.wait_ready();

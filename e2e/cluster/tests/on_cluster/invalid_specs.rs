@@ -7,12 +7,25 @@ use crate::harness::{Instance, Namespace, eventually};
 /// Gives `spec` to an instance that holds data, sees it stall with no harm done, and takes it back.
 #[track_caller]
 fn check(spec: Value, reason: &str, cause: &str) {
+    check_held("Stalled", spec, reason, cause);
+}
+
+/// The same for what may pass by itself, and so stalls only after ten minutes.
+#[track_caller]
+fn check_waits(spec: Value, reason: &str, cause: &str) {
+    check_held("Reconciling", spec, reason, cause);
+}
+
+#[track_caller]
+fn check_held(condition: &str, spec: Value, reason: &str, cause: &str) {
     let ns = Namespace::new();
     let (cache, uid) = Instance::with_data(&ns, json!({}));
     cache.set_spec(spec);
-    let message = cache.wait_for("Stalled", reason);
+    let message = cache.wait_for(condition, reason);
     assert!(message.contains(cause), "{message}");
-    cache.wait_for_event("Warning", reason, cause);
+    if condition == "Stalled" {
+        cache.wait_for_event("Warning", reason, cause);
+    }
     assert_eq!(cache.condition("Ready")["status"], "False");
     assert_eq!(cache.condition("Degraded")["status"], "False");
     cache.assert_intact(&uid);
@@ -61,7 +74,7 @@ fn a_request_above_its_limit() {
 
 #[test]
 fn a_request_that_no_node_can_meet() {
-    check(json!({"resources": {"requests": {"cpu": 1000}}}), "Unschedulable", "Insufficient cpu");
+    check_waits(json!({"resources": {"requests": {"cpu": 1000}}}), "Unschedulable", "Insufficient cpu");
 }
 
 #[test]
@@ -88,7 +101,7 @@ fn a_pod_template_that_only_a_stateful_set_refuses() {
 fn a_volume_that_cannot_be_mounted() {
     let volume = json!({"name": "extra", "configMap": {"name": "nowhere"}});
     let engine = json!({"name": "redoubt", "volumeMounts": [{"name": "extra", "mountPath": "/extra"}]});
-    check(pod_spec(json!({"volumes": [volume], "containers": [engine]})), "PodNotReady", "\"nowhere\" not found");
+    check_waits(pod_spec(json!({"volumes": [volume], "containers": [engine]})), "PodNotReady", "\"nowhere\" not found");
 }
 
 #[test]

@@ -124,10 +124,8 @@ fn a_setting_changes_where_there_is_no_room_for_a_second_pod() {
     cache.wait_ready();
     assert_eq!(cache.setting("tcp-backlog"), "99");
 
-    // A larger pod cannot be tried beside this one. Deleting the StatefulSet is the documented way past that.
+    // A larger pod cannot be tried beside this one, but fits in its place.
     cache.set_spec(json!({"resources": {"limits": {"memory": "250Mi"}}}));
-    assert!(cache.wait_for("Stalled", "Rejected").contains("exceeded quota"));
-    ns.delete("StatefulSet", "cache-shard-0");
     cache.wait_ready();
     assert_eq!(cache.pod()["spec"]["containers"][0]["resources"]["limits"]["memory"], "250Mi");
 }

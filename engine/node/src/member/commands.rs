@@ -116,7 +116,8 @@ fn status(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR a sentinel is not a member"));
     }
     let mut fields = node.member_status().fields();
-    fields.push(("used-memory", node.account(call.host).data.to_string()));
+    let backlog_bytes = node.replication.held_bytes(&node.config, &node.sessions).backlog;
+    fields.push(("data-bytes", node.account(call.host).data.saturating_sub(backlog_bytes).to_string()));
     call.reply.map(fields.len());
     fields.into_iter().for_each(|(field, value)| call.reply.field(field).bulk(value));
     Ok(())

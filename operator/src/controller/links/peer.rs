@@ -115,7 +115,8 @@ impl Link {
             _ => None,
         };
         let (node, memory) = node.unzip();
-        Ok((fields.member(down_after, node).map_err(broken)?, memory.unwrap_or_default()))
+        let memory = Memory { data: fields.data_bytes(), ..memory.unwrap_or_default() };
+        Ok((fields.member(down_after, node).map_err(broken)?, memory))
     }
 
     async fn brief(&self, calls: &mut Connection, patience: Duration) -> Result<(), Error> {

@@ -98,7 +98,7 @@ fn an_upgrade_that_is_held_back_blocks_neither_scaling_nor_the_users_changes() {
 
     let image = |plan: Plan| match &plan.actions[0] {
         Action::Update { child, .. } => child.object["spec"]["template"]["spec"]["containers"][0]["image"].clone(),
-        Action::StartPreflight(pods) => json!(pods[0])["spec"]["containers"][0]["image"].clone(),
+        Action::StartPreflight { pod, .. } => json!(pod)["spec"]["containers"][0]["image"].clone(),
         other => panic!("{other:?}"),
     };
     scene.spec["replicasPerMaster"] = json!(2);

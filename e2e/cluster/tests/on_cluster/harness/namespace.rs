@@ -59,12 +59,14 @@ impl Namespace {
             "StatefulSet" => ("apps", "v1"),
             "PodDisruptionBudget" => ("policy", "v1"),
             "EndpointSlice" => ("discovery.k8s.io", "v1"),
+            "MutatingAdmissionPolicy" | "MutatingAdmissionPolicyBinding" => ("admissionregistration.k8s.io", "v1beta1"),
             "StorageClass" => ("storage.k8s.io", "v1"),
             _ => ("", "v1"),
         };
         let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
         let api = match kind {
             "Namespace" | "PersistentVolume" | "StorageClass" => Api::all_with(self.client.clone(), &resource),
+            _ if group == "admissionregistration.k8s.io" => Api::all_with(self.client.clone(), &resource),
             _ => Api::namespaced_with(self.client.clone(), &self.name, &resource),
         };
         (api, resource)
