@@ -41,6 +41,11 @@ spec:
           spec:
             description: What to back up. It cannot change.
             properties:
+              acceptFall:
+                description: |-
+                  Says that an earlier fall in keys was meant. Retention then lets the backup from before it go, and `latest`
+                  restores this one and later ones.
+                type: boolean
               destination:
                 description: "Where it goes. Omitted: the instance's `backup.destination`."
                 nullable: true
@@ -51,7 +56,9 @@ spec:
                     minLength: 1
                     type: string
                   credentialsSecret:
-                    description: "The store's credentials, under the names of their usual environment variables. Omitted: the pod's identity."
+                    description: |-
+                      The store's credentials and settings, under the names of their usual environment variables. With
+                      `serviceAccountName` it may hold settings alone. Omitted: the pod's identity.
                     nullable: true
                     properties:
                       name:
@@ -166,7 +173,9 @@ spec:
                     minLength: 1
                     type: string
                   credentialsSecret:
-                    description: "The store's credentials, under the names of their usual environment variables. Omitted: the pod's identity."
+                    description: |-
+                      The store's credentials and settings, under the names of their usual environment variables. With
+                      `serviceAccountName` it may hold settings alone. Omitted: the pod's identity.
                     nullable: true
                     properties:
                       name:
@@ -207,6 +216,11 @@ spec:
               id:
                 description: Its id in the store, for `bootstrap.backup.id`.
                 type: string
+              keptBeforeFall:
+                description: "Of a scheduled backup: the ids of those that retention keeps because the keys fell after them."
+                items:
+                  type: string
+                type: array
               keys:
                 description: How many keys it has.
                 format: int64
@@ -223,7 +237,7 @@ spec:
                 format: int64
                 type: integer
               oldestKept:
-                description: "Of a scheduled backup: the id of the oldest that retention kept."
+                description: "Of a scheduled backup: the id of the oldest that retention counted towards `keep`."
                 type: string
               phase:
                 default: Pending
@@ -233,6 +247,9 @@ spec:
                 - Running
                 - Succeeded
                 - Failed
+                type: string
+              retentionFailure:
+                description: "Of a scheduled backup: why older ones could not be removed."
                 type: string
               startTime:
                 description: When its Job was first started.

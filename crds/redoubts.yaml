@@ -141,7 +141,9 @@ spec:
                         minLength: 1
                         type: string
                       credentialsSecret:
-                        description: "The store's credentials, under the names of their usual environment variables. Omitted: the pod's identity."
+                        description: |-
+                          The store's credentials and settings, under the names of their usual environment variables. With
+                          `serviceAccountName` it may hold settings alone. Omitted: the pod's identity.
                         nullable: true
                         properties:
                           name:
@@ -211,6 +213,9 @@ spec:
                     description: A backup to restore.
                     nullable: true
                     properties:
+                      acceptFall:
+                        description: Take the latest backup even if over half of the keys had gone before it.
+                        type: boolean
                       destination:
                         description: The store to read, in place of `name`.
                         nullable: true
@@ -221,7 +226,9 @@ spec:
                             minLength: 1
                             type: string
                           credentialsSecret:
-                            description: "The store's credentials, under the names of their usual environment variables. Omitted: the pod's identity."
+                            description: |-
+                              The store's credentials and settings, under the names of their usual environment variables. With
+                              `serviceAccountName` it may hold settings alone. Omitted: the pod's identity.
                             nullable: true
                             properties:
                               name:
@@ -280,6 +287,11 @@ spec:
                         minLength: 1
                         pattern: ^[a-z0-9][-a-z0-9.]*$
                         type: string
+                      namespace:
+                        description: "The namespace of the instance that was backed up. Omitted: this one's. An `id` is found in any namespace."
+                        maxLength: 63
+                        pattern: ^[a-z0-9][-a-z0-9]*$
+                        type: string
                       optional:
                         default: false
                         description: Start empty if the store answers, and has no backup of the instance.
@@ -290,6 +302,8 @@ spec:
                       rule: has(self.name) != has(self.destination)
                     - message: "name and file each say which backup: leave out instance and id"
                       rule: "!(has(self.name) || has(self.file)) || !(has(self.instance) || has(self.id))"
+                    - message: "name and file each say which backup: leave out namespace, or give a destination and no file"
+                      rule: "!(has(self.name) || has(self.file)) || !has(self.__namespace__)"
                     - message: file is looked for in a destination
                       rule: "!(has(self.name) && has(self.file))"
                     - message: "only `id: latest` can be optional"
@@ -375,6 +389,40 @@ spec:
                 maxLength: 512
                 pattern: ^\S*$
                 type: string
+              jobs:
+                description: >-
+                  The Jobs that back up, restore and import. They take labels and placement from
+                  `podTemplate`.
+                nullable: true
+                properties:
+                  resources:
+                    description: "Omitted: 100m to 1 CPU, and 64Mi of memory plus 32Mi for each shard, fitted to the namespace's limits."
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          maxLength: 32
+                          pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                            rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
+                        description: "The most that the container may use, such as `memory: 1Gi`."
+                        maxProperties: 16
+                        type: object
+                      requests:
+                        additionalProperties:
+                          maxLength: 32
+                          pattern: ^[^eE]*([eE][^0-9]*[0-9]{0,2}[^0-9]*)?$
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: write memory as 512Mi or 1Gi, with no B and no space, and CPU as 500m or 2
+                            rule: "type(self) == int ? self >= 0 : self >= '.' && self < ':' && isQuantity(self)"
+                        description: "What the scheduler reserves, such as `cpu: 500m`. An omitted request equals its limit."
+                        maxProperties: 16
+                        type: object
+                    type: object
+                type: object
               mode:
                 default: Standalone
                 description: |-
@@ -663,6 +711,14 @@ spec:
                     description: When that ended.
                     format: date-time
                     nullable: true
+                    type: string
+                  oldestKept:
+                    description: >-
+                      The id of the oldest scheduled backup that counted towards `keep` when
+                      retention last succeeded.
+                    type: string
+                  retentionFailure:
+                    description: Why retention has failed since.
                     type: string
                   running:
                     description: The `RedoubtBackup` that is being taken.

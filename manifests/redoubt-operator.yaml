@@ -67,6 +67,9 @@ rules:
     verbs: [get, list, watch, create, patch, delete]
   # To fit pods to what their namespace admits.
   - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [get]
+  - apiGroups: [""]
     resources: [limitranges, resourcequotas]
     verbs: [list]
   # To say why a pod does not start.

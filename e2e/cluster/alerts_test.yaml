@@ -13,6 +13,8 @@ tests:
       - {values: 5000-100x40, series: 'redoubt_rebalance_slots_to_move{redoubt_namespace="shop",redoubt="good"}'}
       - {values: 1x40, series: 'redoubt_backup_failing{redoubt_namespace="shop",redoubt="bad"}'}
       - {values: 1x20 0x19, series: 'redoubt_backup_failing{redoubt_namespace="shop",redoubt="good"}'}
+      - {values: 1x40, series: 'redoubt_backup_retention_failing{redoubt_namespace="shop",redoubt="bad"}'}
+      - {values: 1x20 0x16 1x2, series: 'redoubt_backup_retention_failing{redoubt_namespace="shop",redoubt="good"}'}
       - {values: 0x125, series: 'redoubt_backup_due_timestamp_seconds{redoubt_namespace="shop",redoubt="bad"}'}
       - {values: 600x125, series: 'redoubt_backup_due_timestamp_seconds{redoubt_namespace="shop",redoubt="good"}'}
       - {values: 95x40, series: 'redis_memory_used_bytes{redoubt_namespace="shop",redoubt="bad",pod="bad-0"}'}
@@ -58,6 +60,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, redoubt_namespace: shop, redoubt: bad}
             exp_annotations: {summary: "A backup of shop/bad was due over two hours ago, and none is stored."}
+      - alertname: RedoubtRetentionFailing
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, redoubt_namespace: shop, redoubt: bad}
+            exp_annotations: {summary: "Expired backups of shop/bad cannot be removed, so its store fills."}
       - alertname: RedoubtMemoryNearlyFull
         eval_time: 40m
         exp_alerts:

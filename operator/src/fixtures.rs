@@ -13,6 +13,7 @@ pub fn identity() -> Identity {
         name: "cache".into(),
         uid: "uid-of-cache".into(),
         cluster_domain: "cluster.local".into(),
+        assigned_group: None,
     }
 }
 

@@ -35,6 +35,11 @@ pub const PLACEMENT_DIGEST: &str = "redoubt.dev/placement-digest";
 pub const MEMORY_LIMIT: &str = "redoubt.dev/memory-limit";
 /// On a pod: `yes` if its server starts as a member that an authority fails over. It is no part of the revision.
 pub const MANAGED: &str = "redoubt.dev/managed";
+/// On a pod: `true` if `podTemplate` has replaced the readiness probe, which then says nothing about a load. The pod's
+/// own probe cannot tell, because a service mesh rewrites it.
+pub const CUSTOM_READINESS: &str = "redoubt.dev/custom-readiness";
+/// On a pod: the operator has told node autoscalers to leave it alone, and will take that back.
+pub const SPARED: &str = "redoubt.dev/spared";
 /// On a pod: the bytes of its volume that a syncing replica may take. It is no part of the revision.
 pub const SPILL_LIMIT: &str = "redoubt.dev/spill-limit";
 /// On a cluster's pod: `downAfter` in milliseconds. It is no part of the revision.
@@ -97,6 +102,8 @@ pub struct Identity {
     pub name: String,
     pub uid: String,
     pub cluster_domain: String,
+    /// The only `fsGroup` that the namespace admits, if its platform assigns one.
+    pub assigned_group: Option<i64>,
 }
 
 impl Identity {
@@ -108,6 +115,7 @@ impl Identity {
             name: meta.name.clone()?,
             uid: meta.uid.clone()?,
             cluster_domain: cluster_domain.into(),
+            assigned_group: None,
         })
     }
 

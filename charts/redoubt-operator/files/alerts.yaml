@@ -37,6 +37,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A backup of {{ $labels.redoubt_namespace }}/{{ $labels.redoubt }} was due over two hours ago, and none is stored."
+      - alert: RedoubtRetentionFailing
+        expr: max by (redoubt_namespace, redoubt) (redoubt_backup_retention_failing) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Expired backups of {{ $labels.redoubt_namespace }}/{{ $labels.redoubt }} cannot be removed, so its store fills."
       - alert: RedoubtMemoryNearlyFull
         expr: >-
           redis_memory_used_bytes{redoubt!=""} / (redis_memory_max_bytes > 0) > 0.9

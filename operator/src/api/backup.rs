@@ -6,7 +6,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Condition;
+use super::{Condition, Resources};
 
 #[derive(KubeSchema, Serialize, Deserialize, Clone, Debug, Default, PartialEq)]
 #[x_kube(
@@ -30,7 +30,8 @@ pub struct Destination {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     #[schemars(length(max = 64), regex(pattern = r"^[-a-zA-Z0-9_]*$"))]
     pub region: String,
-    /// The store's credentials, under the names of their usual environment variables. Omitted: the pod's identity.
+    /// The store's credentials and settings, under the names of their usual environment variables. With
+    /// `serviceAccountName` it may hold settings alone. Omitted: the pod's identity.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub credentials_secret: Option<SecretName>,
     /// The ServiceAccount whose workload identity opens the store.
@@ -72,6 +73,13 @@ pub struct BackupPolicy {
     pub destination: Destination,
 }
 
+#[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
+pub struct Jobs {
+    /// Omitted: 100m to 1 CPU, and 64Mi of memory plus 32Mi for each shard, fitted to the namespace's limits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+}
+
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default, PartialEq)]
 #[serde(rename_all = "camelCase")]
 pub struct BackupSummary {
@@ -92,6 +100,12 @@ pub struct BackupSummary {
     /// Why a later one failed.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub failure: String,
+    /// The id of the oldest scheduled backup that counted towards `keep` when retention last succeeded.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub oldest_kept: String,
+    /// Why retention has failed since.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub retention_failure: String,
 }
 
 /// What to back up. It cannot change.
@@ -113,6 +127,7 @@ pub struct BackupSummary {
         "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#
 )]
 #[x_kube(validation = Rule::new("self == oldSelf").message("a backup cannot change: create another"))]
+#[serde(rename_all = "camelCase")]
 pub struct RedoubtBackupSpec {
     /// The name of a Redoubt in the same namespace.
     #[schemars(length(max = 40), regex(pattern = r"^[a-z]([-a-z0-9]*[a-z0-9])?$"))]
@@ -120,6 +135,10 @@ pub struct RedoubtBackupSpec {
     /// Where it goes. Omitted: the instance's `backup.destination`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub destination: Option<Destination>,
+    /// Says that an earlier fall in keys was meant. Retention then lets the backup from before it go, and `latest`
+    /// restores this one and later ones.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub accept_fall: bool,
 }
 
 /// How the backup stands.
@@ -159,9 +178,15 @@ pub struct RedoubtBackupStatus {
     /// The size of its RDB files.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bytes: Option<i64>,
-    /// Of a scheduled backup: the id of the oldest that retention kept.
+    /// Of a scheduled backup: the id of the oldest that retention counted towards `keep`.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub oldest_kept: String,
+    /// Of a scheduled backup: the ids of those that retention keeps because the keys fell after them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub kept_before_fall: Vec<String>,
+    /// Of a scheduled backup: why older ones could not be removed.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub retention_failure: String,
 }
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq)]

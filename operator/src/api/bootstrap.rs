@@ -22,10 +22,13 @@ pub struct Bootstrap {
     validation = Rule::new("has(self.name) != has(self.destination)").message("give either name or destination"),
     validation = Rule::new("!(has(self.name) || has(self.file)) || !(has(self.instance) || has(self.id))")
         .message("name and file each say which backup: leave out instance and id"),
+    validation = Rule::new("!(has(self.name) || has(self.file)) || !has(self.__namespace__)")
+        .message("name and file each say which backup: leave out namespace, or give a destination and no file"),
     validation = Rule::new("!(has(self.name) && has(self.file))").message("file is looked for in a destination"),
     validation = Rule::new("!self.optional || !(has(self.name) || has(self.file) || has(self.id) && self.id != 'latest')")
         .message("only `id: latest` can be optional")
 )]
+#[serde(rename_all = "camelCase")]
 pub struct Restore {
     /// A `RedoubtBackup` in the same namespace.
     #[serde(default, skip_serializing_if = "String::is_empty")]
@@ -38,6 +41,10 @@ pub struct Restore {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     #[schemars(length(max = 40), regex(pattern = r"^[a-z][-a-z0-9]*$"))]
     pub instance: String,
+    /// The namespace of the instance that was backed up. Omitted: this one's. An `id` is found in any namespace.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    #[schemars(length(max = 63), regex(pattern = r"^[a-z0-9][-a-z0-9]*$"))]
+    pub namespace: String,
     /// A backup's id. Omitted: `latest`.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     #[schemars(length(max = 64), regex(pattern = r"^[a-zA-Z0-9][-a-zA-Z0-9]*$"))]
@@ -49,6 +56,9 @@ pub struct Restore {
     /// Start empty if the store answers, and has no backup of the instance.
     #[serde(default)]
     pub optional: bool,
+    /// Take the latest backup even if over half of the keys had gone before it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub accept_fall: bool,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]

@@ -13,7 +13,7 @@ mod storage;
 
 pub use access::{Auth, Tls, User};
 pub use backup::{
-    BackupPhase, BackupPolicy, BackupSummary, Destination, RedoubtBackup, RedoubtBackupSpec, RedoubtBackupStatus,
+    BackupPhase, BackupPolicy, BackupSummary, Destination, Jobs, RedoubtBackup, RedoubtBackupSpec, RedoubtBackupStatus,
 };
 pub use bootstrap::{Bootstrap, BootstrapPhase, BootstrapStatus, Import, Restore, SecretKey};
 pub use exposure::{Exposure, Proxy};

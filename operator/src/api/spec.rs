@@ -114,6 +114,10 @@ pub struct RedoubtSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bootstrap: Option<Bootstrap>,
 
+    /// The Jobs that back up, restore and import. They take labels and placement from `podTemplate`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub jobs: Option<super::Jobs>,
+
     /// Proxies that look like one server in any mode, for clients that know neither Cluster nor Sentinel, or cannot
     /// reach the pods. `{}` is enough.
     #[serde(default, skip_serializing_if = "Option::is_none")]

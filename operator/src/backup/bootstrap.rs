@@ -11,7 +11,7 @@ use super::one::{JobAction, START_SECONDS};
 use crate::api::{BackupPhase, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, Restore};
 use crate::decide::Cause;
 use crate::names::{Identity, annotation, controller_of};
-use crate::transfer::{Choice, Task};
+use crate::transfer::{Choice, Origin, Task};
 
 /// How long after a failure the Job starts again, in seconds. One that would repeat may cost a whole download.
 const RETRY_SECONDS: i64 = 10;
@@ -20,6 +20,8 @@ const HOPELESS_RETRY_SECONDS: i64 = 600;
 /// On the Job: a digest of the data that `spec.bootstrap` asked for, and the UID of the `RedoubtBackup` that it named.
 const SOURCE_DIGEST: &str = "redoubt.dev/source-digest";
 const SOURCE_UID: &str = "redoubt.dev/source-uid";
+/// On the Job: a digest of all of `spec.bootstrap`. That has `follow`, which is no part of the Job itself.
+const BOOTSTRAP_DIGEST: &str = "redoubt.dev/bootstrap-digest";
 
 pub struct Seen<'a> {
     pub id: &'a Identity,
@@ -91,7 +93,10 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
         (JobState::Succeeded(_), _) | (_, Err(_)) => has_source,
         // Starting over drops what has been copied, so a new image is no reason to stop one that runs.
         (JobState::Running, Ok(wanted)) => has_same_errand(&own.job, &wanted),
-        (_, Ok(wanted)) => has_same_spec(&own.job, &wanted),
+        (_, Ok(wanted)) => {
+            has_same_spec(&own.job, &wanted)
+                && annotation(&own.job.metadata, BOOTSTRAP_DIGEST) == annotation(&wanted.metadata, BOOTSTRAP_DIGEST)
+        }
     };
     match state {
         _ if !is_current => {
@@ -105,8 +110,11 @@ fn run(seen: &Seen, own: Option<&SeenJob>, earlier: BootstrapStatus) -> (Option<
             (status(Phase::Failing, cause), is_due.then_some(JobAction::Delete))
         }
         JobState::Starting(Some(cause), since) => {
-            let phase = if is_older(since, seen.now, START_SECONDS) { Phase::Failing } else { Phase::Copying };
-            (status(phase, format!("the pod of Job {name} has not started: {cause}")), None)
+            let is_late = is_older(since, seen.now, START_SECONDS);
+            let phase = if is_late || earlier.phase == Phase::Failing { Phase::Failing } else { Phase::Copying };
+            // Admission has refused its pod. A new Job is fitted to the namespace as that is now.
+            let action = (is_late && own.pods.is_empty()).then_some(JobAction::Delete);
+            (status(phase, format!("the pod of Job {name} has not started: {cause}")), action)
         }
         JobState::Running if seen.lag_bytes.is_some() => {
             let message = "it has the source's data, and applies its writes".into();
@@ -121,6 +129,8 @@ fn wanted_job(seen: &Seen) -> Result<Job, Option<BootstrapStatus>> {
     let (task, outside) = task(seen)?;
     let mut job = job(seen.id.child(job_name(&seen.id.name)), seen.id, seen.redoubt, seen.image, task, outside);
     job.annotations_mut().insert(SOURCE_DIGEST.into(), source_digest(seen));
+    let bootstrap = json!(seen.redoubt.spec.bootstrap).to_string();
+    job.annotations_mut().insert(BOOTSTRAP_DIGEST.into(), crate::digest(bootstrap.as_bytes()));
     job.annotations_mut().extend(seen.named.and_then(ResourceExt::uid).map(|uid| (SOURCE_UID.into(), uid)));
     Ok(job)
 }
@@ -140,7 +150,7 @@ fn source_digest(seen: &Seen) -> String {
     let import = bootstrap.and_then(|it| it.import.as_ref()).map(source).map(|it| (it.host, it.port));
     let restore = bootstrap.and_then(|it| it.backup.as_ref()).map(|restore| {
         let store = restore.destination.as_ref().map(|it| (&it.url, &it.endpoint, &it.claim_name));
-        (&restore.name, store, choice(restore, &seen.id.name))
+        (&restore.name, store, choice(restore, seen.id))
     });
     crate::digest(json!([import, restore]).to_string().as_bytes())
 }
@@ -152,7 +162,7 @@ fn task<'a>(seen: &Seen<'a>) -> Result<(Task, Outside<'a>), Option<BootstrapStat
     }
     let restore = bootstrap.backup.as_ref().ok_or(None)?;
     let (destination, choice) = match (&restore.destination, seen.named) {
-        (Some(destination), _) => (destination, choice(restore, &seen.id.name)),
+        (Some(destination), _) => (destination, choice(restore, seen.id)),
         (None, None) => return Err(status(Phase::Failing, format!("there is no RedoubtBackup {}", restore.name))),
         (None, Some(backup)) => {
             let stored = backup.status.as_ref().filter(|status| status.phase == BackupPhase::Succeeded);
@@ -164,17 +174,22 @@ fn task<'a>(seen: &Seen<'a>) -> Result<(Task, Outside<'a>), Option<BootstrapStat
                 };
                 return Err(status(phase, format!("RedoubtBackup {} {how}", backup.name_any())));
             };
-            (destination, Choice::Backup { instance: backup.spec.instance.clone(), id: stored.id.clone() })
+            let origin = Origin { namespace: seen.id.namespace.clone(), instance: backup.spec.instance.clone() };
+            (destination, Choice::Backup { origin, id: stored.id.clone() })
         }
     };
     Ok((Task::Restore { store: place(destination), choice }, Outside::Store(destination)))
 }
 
-fn choice(restore: &Restore, own_name: &str) -> Choice {
-    let instance = if restore.instance.is_empty() { own_name.into() } else { restore.instance.clone() };
+fn choice(restore: &Restore, own: &Identity) -> Choice {
+    let given_or = |given: &String, own: &String| if given.is_empty() { own.clone() } else { given.clone() };
+    let origin = Origin {
+        namespace: given_or(&restore.namespace, &own.namespace),
+        instance: given_or(&restore.instance, &own.name),
+    };
     match restore.id.as_str() {
         _ if !restore.file.is_empty() => Choice::File(restore.file.clone()),
-        "" | "latest" => Choice::Latest { instance, is_optional: restore.optional },
-        id => Choice::Backup { instance, id: id.into() },
+        "" | "latest" => Choice::Latest { origin, is_optional: restore.optional, accepts_fall: restore.accept_fall },
+        id => Choice::Backup { origin, id: id.into() },
     }
 }

@@ -1,16 +1,21 @@
 //! The Job that moves the data: building it, and reading how it stands.
 
+use k8s_openapi::DeepMerge;
 use k8s_openapi::api::batch::v1::Job;
-use k8s_openapi::api::core::v1::{Pod, PodSpec};
+use k8s_openapi::api::core::v1::{Pod, PodTemplateSpec, ResourceRequirements};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
 use serde_json::{Value, json};
 
+use super::{inherited, resources};
 use crate::access::DIALER_KEY;
 use crate::api::{Destination, Import, Redoubt, ShardStatus};
-use crate::build::TRANSFER_PASSWORD;
+use crate::bounds::Bounds;
+use crate::build::platform::{IMAGE_GROUP, NOT_EVICTABLE, with_assigned_group};
+use crate::build::{TRANSFER_PASSWORD, annotated};
 use crate::layout::{Layout, MAX_PODS};
-use crate::names::{Identity, Labels, annotation, labels};
+use crate::names::{APP_INSTANCE, APP_NAME, Identity, MANAGED_BY, OPERATOR, annotation, labels};
 use crate::transfer::{HOPELESS_EXIT, Members, Order, Place, Report, Source, Task};
 
 /// On a Job's pod: the instance's name. The pod has no label that a Service selects.
@@ -23,11 +28,8 @@ const CONTAINER: &str = "transfer";
 const OWN_SECRET: &str = "/secrets/instance";
 const USER_SECRET: &str = "/secrets/user";
 const CLAIM: &str = "/store";
-const BASE_MEMORY_MIB: usize = 64;
-/// Two parts of an upload, and what the HTTP client holds.
-const SHARD_MEMORY_MIB: usize = 32;
-/// Of `podTemplate`, what decides whether a pod can run at all.
-const INHERITED: [&str; 4] = ["imagePullSecrets", "nodeSelector", "tolerations", "priorityClassName"];
+/// Istio then starts its proxy before the transfer, and stops it afterwards. `podTemplate` can say otherwise.
+const NATIVE_SIDECAR: (&str, &str) = ("sidecar.istio.io/nativeSidecar", "true");
 
 /// What a Job reads or writes beside the instance.
 pub enum Outside<'a> {
@@ -39,7 +41,7 @@ pub fn place(destination: &Destination) -> Place {
     let Destination { url, endpoint, region, credentials_secret, claim_name, .. } = destination.clone();
     let credentials = credentials_secret.map(|_| USER_SECRET.into());
     if claim_name.is_empty() {
-        Place::Bucket { url, endpoint, region, credentials }
+        Place::Bucket { url, endpoint, region, credentials, has_identity: !destination.service_account_name.is_empty() }
     } else {
         Place::Folder(CLAIM.into())
     }
@@ -97,33 +99,66 @@ impl Outside<'_> {
     }
 }
 
-/// A backup's Job tries again by itself. The operator does that for the others, which never give up.
+/// A backup's Job tries again by itself. The operator does that for the others, which never give up. It has yet to be
+/// fitted to its namespace.
 pub fn job(metadata: ObjectMeta, id: &Identity, redoubt: &Redoubt, image: &str, task: Task, outside: Outside) -> Job {
-    let (members, is_backup) = (members(id, redoubt), matches!(task, Task::Backup { .. }));
-    let memory = format!("{}Mi", BASE_MEMORY_MIB + SHARD_MEMORY_MIB * members.shards.len());
+    let is_backup = matches!(task, Task::Backup { .. });
+    let inherited = inherited::from(&redoubt.spec.pod_template.clone().unwrap_or_default());
+    let mut template = pod_template(id, redoubt, image, task, outside);
+    template.merge_from(inherited.clone());
+    let hopeless = json!({"containerName": CONTAINER, "operator": "In", "values": [HOPELESS_EXIT]});
+    let mut rules = vec![json!({"action": "FailJob", "onExitCodes": hopeless})];
+    if is_backup {
+        // A drain or a preemption does not use up a try.
+        rules.push(json!({"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}]}));
+    }
+    let spec = json!({
+        "backoffLimit": if is_backup { 3 } else { 0 },
+        "podReplacementPolicy": "Failed",
+        "podFailurePolicy": {"rules": rules},
+        "template": annotated(&template, NOT_EVICTABLE),
+    });
+    let spec_digest = crate::digest(spec.to_string().as_bytes());
+    let mut job = Job { metadata, spec: serde_json::from_value(spec).ok(), status: None };
+    for (name, value) in inherited.metadata.and_then(|meta| meta.labels).unwrap_or_default() {
+        job.labels_mut().entry(name).or_insert(value);
+    }
+    job.metadata.annotations = Some(labels([(SPEC_DIGEST, &spec_digest), (ERRAND_DIGEST, &errand_digest(&job))]));
+    job
+}
+
+fn pod_template(id: &Identity, redoubt: &Redoubt, image: &str, task: Task, outside: Outside) -> PodTemplateSpec {
+    let is_backup = matches!(task, Task::Backup { .. });
     // Kubernetes would expand `$(NAME)` in a user's text.
-    let order = json!(Order { members, task }).to_string().replace('$', r"\u0024");
+    let order = json!(Order { members: members(id, redoubt), task }).to_string().replace('$', r"\u0024");
     let items = json!([{"key": TRANSFER_PASSWORD, "path": "password"}, {"key": DIALER_KEY, "path": DIALER_KEY}]);
     let own = json!({"name": "instance", "secret": {"secretName": id.auth_secret(), "items": items, "optional": true}});
     let own = (own, OWN_SECRET);
     let (volumes, paths): (Vec<_>, Vec<_>) = [own].into_iter().chain(outside.volume(is_backup)).unzip();
+    let has_claim = paths.contains(&CLAIM);
     let mounts = volumes.iter().zip(paths).map(|(volume, path)| json!({"name": volume["name"], "mountPath": path}));
-    let mut pod_labels = labels([(TRANSFER_OF, &id.name)]);
+    let mut pod_labels = labels([
+        (TRANSFER_OF, &id.name),
+        (MANAGED_BY, OPERATOR),
+        (APP_NAME, "redoubt-transfer"),
+        (APP_INSTANCE, &format!("{}-transfer", id.name)),
+    ]);
     let mut pod = json!({
         "restartPolicy": "Never",
         "automountServiceAccountToken": false,
         "enableServiceLinks": false,
+        // Nobody opens this gate, which keeps the pod out of a Service that selects by the labels of `podTemplate`.
+        "readinessGates": [{"conditionType": "redoubt.dev/serves-clients"}],
         "securityContext": {
             "runAsNonRoot": true,
-            "fsGroup": 65532,
-            "fsGroupChangePolicy": "OnRootMismatch",
+            "fsGroup": has_claim.then_some(IMAGE_GROUP),
             "seccompProfile": {"type": "RuntimeDefault"},
         },
         "containers": [{
             "name": CONTAINER,
             "image": image,
             "command": ["redoubt-operator", "transfer", order],
-            "resources": {"requests": {"cpu": "100m", "memory": memory}, "limits": {"cpu": "2", "memory": memory}},
+            "resources": redoubt.spec.jobs.as_ref().and_then(|jobs| jobs.resources.as_ref()),
             "securityContext": {
                 "allowPrivilegeEscalation": false,
                 "readOnlyRootFilesystem": true,
@@ -139,26 +174,21 @@ pub fn job(metadata: ObjectMeta, id: &Identity, redoubt: &Redoubt, image: &str, 
         pod["serviceAccountName"] = json!(account);
         pod_labels.extend(url.starts_with("az://").then(|| ("azure.workload.identity/use".into(), "true".into())));
     }
-    // A mistake elsewhere in the spec must not change the Job, which would start it over.
-    let template = redoubt.spec.pod_template.clone().unwrap_or_default();
-    for field in INHERITED {
-        let given = json!({"containers": [], field: template["spec"][field]});
-        pod[field] = json!(serde_json::from_value::<PodSpec>(given).ok())[field].take();
+    let metadata =
+        ObjectMeta { labels: Some(pod_labels), annotations: Some(labels([NATIVE_SIDECAR])), ..ObjectMeta::default() };
+    PodTemplateSpec { metadata: Some(metadata), spec: serde_json::from_value(pod).ok() }
+}
+
+/// Gives a Job that is about to be created its namespace's group, and default resources that the namespace admits. Its
+/// digests do not cover these: a quota's room changes all the time, and that must not start a Job over.
+pub fn fit(job: &mut Job, id: &Identity, redoubt: &Redoubt, bounds: &Bounds) {
+    let Some(spec) = &mut job.spec else { return };
+    spec.template = with_assigned_group(&spec.template, id);
+    for container in spec.template.spec.iter_mut().flat_map(|pod| &mut pod.containers) {
+        if container.resources.as_ref().is_none_or(|given| *given == ResourceRequirements::default()) {
+            container.resources = Some(resources::fitted(members(id, redoubt).shards.len(), bounds));
+        }
     }
-    if let Some(group) = template["spec"]["securityContext"]["fsGroup"].as_i64() {
-        pod["securityContext"]["fsGroup"] = json!(group);
-    }
-    let annotations = serde_json::from_value::<Labels>(template["metadata"]["annotations"].clone()).ok();
-    let spec = json!({
-        "backoffLimit": if is_backup { 3 } else { 0 },
-        "podReplacementPolicy": "Failed",
-        "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": {"operator": "In", "values": [HOPELESS_EXIT]}}]},
-        "template": {"metadata": {"labels": pod_labels, "annotations": annotations}, "spec": pod},
-    });
-    let spec_digest = crate::digest(spec.to_string().as_bytes());
-    let mut job = Job { metadata, spec: serde_json::from_value(spec).ok(), status: None };
-    job.metadata.annotations = Some(labels([(SPEC_DIGEST, &spec_digest), (ERRAND_DIGEST, &errand_digest(&job))]));
-    job
 }
 
 /// Covers what a Job is to do and with whose credentials, without how its pod is run. It is worked out for a Job that

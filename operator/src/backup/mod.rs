@@ -1,8 +1,10 @@
 //! The decisions about backups, restores and imports, as pure functions. `docs/backup-design.md` has the reasons.
 
 pub mod bootstrap;
+mod inherited;
 pub mod job;
 pub mod one;
+mod resources;
 pub mod schedule;
 pub mod standing;
 #[cfg(test)]

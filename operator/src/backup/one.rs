@@ -10,7 +10,7 @@ use super::{SCHEDULED_FOR, is_older, short};
 use crate::api::{BackupPhase, Condition, Destination, Redoubt, RedoubtBackup, RedoubtBackupStatus};
 use crate::decide::Cause;
 use crate::names::{Identity, controller_of};
-use crate::transfer::{Retention, Task};
+use crate::transfer::{Backup, Origin, Retention, Task};
 
 /// How long a backup waits for its instance to exist, or for a pod to start or to go, in seconds.
 pub const START_SECONDS: i64 = 300;
@@ -115,6 +115,8 @@ fn follow(own: &SeenJob, status: &mut RedoubtBackupStatus, now: Timestamp) -> St
         JobState::Succeeded(Some(report)) => {
             (status.keys, status.bytes) = (report.keys.try_into().ok(), report.bytes.try_into().ok());
             status.oldest_kept = report.oldest_kept;
+            status.kept_before_fall = report.kept_before_fall;
+            status.retention_failure = report.retention_failure;
             (BackupPhase::Succeeded, Cause::new("Stored", report.message), Some(JobAction::Delete))
         }
     }
@@ -156,11 +158,13 @@ fn start(seen: &Seen, status: &mut RedoubtBackupStatus) -> Step {
         };
     }
     status.id = id_of(backup);
-    status.location = location(&destination, name, &status.id);
+    let origin = Origin { namespace: id.namespace.clone(), instance: name.clone() };
+    status.location = location(&destination, &origin.folder(&status.id));
     status.start_time.get_or_insert(Time(now));
     let keep = policy.and_then(|policy| policy.keep?.try_into().ok()).unwrap_or(DEFAULT_KEEP);
     let retention = retention_suffix(backup).map(|suffix| Retention { suffix, keep });
-    let task = Task::Backup { store: place(&destination), instance: name.clone(), id: status.id.clone(), retention };
+    let order = Backup { origin, id: status.id.clone(), retention, accepts_fall: backup.spec.accept_fall };
+    let task = Task::Backup { store: place(&destination), backup: order };
     let owner = backup.controller_owner_ref(&()).map(|owner| vec![owner]);
     let metadata = ObjectMeta { owner_references: owner, ..id.child(job_name(name)) };
     let job = job(metadata, id, redoubt, seen.image, task, Outside::Store(&destination));
@@ -169,9 +173,9 @@ fn start(seen: &Seen, status: &mut RedoubtBackupStatus) -> Step {
     (BackupPhase::Running, cause, Some(JobAction::Create(job.into())))
 }
 
-fn location(destination: &Destination, instance: &str, id: &str) -> String {
+fn location(destination: &Destination, folder: &str) -> String {
     match destination.claim_name.as_str() {
-        "" => format!("{}/{instance}/{id}", destination.url.trim_end_matches('/')),
-        claim => format!("claim://{claim}/{instance}/{id}"),
+        "" => format!("{}/{folder}", destination.url.trim_end_matches('/')),
+        claim => format!("claim://{claim}/{folder}"),
     }
 }

@@ -73,6 +73,11 @@ pub fn decide<'a>(id: &Identity, redoubt: &Redoubt, backups: &[&'a RedoubtBackup
     let mut backups: Vec<_> = backups.iter().copied().filter(|backup| backup.creation_timestamp() >= born).collect();
     backups.sort_by_key(|backup| (backup.creation_timestamp(), backup.name_any()));
     let mut summary = summarize(status.backup.unwrap_or_default(), &backups);
+    // With no schedule, no later retention could clear a failure.
+    if redoubt.spec.backup.as_ref().is_none_or(|policy| policy.schedule.is_empty()) {
+        summary.oldest_kept.clear();
+        summary.retention_failure.clear();
+    }
     let mut plan = Plan { delete: expired(id, &backups), ..Plan::default() };
     let policy = redoubt.spec.backup.as_ref().filter(|policy| !policy.suspend);
     if let Some((policy, Ok(Some(schedule)))) = policy.map(|policy| (policy, Schedule::of(policy))) {
@@ -96,7 +101,8 @@ fn scheduled(id: &Identity, policy: &BackupPolicy, due: Timestamp) -> RedoubtBac
         labels: Some(labels([(INSTANCE, &id.name), (SCHEDULED_FOR, &id.uid)])),
         ..ObjectMeta::default()
     };
-    let spec = RedoubtBackupSpec { instance: id.name.clone(), destination: Some(policy.destination.clone()) };
+    let destination = Some(policy.destination.clone());
+    let spec = RedoubtBackupSpec { instance: id.name.clone(), destination, accept_fall: false };
     RedoubtBackup { metadata, spec, status: None }
 }
 
@@ -117,6 +123,12 @@ fn summarize(mut summary: BackupSummary, backups: &[&RedoubtBackup]) -> BackupSu
         if status.phase == BackupPhase::Succeeded {
             (summary.last_success, summary.last_success_time) = (backup.name_any(), status.completion_time.clone());
             summary.failure.clear();
+            if !status.retention_failure.is_empty() {
+                summary.retention_failure = status.retention_failure.clone();
+            } else if !status.oldest_kept.is_empty() {
+                summary.retention_failure.clear();
+                summary.oldest_kept = status.oldest_kept.clone();
+            }
         } else {
             let cause = status.conditions.first().map_or("", |ready| &ready.message);
             summary.failure = format!("backup {} failed: {cause}", backup.name_any());
@@ -132,7 +144,9 @@ fn expired<'a>(id: &Identity, backups: &[&'a RedoubtBackup]) -> Vec<&'a RedoubtB
     let newest = in_phase(BackupPhase::Succeeded).next().and_then(|backup| backup.status.as_ref());
     let is_pruned = |backup: &&RedoubtBackup| {
         let pair = backup.status.as_ref().zip(newest);
-        pair.is_some_and(|(old, new)| old.id < new.oldest_kept && is_same_store(old, new))
+        pair.is_some_and(|(old, new)| {
+            old.id < new.oldest_kept && !new.kept_before_fall.contains(&old.id) && is_same_store(old, new)
+        })
     };
     in_phase(BackupPhase::Succeeded)
         .filter(is_pruned)
@@ -142,7 +156,7 @@ fn expired<'a>(id: &Identity, backups: &[&'a RedoubtBackup]) -> Vec<&'a RedoubtB
 
 fn is_same_store(left: &crate::api::RedoubtBackupStatus, right: &crate::api::RedoubtBackupStatus) -> bool {
     let [left, right] = [left, right].map(|status| {
-        (status.location.strip_suffix(&status.id), status.destination.as_ref().map(|destination| &destination.endpoint))
+        status.destination.as_ref().map(|it| (it.url.trim_end_matches('/'), &it.endpoint, &it.claim_name))
     });
     left == right
 }

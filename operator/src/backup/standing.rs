@@ -47,13 +47,21 @@ pub fn progress(pods: Progress, redoubt: &Redoubt, status: &RedoubtStatus) -> Pr
     }
 }
 
-/// `BackupSucceeded`, once a backup has ended.
-pub fn condition(previous: &RedoubtStatus, generation: i64, now: Timestamp) -> Option<Condition> {
-    let summary = previous.backup.as_ref()?;
-    let (holds, reason, message) = match (summary.failure.as_str(), summary.last_success.as_str()) {
-        ("", "") => return None,
-        ("", name) => (true, "Stored", format!("backup {name} is stored")),
-        (failure, _) => (false, "BackupFailed", failure.into()),
+/// `BackupSucceeded` once a backup has ended, and `RetentionSucceeded` once a scheduled one is stored.
+pub fn conditions(previous: &RedoubtStatus, generation: i64, now: Timestamp) -> Vec<Condition> {
+    let Some(summary) = &previous.backup else { return Vec::new() };
+    let condition = |type_, holds, reason, message: &str| {
+        Condition::new(type_, holds, reason, message, generation, &previous.conditions, now)
     };
-    Some(Condition::new("BackupSucceeded", holds, reason, &message, generation, &previous.conditions, now))
+    let backup = match (summary.failure.as_str(), summary.last_success.as_str()) {
+        ("", "") => None,
+        ("", name) => Some(condition("BackupSucceeded", true, "Stored", &format!("backup {name} is stored"))),
+        (failure, _) => Some(condition("BackupSucceeded", false, "BackupFailed", failure)),
+    };
+    let retention = match (summary.retention_failure.as_str(), summary.oldest_kept.as_str()) {
+        ("", "") => None,
+        ("", _) => Some(condition("RetentionSucceeded", true, "Pruned", "expired backups have been removed")),
+        (failure, _) => Some(condition("RetentionSucceeded", false, "RetentionFailed", failure)),
+    };
+    backup.into_iter().chain(retention).collect()
 }

@@ -1,14 +1,16 @@
 //! Scenarios for the decisions: resources and Jobs go in, and the next steps are checked.
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::job::{ERRAND_DIGEST, JobState, SeenJob};
+use super::job::{ERRAND_DIGEST, JobState, SeenJob, fit};
 use super::one::JobAction;
 use super::{SCHEDULED_FOR, bootstrap, one, schedule, standing};
-use crate::api::{BackupPhase, BootstrapPhase, Redoubt, RedoubtBackup};
+use crate::api::{BackupPhase, BootstrapPhase, Redoubt, RedoubtBackup, RedoubtStatus};
 use crate::fixtures::identity;
+use crate::names::Identity;
 use crate::transfer::Order;
 
 fn at(time: &str) -> Timestamp {
@@ -118,7 +120,7 @@ fn a_backup_has_one_job_which_another_waits_for_and_gives_up_if_that_never_start
     let text = json!(job)["spec"]["template"]["spec"]["containers"][0]["command"][2].take();
     let order = json!(serde_json::from_str::<Order>(text.as_str().unwrap()).unwrap());
     assert!(!text.to_string().contains('$') && order.to_string().contains("s3://bucket/$(HOME)"));
-    assert_eq!(order["task"]["backup"]["retention"], json!({"suffix": "-auto-uid-of-c", "keep": 2}));
+    assert_eq!(order["task"]["backup"]["backup"]["retention"], json!({"suffix": "-auto-uid-of-c", "keep": 2}));
 
     job.metadata.creation_timestamp = first.creation_timestamp();
     let seen = SeenJob { job: *job, pods: Vec::new(), warning: Some("no quota".into()) };
@@ -156,6 +158,41 @@ fn a_failure_stays_in_view_until_a_later_success() {
     assert_eq!(schedule::decide(&identity(), &redoubt, &[&good], at("03-03T00:00")).summary.unwrap().failure, "quota");
 }
 
+/// A scheduled backup that was stored on that day of March, which is also its id.
+fn stored_on(day: &str, mut status: Value) -> RedoubtBackup {
+    status["phase"] = json!("Succeeded");
+    status["id"] = json!(day);
+    status["completionTime"] = json!(at(&format!("03-{day}T00:00")).to_string());
+    RedoubtBackup {
+        status: serde_json::from_value(status).unwrap(),
+        ..backup(day, json!({SCHEDULED_FOR: identity().uid}))
+    }
+}
+
+#[test]
+fn a_failed_retention_is_a_condition_until_retention_succeeds_or_the_schedule_goes() {
+    let failed = stored_on("02", json!({"retentionFailure": "denied"}));
+    let manual = stored_on("03", json!({}));
+    let pruned = stored_on("04", json!({"oldestKept": "02"}));
+    let reasons = |policy, backups: &[&RedoubtBackup]| {
+        let backup = schedule::decide(&identity(), &instance(policy, json!({})), backups, at("03-05T00:00")).summary;
+        let status = RedoubtStatus { backup, ..RedoubtStatus::default() };
+        standing::conditions(&status, 1, at("03-05T00:00")).into_iter().map(|it| it.reason).collect::<Vec<_>>()
+    };
+    assert_eq!(reasons(json!({"schedule": "@daily"}), &[&failed, &manual]), ["Stored", "RetentionFailed"]);
+    assert_eq!(reasons(json!({"schedule": "@daily"}), &[&failed, &manual, &pruned]), ["Stored", "Pruned"]);
+    assert_eq!(reasons(json!({}), &[&failed]), ["Stored"]);
+}
+
+#[test]
+fn the_resource_of_a_backup_from_before_a_fall_stays_with_its_files() {
+    let [first, second, third] = ["02", "03", "04"].map(|day| stored_on(day, json!({})));
+    let newest = stored_on("05", json!({"oldestKept": "04", "keptBeforeFall": ["02"]}));
+    let redoubt = instance(json!({}), json!({}));
+    let plan = schedule::decide(&identity(), &redoubt, &[&first, &second, &third, &newest], at("03-06T00:00"));
+    assert_eq!(plan.delete.iter().map(|backup| backup.name_any()).collect::<Vec<_>>(), ["03"]);
+}
+
 /// The Job of a backup that has just started, with one pod.
 fn running(backup: &mut RedoubtBackup, pod: Value) -> SeenJob {
     let Some(JobAction::Create(job)) = step(backup, None, "03-02T00:00") else { panic!("no Job") };
@@ -189,26 +226,60 @@ fn a_sidecar_that_goes_on_does_not_hide_the_result() {
     assert!(step(&mut backup, Some(&seen), "03-02T00:01").is_some() && backup.phase() == BackupPhase::Succeeded);
 }
 
+/// The Job of a backup of an instance with this spec, in a namespace that has no limits.
+fn job_for(mut spec: Value, assigned_group: Option<i64>) -> Value {
+    let id = Identity { assigned_group, ..identity() };
+    let mut redoubt = instance(json!({}), json!({}));
+    spec["backup"] = json!({"destination": {"claimName": "backups"}});
+    redoubt.spec = serde_json::from_value(spec).unwrap();
+    let backup = backup("first", json!({}));
+    let seen =
+        one::Seen { backup: &backup, instance: Some((&id, &redoubt)), job: None, image: "i", now: at("03-02T00:00") };
+    let (_, Some(JobAction::Create(mut job))) = one::decide(&seen) else { panic!("no Job") };
+    fit(&mut job, &id, &redoubt, &Default::default());
+    json!(job)
+}
+
 #[test]
 fn a_job_follows_the_pod_template_whatever_else_is_wrong() {
-    let job = |config: Value| {
-        let (mut redoubt, backup) = (instance(json!({}), json!({})), backup("first", json!({})));
-        redoubt.spec.config = serde_json::from_value(config).unwrap();
-        redoubt.spec.pod_template =
-            Some(json!({"spec": {"nodeSelector": {"a": "b"}, "securityContext": {"fsGroup": 7}}}));
-        let seen = one::Seen {
-            backup: &backup,
-            instance: Some((&identity(), &redoubt)),
-            job: None,
-            image: "i",
-            now: at("03-02T00:00"),
-        };
-        let (_, Some(JobAction::Create(job))) = one::decide(&seen) else { panic!("no Job") };
-        json!(job)
-    };
-    let pod = &job(json!({}))["spec"]["template"]["spec"];
+    let mut spec = json!({"podTemplate": {"spec": {"nodeSelector": {"a": "b"}, "securityContext": {"fsGroup": 7}}}});
+    let job = job_for(spec.clone(), Some(9000));
+    let pod = &job["spec"]["template"]["spec"];
     assert_eq!(json!([pod["nodeSelector"]["a"], pod["securityContext"]["fsGroup"]]), json!(["b", 7]));
-    assert_eq!(job(json!({"port": 1})), job(json!({})));
+    assert_eq!(pod["securityContext"]["runAsNonRoot"], true);
+
+    spec["config"] = json!({"port": 1});
+    spec["podTemplate"]["spec"]["tolerations"] = json!("all");
+    spec["podTemplate"]["metadata"] = json!({"labels": {"redoubt.dev/instance": "cache"}});
+    assert_eq!(job_for(spec, Some(9000)), job);
+}
+
+#[test]
+fn a_job_takes_labels_and_node_affinity_but_nothing_that_keeps_members_apart() {
+    let pool = json!({"matchExpressions": [{"key": "pool", "operator": "Exists"}]});
+    let nodes = json!({"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [pool]}});
+    let apart = json!([{"labelSelector": {"matchLabels": {"app": "cache"}}, "topologyKey": "kubernetes.io/hostname"}]);
+    let affinity =
+        json!({"nodeAffinity": nodes, "podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": apart}});
+    let metadata = json!({"labels": {"team": "a", "app": "cache"}});
+    let template = json!({"metadata": metadata, "spec": {"affinity": affinity, "serviceAccountName": "members"}});
+    let job = job_for(json!({"podTemplate": template}), None);
+    let pod = &job["spec"]["template"];
+    for labels in [&job["metadata"]["labels"], &pod["metadata"]["labels"]] {
+        assert_eq!(json!([labels["team"], labels["app"]]), json!(["a", null]));
+    }
+    assert_eq!(pod["spec"]["affinity"], json!({"nodeAffinity": nodes}));
+    assert_eq!(pod["spec"]["serviceAccountName"], Value::Null);
+}
+
+#[test]
+fn a_job_has_the_given_resources_and_its_namespaces_group() {
+    let pod = |spec, group| job_for(spec, group)["spec"]["template"]["spec"].take();
+    let given = json!({"limits": {"memory": "1Gi"}});
+    assert_eq!(pod(json!({"jobs": {"resources": given}}), None)["containers"][0]["resources"], given);
+    assert_eq!(pod(json!({"jobs": {"resources": {}}}), None)["containers"][0]["resources"]["limits"]["memory"], "96Mi");
+    assert_eq!(pod(json!({}), None)["securityContext"]["fsGroup"], 65532);
+    assert_eq!(pod(json!({}), Some(9000))["securityContext"]["fsGroup"], 9000);
 }
 
 #[test]
@@ -297,6 +368,25 @@ fn an_import_that_has_not_started_takes_another_image() {
     let seen = SeenJob { pods: Vec::new(), ..running_import() };
     assert!(fill(import("a", "s"), "old", Some(&seen)).1.is_none());
     assert!(matches!(fill(import("a", "s"), "new", Some(&seen)), (_, Some(JobAction::Delete))));
+}
+
+#[test]
+fn a_change_of_follow_starts_a_failed_import_again_and_leaves_a_running_one() {
+    let following = |follow| json!({"import": {"host": "a", "follow": follow}});
+    let running = running_fill(following(true), None);
+    assert!(fill(following(false), "old", Some(&running)).1.is_none());
+    let failed = ended(running, "Failed");
+    assert!(matches!(fill(following(true), "old", Some(&failed)), (BootstrapPhase::Failing, None)));
+    assert!(matches!(fill(following(false), "old", Some(&failed)), (BootstrapPhase::Copying, Some(JobAction::Delete))));
+}
+
+#[test]
+fn an_import_whose_pod_stays_refused_gets_a_new_job() {
+    let mut seen = SeenJob { pods: Vec::new(), warning: Some("over the limit".into()), ..running_import() };
+    seen.job.metadata.creation_timestamp = Some(Time(at("03-02T00:56")));
+    assert!(matches!(fill(import("a", "s"), "old", Some(&seen)), (BootstrapPhase::Copying, None)));
+    seen.job.metadata.creation_timestamp = Some(Time(at("03-02T00:55")));
+    assert!(matches!(fill(import("a", "s"), "old", Some(&seen)), (BootstrapPhase::Failing, Some(JobAction::Delete))));
 }
 
 #[test]

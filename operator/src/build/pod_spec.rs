@@ -9,6 +9,7 @@ use k8s_openapi::api::core::v1::{
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
+use super::platform::IMAGE_GROUP;
 use super::service::port_name;
 use super::{CONFIG_FOLDER, HTTP_PORT, TLS_FILES};
 use crate::names::{
@@ -18,8 +19,6 @@ use crate::names::{
 
 const CONFIG_FILE: &str = "redoubt.conf";
 const READY_PATH: &str = "/readyz";
-/// The image's group. A new volume belongs to root until the kubelet gives it to the pod's `fsGroup`.
-const GROUP: i64 = 65532;
 /// A stop takes one sync of the AOF. This leaves time for a slow disk, or for the save that `config` may ask for.
 const GRACE_SECONDS_WITH_STORAGE: i64 = 300;
 
@@ -74,7 +73,7 @@ impl Server<'_> {
             // The user id is left to the image, or to a platform that assigns one.
             security_context: Some(PodSecurityContext {
                 run_as_non_root: Some(true),
-                fs_group: self.has_storage.then_some(GROUP),
+                fs_group: self.has_storage.then_some(IMAGE_GROUP),
                 fs_group_change_policy: self.has_storage.then(|| "OnRootMismatch".into()),
                 seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), localhost_profile: None }),
                 ..PodSecurityContext::default()

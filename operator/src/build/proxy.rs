@@ -4,8 +4,9 @@ use k8s_openapi::DeepMerge;
 use k8s_openapi::api::core::v1::{Lifecycle, LifecycleHandler, SleepAction};
 use serde_json::json;
 
+use super::platform::EVICTABLE;
 use super::pod_spec::{Server, labels_of_kind, shared_part};
-use super::template::unlabelled;
+use super::template::{annotated, unlabelled};
 use super::{CONFIG_FOLDER, HTTP_PORT, PROXY_AUTH_FILE, Template, resources};
 use crate::names::{Identity, PORT};
 use crate::validate::{ValidSpec, lines_for_a_start};
@@ -45,7 +46,7 @@ impl Template {
         };
         let host = server.own_host();
         server.flag(["--replica-announce-ip", &host]);
-        let mut pod = server.template(id);
+        let mut pod = annotated(&server.template(id), EVICTABLE);
         for engine in &mut pod.spec.get_or_insert_default().containers {
             let sleep =
                 LifecycleHandler { sleep: Some(SleepAction { seconds: PARTING_SECONDS }), ..Default::default() };

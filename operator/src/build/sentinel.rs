@@ -3,8 +3,9 @@
 use k8s_openapi::DeepMerge;
 use serde_json::json;
 
+use super::platform::EVICTABLE;
 use super::pod_spec::{Server, labels_of_kind, shared_part};
-use super::template::unlabelled;
+use super::template::{annotated, unlabelled};
 use super::{CONFIG_FOLDER, HTTP_PORT, SENTINEL_AUTH_FILE, Template, resources};
 use crate::layout::Layout;
 use crate::member::{Command, command, push_list};
@@ -33,7 +34,7 @@ impl Template {
         server.flag(["--sentinel", "announce-ip", &host]);
         let ordinal = server.variable("POD_INDEX", "metadata.labels['apps.kubernetes.io/pod-index']");
         server.flag(["--sentinel", "myid", &run_id(id, &ordinal)]);
-        let mut pod = server.template(id);
+        let mut pod = annotated(&server.template(id), EVICTABLE);
         let shared = shared_part(&spec.pod_template);
         let share = json!([spec.image, spec.sentinel_resources, spec.restart, unlabelled(&shared)]);
         pod.merge_from(shared);

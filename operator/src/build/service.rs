@@ -51,11 +51,14 @@ pub fn sentinel_service(id: &Identity) -> Service {
     named(id, id.sentinel_service(), spec(id.sentinels().selector, SENTINEL_PORT))
 }
 
+/// A mesh uses mutual TLS towards a pod's address only on the ports that a headless Service lists for that pod. So this
+/// one has the sentinels' port too, in every mode, since sentinels outlive a change of mode by a moment.
 pub fn headless_service(id: &Identity) -> Service {
     let spec = ServiceSpec {
         cluster_ip: Some("None".into()),
         // A pod's name must resolve before it is ready.
         publish_not_ready_addresses: Some(true),
+        ports: Some(vec![service_port(PORT), service_port(SENTINEL_PORT)]),
         ..spec(labels([(INSTANCE, &id.name)]), PORT)
     };
     named(id, id.headless_service(), spec)
@@ -70,17 +73,22 @@ fn named(id: &Identity, name: String, spec: ServiceSpec) -> Service {
 }
 
 fn spec(selector: Labels, port: u16) -> ServiceSpec {
-    let port = ServicePort {
-        name: Some(port_name(port).into()),
-        port: port.into(),
-        protocol: Some("TCP".into()),
-        target_port: Some(IntOrString::Int(port.into())),
-        ..ServicePort::default()
-    };
     ServiceSpec {
         type_: Some("ClusterIP".into()),
         selector: Some(selector),
-        ports: Some(vec![port]),
+        ports: Some(vec![service_port(port)]),
         ..ServiceSpec::default()
+    }
+}
+
+fn service_port(port: u16) -> ServicePort {
+    ServicePort {
+        name: Some(port_name(port).into()),
+        port: port.into(),
+        protocol: Some("TCP".into()),
+        // Istio would go by the name: it may put Envoy's Redis proxy on `redis`, and sniffs the protocol on `sentinel`.
+        app_protocol: Some("tcp".into()),
+        target_port: Some(IntOrString::Int(port.into())),
+        ..ServicePort::default()
     }
 }

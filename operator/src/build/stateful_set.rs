@@ -5,6 +5,7 @@ use k8s_openapi::api::apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdate
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodTemplateSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 
+use super::platform::with_assigned_group;
 use crate::names::{Identity, Set};
 
 /// It never owns the claims, so deleting it costs no data.
@@ -21,7 +22,7 @@ pub fn stateful_set(
         pod_management_policy: Some("Parallel".into()),
         update_strategy: Some(StatefulSetUpdateStrategy { type_: Some("OnDelete".into()), rolling_update: None }),
         selector: LabelSelector { match_labels: Some(names.selector.clone()), match_expressions: None },
-        template: template.clone(),
+        template: with_assigned_group(template, id),
         volume_claim_templates: claims,
         ..StatefulSetSpec::default()
     };

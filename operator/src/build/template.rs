@@ -9,12 +9,12 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
 use super::config_file::config_file;
-use super::pod_spec::{Server, spread};
+use super::pod_spec::{Server, has_our_readiness_probe, spread};
 use super::{AUTH_FILE, resources};
 use crate::digest;
 use crate::names::{
-    CONFIG, Identity, LOADED, Labels, MANAGED, MEMORY_LIMIT, NODE_TIMEOUT, OWN_LABELS, PLACEMENT_DIGEST, RESTART,
-    REVISION, ROLE, SPEC_DIGEST, SPILL_LIMIT, Set, annotation, labels,
+    CONFIG, CUSTOM_READINESS, Identity, LOADED, Labels, MANAGED, MEMORY_LIMIT, NODE_TIMEOUT, OWN_LABELS,
+    PLACEMENT_DIGEST, RESTART, REVISION, ROLE, SPEC_DIGEST, SPILL_LIMIT, Set, annotation, labels,
 };
 use crate::validate::{ValidSpec, lines_for_a_start};
 use crate::volumes::Volumes;
@@ -72,6 +72,9 @@ impl Template {
             spread(&mut pod, id);
         }
         pod.merge_from(spec.pod_template.clone());
+        if !pod.spec.as_ref().is_some_and(has_our_readiness_probe) {
+            pod = annotated(&pod, [(CUSTOM_READINESS, "true")]);
+        }
         let fixed = ValidSpec {
             config: lines_for_a_start(&spec.config),
             pod_template: unlabelled(&spec.pod_template),
@@ -177,6 +180,17 @@ mod tests {
         assert_eq!(engine["livenessProbe"]["periodSeconds"], 30);
         assert_eq!(engine["livenessProbe"]["httpGet"]["path"], "/livez");
         assert_eq!(pod["spec"]["containers"][1]["name"], "sidecar");
+    }
+
+    #[test]
+    fn a_pod_says_so_if_its_readiness_probe_asks_something_else() {
+        let mark = |probe: Value| {
+            let containers = json!([{"name": "redoubt", "readinessProbe": probe}]);
+            let pod = template(json!({"podTemplate": {"spec": {"containers": containers}}}), "localhost/one").pod;
+            noted(&pod, CUSTOM_READINESS).to_owned()
+        };
+        assert_eq!(mark(json!({"periodSeconds": 5})), "");
+        assert_eq!(mark(json!({"httpGet": {"path": "/other", "port": 8080}})), "true");
     }
 
     #[test]

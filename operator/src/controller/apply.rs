@@ -82,6 +82,9 @@ impl Applier<'_> {
             Action::MarkPod { pod, labels, annotations } => {
                 merge(pods(), pod, json!({"metadata": {"labels": labels, "annotations": annotations}})).await
             }
+            Action::AnnotatePod { pod, annotations } => {
+                merge(pods(), pod, json!({"metadata": {"annotations": annotations}})).await
+            }
             Action::Relabel { pod, labels, dropped } => {
                 let names = labels.keys().cloned().collect::<Vec<_>>().join(" ");
                 let mut patch = json!({"metadata": {"labels": labels, "annotations": {OWN_LABELS: names}}});

@@ -30,7 +30,7 @@ impl<'a> Events<'a> {
             Action::Delete(kind, object) => ("Deleted", format!("deleted {kind:?} {}", object.name)),
             Action::DeletePod(pod) => ("Deleted", format!("deleted Pod {}", pod.name)),
             Action::GrowClaim { claim, size } => ("Growing", format!("growing claim {} to {}", claim.name, size.0)),
-            Action::MarkPod { pod, .. } | Action::Relabel { pod, .. } => {
+            Action::MarkPod { pod, .. } | Action::AnnotatePod { pod, .. } | Action::Relabel { pod, .. } => {
                 ("Updated", format!("updated the labels and annotations of pod {}", pod.name))
             }
             Action::Reload { pod, .. } => ("Reloaded", format!("pod {} has loaded its new settings", pod.name)),

@@ -93,6 +93,7 @@ impl Metrics {
     /// In the OpenMetrics text format.
     pub fn text(&self) -> String {
         let [conditions, to_move, succeeded, failing, due]: [Family<Labels, Gauge>; 5] = Default::default();
+        let retention_failing = Family::<Labels, Gauge>::default();
         let failovers = Family::<Labels, Counter>::default();
         for figures in self.living().values() {
             let with = |name, value: &str| [figures.labels.clone(), vec![(name, value.into())]].concat();
@@ -112,6 +113,7 @@ impl Metrics {
                 let time = backup.last_success_time.as_ref().map_or(0, |time| time.0.as_second());
                 succeeded.get_or_create(&figures.labels).set(time);
                 failing.get_or_create(&figures.labels).set((!backup.failure.is_empty()).into());
+                retention_failing.get_or_create(&figures.labels).set((!backup.retention_failure.is_empty()).into());
             }
         }
         let (mut all, mut text) = (Registry::with_prefix("redoubt"), String::new());
@@ -123,6 +125,7 @@ impl Metrics {
         all.register("rebalance_slots_to_move", "Slots that must move before the shards are even", to_move);
         all.register("backup_last_success_timestamp_seconds", "When the last good backup ended, or 0", succeeded);
         all.register("backup_failing", "1 if the last backup failed", failing);
+        all.register("backup_retention_failing", "1 if expired backups could not be removed", retention_failing);
         all.register("backup_due_timestamp_seconds", "The first scheduled time since the last good backup", due);
         _ = prometheus_client::encoding::text::encode(&mut text, &all);
         text

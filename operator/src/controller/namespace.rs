@@ -1,11 +1,18 @@
 //! Reads what a namespace demands of its pods.
 
-use k8s_openapi::api::core::v1::{LimitRange, ResourceQuota};
+use k8s_openapi::api::core::v1::{LimitRange, Namespace, ResourceQuota};
 use kube::api::ListParams;
 use kube::{Api, Client};
 
 use super::is_refusal;
 use crate::bounds::Bounds;
+use crate::build::platform::assigned_group;
+use crate::names::Identity;
+
+pub async fn with_assigned_group(client: &Client, id: Identity) -> kube::Result<Identity> {
+    let namespace = unless_denied(Api::<Namespace>::all(client.clone()).get_metadata_opt(&id.namespace).await)?;
+    Ok(Identity { assigned_group: namespace.and_then(|namespace| assigned_group(&namespace.metadata)), ..id })
+}
 
 pub async fn bounds(client: &Client, namespace: &str) -> kube::Result<Bounds> {
     let all = ListParams::default();

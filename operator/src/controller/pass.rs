@@ -36,6 +36,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let redoubt = api.get_opt(name).await?.filter(|redoubt| redoubt.metadata.deletion_timestamp.is_none());
     let id = redoubt.as_ref().and_then(|redoubt| Identity::of(redoubt, &context.settings.cluster_domain));
     let Some((id, mut redoubt)) = id.zip(redoubt) else { return Ok(Next::await_change()) };
+    let id = super::namespace::with_assigned_group(&context.client, id).await?;
     let (layout, previous) = (Layout::of(&redoubt.spec), redoubt.status.clone().unwrap_or_default());
     let records = previous.shard_statuses.iter().take(MAX_SHARDS).enumerate();
     let records: Vec<_> = records.map(|(index, status)| Record::read(&id.shard(index), status)).collect();

@@ -5,8 +5,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::{Cause, Progress};
-use crate::build::has_our_readiness_probe;
-use crate::names::CONTAINER;
+use crate::names::{CONTAINER, CUSTOM_READINESS, annotation};
 
 /// How long a pod may be held up by what passes by itself, such as a new node or a volume that moves between nodes. A
 /// GitOps tool fails its sync on Stalled, so this is as long as a Deployment waits.
@@ -54,7 +53,8 @@ pub fn load(pod: &Pod) -> Option<Progress> {
         let message = format!("pod {name} leaves its files as they are, and {LOAD_FAILURE}{cause}");
         return Some(Progress::Stalled(Cause::new("LoadFailed", message)));
     }
-    let loading = engine_is_running(pod) && status.started == Some(true) && has_our_readiness_probe(pod.spec.as_ref()?);
+    let has_our_probe = annotation(&pod.metadata, CUSTOM_READINESS).is_none();
+    let loading = engine_is_running(pod) && status.started == Some(true) && has_our_probe;
     loading.then(|| Progress::Waiting(Cause::new("Loading", format!("pod {name} is loading its data"))))
 }
 

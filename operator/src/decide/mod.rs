@@ -4,6 +4,7 @@
 //! the operator may die after any write.
 
 mod authority;
+mod autoscalers;
 mod budget;
 mod children;
 mod cluster;

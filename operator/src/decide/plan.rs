@@ -1,5 +1,7 @@
 //! What `decide` returns.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::ResourceExt;
@@ -73,6 +75,11 @@ pub enum Action {
         pod: Object,
         labels: Labels,
         annotations: Labels,
+    },
+    /// Sets annotations on a running pod, and removes those that have no value.
+    AnnotatePod {
+        pod: Object,
+        annotations: BTreeMap<&'static str, Option<String>>,
     },
     /// Gives a running pod the labels of `podTemplate`, and takes away those that it had from an earlier one.
     Relabel {

@@ -125,6 +125,7 @@ impl<'a> Shard<'a> {
         volume::heal(self, size, actions);
         budget::keep(self, lead, size, actions);
         rollout::mark(self, lead, wanted, actions);
+        super::autoscalers::spare(self.seen, self.pass.awaits_data, actions);
 
         let acceptance = match template {
             Ok(template) => rollout::accept(self, template, size, turn, actions),

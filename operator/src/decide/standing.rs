@@ -89,7 +89,9 @@ pub fn silent(pass: &Pass, group: &Group, ordinal: usize, pod: &Pod) -> Progress
     let (seat, name) = (&group.seats[ordinal], pod.name_any());
     match seat.contact.problem.as_ref().filter(|_| seat.contact.unchanged >= PATIENCE) {
         Some(why) if health::engine_is_running(pod) => {
-            Progress::stalled("Unreachable", format!("the operator cannot talk to pod {name}: {why}"))
+            let is_in_mesh = pod.annotations().contains_key("sidecar.istio.io/status");
+            let hint = if is_in_mesh { "; under Istio's STRICT mode the operator needs a sidecar too" } else { "" };
+            Progress::stalled("Unreachable", format!("the operator cannot talk to pod {name}: {why}{hint}"))
         }
         _ if health::is_ready(pod) => Progress::waiting("Connecting", format!("pod {name} does not answer")),
         _ => health::diagnose(pod, seat.warning.as_deref(), "Starting", pass.now),

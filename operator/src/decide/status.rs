@@ -29,7 +29,7 @@ pub fn describe(
         condition("Degraded", service.is_err(), pods),
         condition("Durable", durability.is_ok(), storage),
     ];
-    conditions.extend(backup::standing::condition(previous, generation, now));
+    conditions.extend(backup::standing::conditions(previous, generation, now));
     RedoubtStatus { observed_generation: generation, conditions, ..previous.clone() }
 }
 

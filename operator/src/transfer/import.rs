@@ -14,6 +14,8 @@ use super::{Failure, Report, Result, Source, read_secret};
 /// How long the instance may be unsettled before the Job says so, and how long the source may be away.
 const INSTANCE_PATIENCE: Duration = Duration::from_secs(300);
 const SOURCE_PATIENCE: Duration = Duration::from_secs(60);
+/// How long a new pod may lack a route to the source, as it does until a mesh's sidecar has started.
+const ROUTE_PATIENCE: Duration = Duration::from_secs(20);
 /// How often the source is asked how far it has come, and told the same.
 const BEAT: Duration = Duration::from_millis(500);
 
@@ -26,6 +28,7 @@ struct Link {
 }
 
 pub async fn import(roll: &Roll, source: &Source) -> Result<Report> {
+    source.await_route().await?;
     let keys = persist(INSTANCE_PATIENCE, async || copy_and_follow(roll, source).await).await?;
     Ok(Report { message: format!("imported {keys} keys from {}", source.name()), keys, ..Report::default() })
 }
@@ -37,6 +40,22 @@ impl Source {
 
     fn trouble(&self) -> impl Fn(wire::Error) -> Failure {
         |error| Failure::Passing(format!("the source {}: {error}", self.name()))
+    }
+
+    /// Waits until the source answers, even if only to ask for a password.
+    async fn await_route(&self) -> Result {
+        let ping = async || {
+            let mut wire = Wire::dial((&*self.host, self.port), &crate::access::Dialer::default()).await?;
+            wire.call(&["PING"]).await
+        };
+        let started = Instant::now();
+        while let Err(error @ wire::Error::Broken(_)) = ping().await {
+            if started.elapsed() > ROUTE_PATIENCE {
+                return Err(self.trouble()(error));
+            }
+            sleep(BEAT).await;
+        }
+        Ok(())
     }
 
     async fn dial(&self) -> Result<Wire> {
@@ -188,4 +207,27 @@ async fn relay(source: &Source, link: &mut Link, master: &mut Member) -> Result 
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_import_waits_for_a_sidecar_that_closes_its_first_connections() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let source = Source { host: "127.0.0.1".into(), port, user: String::new(), password_file: None };
+        let sidecar = async {
+            drop(listener.accept().await.unwrap());
+            let (mut stream, _) = listener.accept().await.unwrap();
+            stream.read_exact(&mut [0; b"*1\r\n$4\r\nPING\r\n".len()]).await.unwrap();
+            stream.write_all(b"-NOAUTH Authentication required.\r\n").await.unwrap();
+            Ok(())
+        };
+        tokio::try_join!(source.await_route(), sidecar).unwrap();
+    }
 }

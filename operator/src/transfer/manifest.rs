@@ -11,11 +11,18 @@ pub const FORMAT: u32 = 1;
 #[derive(Serialize, Deserialize, Debug)]
 pub struct Manifest {
     pub format: u32,
+    /// The first release recorded none.
+    #[serde(default)]
+    pub namespace: String,
     pub instance: String,
     pub id: String,
     /// When the snapshots began, in RFC 3339.
     pub time: String,
     pub files: Vec<File>,
+    /// The ids of the last backups from before the falls in keys that this one has not made up, oldest first. Absent
+    /// if that was not worked out when it was taken.
+    #[serde(default, rename = "fellFrom", skip_serializing_if = "Option::is_none")]
+    pub fell_from: Option<Vec<String>>,
 }
 
 #[derive(Serialize, Deserialize, Debug)]
@@ -35,6 +42,11 @@ impl Manifest {
         let path = format!("{folder}/{NAME}");
         let Some(bytes) = store.read_small(&path).await? else { return Ok(None) };
         Self::parse(&bytes).map(Some).map_err(|cause| Failure::Hopeless(format!("{path} {cause}")))
+    }
+
+    /// Counts a damaged one as absent, for comparisons that one bad file must not stop.
+    pub async fn read_if_intact(store: &Store, folder: &str) -> Result<Option<Self>> {
+        Ok(store.read_small(&format!("{folder}/{NAME}")).await?.and_then(|bytes| Self::parse(&bytes).ok()))
     }
 
     fn parse(bytes: &[u8]) -> std::result::Result<Self, String> {

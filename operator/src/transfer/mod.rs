@@ -2,6 +2,10 @@
 //!
 //! A Job has no API token. It gets an [`Order`], and leaves a [`Report`] as its container's termination message.
 
+mod bucket;
+mod catalog;
+mod choice;
+mod fall;
 mod fill;
 mod import;
 mod instant;
@@ -11,6 +15,8 @@ mod rdb_stream;
 mod restore;
 mod retention;
 mod store;
+#[cfg(test)]
+mod tests;
 mod upload;
 pub mod wire;
 
@@ -20,8 +26,11 @@ use serde::{Deserialize, Serialize};
 
 /// The exit code for a failure that another try would repeat.
 pub const HOPELESS_EXIT: i32 = 2;
-/// Kubernetes keeps 4,096 bytes of a termination message, and JSON may take six for a character.
+/// Kubernetes keeps this much of a termination message.
+const MAX_REPORT_BYTES: usize = 4096;
 const MAX_MESSAGE_CHARS: usize = 600;
+/// How many ids a report lists. This many leave room for its messages.
+const MAX_REPORTED_IDS: usize = 32;
 
 #[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
 pub struct Order {
@@ -41,9 +50,32 @@ pub struct Members {
 #[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
 #[serde(rename_all = "lowercase")]
 pub enum Task {
-    Backup { store: Place, instance: String, id: String, retention: Option<Retention> },
+    Backup { store: Place, backup: Backup },
     Restore { store: Place, choice: Choice },
     Import(Source),
+}
+
+#[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
+pub struct Backup {
+    pub origin: Origin,
+    pub id: String,
+    pub retention: Option<Retention>,
+    /// Its data is right, however few keys it has.
+    pub accepts_fall: bool,
+}
+
+/// The instance that backups are of.
+#[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
+pub struct Origin {
+    pub namespace: String,
+    pub instance: String,
+}
+
+impl Origin {
+    /// Relative to the destination.
+    pub fn folder(&self, id: &str) -> String {
+        format!("{}/{}/{id}", self.instance, self.namespace)
+    }
 }
 
 #[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
@@ -55,6 +87,8 @@ pub enum Place {
         endpoint: String,
         region: String,
         credentials: Option<PathBuf>,
+        /// The destination names a ServiceAccount, so that Secret may hold settings alone.
+        has_identity: bool,
     },
     Folder(PathBuf),
 }
@@ -69,8 +103,16 @@ pub struct Retention {
 #[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
 #[serde(rename_all = "lowercase")]
 pub enum Choice {
-    Backup { instance: String, id: String },
-    Latest { instance: String, is_optional: bool },
+    /// An id never repeats, so it is looked for in every namespace, and first in the origin's.
+    Backup {
+        origin: Origin,
+        id: String,
+    },
+    Latest {
+        origin: Origin,
+        is_optional: bool,
+        accepts_fall: bool,
+    },
     File(String),
 }
 
@@ -90,6 +132,27 @@ pub struct Report {
     pub bytes: u64,
     /// Retention has removed the backups before this id.
     pub oldest_kept: String,
+    /// The ids of those that it has left all the same, because the keys fell after them.
+    pub kept_before_fall: Vec<String>,
+    /// Why old backups could not be removed.
+    pub retention_failure: String,
+}
+
+impl Report {
+    /// As JSON that Kubernetes keeps whole.
+    fn termination_message(mut self) -> String {
+        self.kept_before_fall.truncate(MAX_REPORTED_IDS);
+        let mut most_chars = MAX_MESSAGE_CHARS;
+        loop {
+            self.message = self.message.chars().take(most_chars).collect();
+            self.retention_failure = self.retention_failure.chars().take(most_chars).collect();
+            let text = serde_json::json!(self).to_string();
+            if text.len() <= MAX_REPORT_BYTES || most_chars == 0 {
+                return text;
+            }
+            most_chars /= 2;
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -112,7 +175,7 @@ pub async fn run(order: &str, report_file: &Path) -> i32 {
         outcome = carry_out(order) => outcome,
         Some(()) = async { terminated.as_mut()?.recv().await } => Err(Failure::Passing("its pod was stopped".into())),
     };
-    let (code, mut report) = match outcome {
+    let (code, report) = match outcome {
         Ok(report) => (0, report),
         Err(failure) => {
             let code = if matches!(failure, Failure::Hopeless(_)) { HOPELESS_EXIT } else { 1 };
@@ -120,8 +183,7 @@ pub async fn run(order: &str, report_file: &Path) -> i32 {
         }
     };
     tracing::info!(succeeded = code == 0, "{}", report.message);
-    report.message = report.message.chars().take(MAX_MESSAGE_CHARS).collect();
-    if let Err(error) = std::fs::write(report_file, serde_json::json!(report).to_string()) {
+    if let Err(error) = std::fs::write(report_file, report.termination_message()) {
         tracing::warn!(%error, "cannot write {}", report_file.display());
     }
     code
@@ -132,9 +194,7 @@ async fn carry_out(order: &str) -> Result<Report> {
         serde_json::from_str(order).map_err(|error| Failure::Hopeless(format!("the order is malformed: {error}")))?;
     let roll = members::Roll::new(order.members)?;
     match &order.task {
-        Task::Backup { store, instance, id, retention } => {
-            upload::back_up(&roll, &store::Store::open(store)?, instance, id, retention.as_ref()).await
-        }
+        Task::Backup { store, backup } => upload::back_up(&roll, store::Store::open(store)?, backup).await,
         Task::Restore { store, choice } => restore::restore(&roll, &store::Store::open(store)?, choice).await,
         Task::Import(source) => import::import(&roll, source).await,
     }

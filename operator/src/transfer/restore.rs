@@ -6,6 +6,7 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 use ring::digest::{Context, SHA256};
 
+use super::choice::{Found, find};
 use super::manifest::{File, Manifest};
 use super::members::{Member, Roll, persist, ranges};
 use super::store::{Store, cannot};
@@ -17,24 +18,13 @@ const PATIENCE: Duration = Duration::from_secs(300);
 const CHUNK_BYTES: usize = 256 * 1024;
 
 pub async fn restore(roll: &Roll, store: &Store, choice: &Choice) -> Result<Report> {
-    let (origin, manifest) = match choice {
-        Choice::File(path) => (path.clone(), None),
-        Choice::Backup { instance, id } => {
-            let folder = format!("{instance}/{id}");
-            let missing = || Failure::Hopeless(format!("the destination has no backup {folder}"));
-            (folder.clone(), Some(Manifest::read(store, &folder).await?.ok_or_else(missing)?))
-        }
-        Choice::Latest { instance, is_optional } => {
-            let none = format!("the destination has no backup of {instance}");
-            match latest(store, instance).await? {
-                Some((folder, manifest)) => (folder, Some(manifest)),
-                None if *is_optional => {
-                    // A Job for an earlier `spec.bootstrap` may have left its data.
-                    persist(PATIENCE, async || fill(roll, store, &[]).await).await?;
-                    return Ok(Report { message: none + ", so it started empty", ..Report::default() });
-                }
-                None => return Err(Failure::Hopeless(none)),
-            }
+    let (origin, manifest) = match find(store, choice).await? {
+        Found::File(path) => (path, None),
+        Found::Backup { folder, manifest } => (folder, Some(manifest)),
+        Found::Nothing(reason) => {
+            // A Job for an earlier `spec.bootstrap` may have left its data.
+            persist(PATIENCE, async || fill(roll, store, &[]).await).await?;
+            return Ok(Report { message: format!("it started empty: {reason}"), ..Report::default() });
         }
     };
     let files = match &manifest {
@@ -46,17 +36,6 @@ pub async fn restore(roll: &Roll, store: &Store, choice: &Choice) -> Result<Repo
         Some(stored) => Err(Failure::Hopeless(format!("{origin} should have {stored} keys, and has {keys}"))),
         None => Ok(Report { message: format!("restored {keys} keys from {origin}"), keys, ..Report::default() }),
     }
-}
-
-/// A damaged manifest is an error: an older backup is never taken in silence.
-async fn latest(store: &Store, instance: &str) -> Result<Option<(String, Manifest)>> {
-    for id in store.folders(instance).await?.into_iter().rev() {
-        let folder = format!("{instance}/{id}");
-        if let Some(manifest) = Manifest::read(store, &folder).await? {
-            return Ok(Some((folder, manifest)));
-        }
-    }
-    Ok(None)
 }
 
 /// Makes `files` the data, and counts its keys. Each is a path, with its entry in the manifest if there is one.
@@ -135,7 +114,7 @@ mod tests {
 
     use super::*;
     use crate::password::Password;
-    use crate::transfer::{Members, Place};
+    use crate::transfer::{Members, Origin, Place};
 
     /// A lone master for one connection, which notes the subcommands of `BOOTSTRAP` that it gets.
     async fn serve(listener: TcpListener, password: Password, heard: Arc<Mutex<Vec<String>>>) {
@@ -170,9 +149,13 @@ mod tests {
         let (store, heard) = (Store::open(&Place::Folder(folder.clone())).unwrap(), Arc::default());
         tokio::spawn(serve(listener, password, Arc::clone(&heard)));
 
-        let outcome = restore(&roll, &store, &Choice::Latest { instance: "cache".into(), is_optional: true }).await;
+        let origin = Origin { namespace: "shop".into(), instance: "cache".into() };
+        let outcome = restore(&roll, &store, &Choice::Latest { origin, is_optional: true, accepts_fall: false }).await;
         std::fs::remove_dir_all(folder).unwrap();
-        assert_eq!(outcome.unwrap().message, "the destination has no backup of cache, so it started empty");
+        assert_eq!(
+            outcome.unwrap().message,
+            "it started empty: the destination has no backup of cache in namespace shop"
+        );
         assert_eq!(*heard.lock().unwrap(), ["BEGIN", "COMMIT", "STATUS"]);
     }
 }

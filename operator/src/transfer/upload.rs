@@ -7,12 +7,13 @@ use k8s_openapi::jiff::Timestamp;
 use object_store::MultipartUpload;
 use ring::digest::{Context, SHA256};
 
+use super::catalog::Catalog;
 use super::instant::{Snapshot, snapshots};
 use super::manifest::{self, File, Manifest};
 use super::members::{Roll, persist, trouble};
 use super::rdb_stream::RdbStream;
 use super::store::{Store, cannot};
-use super::{Failure, Report, Result, Retention, retention};
+use super::{Backup, Failure, Report, Result, fall, retention};
 use crate::password::Password;
 
 /// A shard has one part on its way and one filling. S3 takes 10,000 parts, so a file may have 78 GiB.
@@ -20,34 +21,59 @@ pub const PART_BYTES: usize = 8 << 20;
 /// How long the instance may be unsettled, as in a failover or a rollout.
 const PATIENCE: Duration = Duration::from_secs(180);
 
-pub async fn back_up(
-    roll: &Roll,
-    store: &Store,
-    instance: &str,
-    id: &str,
-    retention: Option<&Retention>,
-) -> Result<Report> {
-    let folder = format!("{instance}/{id}");
-    let manifest = match stored_whole(store, &folder).await? {
+pub async fn back_up(roll: &Roll, mut store: Store, backup: &Backup) -> Result<Report> {
+    let folder = backup.origin.folder(&backup.id);
+    let manifest = match stored_whole(&store, &folder).await? {
         Some(manifest) => manifest,
         None => {
-            // A store that is full needs the room that a lower `keep` gives. A failure shows in the second pruning.
-            if let Some(retention) = retention {
-                _ = retention::prune(store, instance, id, None, retention).await;
-            }
-            persist(PATIENCE, async || take(roll, store, instance, id).await).await?
+            make_room(&store, backup).await;
+            store.try_upload(&format!("{folder}/trial")).await?;
+            let manifest = persist(PATIENCE, async || take(roll, &store, backup).await).await?;
+            seal(&store, backup, manifest).await?
         }
     };
-    let (keys, bytes) = (manifest.keys(), manifest.bytes());
+    Ok(conclude(&store, backup, &manifest).await)
+}
+
+/// A store that is full needs the room that a lower `keep` gives. A failure here shows again in `conclude`.
+pub async fn make_room(store: &Store, backup: &Backup) {
+    if let Some(retention) = &backup.retention {
+        _ = retention::prune(store, backup, None, retention).await;
+    }
+}
+
+/// Writes the manifest, which makes the files a backup. That goes ahead even if earlier backups cannot be read.
+pub async fn seal(store: &Store, backup: &Backup, mut manifest: Manifest) -> Result<Manifest> {
+    let falls = async |manifest: &Manifest| {
+        let catalog = Catalog::read(store, &backup.origin, Some(&backup.id)).await?;
+        let falls = fall::unrecovered(store, catalog.before(&backup.id), manifest).await?;
+        Result::Ok(falls.into_iter().map(|before| before.id).collect())
+    };
+    manifest.fell_from = if backup.accepts_fall { Some(Vec::new()) } else { falls(&manifest).await.ok() };
+    let text = format!("{:#}\n", serde_json::json!(manifest));
+    store.write_small(&format!("{}/{}", backup.origin.folder(&backup.id), manifest::NAME), text.into()).await?;
+    Ok(manifest)
+}
+
+/// Applies retention to a backup that is stored. Its failure is reported, and does not fail the backup.
+pub async fn conclude(store: &Store, backup: &Backup, manifest: &Manifest) -> Report {
+    let keys = manifest.keys();
+    let bytes = manifest.bytes();
     let mut report =
         Report { message: format!("stored {keys} keys in {bytes} bytes"), keys, bytes, ..Report::default() };
-    if let Some(retention) = retention {
-        match retention::prune(store, instance, id, Some(&manifest), retention).await {
-            Ok(oldest_kept) => report.oldest_kept = oldest_kept,
-            Err(failure) => report.message += &format!("; older backups stay: {failure}"),
+    if let Some(before) = manifest.fell_from.iter().flatten().last() {
+        report.message += &format!("; over half of the keys of backup {before}, or of one of its shards, have gone");
+    }
+    if let Some(retention) = &backup.retention {
+        match retention::prune(store, backup, Some(manifest), retention).await {
+            Ok(kept) => {
+                report.oldest_kept = kept.oldest;
+                report.kept_before_fall = kept.before_fall;
+            }
+            Err(failure) => report.retention_failure = failure.to_string(),
         }
     }
-    Ok(report)
+    report
 }
 
 /// An earlier pod may have finished, and been stopped before it could say so.
@@ -61,8 +87,9 @@ async fn stored_whole(store: &Store, folder: &str) -> Result<Option<Manifest>> {
     Ok(Some(manifest))
 }
 
-async fn take(roll: &Roll, store: &Store, instance: &str, id: &str) -> Result<Manifest> {
-    let folder = &format!("{instance}/{id}");
+/// Uploads the files, and gives their manifest.
+async fn take(roll: &Roll, store: &Store, backup: &Backup) -> Result<Manifest> {
+    let folder = &backup.origin.folder(&backup.id);
     store.remove(folder, manifest::NAME).await?;
     // The pod of an earlier try may still be writing, so each try has its own names.
     let nonce = Password::generate().ok_or_else(|| Failure::Passing("the system gave no random bytes".into()))?;
@@ -77,12 +104,15 @@ async fn take(roll: &Roll, store: &Store, instance: &str, id: &str) -> Result<Ma
             _ = store.remove_file(&format!("{folder}/{}", file.name)).await;
         }
     }
-    let files = files.into_iter().collect::<Result<_>>()?;
-    let manifest =
-        Manifest { format: manifest::FORMAT, instance: instance.into(), id: id.into(), time: time.to_string(), files };
-    let text = format!("{:#}\n", serde_json::json!(manifest));
-    store.write_small(&format!("{folder}/{}", manifest::NAME), text.into()).await?;
-    Ok(manifest)
+    Ok(Manifest {
+        format: manifest::FORMAT,
+        namespace: backup.origin.namespace.clone(),
+        instance: backup.origin.instance.clone(),
+        id: backup.id.clone(),
+        time: time.to_string(),
+        files: files.into_iter().collect::<Result<_>>()?,
+        fell_from: None,
+    })
 }
 
 async fn upload(store: &Store, folder: &str, name: String, mut snapshot: Snapshot) -> Result<File> {

@@ -10,6 +10,7 @@ use kube::{Api, ResourceExt};
 use super::jobs::{self, tolerate_race};
 use super::{Context, POLL, read, write_status};
 use crate::api::{BackupSummary, BootstrapPhase as Phase, BootstrapStatus, Redoubt, RedoubtBackup, RedoubtStatus};
+use crate::backup::one::JobAction;
 use crate::backup::{bootstrap, schedule};
 use crate::controller::events::Events;
 use crate::controller::{Error, Watched, explain, is_refusal};
@@ -97,7 +98,11 @@ async fn fill(context: &Context, id: &Identity, redoubt: &Redoubt) -> Result<(Op
         bootstrap::Seen { id, redoubt, job: job.as_ref(), named: named.as_ref(), lag_bytes, is_open, image, now };
     let (mut status, action) = bootstrap::decide(&seen);
     if let Some(action) = action {
-        match jobs::apply(client, &id.namespace, job.as_ref(), action).await {
+        let outcome = match action {
+            JobAction::Create(job) => jobs::create(client, id, redoubt, *job).await,
+            JobAction::Delete => jobs::delete(client, job.as_ref()).await,
+        };
+        match outcome {
             Err(error) if is_refusal(&error) => {
                 status = Some(BootstrapStatus { phase: Phase::Failing, message: explain(&error), lag_bytes: None });
             }

@@ -5,10 +5,11 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, ListParams, PostParams, Preconditions};
 use kube::{Api, Client, ResourceExt};
 
-use crate::backup::job::{JobState, SeenJob, has_failed};
-use crate::backup::one::JobAction;
+use crate::api::Redoubt;
+use crate::backup::job::{JobState, SeenJob, fit, has_failed};
+use crate::controller::namespace;
 use crate::controller::observe::latest_warning;
-use crate::names::OPERATOR;
+use crate::names::{Identity, OPERATOR};
 
 pub async fn observe(client: &Client, namespace: &str, name: &str) -> kube::Result<Option<SeenJob>> {
     let Some(job) = Api::<Job>::namespaced(client.clone(), namespace).get_opt(name).await? else { return Ok(None) };
@@ -23,21 +24,19 @@ pub async fn observe(client: &Client, namespace: &str, name: &str) -> kube::Resu
     Ok(Some(seen))
 }
 
+pub async fn create(client: &Client, id: &Identity, redoubt: &Redoubt, mut job: Job) -> kube::Result<()> {
+    let id = namespace::with_assigned_group(client, id.clone()).await?;
+    fit(&mut job, &id, redoubt, &namespace::bounds(client, &id.namespace).await?);
+    let params = PostParams { dry_run: false, field_manager: Some(OPERATOR.into()) };
+    tolerate_race(Api::<Job>::namespaced(client.clone(), &id.namespace).create(&params, &job).await.map(drop))
+}
+
 /// A Job keeps its name until its pods have gone, so the next one cannot run beside them.
-pub async fn apply(client: &Client, namespace: &str, seen: Option<&SeenJob>, action: JobAction) -> kube::Result<()> {
-    let api = Api::<Job>::namespaced(client.clone(), namespace);
-    let outcome = match (action, seen) {
-        (JobAction::Create(job), _) => {
-            api.create(&PostParams { dry_run: false, field_manager: Some(OPERATOR.into()) }, &job).await.map(drop)
-        }
-        (JobAction::Delete, Some(SeenJob { job, .. })) => {
-            let params =
-                DeleteParams::foreground().preconditions(Preconditions { uid: job.uid(), resource_version: None });
-            api.delete(&job.name_any(), &params).await.map(drop)
-        }
-        (JobAction::Delete, None) => Ok(()),
-    };
-    tolerate_race(outcome)
+pub async fn delete(client: &Client, seen: Option<&SeenJob>) -> kube::Result<()> {
+    let Some(SeenJob { job, .. }) = seen else { return Ok(()) };
+    let api = Api::<Job>::namespaced(client.clone(), &job.namespace().unwrap_or_default());
+    let params = DeleteParams::foreground().preconditions(Preconditions { uid: job.uid(), resource_version: None });
+    tolerate_race(api.delete(&job.name_any(), &params).await.map(drop))
 }
 
 /// Another has created or deleted the object first, which the next pass sees.

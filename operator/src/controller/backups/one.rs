@@ -29,18 +29,19 @@ pub async fn pass(context: &Context, cached: &RedoubtBackup) -> Result<Action, E
     let id = redoubt.as_ref().and_then(|redoubt| Identity::of(redoubt, &context.settings.cluster_domain));
     let (image, now) = (&context.settings.default_image, Timestamp::now());
     let seen = Seen { backup: &backup, instance: id.as_ref().zip(redoubt.as_ref()), job: job.as_ref(), image, now };
-    let (mut status, mut action) = decide(&seen);
+    let (mut status, action) = decide(&seen);
 
     // All that a Job needs is in its own spec, so it is made first, and its refusal can be the outcome.
-    if let Some(create) = action.take_if(|action| matches!(action, JobAction::Create(_))) {
-        match jobs::apply(client, &namespace, None, create).await {
+    let must_delete = matches!(action, Some(JobAction::Delete));
+    if let (Some(JobAction::Create(job)), Some((id, redoubt))) = (action, seen.instance) {
+        match jobs::create(client, id, redoubt, *job).await {
             Err(error) if is_refusal(&error) => fail(&mut status, &backup, &explain(&error), now),
             outcome => outcome?,
         }
     }
     write_status(&api, &backup, &backup.status.clone().unwrap_or_default(), &status).await?;
-    if let Some(delete) = action {
-        jobs::apply(client, &namespace, job.as_ref(), delete).await?;
+    if must_delete {
+        jobs::delete(client, job.as_ref()).await?;
     }
     let ending = match status.phase {
         BackupPhase::Pending | BackupPhase::Running => return Ok(Action::requeue(POLL)),
@@ -50,6 +51,9 @@ pub async fn pass(context: &Context, cached: &RedoubtBackup) -> Result<Action, E
     if let Some((id, ready)) = id.as_ref().zip(status.conditions.first()).filter(|_| !backup.is_over()) {
         let name: String = backup.name_any().chars().take(100).collect();
         Events::new(client, id).publish(ending.0, ending.1, format!("{name}: {}", ready.message)).await;
+        if !status.retention_failure.is_empty() {
+            Events::new(client, id).publish("Warning", "RetentionFailed", status.retention_failure.clone()).await;
+        }
     }
     Ok(Action::await_change())
 }

@@ -198,7 +198,9 @@ fn step(action: &Action) -> String {
         Action::Delete(_, object) => format!("delete {}", object.name),
         Action::GrowClaim { size, .. } => format!("grow to {}", size.0),
         Action::SetRole { pod, role } => format!("label {} {}", short(&pod.name), role.unwrap_or("nothing")),
-        Action::MarkPod { pod, .. } | Action::Relabel { pod, .. } => format!("mark {}", short(&pod.name)),
+        Action::MarkPod { pod, .. } | Action::AnnotatePod { pod, .. } | Action::Relabel { pod, .. } => {
+            format!("mark {}", short(&pod.name))
+        }
         Action::Reload { pod, .. } => format!("reload {}", short(&pod.name)),
         Action::StartPreflight { fallback: Some(Fallback::IfRefused(_)), .. } => "start light preflight".into(),
         Action::StartPreflight { .. } => "start full preflight".into(),
