@@ -13,7 +13,7 @@ fn stored_ids(bucket: &Bucket) -> BTreeSet<String> {
 }
 
 #[track_caller]
-fn await_metric(ns: &Namespace, name: &str, value: &str) {
+pub fn await_metric(ns: &Namespace, name: &str, value: &str) {
     let line = format!("redoubt_backup_{name}{{redoubt_namespace=\"{}\",redoubt=\"cache\"}} {value}\n", ns.name);
     eventually(&line, || {
         let page = operator::metrics()?;

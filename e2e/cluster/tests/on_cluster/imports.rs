@@ -87,3 +87,26 @@ fn from_redis_into_a_standalone() {
 fn from_valkey_into_sentinel_mode() {
     check_import("valkey-server", "Sentinel");
 }
+
+#[test]
+fn turning_follow_off_starts_a_failed_import_again_at_once() {
+    let ns = Namespace::new();
+    let mut launch = Launch::new(peer("redis8-server"));
+    launch = launch.args(["--protected-mode", "no", "--repl-diskless-sync-delay", "0"]);
+    launch.address = on_control_host();
+    let source = launch.start();
+    source.client().run("HSET hash field value");
+    let spec = |follow| {
+        let import = json!({"host": launch.address.ip(), "port": launch.address.port(), "follow": follow});
+        json!({"bootstrap": {"import": import}})
+    };
+    let cache = Instance::create(&ns, "cache", spec(true));
+    cache.wait_for("Ready", "Following");
+    // After such a failure the next try is ten minutes away, which is beyond the test's deadline.
+    source.client().run("HEXPIRE hash 1000 FIELDS 1 field");
+    assert!(cache.wait_for("Stalled", "BootstrapFailed").contains("the source's command"));
+    source.client().check("del hash\n set precious data");
+    cache.set_spec(spec(false));
+    cache.wait_ready();
+    cache.assert_has_data();
+}

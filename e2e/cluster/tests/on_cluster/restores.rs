@@ -56,8 +56,8 @@ fn samples(connection: &mut impl ConnectionLike) -> Vec<(Vec<u8>, i64)> {
     sample_keys().map(read).collect()
 }
 
-fn from_store(destination: &Value) -> Value {
-    json!({"backup": {"destination": destination, "instance": "cache"}})
+fn from_store(destination: &Value, namespace: &str) -> Value {
+    json!({"backup": {"destination": destination, "namespace": namespace, "instance": "cache"}})
 }
 
 #[test]
@@ -77,6 +77,7 @@ fn a_cluster_of_three_comes_back_as_one_of_two_at_one_instant() {
         (status.unwrap(), writing.join().unwrap())
     });
     assert_eq!(status["keys"], 5000 + SAMPLES.len() + COUNTERS.len());
+    let origin = ns.name.clone();
     ns.destroy();
 
     let mut files = bucket.files("cache");
@@ -89,7 +90,7 @@ fn a_cluster_of_three_comes_back_as_one_of_two_at_one_instant() {
     }
 
     let ns = Namespace::new();
-    let cache = cluster(&ns, 2, json!({"bootstrap": from_store(&bucket.grant(&ns, Bucket::KEY))}));
+    let cache = cluster(&ns, 2, json!({"bootstrap": from_store(&bucket.grant(&ns, Bucket::KEY), &origin)}));
     let mut client = cache.connect_to_cluster();
     let [first, second, last] = COUNTERS.map(|key| ask::<usize>(&mut client, &format!("GET {key}")));
     assert!(first >= second && second >= last && first - last <= 1, "{first} {second} {last} is no prefix");
@@ -126,13 +127,12 @@ fn the_runbook_starts_empty_and_recovers_after_a_disaster_and_its_backup_fits_a_
     let expected = write_samples(&mut cache.connect());
     follow_runbook(1, &ns, &bucket);
     let first = bucket.files("cache");
-    ns.destroy();
+    ns.recreate();
 
-    let ns = Namespace::new();
     follow_runbook(0, &ns, &bucket);
     let cache = Instance { namespace: &ns, name: "cache".into() };
     assert_eq!(samples(&mut cache.connect()), expected);
-    let bootstrap = from_store(&cache.resource()["spec"]["backup"]["destination"]);
+    let bootstrap = from_store(&cache.resource()["spec"]["backup"]["destination"], &ns.name);
     let spec = json!({"mode": "Cluster", "shards": 2, "replicasPerMaster": 0, "bootstrap": bootstrap});
     let sharded = Instance::create(&ns, "sharded", spec);
     sharded.wait_balanced(2);
@@ -182,7 +182,7 @@ fn a_restore_that_cannot_be_whole_fails_visibly_and_a_plain_dump_of_redis_works(
     copy.set_spec(spec(json!({"destination": destination, "instance": "cache"})));
     assert_fails(&copy, "it is missing");
     copy.set_spec(spec(json!({"destination": destination, "id": id})));
-    assert_fails(&copy, "the destination has no backup copy/");
+    assert_fails(&copy, &format!("the destination has no backup {} of copy", id.as_str().unwrap()));
     let mut silent = destination.clone();
     silent["endpoint"] = json!(format!("http://{}", on_control_host()));
     copy.set_spec(spec(json!({"destination": silent, "optional": true})));

@@ -1,7 +1,9 @@
 //! What the tests are written in: a throwaway namespace, an instance in it, and waiting with a deadline.
 
+pub mod admission;
 mod audit;
 mod backup;
+pub mod http;
 mod instance;
 mod load;
 mod member;

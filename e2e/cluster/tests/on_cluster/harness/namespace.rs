@@ -7,7 +7,7 @@ use std::{env, fs, process, thread};
 
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{
-    ApiResource, DeleteParams, DynamicObject, EvictParams, GroupVersionKind, ListParams, Patch, PatchParams,
+    ApiResource, DeleteParams, DynamicObject, EvictParams, GroupVersionKind, ListParams, Patch, PatchParams, PostParams,
 };
 use kube::{Api, Client, Config};
 use serde_json::{Value, json};
@@ -46,10 +46,25 @@ impl Namespace {
         let name = format!("test-{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
         let audit = Mutex::new(Audit::from_now_on());
         let namespace = Self { name, client, runtime, audit, _shared: shared, _alone: alone };
-        let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
-        namespace.apply("Namespace", &namespace.name, json!({"metadata": {"labels": labels}})).unwrap();
-        eventually("pods to be admissible", || namespace.get("ServiceAccount", "default").ok_or("no service account"));
+        namespace.establish();
         namespace
+    }
+
+    fn establish(&self) {
+        let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
+        self.apply("Namespace", &self.name, json!({"metadata": {"labels": labels}})).unwrap();
+        eventually("pods to be admissible", || self.get("ServiceAccount", "default").ok_or("no service account"));
+    }
+
+    /// Deletes it with all that it has, and makes an empty one of the same name.
+    pub fn recreate(&self) {
+        run(&format!("kubectl delete namespace {} --timeout 10m", self.name)).unwrap();
+        self.establish();
+    }
+
+    /// Another for the same test. Taking the operator's lock twice would deadlock with a test that waits to be alone.
+    pub fn sibling(&self) -> Self {
+        Self::create(None, None)
     }
 
     fn api(&self, kind: &str) -> (Api<DynamicObject>, ApiResource) {
@@ -61,6 +76,9 @@ impl Namespace {
             "EndpointSlice" => ("discovery.k8s.io", "v1"),
             "MutatingAdmissionPolicy" | "MutatingAdmissionPolicyBinding" => ("admissionregistration.k8s.io", "v1beta1"),
             "StorageClass" => ("storage.k8s.io", "v1"),
+            "ValidatingAdmissionPolicy" | "ValidatingAdmissionPolicyBinding" | "MutatingWebhookConfiguration" => {
+                ("admissionregistration.k8s.io", "v1")
+            }
             _ => ("", "v1"),
         };
         let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
@@ -79,6 +97,15 @@ impl Namespace {
         let params = PatchParams::apply("test").force();
         let applied = self.runtime.block_on(api.patch(name, &params, &Patch::Apply(object)));
         applied.map(|object| json!(object)).map_err(|error| error.to_string())
+    }
+
+    /// The pod as admission would leave it, or its refusal. Nothing is created.
+    pub fn try_pod(&self, pod: &Value) -> Result<Value, String> {
+        let mut pod: Pod = serde_json::from_value(pod.clone()).unwrap();
+        pod.metadata.name = Some("trial".into());
+        let params = PostParams { dry_run: true, field_manager: None };
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.name);
+        self.runtime.block_on(pods.create(&params, &pod)).map(|pod| json!(pod)).map_err(|error| error.to_string())
     }
 
     pub fn patch(&self, kind: &str, name: &str, patch: Value) {
