@@ -206,7 +206,6 @@ spec:
           command: [redoubt-operator]
           args:
             - --default-image=localhost/redoubt:0.1.0
-            - --cluster-domain=cluster.local
             - --log-level=info
             - --log-format=text
             - --http-port=8080

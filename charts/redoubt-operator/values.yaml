@@ -22,8 +22,8 @@ rbac:
   # Lets holders of the built-in admin and edit roles manage Redoubts, and holders of view read them.
   aggregateToDefaultRoles: true
 
-# The cluster's DNS domain, for the names of Services and pods.
-clusterDomain: cluster.local
+# The cluster's DNS domain, for the names of Services and pods. Empty: the operator finds it out.
+clusterDomain: ""
 
 # One of error, warn, info and debug.
 logLevel: info

@@ -11,7 +11,7 @@ kind: Redoubt
 metadata:
   name: secured
 spec:
-  tls: {}
+  tls: {enabled: true}
   auth:
     users:
       - name: shop

@@ -25,6 +25,8 @@ pub struct Layout {
     pub proxies: usize,
     pub service: Exposure,
     pub proxy_service: Exposure,
+    /// Whether the default user does.
+    pub needs_password: bool,
     quorum: Option<usize>,
     pub down_after: Duration,
 }
@@ -43,6 +45,7 @@ impl Layout {
             proxies: spec.proxy.as_ref().map_or(0, |proxy| proxy.replicas.map_or(2, count)),
             service: spec.service.clone().unwrap_or_default(),
             proxy_service: spec.proxy.as_ref().and_then(|proxy| proxy.service.clone()).unwrap_or_default(),
+            needs_password: spec.auth.as_ref().is_none_or(|auth| auth.enabled != Some(false)),
             quorum: sentinel.quorum.map(count),
             down_after: down_after.map_or(DEFAULT_DOWN_AFTER, |given| given.clamp(MIN_DOWN_AFTER, MAX_DOWN_AFTER)),
         }

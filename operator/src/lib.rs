@@ -11,6 +11,7 @@ pub mod bounds;
 pub mod build;
 pub mod controller;
 pub mod decide;
+pub mod domain;
 #[cfg(test)]
 mod fixtures;
 pub mod layout;
@@ -31,9 +32,9 @@ pub struct Settings {
     /// The image for instances that set no spec.image
     #[arg(long, value_name = "IMAGE")]
     pub default_image: String,
-    /// The cluster's DNS domain, for the names of Services and pods
-    #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
-    pub cluster_domain: String,
+    /// The cluster's DNS domain, for the names of Services and pods [default: found out]
+    #[arg(long, value_name = "DOMAIN", default_value = "", hide_default_value = true)]
+    pub cluster_domain: domain::ClusterDomain,
     /// A namespace to serve; repeat it for more [default: all]
     #[arg(long = "namespace", value_name = "NAME")]
     pub namespaces: Vec<String>,

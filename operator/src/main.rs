@@ -69,7 +69,8 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     if let Some(Job::Transfer { order, report }) = flags.job {
         std::process::exit(transfer::run(&order, &report).await);
     }
-    let settings = flags.settings.context("--default-image is required")?;
+    let mut settings = flags.settings.context("--default-image is required")?;
+    settings.cluster_domain.find_out().await;
     let listener = match flags.http_port {
         Some(port) => Some(listen(port).await.with_context(|| format!("cannot listen on port {port}"))?),
         None => None,

@@ -7,6 +7,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference}
 use kube::Resource;
 
 use crate::api::{Redoubt, WhenDeleted};
+use crate::domain::ClusterDomain;
 use crate::layout::{MAX_PODS, MAX_SHARDS};
 
 pub const OPERATOR: &str = "redoubt-operator";
@@ -56,6 +57,8 @@ pub const RESTART: &str = "redoubt.dev/restart";
 pub const SWITCHOVER: &str = "redoubt.dev/switchover";
 /// On a child other than a Secret: a digest of what the operator last applied.
 pub const APPLIED_DIGEST: &str = "redoubt.dev/applied-digest";
+/// On a Redoubt, from its user: each new value replaces every password that the operator has generated.
+pub const ROTATE_PASSWORDS: &str = "redoubt.dev/rotate-passwords";
 /// On a Secret: its keys. On a Service: the user's annotations. One that has to go is not noticed as drift; this is.
 pub const KEYS: &str = "redoubt.dev/keys";
 /// On a Secret: a digest of the password that the operator put in it.
@@ -108,13 +111,13 @@ pub struct Identity {
 
 impl Identity {
     /// `None` for a resource that did not come from an API server.
-    pub fn of(redoubt: &Redoubt, cluster_domain: &str) -> Option<Self> {
+    pub fn of(redoubt: &Redoubt, cluster_domain: &ClusterDomain) -> Option<Self> {
         let meta = &redoubt.metadata;
         Some(Self {
             namespace: meta.namespace.clone()?,
             name: meta.name.clone()?,
             uid: meta.uid.clone()?,
-            cluster_domain: cluster_domain.into(),
+            cluster_domain: cluster_domain.of(redoubt).into(),
             assigned_group: None,
         })
     }
@@ -150,6 +153,10 @@ impl Identity {
 
     pub fn auth_secret(&self) -> String {
         format!("{}-auth", self.name)
+    }
+
+    pub fn superuser_secret(&self) -> String {
+        format!("{}-superuser", self.name)
     }
 
     pub fn ca_secret(&self) -> String {

@@ -9,12 +9,13 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
 use kube::Resource;
 
+use crate::access::{Access, Generated, Seeds};
 use crate::api::Redoubt;
 use crate::bounds::Bounds;
 use crate::layout::MAX_PODS;
 use crate::member::{Attempt, Contact, Grant, Weights};
 use crate::names::{Identity, Set, VOLUME_OF, annotation, controller_of};
-use crate::password::Password;
+use crate::password::{Password, Seed};
 
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
@@ -25,6 +26,7 @@ pub struct Observed {
     pub headless_service: Slot<Service>,
     pub app_secret: Slot<Secret>,
     pub auth_secret: Slot<Secret>,
+    pub superuser_secret: Slot<Secret>,
     /// Only while the spec asks for certificates of our own.
     pub ca_secret: Slot<Secret>,
     /// Those that the spec refers to, and that exist.
@@ -41,8 +43,8 @@ pub struct Observed {
     pub preflight: Slot<Pod>,
     /// Its latest warning Event, while it is not ready.
     pub preflight_warning: Option<String>,
-    /// The password that this process last saw in the instance's Secrets.
-    pub remembered_password: Option<Password>,
+    /// What this process last saw in the instance's Secrets.
+    pub remembered: Option<Generated>,
 }
 
 impl Observed {
@@ -57,7 +59,15 @@ impl Observed {
 
     pub fn known_password(&self) -> Option<Password> {
         let stored = [&self.auth_secret, &self.app_secret].into_iter().find_map(|it| Password::stored_in(it.ours()?));
-        stored.or_else(|| self.remembered_password.clone())
+        stored.or_else(|| Some(self.remembered.as_ref()?.password.clone()))
+    }
+
+    /// The superuser's Secret comes last, since it has only the seed in use.
+    pub fn known_seeds(&self) -> Option<Seeds> {
+        let recorded =
+            self.auth_secret.ours().and_then(Access::stored_in).and_then(|it| it.seeds(self.known_password()));
+        let remembered = || Some(self.remembered.as_ref()?.seeds.clone());
+        recorded.or_else(remembered).or_else(|| Seed::stored_in(self.superuser_secret.ours()?).map(Seeds::new))
     }
 }
 

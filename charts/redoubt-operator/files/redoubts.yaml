@@ -84,6 +84,13 @@ spec:
                     required:
                     - name
                     type: object
+                  rules:
+                    description: |-
+                      All that the default user may do, as `ACL SETUSER` takes it, such as `~* &* +@all -flushall`, or `-@all` for
+                      nothing. Omitted: anything but administration.
+                    maxLength: 4096
+                    nullable: true
+                    type: string
                   users:
                     description: More users, up to 64.
                     items:
@@ -181,6 +188,10 @@ spec:
                       rule: "!has(self.claimName) || !(has(self.endpoint) || has(self.credentialsSecret))"
                     - message: "only an s3:// url has a region: remove it"
                       rule: "!has(self.region) || (has(self.url) && self.url.startsWith('s3:'))"
+                  enabled:
+                    description: "`false` is the same as leaving out `backup`. Omitted: true."
+                    nullable: true
+                    type: boolean
                   keep:
                     description: "How many scheduled backups stay, from 1 to 1,000. Omitted: 7."
                     format: int32
@@ -371,7 +382,7 @@ spec:
                 maxProperties: 256
                 type: object
               failover:
-                description: When a master is replaced. `Standalone` ignores it.
+                description: When a master is replaced. Not for `Standalone`.
                 nullable: true
                 properties:
                   downAfter:
@@ -444,9 +455,14 @@ spec:
               proxy:
                 description: |-
                   Proxies that look like one server in any mode, for clients that know neither Cluster nor Sentinel, or cannot
-                  reach the pods. `{}` is enough.
+                  reach the pods. `{enabled: true}` is enough.
                 nullable: true
                 properties:
+                  enabled:
+                    default: true
+                    description: "`false` is the same as leaving out `proxy`."
+                    nullable: true
+                    type: boolean
                   replicas:
                     description: "How many proxies run, from 0 to 9. Omitted: 2."
                     format: int32
@@ -487,6 +503,11 @@ spec:
                     description: The Service `NAME-proxy`.
                     nullable: true
                     properties:
+                      allowAnonymous:
+                        description: >-
+                          Permits another type than `ClusterIP` while `auth.enabled` is false, which lets
+                          anyone in who can reach it.
+                        type: boolean
                       annotations:
                         additionalProperties:
                           type: string
@@ -503,7 +524,7 @@ spec:
                     type: object
                 type: object
               replicasPerMaster:
-                description: "How many replicas each master has, from 0 to 9. Omitted: 1. `Standalone` ignores it."
+                description: "How many replicas each master has, from 0 to 9. Omitted: 1. Not for `Standalone`."
                 format: int32
                 maximum: 9.0
                 minimum: 0.0
@@ -539,9 +560,13 @@ spec:
                     type: object
                 type: object
               sentinel:
-                description: The sentinels. Other modes than `Sentinel` ignore it.
+                description: The sentinels. Only for `Sentinel`.
                 nullable: true
                 properties:
+                  enabled:
+                    description: If given, it must say whether `mode` is `Sentinel`, which is what starts them.
+                    nullable: true
+                    type: boolean
                   quorum:
                     description: "How many sentinels must find the master down. Omitted: more than half."
                     format: int32
@@ -591,6 +616,11 @@ spec:
                 description: The Service that has the instance's name.
                 nullable: true
                 properties:
+                  allowAnonymous:
+                    description: >-
+                      Permits another type than `ClusterIP` while `auth.enabled` is false, which lets
+                      anyone in who can reach it.
+                    type: boolean
                   annotations:
                     additionalProperties:
                       type: string
@@ -655,13 +685,16 @@ spec:
                     type: string
                 type: object
               tls:
-                description: >-
-                  Encrypts every connection; `{}` is enough. Adding it, removing it and renewals
-                  restart nothing.
+                description: "Encrypts every connection; `{enabled: true}` is enough. Adding it, removing it and renewals restart nothing."
                 nullable: true
                 properties:
                   clientCertificates:
                     description: "Whether each client must show a certificate from the same CA. Omitted: false."
+                    nullable: true
+                    type: boolean
+                  enabled:
+                    default: true
+                    description: "`false` is the same as leaving out `tls`."
                     nullable: true
                     type: boolean
                   secretName:
@@ -673,6 +706,25 @@ spec:
                 type: object
             type: object
             x-kubernetes-validations:
+            - message: "mode Standalone, the default, has no replicas: set mode to Replication, or remove replicasPerMaster"
+              optionalOldSelf: true
+              rule: "!(self.mode == 'Standalone' && has(self.replicasPerMaster) && self.replicasPerMaster > 0) || (oldSelf.hasValue() && has(oldSelf.value().replicasPerMaster) && oldSelf.value().replicasPerMaster > 0)"
+            - message: "mode Standalone, the default, never fails over: set mode to Replication, or remove failover"
+              optionalOldSelf: true
+              rule: "!(self.mode == 'Standalone' && has(self.failover)) || (oldSelf.hasValue() && has(oldSelf.value().failover))"
+            - message: "only mode Sentinel has sentinels: set mode to Sentinel, or remove sentinel"
+              optionalOldSelf: true
+              rule: "!(self.mode != 'Sentinel' && has(self.sentinel) && (!has(self.sentinel.enabled) || self.sentinel.enabled)) || (oldSelf.hasValue() && has(oldSelf.value().sentinel) && (!has(oldSelf.value().sentinel.enabled) || oldSelf.value().sentinel.enabled))"
+            - message: "mode Sentinel always has sentinels: set mode to Replication, or remove sentinel.enabled"
+              rule: >-
+                self.mode != 'Sentinel' || !has(self.sentinel) || !has(self.sentinel.enabled)
+                || self.sentinel.enabled
+            - message: "with auth.enabled false, anyone who reaches this service from outside the cluster has all the data: remove auth.enabled, use type ClusterIP, or set service.allowAnonymous to true"
+              optionalOldSelf: true
+              rule: "!(has(self.auth) && has(self.auth.enabled) && !self.auth.enabled && has(self.service) && self.service.type != 'ClusterIP' && !(has(self.service.allowAnonymous) && self.service.allowAnonymous)) || (oldSelf.hasValue() && has(oldSelf.value().auth) && has(oldSelf.value().auth.enabled) && !oldSelf.value().auth.enabled && has(oldSelf.value().service) && oldSelf.value().service.type != 'ClusterIP' && !(has(oldSelf.value().service.allowAnonymous) && oldSelf.value().service.allowAnonymous) && oldSelf.value().service.type == self.service.type)"
+            - message: "with auth.enabled false, anyone who reaches this proxy.service from outside the cluster has all the data: remove auth.enabled, use type ClusterIP, or set proxy.service.allowAnonymous to true"
+              optionalOldSelf: true
+              rule: "!(has(self.auth) && has(self.auth.enabled) && !self.auth.enabled && has(self.proxy) && (!has(self.proxy.enabled) || self.proxy.enabled) && has(self.proxy.service) && self.proxy.service.type != 'ClusterIP' && !(has(self.proxy.service.allowAnonymous) && self.proxy.service.allowAnonymous)) || (oldSelf.hasValue() && has(oldSelf.value().auth) && has(oldSelf.value().auth.enabled) && !oldSelf.value().auth.enabled && has(oldSelf.value().proxy) && (!has(oldSelf.value().proxy.enabled) || oldSelf.value().proxy.enabled) && has(oldSelf.value().proxy.service) && oldSelf.value().proxy.service.type != 'ClusterIP' && !(has(oldSelf.value().proxy.service.allowAnonymous) && oldSelf.value().proxy.service.allowAnonymous) && oldSelf.value().proxy.service.type == self.proxy.service.type)"
             - message: "mode Cluster needs shards: say how many, such as 3"
               rule: self.mode != 'Cluster' || has(self.shards)
             - message: "only mode Cluster has shards: remove them, or make a new instance in that mode"
@@ -773,6 +825,10 @@ spec:
                 - generation
                 - slotsToMove
                 type: object
+              clusterDomain:
+                description: The DNS domain of its names, unless that is `cluster.local`.
+                nullable: true
+                type: string
               conditions:
                 description: "`Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`; once a backup has ended, `BackupSucceeded`."
                 items:

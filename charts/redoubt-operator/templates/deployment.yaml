@@ -40,7 +40,9 @@ spec:
           command: [redoubt-operator]
           args:
             - --default-image={{ include "redoubt.image" . }}
-            - --cluster-domain={{ .Values.clusterDomain }}
+            {{- with .Values.clusterDomain }}
+            - --cluster-domain={{ . }}
+            {{- end }}
             - --log-level={{ .Values.logLevel }}
             - --log-format={{ .Values.logFormat }}
             - --http-port=8080

@@ -11,6 +11,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::CertifiedKey;
 use serde::{Deserialize, Serialize};
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
 
 /// All in PEM form.
 #[derive(Serialize, Deserialize, Clone, PartialEq)]
@@ -20,6 +22,9 @@ pub struct Bundle {
     pub authorities: String,
     /// A certificate and a key for clients, from a CA of our own.
     pub client: Option<[String; 2]>,
+    /// The user's Secret has no `ca.crt`, and the end of the certificate's chain stands in for it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_ca: bool,
 }
 
 // The other provider adds post-quantum key exchange, and a large C library to the build.
@@ -45,7 +50,17 @@ impl Bundle {
     /// With the certificate that the operator shows to the pods.
     pub(super) fn as_client(&self) -> Self {
         let [certificate, key] = self.client.clone().unwrap_or_else(|| [self.certificate.clone(), self.key.clone()]);
-        Self { certificate, key, authorities: self.authorities.clone(), client: None }
+        Self { certificate, key, client: None, ..self.clone() }
+    }
+
+    /// What applications are to trust, unless that is left to their systems. OpenSSL refuses a chain that does not end
+    /// in a root, and a public CA changes its intermediates without notice.
+    pub fn authorities_for_clients(&self) -> Option<&str> {
+        let is_root = |der: &CertificateDer| {
+            Certificate::from_der(der).is_ok_and(|it| it.tbs_certificate().issuer() == it.tbs_certificate().subject())
+        };
+        let has_root = || certificates("ca.crt", &self.authorities).is_ok_and(|all| all.iter().any(is_root));
+        (!self.lacks_ca || has_root()).then_some(&self.authorities)
     }
 
     pub(super) fn roots(&self) -> Result<Arc<RootCertStore>, String> {

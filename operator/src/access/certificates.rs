@@ -46,7 +46,7 @@ impl Issued {
         };
         let [certificate, key] = issue(&id.name, hosts(id), vec![ServerAuth, ClientAuth])?;
         let client = Some(issue(&id.app_secret(), Vec::new(), vec![ClientAuth])?);
-        let bundle = Bundle { certificate, key, authorities, client };
+        let bundle = Bundle { certificate, key, authorities, client, lacks_ca: false };
         Ok(Self { bundle, issued_at: now, authority_key, authority_made_at })
     }
 }

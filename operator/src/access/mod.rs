@@ -6,6 +6,8 @@
 mod bundle;
 mod certificates;
 mod dialer;
+mod generated;
+mod seeds;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -15,12 +17,14 @@ use std::collections::BTreeMap;
 
 pub use bundle::Bundle;
 pub use dialer::{Dialer, Stream};
+pub use generated::Generated;
 use k8s_openapi::api::core::v1::Secret;
+pub use seeds::Seeds;
 use serde::{Deserialize, Serialize};
 pub use tls::{Stage, TlsState};
 pub use wanted::{Wanted, secret_names};
 
-use crate::password::Password;
+use crate::password::{Password, Seed};
 
 /// The key of the auth Secret that holds an [`Access`], as JSON.
 pub const RECORD_KEY: &str = "access";
@@ -35,6 +39,8 @@ pub struct Access {
     pub terms: Terms,
     /// The Unix time at which all pods were first seen to have the terms, while a step waits for clients.
     pub loaded_at: Option<i64>,
+    /// The last value of the annotation `ROTATE_PASSWORDS` that was followed.
+    pub rotation: Option<String>,
 }
 
 /// What pods are to accept.
@@ -44,6 +50,8 @@ pub struct Terms {
     pub password: Option<String>,
     pub logins: BTreeMap<String, Login>,
     pub tls: Option<TlsState>,
+    /// Absent in a record from when the generated password was the seed.
+    pub seeds: Option<Seeds>,
 }
 
 /// Passwords, by their SHA-256.
@@ -58,6 +66,8 @@ pub struct Login {
 pub struct Moment {
     /// Every running pod has loaded the recorded terms.
     pub is_loaded: bool,
+    /// A backup, a restore or an import may be running.
+    pub has_job: bool,
     pub now: i64,
 }
 
@@ -74,11 +84,22 @@ impl Access {
         serde_json::from_slice(value(auth_secret, RECORD_KEY)?).ok()
     }
 
+    /// The seeds of the pods that have these terms and this generated password.
+    pub fn seeds(self, generated: Option<Password>) -> Option<Seeds> {
+        self.terms.seeds.or_else(|| Some(Seeds::new(Seed::from(generated?))))
+    }
+
+    /// Whether clients have had their time to follow the terms.
+    fn has_waited(&self, wanted: &Wanted, now: i64) -> bool {
+        self.loaded_at.is_some_and(|since| now >= since.saturating_add(wanted.overlap_seconds))
+    }
+
     /// The next step from `old` towards `wanted`. With no record it goes all the way.
-    pub fn next(old: Option<&Self>, wanted: &Wanted, generated: &Password, moment: Moment) -> Self {
+    pub fn next(old: Option<&Self>, wanted: &Wanted, generated: &Generated, moment: Moment) -> Self {
         let since = old.and_then(|old| old.loaded_at);
-        let has_waited = since.is_some_and(|since| moment.now >= since.saturating_add(wanted.overlap_seconds));
-        let default = wanted.default.clone().map(|given| given.unwrap_or_else(|| vec![generated.expose().into()]));
+        let has_waited = old.is_some_and(|old| old.has_waited(wanted, moment.now));
+        let default = wanted.default.clone();
+        let default = default.map(|given| given.unwrap_or_else(|| vec![generated.password.expose().into()]));
         let login = |(user, passwords): (&str, &Vec<String>)| {
             let current: Vec<_> = passwords.iter().map(|password| hash(password)).collect();
             let old = old.and_then(|old| old.terms.logins.get(user)).cloned().unwrap_or_default();
@@ -94,11 +115,14 @@ impl Access {
                 Some(old) => tls::next(old.terms.tls.as_ref(), wanted, moment, has_waited),
                 None => wanted.tls.as_ref().map(|wanted| wanted.at(Stage::Required)),
             },
+            seeds: Some(generated.seeds.clone()),
         };
         let is_unfinished = terms.logins.values().any(|login| !login.retired.is_empty())
+            || generated.seeds.are_changing()
             || terms.tls != wanted.tls.as_ref().map(|wanted| wanted.at(Stage::Required));
         let is_live = moment.is_loaded && old.is_some_and(|old| old.terms == terms);
-        Self { terms, loaded_at: (is_live && is_unfinished).then(|| since.unwrap_or(moment.now)) }
+        let rotation = wanted.rotation.clone().or_else(|| old?.rotation.clone());
+        Self { terms, loaded_at: (is_live && is_unfinished).then(|| since.unwrap_or(moment.now)), rotation }
     }
 
     /// The password to give applications, which is the one they were `given` until every pod accepts the new one.

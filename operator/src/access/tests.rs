@@ -37,7 +37,7 @@ fn only_for_servers() -> Bundle {
     params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth];
     let key = rcgen::KeyPair::generate().unwrap();
     let certificate = params.self_signed(&key).unwrap().pem();
-    Bundle { certificate, key: key.serialize_pem(), authorities: String::new(), client: None }
+    Bundle { certificate, key: key.serialize_pem(), authorities: String::new(), client: None, lacks_ca: true }
 }
 
 fn with_password(password: &str) -> Result<Wanted, String> {
@@ -53,7 +53,8 @@ fn issue(old: Option<&Issued>, now: i64) -> Issued {
 }
 
 fn step(old: Option<&Access>, wanted: &Wanted, is_loaded: bool, second: i64) -> Access {
-    Access::next(old, wanted, &Password::given("generated".into()), Moment { is_loaded, now: START + second })
+    let generated = Generated::from_random(&Password::given("random".into()));
+    Access::next(old, wanted, &generated, Moment { is_loaded, has_job: false, now: START + second })
 }
 
 /// Each state on the way, with the second at which it began. Pods take a second to load one.
@@ -191,7 +192,8 @@ fn certificates_saved_on_windows_are_the_same_certificates() {
     let [certificate, key, authorities] =
         entries(&plain).map(|(_, pem)| format!("\u{feff}{}", pem.replace('\n', "\r\n")));
     assert!(
-        with_certificate(&Bundle { certificate, key, authorities, client: None }).unwrap().tls.unwrap().bundle == plain
+        with_certificate(&Bundle { certificate, key, authorities, ..plain.clone() }).unwrap().tls.unwrap().bundle
+            == plain
     );
 }
 
@@ -216,4 +218,27 @@ fn a_wrong_secret_is_named_with_the_cause() {
         let message = outcome.err().unwrap();
         assert!(message.contains(cause), "{message}");
     }
+}
+
+#[test]
+fn with_no_ca_in_the_secret_clients_are_given_a_root_or_nothing() {
+    let [root_key, middle_key, key] = [(); 3].map(|()| rcgen::KeyPair::generate().unwrap());
+    let authority = |name: &str| {
+        let mut params = rcgen::CertificateParams::default();
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.distinguished_name.push(rcgen::DnType::CommonName, name);
+        params
+    };
+    let root = rcgen::CertifiedIssuer::self_signed(authority("root"), root_key).unwrap();
+    let middle = rcgen::CertifiedIssuer::signed_by(authority("middle"), middle_key, &root).unwrap();
+    let leaf = rcgen::CertificateParams::new(["cache".into()]).unwrap().signed_by(&key, &middle).unwrap();
+    let [root, middle, leaf, key] = [root.pem(), middle.pem(), leaf.pem(), key.serialize_pem()];
+    let given = |chain: &[&str], ca: &str| {
+        let entries = [("tls.crt", &*chain.concat()), ("tls.key", &key), ("ca.crt", ca)];
+        let bundle = wanted(json!({"tls": {"secretName": "mine"}}), &entries).unwrap().tls.unwrap().bundle;
+        bundle.authorities_for_clients().map(String::from)
+    };
+    assert_eq!(given(&[&leaf, &middle], ""), None);
+    assert_eq!(given(&[&leaf, &middle, &root], ""), Some(root));
+    assert_eq!(given(&[&leaf, &middle], &middle).as_ref(), Some(&middle));
 }

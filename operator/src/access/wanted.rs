@@ -26,6 +26,8 @@ pub struct Wanted {
     /// Only if the pods' certificate has expired: valid ones, from a CA whose key is not kept.
     pub(super) stand_in: Option<Bundle>,
     pub(super) overlap_seconds: i64,
+    /// The annotation `ROTATE_PASSWORDS`.
+    pub(super) rotation: Option<String>,
     /// What the CA's Secret is to hold, if the certificates are our own.
     pub authority: Option<Vec<(&'static str, String)>>,
 }
@@ -72,6 +74,7 @@ impl Wanted {
             tls: None,
             stand_in: expired.map(|_| issue(None)).transpose()?.map(|issued| issued.bundle),
             overlap_seconds: overlap.map_or(DEFAULT_OVERLAP_SECONDS, |overlap| overlap.as_secs() as i64),
+            rotation: None,
             authority: None,
         };
         let Some(tls) = &spec.tls else { return Ok(wanted) };
@@ -87,6 +90,10 @@ impl Wanted {
         };
         wanted.tls = Some(WantedTls { bundle, checks_clients, is_own });
         Ok(wanted)
+    }
+
+    pub fn with_rotation(self, request: Option<&str>) -> Self {
+        Self { rotation: request.map(String::from), ..self }
     }
 
     /// The stage of TLS that this leads to.
@@ -124,11 +131,12 @@ fn users_bundle(secret: &Secret, tls: &Tls, now: i64) -> Result<Bundle, String> 
     let pem =
         |key| text(secret, key, MAX_PEM_BYTES).map(|it| it.replace(['\r', '\u{feff}'], "").trim().to_owned() + "\n");
     let (certificate, checks_clients) = (pem("tls.crt")?, tls.client_certificates == Some(true));
-    let authorities = match value(secret, "ca.crt").unwrap_or_default() {
+    let given_ca = value(secret, "ca.crt").unwrap_or_default();
+    let authorities = match given_ca {
         [] if checks_clients => return Err("clientCertificates needs a ca.crt to check them with".into()),
         [] => certificate[certificate.rfind("-----BEGIN CERTIFICATE").unwrap_or(0)..].into(),
         _ => pem("ca.crt")?,
     };
-    let bundle = Bundle { certificate, key: pem("tls.key")?, authorities, client: None };
+    let bundle = Bundle { certificate, key: pem("tls.key")?, authorities, client: None, lacks_ca: given_ca.is_empty() };
     bundle.check(checks_clients, now).map(|()| bundle)
 }

@@ -16,6 +16,12 @@ pub struct Auth {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub password_secret: Option<SecretKey>,
 
+    /// All that the default user may do, as `ACL SETUSER` takes it, such as `~* &* +@all -flushall`, or `-@all` for
+    /// nothing. Omitted: anything but administration.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 4096))]
+    pub rules: Option<String>,
+
     /// More users, up to 64.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
@@ -46,6 +52,10 @@ pub struct User {
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
 #[serde(rename_all = "camelCase")]
 pub struct Tls {
+    /// `false` is the same as leaving out `tls`.
+    #[serde(default = "super::rules::enabled")]
+    pub enabled: Option<bool>,
+
     /// A Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager makes them. Omitted: the operator makes a CA and
     /// certificates, and renews them.
     #[serde(default, skip_serializing_if = "String::is_empty")]

@@ -54,6 +54,9 @@ pub struct SecretName {
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
 #[serde(rename_all = "camelCase")]
 pub struct BackupPolicy {
+    /// `false` is the same as leaving out `backup`. Omitted: true.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enabled: Option<bool>,
     /// Five cron fields, as a CronJob's, or a form such as `@daily`. Omitted: only a `RedoubtBackup` takes one.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     #[schemars(length(max = 256))]

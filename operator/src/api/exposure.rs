@@ -7,6 +7,10 @@ use serde::{Deserialize, Serialize};
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
 pub struct Proxy {
+    /// `false` is the same as leaving out `proxy`.
+    #[serde(default = "super::rules::enabled")]
+    pub enabled: Option<bool>,
+
     /// How many proxies run, from 0 to 9. Omitted: 2.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 9))]
@@ -23,6 +27,7 @@ pub struct Proxy {
 }
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
+#[serde(rename_all = "camelCase")]
 pub struct Exposure {
     /// The Service's type.
     #[serde(default, rename = "type")]
@@ -31,6 +36,10 @@ pub struct Exposure {
     /// Its annotations, such as those that a load balancer reads.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub annotations: BTreeMap<String, String>,
+
+    /// Permits another type than `ClusterIP` while `auth.enabled` is false, which lets anyone in who can reach it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub allow_anonymous: bool,
 }
 
 #[derive(JsonSchema, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq)]

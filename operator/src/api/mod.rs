@@ -6,6 +6,7 @@ mod backup;
 mod bootstrap;
 mod exposure;
 mod replication;
+mod rules;
 mod schema;
 mod spec;
 mod status;
@@ -16,7 +17,7 @@ pub use backup::{
     BackupPhase, BackupPolicy, BackupSummary, Destination, Jobs, RedoubtBackup, RedoubtBackupSpec, RedoubtBackupStatus,
 };
 pub use bootstrap::{Bootstrap, BootstrapPhase, BootstrapStatus, Import, Restore, SecretKey};
-pub use exposure::{Exposure, Proxy};
+pub use exposure::{Exposure, Proxy, ServiceType};
 pub use replication::{Failover, Mode, Sentinel};
 pub use spec::{Redoubt, RedoubtSpec, Resources};
 pub use status::{Authority, ClusterStatus, Condition, RedoubtStatus, ShardStatus, SwitchoverStatus, Truth};

@@ -19,6 +19,10 @@ pub enum Mode {
         .message("quorum is more than the number of sentinels: lower it, or raise sentinel.replicas")
 )]
 pub struct Sentinel {
+    /// If given, it must say whether `mode` is `Sentinel`, which is what starts them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enabled: Option<bool>,
+
     /// How many sentinels run, from 1 to 9. Omitted: 3. A failover needs more than half of them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 9))]

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    Auth, BackupPolicy, Bootstrap, Exposure, Failover, Mode, Proxy, RedoubtStatus, Sentinel, Storage, Tls, schema,
+    Auth, BackupPolicy, Bootstrap, Exposure, Failover, Mode, Proxy, RedoubtStatus, Sentinel, Storage, Tls, rules,
+    schema,
 };
 
 /// The desired state. An empty spec is a working, password-protected server.
@@ -40,6 +41,12 @@ use super::{
         "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#
 )]
 #[x_kube(
+    validation = rules::replicas_need_a_mode(),
+    validation = rules::failover_needs_a_mode(),
+    validation = rules::sentinels_need_their_mode(),
+    validation = rules::sentinel_mode_needs_sentinels(),
+    validation = rules::service_needs_a_password(),
+    validation = rules::proxy_service_needs_a_password(),
     validation = Rule::new("self.mode != 'Cluster' || has(self.shards)")
         .message("mode Cluster needs shards: say how many, such as 3"),
     validation = Rule::new("self.mode == 'Cluster' || !has(self.shards)")
@@ -63,16 +70,16 @@ pub struct RedoubtSpec {
     #[schemars(range(min = 1, max = 100))]
     pub shards: Option<i32>,
 
-    /// How many replicas each master has, from 0 to 9. Omitted: 1. `Standalone` ignores it.
+    /// How many replicas each master has, from 0 to 9. Omitted: 1. Not for `Standalone`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 9))]
     pub replicas_per_master: Option<i32>,
 
-    /// The sentinels. Other modes than `Sentinel` ignore it.
+    /// The sentinels. Only for `Sentinel`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sentinel: Option<Sentinel>,
 
-    /// When a master is replaced. `Standalone` ignores it.
+    /// When a master is replaced. Not for `Standalone`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failover: Option<Failover>,
 
@@ -102,12 +109,12 @@ pub struct RedoubtSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub auth: Option<Auth>,
 
-    /// Encrypts every connection; `{}` is enough. Adding it, removing it and renewals restart nothing.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// Encrypts every connection; `{enabled: true}` is enough. Adding it, removing it and renewals restart nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "rules::unless_disabled")]
     pub tls: Option<Tls>,
 
     /// Where backups go, and when they are taken.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "rules::unless_disabled")]
     pub backup: Option<BackupPolicy>,
 
     /// Where a new instance's data comes from. It is read once, and never over data that is there.
@@ -119,8 +126,8 @@ pub struct RedoubtSpec {
     pub jobs: Option<super::Jobs>,
 
     /// Proxies that look like one server in any mode, for clients that know neither Cluster nor Sentinel, or cannot
-    /// reach the pods. `{}` is enough.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// reach the pods. `{enabled: true}` is enough.
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "rules::unless_disabled")]
     pub proxy: Option<Proxy>,
 
     /// The Service that has the instance's name.

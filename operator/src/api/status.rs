@@ -48,6 +48,10 @@ pub struct RedoubtStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bootstrap: Option<BootstrapStatus>,
 
+    /// The DNS domain of its names, unless that is `cluster.local`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_domain: Option<String>,
+
     /// The servers keep writers out, because a restore or an import has yet to finish.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub awaits_data: bool,

@@ -22,7 +22,7 @@ use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 pub use pod::{admission_probe, light_preflight_pod, preflight_pod};
 pub use pod_spec::shared_part;
-pub use secret::{app_secret, auth_secret, ca_secret};
+pub use secret::{app_secret, auth_secret, ca_secret, superuser_secret};
 pub use sentinel::Roster;
 pub use service::{
     as_exposed, cluster_service, exposed, headless_service, proxy_service, read_service, sentinel_service, service,

@@ -1,4 +1,4 @@
-//! The instance's Secrets: one for applications, one for its pods, and one for a CA of its own.
+//! The instance's Secrets: one for applications, one for its pods, one for its superuser, and one for a CA of its own.
 
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
@@ -9,20 +9,25 @@ use serde_json::json;
 use super::{
     AUTH_FILE, AWAITING_DATA, CONFIG_FOLDER, PROXY_AUTH_FILE, SENTINEL_AUTH_FILE, TLS_FILES, TRANSFER_PASSWORD,
 };
-use crate::access::{Access, DIALER_KEY, Login, RECORD_KEY, Stage, Terms, TlsState};
+use crate::access::{Access, DIALER_KEY, Generated, Login, RECORD_KEY, Stage, Terms, TlsState};
 use crate::api::{Mode, WhenDeleted};
 use crate::layout::Layout;
 use crate::names::{Identity, KEYS, PASSWORD_DIGEST, PORT, SENTINEL_PORT, labels};
-use crate::password::{OPERATOR_USER, PROXY_USER, Password, REPLICATION_USER, SENTINEL_USER, TRANSFER_USER};
+use crate::password::{
+    OPERATOR_USER, PROXY_USER, Password, REPLICATION_USER, SEED_KEY, SENTINEL_USER, SUPERUSER, Seed, TRANSFER_USER,
+};
 use crate::validate::quote;
 
 /// The internal users and what they may do. None may touch a key, though a proxy acts for users that may.
+///
+/// A pod may run an earlier engine, which refuses a rule that names a subcommand that it lacks. It also cannot take
+/// another internal user without a restart.
 const ON_MEMBERS: &[(&str, &str)] = &[
     (
         OPERATOR_USER,
-        "+subscribe +config|set +member|status +member|lease +member|elect +member|switch +member|follow \
-         +member|locate +member|reload +cluster|roster +cluster|status +cluster|addslotsrange +cluster|migrateslots \
-         +cluster|slot-stats +cluster|failover +bootstrap|status +bootstrap|stop &__redoubt__:member",
+        "+subscribe +config|set +member -member|serve -member|listen -member|vouch -member|permit -member|routes \
+         +cluster|roster +cluster|status +cluster|addslotsrange +cluster|migrateslots +cluster|slot-stats \
+         +cluster|failover +bootstrap|status +bootstrap|stop &__redoubt__:member",
     ),
     (
         REPLICATION_USER,
@@ -38,7 +43,11 @@ const ON_MEMBERS: &[(&str, &str)] = &[
     (TRANSFER_USER, "+psync +replconf +member|status +member|hold +cluster|status +bootstrap"),
 ];
 const ON_SENTINELS: &[(&str, &str)] = &[
-    (OPERATOR_USER, "+member|locate +member|reload +sentinel|master +sentinel|roster +sentinel|set +sentinel|failover"),
+    (
+        OPERATOR_USER,
+        "+member|locate +member|reload +sentinel|master +sentinel|roster +sentinel|set +sentinel|config \
+         +sentinel|failover",
+    ),
     (SENTINEL_USER, "+ping +client|setname +sentinel|view +sentinel|vote"),
 ];
 
@@ -70,7 +79,7 @@ pub fn app_secret(
         entries.push(("masterName", id.name.clone()));
     }
     if let Some(TlsState { bundle, checks_clients, .. }) = tls {
-        entries.push(("ca.crt", bundle.authorities.clone()));
+        entries.extend(bundle.authorities_for_clients().map(|authorities| ("ca.crt", authorities.into())));
         entries
             .extend(TLS_FILES.into_iter().zip(bundle.client.clone().filter(|_| *checks_clients).into_iter().flatten()));
     }
@@ -80,17 +89,23 @@ pub fn app_secret(
 /// The parts of the pods' config files that must stay secret. They are the same in every mode.
 pub fn auth_secret(
     id: &Identity,
-    password: &Password,
+    generated: &Generated,
     access: &Access,
     fate: WhenDeleted,
     awaits_data: bool,
 ) -> Secret {
-    let of = |user| password.of_user(id, user).expose().to_owned();
+    let Generated { password, seeds } = generated;
+    let of = |user| seeds.used.password_of(id, user).expose().to_owned();
+    let user_line = |&(user, rules): &(&str, &str)| {
+        let passwords: String = seeds.passwords_of(id, user).iter().map(|it| format!(" >{}", it.expose())).collect();
+        format!("user {user} on{passwords} resetchannels {rules}\n")
+    };
     let common = |users: &[(&'static str, &str)], port| {
-        let names: Vec<_> = users.iter().map(|(user, _)| *user).collect();
-        let lines = users.iter().map(|(user, rules)| format!("user {user} on >{} resetchannels {rules}\n", of(user)));
-        let (lines, tls): (String, _) = (lines.collect(), access.terms.tls.as_ref().map(|tls| tls_lines(tls, port)));
-        format!("{}{}internal-users {}\n{lines}", login_lines(&access.terms), tls.unwrap_or_default(), names.join(" "))
+        let logins = login_lines(&access.terms);
+        let tls = access.terms.tls.as_ref().map(|tls| tls_lines(tls, port)).unwrap_or_default();
+        let names = users.iter().map(|(user, _)| *user).collect::<Vec<_>>().join(" ");
+        let lines: String = users.iter().chain(&[(SUPERUSER, "~* &* +@all")]).map(user_line).collect();
+        format!("{logins}{tls}internal-users {names}\n#if-known superusers {SUPERUSER}\n{lines}")
     };
     let (login, last) = (of(REPLICATION_USER), if awaits_data { AWAITING_DATA } else { "" });
     let member = format!("{}masteruser {REPLICATION_USER}\nmasterauth {login}\n{last}", common(ON_MEMBERS, PORT));
@@ -113,6 +128,16 @@ pub fn auth_secret(
             .extend(matches!(stage, Stage::Required | Stage::Easing).then(|| (DIALER_KEY, json!(bundle).to_string())));
     }
     secret(id.keepsake(id.auth_secret(), fate), Some(password), entries)
+}
+
+/// The login for administration, and a second copy of the seed, in case the auth Secret is lost.
+pub fn superuser_secret(id: &Identity, seed: &Seed, fate: WhenDeleted) -> Secret {
+    let entries = vec![
+        ("username", SUPERUSER.into()),
+        ("password", seed.password_of(id, SUPERUSER).expose().into()),
+        (SEED_KEY, seed.as_password().expose().into()),
+    ];
+    secret(id.keepsake(id.superuser_secret(), fate), Some(seed.as_password()), entries)
 }
 
 pub fn ca_secret(id: &Identity, entries: Vec<(&str, String)>, fate: WhenDeleted) -> Secret {
@@ -144,7 +169,7 @@ fn tls_lines(tls: &TlsState, port: u16) -> String {
     )
 }
 
-/// `copy_of` is the generated password, if the key `password` has it.
+/// `copy_of` is the generated password or the seed, if the Secret has a copy that the operator may read back.
 fn secret(mut metadata: ObjectMeta, copy_of: Option<&Password>, entries: Vec<(&str, String)>) -> Secret {
     let keys: Vec<_> = entries.iter().map(|(key, _)| *key).collect();
     let mut annotations = labels([(KEYS, &keys.join(" "))]);

@@ -102,9 +102,7 @@ impl Applier<'_> {
             }
             Action::Reload { pod, digests } => {
                 let (warden, ordinal) = link(&pod.name)?;
-                let command: Vec<_> =
-                    ["MEMBER", "RELOAD"].into_iter().chain(digests.split(' ')).map(String::from).collect();
-                warden.tell(ordinal, &command).await.map_err(|error| reload_failure(&pod.name, &error.to_string()))?;
+                warden.reload(ordinal, digests).await.map_err(|error| reload_failure(&pod.name, &error.to_string()))?;
                 merge(pods(), pod, json!({"metadata": {"annotations": {LOADED: digests}}})).await
             }
             Action::Send { pod, errand } => {

@@ -12,6 +12,7 @@ mod namespace;
 mod observe;
 mod pass;
 mod passwords;
+mod reverts;
 mod scope;
 mod turn;
 mod upgrades;
@@ -55,6 +56,7 @@ struct Context {
     settings: Settings,
     passwords: passwords::Passwords,
     links: links::Registry,
+    reverts: reverts::Reverts,
     metrics: Metrics,
     upgrades: Upgrades,
     wake: UnboundedSender<ObjectRef<Watched>>,
@@ -64,6 +66,8 @@ struct Context {
 enum Error {
     #[error("{}", explain(.0))]
     Kube(#[from] kube::Error),
+    #[error("cannot read the resource: {0}")]
+    Unreadable(#[from] kube::core::dynamic::ParseDynamicObjectError),
     #[error("the pass took more than {PASS_TIMEOUT:?}")]
     Timeout,
     #[error("the system gave no random bytes for a password")]

@@ -84,10 +84,11 @@ pub async fn instance(
             reader.child(&all, id.headless_service(), true),
         )
     };
-    let (services, app_secret, auth_secret, ca_secret, user_secrets, preflight, groups, bounds) = tokio::try_join!(
+    let (services, app_secret, auth_secret, superuser_secret, ca_secret, user_secrets, preflight, groups, bounds) = tokio::try_join!(
         services,
         reader.child(&[], id.app_secret(), true),
         reader.child(&[], id.auth_secret(), true),
+        reader.child(&[], id.superuser_secret(), true),
         reader.child(&[], id.ca_secret(), spec.tls.as_ref().is_some_and(|tls| tls.secret_name.is_empty())),
         user_secrets,
         reader.child(&[], id.preflight_pod(), true),
@@ -108,13 +109,14 @@ pub async fn instance(
         headless_service,
         app_secret,
         auth_secret,
+        superuser_secret,
         ca_secret,
         user_secrets: user_secrets.into_iter().flatten().map(|secret| (secret.name_any(), secret)).collect(),
         shards: groups.0,
         sentinels: groups.1,
         proxies: groups.2,
         preflight,
-        remembered_password: None,
+        remembered: None,
     })
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
-use kube::api::{Patch, PatchParams};
+use kube::api::{ApiResource, DynamicObject, Patch, PatchParams};
 use kube::runtime::controller::Action as Next;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
@@ -16,11 +16,12 @@ use crate::access::Wanted;
 use crate::api::{Redoubt, RedoubtStatus, Truth};
 use crate::backup;
 use crate::decide::{Action, Cause, Pass, Progress, decide, reload, status, switchover};
+use crate::domain::ClusterDomain;
 use crate::layout::{Layout, MAX_SHARDS};
 use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
 use crate::password::Password;
 use crate::record::Record;
-use crate::validate::{Requests, memory};
+use crate::validate::{Blanks, Requests, memory};
 use crate::volumes::{self, Volumes};
 
 /// Deadlines pass, and foreign objects go, without an event on our watches.
@@ -33,9 +34,8 @@ const POLL_STEADY: Duration = Duration::from_secs(300);
 
 pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next, Error> {
     let api = Api::<Redoubt>::namespaced(context.client.clone(), namespace);
-    let redoubt = api.get_opt(name).await?.filter(|redoubt| redoubt.metadata.deletion_timestamp.is_none());
-    let id = redoubt.as_ref().and_then(|redoubt| Identity::of(redoubt, &context.settings.cluster_domain));
-    let Some((id, mut redoubt)) = id.zip(redoubt) else { return Ok(Next::await_change()) };
+    let Some((mut redoubt, blanks)) = read(context, namespace, name).await? else { return Ok(Next::await_change()) };
+    let Some(id) = Identity::of(&redoubt, &context.settings.cluster_domain) else { return Ok(Next::await_change()) };
     let id = super::namespace::with_assigned_group(&context.client, id).await?;
     let (layout, previous) = (Layout::of(&redoubt.spec), redoubt.status.clone().unwrap_or_default());
     let records = previous.shard_statuses.iter().take(MAX_SHARDS).enumerate();
@@ -43,7 +43,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
 
     let mut seen = observe::instance(&context.client, &id, &redoubt.spec, &records).await?;
     let has_volumes = volumes::fill_in(&mut redoubt.spec, &previous, &seen);
-    seen.remembered_password = context.passwords.recall(&id);
+    seen.remembered = context.passwords.recall(&id);
     let unready = previous.condition("Ready").filter(|ready| ready.status != Truth::True);
     seen.unready_since = unready.map(|unready| unready.last_transition_time.0);
     let lease = records.iter().map(|record| record.lease).max();
@@ -57,13 +57,20 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
 
     let (templates, requests) = (turn::templates(context, &id, &redoubt, &seen), Requests::of(&redoubt.metadata));
     let is_paused = Requests::is_paused(&redoubt.metadata);
+    context.reverts.follow(&id, &seen, is_paused);
+    let rotation = requests.as_ref().ok().and_then(|requests| requests.rotation);
     let switchover = requests.map_or(previous.switchover.clone(), |it| switchover::note(it.switchover, &previous));
     let (now, is_new) = (Timestamp::now(), !seen.shards.iter().any(|group| group.is_occupied(true)));
     let awaits_data = backup::standing::awaits_data(&redoubt, is_new, seen.auth_secret.ours());
+    let templates = blanks.check(is_new).and(templates);
+    let wanted = match blanks.has_tls() {
+        true => Err("spec.tls is blank, so passwords and certificates stay as they are".into()),
+        false => Wanted::of(&id, &redoubt.spec, &seen, now.as_second()).map(|it| it.with_rotation(rotation)),
+    };
     let plan = decide(&Pass {
         id: &id,
         templates: templates.as_ref().map(|(templates, _)| templates),
-        wanted: Wanted::of(&id, &redoubt.spec, &seen, now.as_second()).as_ref(),
+        wanted: wanted.as_ref(),
         storage: Volumes::of(&redoubt.spec).as_ref(),
         layout: &layout,
         records: &previous.shard_statuses,
@@ -91,6 +98,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
             has_volumes: Some(has_volumes),
             switchover,
             awaits_data,
+            cluster_domain: ClusterDomain::record(&id.cluster_domain),
             ..previous.clone()
         })
         .await?;
@@ -117,6 +125,10 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
         (planned, setback) => setback.unwrap_or(planned),
     };
 
+    let progress = match context.settings.cluster_domain.problem_with(&id.cluster_domain) {
+        Some(problem) if progress.is_steady() => Progress::stalled("WrongClusterDomain", problem),
+        _ => progress,
+    };
     let progress = backup::standing::progress(progress, &redoubt, &writer.current);
     let generation = redoubt.metadata.generation.unwrap_or_default();
     let status = status::describe(&progress, &plan.service, &plan.durability, generation, &writer.current, now);
@@ -133,6 +145,17 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
         Progress::Steady(_) => POLL_STEADY,
         Progress::Waiting(_) => POLL_WAITING,
     }))
+}
+
+/// The resource, unless it is gone or being deleted. Its typed form cannot tell a null block from an absent one.
+async fn read(context: &Context, namespace: &str, name: &str) -> Result<Option<(Redoubt, Blanks)>, Error> {
+    let api =
+        Api::<DynamicObject>::namespaced_with(context.client.clone(), namespace, &ApiResource::erase::<Redoubt>(&()));
+    let Some(object) = api.get_opt(name).await?.filter(|object| object.metadata.deletion_timestamp.is_none()) else {
+        return Ok(None);
+    };
+    let blanks = Blanks::of(&object.metadata, &object.data["spec"]);
+    Ok(Some((object.try_parse()?, blanks)))
 }
 
 /// Each write holds only if the resource is as this pass last saw it. So no record is replaced by an older one, even

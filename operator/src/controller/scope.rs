@@ -22,6 +22,7 @@ use tokio::sync::watch;
 
 use super::instances::Instances;
 use super::metrics::Metrics;
+use super::reverts::Reverts;
 use super::upgrades::Upgrades;
 use super::{Context, DEBOUNCE, Error, Watched, backups, in_time, links, note_watch_failure, pass, passwords, retry};
 use crate::Settings;
@@ -72,13 +73,15 @@ impl Scope {
         self.instances.add(store.clone());
         let (passwords, links) = (passwords::Passwords::new(store.clone()), links::Registry::new(wake.clone()));
         let Self { client, settings, metrics, upgrades, .. } = self;
-        let context = Arc::new(Context { client, settings, passwords, links, metrics, upgrades, wake });
+        let reverts = Reverts::default();
+        let context = Arc::new(Context { client, settings, passwords, links, reverts, metrics, upgrades, wake });
         let swept = context.clone();
         let passes = controller.run(reconcile, retry, context).for_each(async |result| note_watch_failure(result));
         async move {
             tokio::select! {
                 _ = async { tokio::join!(passes, backups) } => {}
                 () = swept.links.sweep(&store) => {}
+                () = swept.reverts.run(&swept.client, &store) => {}
             }
         }
     }

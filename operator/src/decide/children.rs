@@ -6,18 +6,10 @@ use serde_json::json;
 
 use super::authority::Lead;
 use super::plan::Object;
-use super::{Action, Pass, Progress, Shard, drift, health, volume};
+use super::{Action, Pass, Progress, Shard, drift, exposure, health, secrets, volume};
 use crate::build::{self, ChildKind};
-use crate::names::{INSTANCE, Set, controller_of};
+use crate::names::{Set, controller_of};
 use crate::observed::{Group, Slot};
-use crate::password::Password;
-
-/// The instance's password, or `None` if its pods have one that nobody knows any more.
-pub fn password(pass: &Pass) -> Option<Password> {
-    let seen = pass.seen;
-    let in_use = seen.groups().flat_map(Group::pods).any(|(_, pod)| health::engine_has_started(pod));
-    seen.known_password().or_else(|| (!in_use).then(|| pass.fresh_password.clone()))
-}
 
 pub fn obstacle(pass: &Pass, shards: &[Shard], password_is_known: bool) -> Option<Progress> {
     let (id, seen, layout) = (pass.id, pass.seen, pass.layout);
@@ -30,13 +22,14 @@ pub fn obstacle(pass: &Pass, shards: &[Shard], password_is_known: bool) -> Optio
         name_is_taken(&seen.proxy_service, id.proxy_service()).filter(|_| layout.proxies > 0),
         name_is_taken(&seen.app_secret, id.app_secret()),
         name_is_taken(&seen.auth_secret, id.auth_secret()),
+        name_is_taken(&seen.superuser_secret, id.superuser_secret()),
         name_is_taken(&seen.ca_secret, id.ca_secret()),
         pass.wanted.err().map(|cause| unusable_secret(pass, cause)),
         Progress::worst(staying().map(|shard| names_are_taken(&shard.names, shard.seen, layout.members))),
         names_are_taken(&id.sentinels(), &seen.sentinels, layout.sentinels).filter(|_| layout.sentinels > 0),
         names_are_taken(&id.proxies(), &seen.proxies, layout.proxies).filter(|_| layout.proxies > 0),
         Progress::worst(staying().map(volume::obstacle)),
-        (!password_is_known).then(|| password_lost(pass)),
+        (!password_is_known).then(|| secrets::lost(pass)),
     ])
 }
 
@@ -71,17 +64,6 @@ pub fn name_is_taken<K: Resource<DynamicType = ()>>(slot: &Slot<K>, name: String
     }
 }
 
-/// A new password would need a restart, and a repair never erases data.
-fn password_lost(pass: &Pass) -> Progress {
-    let (app, auth, name) = (pass.id.app_secret(), pass.id.auth_secret(), &pass.id.name);
-    let how = if pass.storage.is_some() { "from their volumes" } else { "empty" };
-    let message = format!(
-        "Secrets {app} and {auth} no longer hold the password that the pods run with; restore one from a backup, or \
-         delete all pods labelled {INSTANCE}={name} to start {how} with a new password"
-    );
-    Progress::stalled("PasswordLost", message)
-}
-
 /// `shard` is the first.
 pub fn heal(shard: &Shard, lead: &Lead, actions: &mut Vec<Action>) {
     let (id, seen, layout) = (shard.pass.id, shard.pass.seen, shard.pass.layout);
@@ -100,12 +82,16 @@ pub fn heal(shard: &Shard, lead: &Lead, actions: &mut Vec<Action>) {
             let (child, uid) = (build::as_exposed(service, live).to_child(), live.uid().unwrap_or_default());
             actions.insert(0, Action::Route { child, uid });
         }
-        None => actions.extend(keep(&seen.service, build::exposed(service, &layout.service))),
+        None => {
+            let exposure = exposure::safe(shard.pass, &layout.service, &seen.service);
+            actions.extend(keep(&seen.service, build::exposed(service, &exposure)));
+        }
     }
     actions.extend(keep(&seen.headless_service, build::headless_service(id)));
     actions.extend(keep_if(layout.has_read_service(), &seen.read_service, build::read_service(id)));
     actions.extend(keep_if(layout.sentinels > 0, &seen.sentinel_service, build::sentinel_service(id)));
-    let proxy_service = build::exposed(build::proxy_service(id), &layout.proxy_service);
+    let proxy_exposure = exposure::safe(shard.pass, &layout.proxy_service, &seen.proxy_service);
+    let proxy_service = build::exposed(build::proxy_service(id), &proxy_exposure);
     actions.extend(keep_if(layout.proxies > 0, &seen.proxy_service, proxy_service));
 }
 

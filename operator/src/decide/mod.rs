@@ -10,6 +10,7 @@ mod children;
 mod cluster;
 mod drift;
 mod election;
+mod exposure;
 mod health;
 mod helpers;
 mod lease;
@@ -70,7 +71,7 @@ pub struct Pass<'a> {
     pub awaits_data: bool,
     pub is_backing_up: bool,
     pub seen: &'a Observed,
-    /// Used only if the instance has no password, and nothing runs on an earlier one.
+    /// New secrets are derived from it: at a rotation, or if there are none and nothing runs on earlier ones.
     pub fresh_password: &'a Password,
     pub now: Timestamp,
 }
@@ -111,7 +112,7 @@ fn plan(pass: &Pass) -> Plan {
     let mut shards: Vec<_> = (0..count).map(|index| Shard::new(pass, index)).collect();
     let authority = pass.layout.is_cluster().then(|| roster::authority(pass, &shards));
     shards.iter_mut().for_each(|shard| shard.by_cluster = authority.is_some_and(|it| it != Authority::Operator));
-    let (first, password) = (&shards[0], children::password(pass));
+    let (first, password) = (&shards[0], secrets::generated(pass));
     let templates = match (pass.templates, children::obstacle(pass, &shards, password.is_some())) {
         _ if pass.is_paused => Err(paused()),
         (Ok(templates), None) => Ok(templates),

@@ -6,11 +6,11 @@ use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::ResourceExt;
 
+use crate::access::Generated;
 use crate::api::{ClusterStatus, ShardStatus};
 use crate::build::{Child, Kind};
 use crate::member::{Command, Errand, Orders};
 use crate::names::Labels;
-use crate::password::Password;
 
 #[derive(Debug)]
 pub struct Plan {
@@ -31,7 +31,7 @@ pub struct Plan {
     /// A change of passwords or of TLS waits for time to pass.
     pub is_timed: bool,
     /// To be remembered for the next pass.
-    pub password: Option<Password>,
+    pub password: Option<Generated>,
 }
 
 /// One object as it was observed. A write to it cannot land on a successor of the same name.

@@ -17,7 +17,10 @@ const OWNED: &[(&[&str], &str)] = &[
         &["bind*", "port", "http-port", "unixsocket*", "socket-mark-id"],
         "the Services and probes depend on how the server listens",
     ),
-    (&["requirepass", "user", "user-passwords", "aclfile", "protected-mode"], "it follows from spec.auth"),
+    (
+        &["requirepass", "user", "user-passwords", "aclfile", "protected-mode", "superusers"],
+        "it follows from spec.auth",
+    ),
     (
         &[
             "tls-port",

@@ -2,12 +2,14 @@
 //!
 //! Whether the engine knows a setting, or the cluster can run a pod, is not judged here: a preflight pod finds out.
 
+mod blanks;
 mod config;
 pub mod memory;
 mod pod_template;
 mod requests;
 mod users;
 
+pub use blanks::Blanks;
 pub use config::{lines_for_a_start, quote};
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
 use memory::MIN_MEMORY_MIB;

@@ -3,15 +3,16 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
 use super::Invalid;
-use crate::names::{FORCE_ELECTION, PAUSED, PREFIX, RESTART, SWITCHOVER, annotation};
+use crate::names::{FORCE_ELECTION, PAUSED, PREFIX, RESTART, ROTATE_PASSWORDS, SWITCHOVER, annotation};
 
-const KNOWN: [&str; 4] = [PAUSED, RESTART, SWITCHOVER, FORCE_ELECTION];
+const KNOWN: [&str; 5] = [PAUSED, RESTART, SWITCHOVER, FORCE_ELECTION, ROTATE_PASSWORDS];
 const MAX_BYTES: usize = 128;
 
 #[derive(Debug, Default)]
 pub struct Requests<'a> {
     pub restart: Option<&'a str>,
     pub switchover: Option<&'a str>,
+    pub rotation: Option<&'a str>,
 }
 
 impl<'a> Requests<'a> {
@@ -28,7 +29,7 @@ impl<'a> Requests<'a> {
         }
         pause(meta).ok_or_else(|| invalid(PAUSED, "its value must be true or false".into()))?;
         let given = |name| annotation(meta, name).filter(|value| !value.is_empty());
-        Ok(Self { restart: given(RESTART), switchover: given(SWITCHOVER) })
+        Ok(Self { restart: given(RESTART), switchover: given(SWITCHOVER), rotation: given(ROTATE_PASSWORDS) })
     }
 
     /// A mistake in another annotation does not end a pause.

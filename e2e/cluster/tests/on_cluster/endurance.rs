@@ -66,7 +66,7 @@ fn check_snapshots_at_the_limit(limit_mib: u64, maxmemory: u64, value_bytes: usi
     let uid = cache.pod_uid();
     assert_eq!(cache.setting("maxmemory"), maxmemory.to_string());
 
-    let mut writer = Writer::new(cache.connect(), value_bytes);
+    let mut writer = Writer::new(cache.member(0).try_connect().unwrap(), value_bytes);
     while writer.info().get::<u64>("evicted_keys") == Some(0) {
         writer.write(10 * BATCH_KEYS, usize::MAX);
     }

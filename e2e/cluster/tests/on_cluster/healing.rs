@@ -9,7 +9,13 @@ fn services_and_secrets_come_back_and_the_data_stays() {
     let ns = Namespace::new();
     let (cache, uid) = Instance::with_data(&ns, json!({}));
     let secret = cache.secret();
-    let children = [("Service", "cache"), ("Service", "cache-pods"), ("Secret", "cache-app"), ("Secret", "cache-auth")];
+    let children = [
+        ("Service", "cache"),
+        ("Service", "cache-pods"),
+        ("Secret", "cache-app"),
+        ("Secret", "cache-auth"),
+        ("Secret", "cache-superuser"),
+    ];
     for doomed in children.chunks(1).chain([&children[..]]) {
         for (kind, name) in doomed {
             ns.delete(kind, name);

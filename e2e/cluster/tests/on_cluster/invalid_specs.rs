@@ -111,7 +111,7 @@ fn restarts_under_a_stalled_spec_use_the_last_good_one() {
     cache.set_spec(json!({"config": {"timeout": "soon"}}));
     cache.wait_for("Stalled", "ContainerFailed");
 
-    assert!(redis::cmd("SHUTDOWN").exec(&mut cache.connect()).is_err(), "SHUTDOWN closes without a reply");
+    assert!(cache.member(0).try_query::<()>(&["SHUTDOWN"]).is_err(), "SHUTDOWN closes without a reply");
     eventually("the container to restart", || match &cache.pod()["status"]["containerStatuses"][0] {
         status if status["restartCount"] == 1 && status["ready"] == true => Ok(()),
         status => Err(status.clone()),

@@ -158,12 +158,12 @@ fn proxies_and_their_services_follow_the_spec() {
     cache.assert_never_restarted(&member);
 
     // A Service that cannot be changed as asked still follows the master.
-    cache.set_spec(spec(json!({"annotations": {"not a name": ""}}), Value::Null));
+    cache.set_spec(spec(json!({"annotations": {"not a name": ""}}), json!({"enabled": false})));
     assert!(cache.wait_for("Stalled", "Rejected").contains("not a name"));
     let heir = cache.replicas()[0].name.clone();
     cache.master().query::<()>(&["MEMBER", "SWITCH"]);
     eventually("the Service to follow", || Some(cache.endpoints("")).filter(|it| *it == [&*heir]).ok_or("not yet"));
-    cache.set_spec(spec(Value::Null, Value::Null));
+    cache.set_spec(spec(Value::Null, json!({"enabled": false})));
     cache.wait_ready();
     assert_eq!((ns.names("StatefulSet").len(), ns.get("Service", "cache-proxy")), (1, None));
     assert!(!cache.secret().contains_key("proxyUri"));

@@ -145,9 +145,10 @@ fn no_link_crosses_to_a_stranger_on_a_members_address(mode: &str) {
     let other = Instance::create(&ns, "other", json!({}));
     let (cache, _) = Instance::with_data(&ns, json!({"mode": mode}));
     other.wait_ready();
-    let mut stranger = other.connect();
+    let mut stranger = other.as_stranger();
     let mut ask = |words: &[&str]| redis::cmd(words[0]).arg(&words[1..]).query::<String>(&mut stranger).unwrap();
     ask(&["CONFIG", "SET", "requirepass", &cache.secret()["password"]]);
+    ask(&["CONFIG", "RESETSTAT"]);
     ask(&["SET", "foreign", "1"]);
 
     // No test can choose a pod's address, so the members are told that the master has the stranger's.

@@ -154,7 +154,7 @@ fn every_pod_returns_on_a_new_address_as_the_node_that_it_was() {
 
     // No test can choose a pod's address, so the nodes are told that a master has the stranger's.
     other.wait_balanced(1);
-    let (mut stranger, strangers_ip) = (other.connect(), other.member(0).ip());
+    let (mut stranger, strangers_ip) = (other.as_stranger(), other.member(0).ip());
     let mut ask = |words: &[&str]| redis::cmd(words[0]).arg(&words[1..]).query::<String>(&mut stranger).unwrap();
     ask(&["CONFIG", "SET", "requirepass", &cache.secret()["password"]]);
     ask(&["CONFIG", "RESETSTAT"]);

@@ -27,7 +27,7 @@ fn an_empty_spec_is_a_protected_server_whose_data_stays() {
     let pod = cache.pod();
     let volumes: Vec<_> = pod["spec"]["volumes"].as_array().unwrap().iter().map(|volume| &volume["name"]).collect();
     assert_eq!(volumes, ["data", "redoubt-config"], "an API token would be a third volume");
-    assert_eq!(cache.query::<String>(&["SAVE"]), "OK");
+    assert_eq!(cache.member(0).query::<String>(&["SAVE"]), "OK");
     let public = json!([pod, cache.resource(), ns.list("StatefulSet"), ns.list("Event")]).to_string();
     assert!(!public.contains(password));
 
@@ -49,7 +49,9 @@ fn an_empty_spec_is_a_protected_server_whose_data_stays() {
     ns.delete("Redoubt", "cache");
     eventually("the children to go", || {
         let left = ["StatefulSet", "Pod", "Service", "Secret", "PersistentVolumeClaim"].map(|kind| ns.names(kind));
-        (left.concat() == ["cache-app", "cache-auth", "data-cache-shard-0-0"]).then_some(()).ok_or(left)
+        (left.concat() == ["cache-app", "cache-auth", "cache-superuser", "data-cache-shard-0-0"])
+            .then_some(())
+            .ok_or(left)
     });
 }
 

@@ -41,11 +41,11 @@ fn data_and_password_outlive_the_pod_the_stateful_set_and_the_resource() {
     }
 
     ns.delete("Redoubt", "cache");
-    wait_for_leftovers(&ns, &["cache-app", "cache-auth", CLAIM]);
+    wait_for_leftovers(&ns, &["cache-app", "cache-auth", "cache-superuser", CLAIM]);
     let sharded = json!({"mode": "Cluster", "shards": 1, "storage": {"size": "1Gi", "whenDeleted": "Delete"}});
     Instance::create(&ns, "cache", sharded).wait_for("Stalled", "StorageMismatch");
     ns.delete("Redoubt", "cache");
-    wait_for_leftovers(&ns, &["cache-app", "cache-auth", CLAIM]);
+    wait_for_leftovers(&ns, &["cache-app", "cache-auth", "cache-superuser", CLAIM]);
 
     let cache = Instance::create(&ns, "cache", spec);
     cache.wait_ready();

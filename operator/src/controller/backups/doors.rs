@@ -12,7 +12,7 @@ use kube::runtime::reflector::Store;
 use kube::{Api, Client, ResourceExt};
 use tokio::time::Instant;
 
-use crate::access::Dialer;
+use crate::access::{Access, Dialer};
 use crate::backup::standing::closes_servers;
 use crate::controller::Watched;
 use crate::names::{CONTAINER, INSTANCE, Identity, PORT, SHARD};
@@ -61,7 +61,8 @@ struct Server {
 /// The servers that run, how to log in to them, and whether they start closed.
 async fn find(client: &Client, id: &Identity) -> kube::Result<Option<(Vec<Server>, Password, bool)>> {
     let secret = Api::<Secret>::namespaced(client.clone(), &id.namespace).get_opt(&id.auth_secret()).await?;
-    let Some((password, secret)) = secret.as_ref().and_then(Password::stored_in).zip(secret.as_ref()) else {
+    let seeds = |secret| Access::stored_in(secret)?.seeds(Password::stored_in(secret));
+    let Some((seeds, secret)) = secret.as_ref().and_then(seeds).zip(secret.as_ref()) else {
         return Ok(None);
     };
     let selector = ListParams::default().labels(&format!("{INSTANCE}={},{SHARD}", id.name));
@@ -76,7 +77,7 @@ async fn find(client: &Client, id: &Identity) -> kube::Result<Option<(Vec<Server
     let pods = Api::<Pod>::namespaced(client.clone(), &id.namespace).list(&selector).await?;
     Ok(Some((
         pods.into_iter().filter_map(server).collect(),
-        password.of_user(id, OPERATOR_USER),
+        seeds.used.password_of(id, OPERATOR_USER),
         closes_servers(secret),
     )))
 }

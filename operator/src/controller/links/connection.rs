@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use combine::parser::combinator::AnySendSyncPartialState;
 use combine::stream::{Decoder, PointerOffset};
+use k8s_openapi::api::core::v1::Pod;
+use kube::ResourceExt;
 use redis::{FromRedisValue, Value};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -12,6 +14,7 @@ use tokio::time::timeout;
 
 use crate::access::{Dialer, Stream};
 use crate::member::command;
+use crate::names::Set;
 use crate::password::Password;
 
 /// For each step of connecting. Linux sends a lost SYN again after a second anyway.
@@ -28,7 +31,23 @@ pub struct Target {
     /// The name that its server must prove.
     pub name: String,
     pub user: &'static str,
-    pub password: Password,
+}
+
+impl Target {
+    /// `None` while the pod has no address.
+    pub fn of(names: &Set, ordinal: usize, pod: &Pod, user: &'static str) -> Option<Self> {
+        let ip = pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?;
+        let socket = SocketAddr::new(ip, names.port);
+        Some(Self { pod_uid: pod.uid().unwrap_or_default(), socket, name: names.address(ordinal), user })
+    }
+}
+
+/// They are no part of a target, since a change of them must not end an open link.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    pub dialer: Dialer,
+    /// During a rotation, a pod may know only some of these.
+    pub passwords: Vec<Password>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,7 +71,8 @@ impl Connection {
     }
 
     /// The password is sent only to a server that has shown that it knows it, and that it is the one meant.
-    pub async fn open(target: &Target, dialer: Dialer) -> Result<Self, Error> {
+    pub async fn open(target: &Target, credentials: &Credentials) -> Result<Self, Error> {
+        let Credentials { dialer, passwords } = credentials;
         let stream = timeout(DIAL_TIMEOUT, TcpStream::connect(target.socket)).await.map_err(silent)?.map_err(broken)?;
         stream.set_nodelay(true).map_err(broken)?;
         let mut connection =
@@ -60,10 +80,11 @@ impl Connection {
         let nonce = Password::generate().ok_or_else(|| broken("the system gave no random bytes"))?;
         let prove = command(["MEMBER", "PROVE", target.user, nonce.expose()]);
         let proofs: Vec<String> = connection.call(&prove, DIAL_TIMEOUT).await?;
-        if !proofs.contains(&target.password.proof(nonce.expose(), &target.name)) {
+        let Some(password) = passwords.iter().find(|it| proofs.contains(&it.proof(nonce.expose(), &target.name)))
+        else {
             return Err(broken(format!("the server at {} cannot prove that it is this pod", target.socket)));
-        }
-        let login = command(["MEMBER", "LOGIN", target.user, target.password.expose()]);
+        };
+        let login = command(["MEMBER", "LOGIN", target.user, password.expose()]);
         connection.call::<()>(&login, DIAL_TIMEOUT).await?;
         Ok(Self { max_reply_bytes: MAX_REPLY_BYTES, ..connection })
     }
@@ -108,8 +129,9 @@ mod tests {
     async fn is_told_the_password(reply: impl Fn(&Password, &str) -> String) -> bool {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (socket, password) = (listener.local_addr().unwrap(), Password::generate().unwrap());
-        let target =
-            Target { pod_uid: String::new(), socket, name: "a:6379".into(), user: "u", password: password.clone() };
+        let target = Target { pod_uid: String::new(), socket, name: "a:6379".into(), user: "u" };
+        let passwords = vec![Password::generate().unwrap(), password.clone()];
+        let credentials = Credentials { dialer: Dialer::default(), passwords };
         let server = async {
             let mut peer = Connection::new(Box::new(listener.accept().await.unwrap().0));
             let prove = Vec::<String>::from_redis_value(peer.receive().await.unwrap()).unwrap();
@@ -117,7 +139,7 @@ mod tests {
             let next = peer.receive().await.ok().and_then(|value| Vec::<String>::from_redis_value(value).ok());
             next.is_some_and(|words| words.contains(&password.expose().to_owned()))
         };
-        tokio::join!(server, async { Connection::open(&target, Dialer::default()).await.is_ok() }).0
+        tokio::join!(server, async { Connection::open(&target, &credentials).await.is_ok() }).0
     }
 
     #[tokio::test]

@@ -18,6 +18,7 @@ use kube::runtime::reflector::{ObjectRef, Store};
 use tokio::time::Instant;
 
 use self::board::Board;
+pub use self::connection::{Connection, Credentials, Error, Target};
 use self::warden::{Peers, Warden};
 use super::Watched;
 use crate::access::Dialer;
@@ -91,14 +92,13 @@ impl Links {
 
     /// Adds what the servers say to what Kubernetes said.
     pub async fn observe(&self, id: &Identity, layout: &Layout, seen: &mut Observed) {
-        let Some(password) = seen.known_password() else { return };
+        let Some(seeds) = seen.known_seeds() else { return };
+        self.wardens().for_each(|warden| warden.log_in_with(id, &seeds));
         if let Some(dialer) = seen.auth_secret.ours().map(Dialer::of) {
             self.wardens().for_each(|warden| warden.dial_with(&dialer));
         }
         let groups = self.wardens().zip(seen.groups_mut());
-        let asking: Vec<_> = groups
-            .map(|(warden, group)| warden.observe(group, password.of_user(id, warden.user()), layout.down_after))
-            .collect();
+        let asking: Vec<_> = groups.map(|(warden, group)| warden.observe(group, layout.down_after)).collect();
         join_all(asking).await;
     }
 

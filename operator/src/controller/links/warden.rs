@@ -1,24 +1,22 @@
 //! The links to the pods of one StatefulSet. Its tasks end when it is dropped.
 
-use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use kube::ResourceExt;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
 use super::board::Board;
-use super::connection::{Connection, Error, Target, broken};
+use super::connection::{Connection, Credentials, Error, Target, broken};
 use super::errand;
 use super::peer::Link;
-use crate::access::Dialer;
+use crate::access::{Dialer, Seeds};
 use crate::layout::MAX_PODS;
-use crate::member::{Errand, Orders};
-use crate::names::Set;
+use crate::member::{Command, Errand, Orders, command};
+use crate::names::{Identity, Set};
 use crate::observed::Group;
-use crate::password::{OPERATOR_USER, PROXY_USER, Password};
+use crate::password::{OPERATOR_USER, PROXY_USER, Password, SENTINEL_USER};
 
 /// The longest that a pass waits for a pod's status. It does not wait for a pod that has been silent that long.
 const PATIENCE: Duration = Duration::from_millis(400);
@@ -44,13 +42,17 @@ pub struct Shared {
     pub names: Set,
     pub peers: Peers,
     pub board: watch::Sender<Board>,
-    dialer: Mutex<Dialer>,
+    credentials: Mutex<Credentials>,
 }
 
 impl Shared {
     pub async fn connect(&self, target: &Target) -> Result<Connection, Error> {
-        let dialer = self.dialer.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        Connection::open(target, dialer).await
+        let credentials = self.credentials().clone();
+        Connection::open(target, &credentials).await
+    }
+
+    fn credentials(&self) -> MutexGuard<'_, Credentials> {
+        self.credentials.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// A connection for one command. The pod is briefed first, since that may name a pod that has only just appeared.
@@ -70,6 +72,8 @@ impl Shared {
 pub struct Warden {
     shared: Arc<Shared>,
     peers: Mutex<Vec<Option<Task>>>,
+    /// What the sentinels' file tells them to log in with.
+    sentinel_password: Mutex<Option<Password>>,
     _clock: Task,
 }
 
@@ -85,18 +89,29 @@ impl Warden {
     /// `wake` is called whenever a pass would see something new.
     pub fn new(names: Set, peers: Peers, board: Board, wake: impl Fn() + Send + 'static) -> Self {
         let (board, changes) = watch::channel(board);
-        let shared = Arc::new(Shared { names, peers, board, dialer: Mutex::default() });
+        let shared = Arc::new(Shared { names, peers, board, credentials: Mutex::default() });
         let peers = Mutex::new((0..MAX_PODS).map(|_| None).collect());
-        Self { shared, peers, _clock: Task(tokio::spawn(keep_time(changes, wake))) }
+        Self {
+            shared,
+            peers,
+            sentinel_password: Mutex::default(),
+            _clock: Task(tokio::spawn(keep_time(changes, wake))),
+        }
     }
 
     /// Open connections stay, until a server closes those that it no longer takes.
     pub fn dial_with(&self, dialer: &Dialer) {
-        self.shared.dialer.lock().unwrap_or_else(PoisonError::into_inner).clone_from(dialer);
+        self.shared.credentials().dialer.clone_from(dialer);
+    }
+
+    pub fn log_in_with(&self, id: &Identity, seeds: &Seeds) {
+        self.shared.credentials().passwords = seeds.passwords_of(id, self.user());
+        *self.sentinel_password.lock().unwrap_or_else(PoisonError::into_inner) =
+            Some(seeds.used.password_of(id, SENTINEL_USER));
     }
 
     /// A proxy has no user but its own.
-    pub fn user(&self) -> &'static str {
+    fn user(&self) -> &'static str {
         if self.shared.peers == Peers::Proxies { PROXY_USER } else { OPERATOR_USER }
     }
 
@@ -105,9 +120,9 @@ impl Warden {
     }
 
     /// Links to the group's pods as they are now, asks each for its status, and adds what is known to the group.
-    pub async fn observe(&self, group: &mut Group, password: Password, down_after: Duration) {
+    pub async fn observe(&self, group: &mut Group, down_after: Duration) {
         let start = Instant::now();
-        self.aim(group, &password);
+        self.aim(group);
         self.shared.board.send_modify(|board| board.down_after = down_after);
         let mut changes = self.shared.board.subscribe();
         self.shared.board.borrow().ask_all();
@@ -128,16 +143,10 @@ impl Warden {
         group.weights = board.weights(now);
     }
 
-    fn aim(&self, group: &Group, password: &Password) {
+    fn aim(&self, group: &Group) {
         let (names, mut tasks) = (&self.shared.names, self.peers.lock().unwrap_or_else(PoisonError::into_inner));
         for (ordinal, (seat, task)) in group.seats.iter().zip(tasks.iter_mut()).enumerate() {
-            let target = seat.any_pod().zip(seat.ip().and_then(|ip| ip.parse().ok())).map(|(pod, ip)| Target {
-                pod_uid: pod.uid().unwrap_or_default(),
-                socket: SocketAddr::new(ip, names.port),
-                name: names.address(ordinal),
-                user: self.user(),
-                password: password.clone(),
-            });
+            let target = seat.any_pod().and_then(|pod| Target::of(names, ordinal, pod, self.user()));
             if self.shared.board.borrow().peers[ordinal].target != target {
                 self.shared.board.send_modify(|board| board.aim(ordinal, target.clone(), Instant::now()));
                 let (shared, poke) = (self.shared.clone(), self.shared.board.borrow().peers[ordinal].poke.clone());
@@ -158,6 +167,19 @@ impl Warden {
             Err(Error::Refused(reply)) if reply.starts_with("LOADING") => Ok(()),
             other => other,
         }
+    }
+
+    /// Has a pod load the files with these digests.
+    pub async fn reload(&self, ordinal: usize, digests: &str) -> Result<(), Error> {
+        let reload: Command = ["MEMBER", "RELOAD"].into_iter().chain(digests.split(' ')).map(String::from).collect();
+        self.tell(ordinal, &reload).await?;
+        // A sentinel reads the lines with its logins only at a start.
+        let password = self.sentinel_password.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        if let (Peers::Sentinels(name), Some(password)) = (&self.shared.peers, password) {
+            self.tell(ordinal, &command(["SENTINEL", "SET", name, "auth-pass", password.expose()])).await?;
+            self.tell(ordinal, &command(["SENTINEL", "CONFIG", "SET", "sentinel-pass", password.expose()])).await?;
+        }
+        Ok(())
     }
 
     /// The errand has its own deadline, and so needs no handle.

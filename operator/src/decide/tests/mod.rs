@@ -1,5 +1,6 @@
 //! Scenarios for `decide`: an observed state goes in, and the steps and the standing that come out are checked.
 
+mod access;
 mod changes;
 mod cluster;
 mod failover;
@@ -15,7 +16,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::access::{Access, Moment};
+use crate::access::{Access, Generated, Moment};
 use crate::api::WhenDeleted;
 use crate::build;
 use crate::fixtures::{identity, layout, valid};
@@ -29,7 +30,7 @@ const IMAGE: &str = "localhost/one";
 struct Scene {
     spec: Value,
     default_image: &'static str,
-    password: Password,
+    password: Generated,
     record: Option<Record>,
     cluster: Option<ClusterStatus>,
     cluster_records: Vec<ShardStatus>,
@@ -46,7 +47,7 @@ impl Scene {
         Self {
             spec: json!({}),
             default_image: IMAGE,
-            password: Password::generate().unwrap(),
+            password: Generated::from_random(&Password::generate().unwrap()),
             record: None,
             cluster: None,
             cluster_records: Vec::new(),
@@ -81,11 +82,13 @@ impl Scene {
         self.seen.read_service = only_if(layout.has_read_service(), build::read_service(&id));
         self.seen.sentinel_service = only_if(layout.sentinels > 0, build::sentinel_service(&id));
         self.seen.headless_service = Slot::Ours(build::headless_service(&id));
-        let (password, moment) = (&self.password, Moment { is_loaded: true, now: 0 });
-        let access = Access::next(None, &self.wanted().unwrap(), password, moment);
-        self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, password, &access, fate, false));
+        let Generated { password, seeds } = &self.password;
+        let moment = Moment { is_loaded: true, has_job: false, now: 0 };
+        let access = Access::next(None, &self.wanted().unwrap(), &self.password, moment);
+        self.seen.auth_secret = Slot::Ours(build::auth_secret(&id, &self.password, &access, fate, false));
+        self.seen.superuser_secret = Slot::Ours(build::superuser_secret(&id, &seeds.used, fate));
         self.seen.app_secret =
-            Slot::Ours(build::app_secret(&id, &layout, password, Some(password.expose()), None, fate));
+            Slot::Ours(build::app_secret(&id, &layout, password, access.password_to_give(None), None, fate));
     }
 
     fn route(&mut self) {

@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn a_new_instance_gets_its_password_before_its_pod() {
-    let steps = ["create cache-auth", "create cache-app", "create cache", "create cache-pods"];
+    let steps =
+        ["create cache-auth", "create cache-app", "create cache-superuser", "create cache", "create cache-pods"];
     Scene::empty().check("waiting Creating", &steps);
 
     let mut scene = Scene::settled();
@@ -149,10 +150,10 @@ fn a_password_in_use_is_never_replaced() {
     scene.check("stalled PasswordLost", &[]);
 
     let steps = ["create cache-auth", "create cache-app"];
-    scene.seen.remembered_password = Some(scene.password.clone());
+    scene.seen.remembered = Some(scene.password.clone());
     assert_eq!(scene.check("steady Serving", &steps).password.as_ref(), Some(&scene.password));
 
-    (scene.seen.remembered_password, scene.seen.shards[0].seats[0].pod) = (None, Slot::Absent);
+    (scene.seen.remembered, scene.seen.shards[0].seats[0].pod) = (None, Slot::Absent);
     assert!(scene.check("waiting Starting", &steps).password.is_some_and(|new| new != scene.password));
 }
 

@@ -16,8 +16,8 @@ fn stored() -> Scene {
 /// What deleting the resource leaves.
 fn retained() -> Scene {
     let mut scene = stored();
-    let Observed { shards, app_secret, auth_secret, .. } = scene.seen;
-    scene.seen = Observed { app_secret, auth_secret, ..Scene::empty().seen };
+    let Observed { shards, app_secret, auth_secret, superuser_secret, .. } = scene.seen;
+    scene.seen = Observed { app_secret, auth_secret, superuser_secret, ..Scene::empty().seen };
     scene.seen.shards[0].seats[0].claim = shards[0].seats[0].claim.clone();
     scene
 }
@@ -66,7 +66,7 @@ fn a_larger_claim_is_used_as_it_is() {
 
 #[test]
 fn when_deleted_is_followed_both_ways_even_under_an_invalid_spec() {
-    let steps = ["update cache-auth", "update cache-app", &format!("update {CLAIM}")];
+    let steps = ["update cache-auth", "update cache-app", "update cache-superuser", &format!("update {CLAIM}")];
     let mut scene = stored();
     scene.spec["storage"]["whenDeleted"] = json!("Delete");
     scene.check("steady Serving", &steps);

@@ -152,6 +152,13 @@ impl<'a> Instance<'a> {
         data.into_iter().map(|(key, value)| (key, String::from_utf8(value.0).unwrap())).collect()
     }
 
+    /// `None` under an operator that has no superuser.
+    pub fn superuser_password(&self) -> Option<String> {
+        let secret = self.namespace.get("Secret", &format!("{}-superuser", self.name))?;
+        let password = serde_json::from_value::<Secret>(secret).unwrap().data.unwrap().remove("password").unwrap();
+        Some(String::from_utf8(password.0).unwrap())
+    }
+
     pub fn connect_to(uri: &str) -> RedisResult<Connection> {
         let connection = redis::Client::open(uri)?.get_connection_with_timeout(TIMEOUT)?;
         connection.set_read_timeout(Some(TIMEOUT))?;

@@ -1,4 +1,4 @@
-//! One pod of a replicated instance, reached by its address.
+//! One pod of a replicated instance, reached by its address and as its superuser.
 
 use std::collections::HashMap;
 
@@ -25,6 +25,14 @@ impl<'a> Instance<'a> {
 
     pub fn sentinel(&'a self, ordinal: usize) -> Member<'a> {
         Member { instance: self, name: format!("{}-sentinel-{ordinal}", self.name), port: 26379 }
+    }
+
+    /// Pauses the instance, so that the operator puts back none of its settings, and connects to its first pod.
+    #[track_caller]
+    pub fn as_stranger(&'a self) -> Connection {
+        self.annotate("paused", "true".into());
+        self.wait_for("Reconciling", "Paused");
+        eventually("a connection", || self.member(0).try_connect())
     }
 
     /// Null in Standalone.
@@ -101,7 +109,11 @@ impl Member<'_> {
     }
 
     pub fn try_connect(&self) -> RedisResult<Connection> {
-        Instance::connect_to(&format!("redis://:{}@{}:{}", self.instance.secret()["password"], self.ip(), self.port))
+        let login = match self.instance.superuser_password() {
+            Some(password) => format!("redoubt-superuser:{password}"),
+            None => format!(":{}", self.instance.secret()["password"]),
+        };
+        Instance::connect_to(&format!("redis://{login}@{}:{}", self.ip(), self.port))
     }
 
     #[track_caller]
