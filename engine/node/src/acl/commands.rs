@@ -59,7 +59,7 @@ pub(super) fn close_unentitled(node: &mut Node, removed: &[Vec<u8>]) {
     for slot in node.sessions.slots() {
         let session = &node.sessions[slot];
         let user = session.user.borrow();
-        let exists = node.acl.user(&user.name).is_some_and(|current| Rc::ptr_eq(current, &session.user));
+        let exists = !removed.contains(&user.name);
         let may_listen = Kind::ALL.into_iter().all(|kind| {
             let allows = |name: &Rc<[u8]>| {
                 user.selectors.iter().any(|selector| selector.allows_channel(name, kind == Kind::Pattern))

@@ -207,3 +207,16 @@ fn a_line_for_a_later_release_is_skipped_and_a_wrong_value_in_a_known_one_is_not
     server.client().check("config get hz => ['hz' '25']");
     assert!(launch().config("#if-known hz fast\n").refusal().contains(":1: hz"));
 }
+
+#[test]
+fn a_change_of_users_leaves_a_replicas_link_open() {
+    let master = start("");
+    let address = master.launch.address;
+    let replica = launch().config(format!("replicaof {} {}\n", address.ip(), address.port())).start();
+    let mut client = replica.client();
+    wait_until("the replica's link", || client.info("master_link_status") == "up");
+    client.check("acl setuser other on \n acl deluser other \n member reload");
+    master.client().run("set after 1");
+    wait_until("the write", || replica.client().run("exists after").to_string() == "1");
+    assert_eq!(master.client().info("sync_partial_ok"), "0");
+}
