@@ -1,4 +1,4 @@
-//! The Kubernetes operator for Redoubt. It is a client of the engine and imports none of its crates.
+//! The Kubernetes operator for Redoubt. It is a client of the engine, and shares only its rules for certificates.
 //!
 //! A pass over one instance is observe, [`validate`], [`build`], [`decide`], apply, write status. The three in the
 //! middle are pure functions; all I/O is in [`controller`]. [`backup`] decides about backups and restores, which

@@ -1,18 +1,12 @@
 //! A certificate, its key and the CAs to trust, and whether they work together.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::RootCertStore;
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use redoubt_pki::{Certificate, IdentityError, Listed, Purpose, Trust};
+use rustls::pki_types::UnixTime;
 use rustls::sign::CertifiedKey;
+use rustls::{CertificateError, Error};
 use serde::{Deserialize, Serialize};
-use x509_cert::Certificate;
-use x509_cert::der::Decode;
 
 /// All in PEM form.
 #[derive(Serialize, Deserialize, Clone, PartialEq)]
@@ -27,24 +21,18 @@ pub struct Bundle {
     pub lacks_ca: bool,
 }
 
-// The other provider adds post-quantum key exchange, and a large C library to the build.
-#[expect(deprecated)]
-pub fn default_provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
-fn certificates(name: &str, text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(text.as_bytes()).map(Result::ok).collect();
-    all.filter(|all| !all.is_empty())
-        .ok_or_else(|| format!("{name} holds no certificate in PEM form, or a damaged one"))
+fn certificates(name: &str, text: &str) -> Result<Vec<Listed>, String> {
+    Listed::all_in(text.as_bytes()).ok_or_else(|| format!("{name} holds no certificate in PEM form, or a damaged one"))
 }
 
 impl Bundle {
     pub(super) fn identity(&self) -> Result<CertifiedKey, String> {
-        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes());
-        let key = key.map_err(|_| "tls.key holds no unencrypted private key in PEM form")?;
-        let pair = CertifiedKey::from_der(certificates("tls.crt", &self.certificate)?, key, &default_provider());
-        pair.map_err(|error| format!("tls.key does not go with tls.crt: {error}"))
+        let chain = certificates("tls.crt", &self.certificate)?;
+        redoubt_pki::identity(chain, self.key.as_bytes(), b"").map_err(|error| match error {
+            IdentityError::Key(error) => format!("tls.key {error}"),
+            IdentityError::DamagedCertificate => "tls.crt holds a damaged certificate".into(),
+            IdentityError::Mismatch => "tls.key does not go with tls.crt".into(),
+        })
     }
 
     /// With the certificate that the operator shows to the pods.
@@ -56,39 +44,35 @@ impl Bundle {
     /// What applications are to trust, unless that is left to their systems. OpenSSL refuses a chain that does not end
     /// in a root, and a public CA changes its intermediates without notice.
     pub fn authorities_for_clients(&self) -> Option<&str> {
-        let is_root = |der: &CertificateDer| {
-            Certificate::from_der(der).is_ok_and(|it| it.tbs_certificate().issuer() == it.tbs_certificate().subject())
-        };
+        let is_root = |listed: &Listed| Certificate::parse(&listed.der).is_ok_and(|it| it.is_self_issued());
         let has_root = || certificates("ca.crt", &self.authorities).is_ok_and(|all| all.iter().any(is_root));
         (!self.lacks_ca || has_root()).then_some(&self.authorities)
     }
 
-    pub(super) fn roots(&self) -> Result<Arc<RootCertStore>, String> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates("ca.crt", &self.authorities)?);
-        Ok(roots.into())
+    /// It checks no names. A user's certificate need not name the pods, each of which proves its own with `MEMBER PROVE`.
+    pub(super) fn trust(&self) -> Result<Trust, String> {
+        let algorithms = redoubt_pki::provider().signature_verification_algorithms;
+        let trust = Trust::new(certificates("ca.crt", &self.authorities)?, algorithms);
+        trust.ok_or_else(|| "ca.crt holds no certificate that can be read".into())
     }
 
     /// Whether pods with this bundle would accept one another at the Unix time `now`.
     pub fn check(&self, checks_clients: bool, now: i64) -> Result<(), String> {
-        let (chain, roots, time) = (self.identity()?.cert, self.roots()?, unix_time(now));
-        let (own, intermediates) = chain.split_first().ok_or("tls.crt is empty")?;
-        let algorithms = default_provider().signature_verification_algorithms.all;
-        ParsedCertificate::try_from(own)
-            .and_then(|own| verify_server_cert_signed_by_trust_anchor(&own, &roots, intermediates, time, algorithms))
-            .map_err(|error| format!("tls.crt is not a valid server certificate under ca.crt: {error}"))?;
+        self.verify(Purpose::Server, now, "tls.crt is not a valid server certificate under ca.crt")?;
         if checks_clients { self.check_as_client(now) } else { Ok(()) }
     }
 
     pub(super) fn check_as_client(&self, now: i64) -> Result<(), String> {
+        self.verify(Purpose::Client, now, "the pods are also clients of one another, and tls.crt is not fit for that")
+    }
+
+    fn verify(&self, purpose: Purpose, now: i64, complaint: &str) -> Result<(), String> {
         let chain = self.identity()?.cert;
         let (own, intermediates) = chain.split_first().ok_or("tls.crt is empty")?;
-        let verifier = WebPkiClientVerifier::builder_with_provider(self.roots()?, default_provider().into()).build();
-        let outcome =
-            verifier.map_err(|error| error.to_string())?.verify_client_cert(own, intermediates, unix_time(now));
-        let unfit =
-            |error| format!("the pods are also clients of one another, and tls.crt is not fit for that: {error}");
-        outcome.map(drop).map_err(unfit)
+        self.trust()?.verify(own, intermediates, purpose, unix_time(now)).map_err(|error| match error {
+            Error::InvalidCertificate(CertificateError::Expired) => format!("{complaint}: it or its CA has expired"),
+            other => format!("{complaint}: {other}"),
+        })
     }
 }
 

@@ -4,7 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Instance, Namespace};
+use crate::harness::operator::{CHART, Release};
+use crate::harness::{Instance, Namespace, eventually};
 
 #[test]
 fn a_block_with_nothing_after_it_is_never_ready_without_its_feature() {
@@ -102,4 +103,27 @@ fn a_server_with_no_password_is_published_only_on_purpose() {
         let unused = json!({"enabled": false, "service": bare});
         try_spec(&ns, "stored", &json!({"auth": open, "service": allowed, "proxy": unused})).unwrap();
     }
+}
+
+#[test]
+fn names_in_a_domain_that_the_cluster_does_not_serve_are_reported_and_can_be_mended() {
+    let ns = Namespace::alone();
+    let release = Release::current();
+    let install =
+        |domain: &str| Release::install(CHART, &release.tag, &format!("--set clusterDomain={domain}")).unwrap();
+    install("wrong.invalid");
+    let cache = Instance::create(&ns, "cache", json!({"mode": "Replication", "storage": {"whenDeleted": "Delete"}}));
+    assert!(cache.wait_for("Stalled", "WrongClusterDomain").ends_with("clusterDomain to cluster.local"));
+    cache.master().query::<()>(&["SET", "precious", "data"]);
+
+    install("cluster.local");
+    let uids = [0, 1].map(|ordinal| cache.member(ordinal).uid());
+    eventually("the new names", || {
+        let set = ns.get("StatefulSet", "cache-shard-0").unwrap();
+        set["spec"]["template"].to_string().contains("svc.cluster.local").then_some(()).ok_or(cache.condition("Ready"))
+    });
+    ns.kubectl("delete pods --selector redoubt.dev/instance=cache --wait=false").unwrap();
+    uids.iter().enumerate().for_each(|(ordinal, uid)| cache.member(ordinal).wait_for_other_than(uid));
+    cache.wait_whole();
+    cache.assert_has_data();
 }

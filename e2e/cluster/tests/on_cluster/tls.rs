@@ -83,7 +83,7 @@ fn tls_is_turned_on_and_off_with_no_restart_and_no_failover() {
     let (ns, wallet, bucket) = (Namespace::new(), Wallet::new(), Bucket::start());
     let backup = json!({"destination": bucket.grant(&ns, Bucket::KEY)});
     let spec = |tls: Value| json!({"mode": "Sentinel", "auth": {"overlap": "2s"}, "backup": backup, "tls": tls});
-    let (cache, _) = Instance::with_data(&ns, spec(Value::Null));
+    let (cache, _) = Instance::with_data(&ns, spec(json!({"enabled": false})));
     let (containers, before) = (cache.containers(), cache.shard_status());
 
     cache.set_spec(spec(json!({})));
@@ -106,7 +106,7 @@ fn tls_is_turned_on_and_off_with_no_restart_and_no_failover() {
     assert_eq!(eventually("its Service", || wallet.ask(&copy, None, "get precious")), "data\n");
 
     let before = cache.shard_status();
-    cache.set_spec(spec(Value::Null));
+    cache.set_spec(spec(json!({"enabled": false})));
     cache.wait_whole();
     cache.assert_has_data();
     assert!(!cache.secret().contains_key("ca.crt"));
@@ -185,7 +185,7 @@ fn an_expired_certificate_gives_way_to_one_only_for_servers_or_to_none() {
 
     let [cache, plain] = &both;
     cache.set_spec(spec(json!({"secretName": "mine"})));
-    plain.set_spec(spec(Value::Null));
+    plain.set_spec(spec(json!({"enabled": false})));
     wallet.publish_until(&ns, "public", "ca", "serverAuth", "+1day");
     both.iter().for_each(Instance::wait_ready);
     let authority = fs::read_to_string(wallet.path("ca.crt")).unwrap();
@@ -200,7 +200,7 @@ fn a_proxy_follows_tls_on_and_off() {
     let (ns, wallet) = (Namespace::new(), Wallet::new());
     let spec =
         |tls: Value| json!({"mode": "Replication", "auth": {"overlap": "2s"}, "proxy": {"replicas": 1}, "tls": tls});
-    let (cache, _) = Instance::with_data(&ns, spec(Value::Null));
+    let (cache, _) = Instance::with_data(&ns, spec(json!({"enabled": false})));
     let (proxy, containers) = (cache.named("cache-proxy-0"), cache.containers());
     assert_eq!(proxy.query::<String>(&["GET", "precious"]), "data");
 
@@ -219,7 +219,33 @@ fn a_proxy_follows_tls_on_and_off() {
     .unwrap();
     assert!(proxy.try_connect().is_err());
 
-    cache.set_spec(spec(Value::Null));
+    cache.set_spec(spec(json!({"enabled": false})));
     cache.wait_whole();
     assert_eq!((proxy.query::<String>(&["GET", "precious"]), cache.containers()), ("data".into(), containers));
+}
+
+#[test]
+fn a_version_1_certificate_on_p521_works_and_a_chain_with_no_root_gives_clients_no_ca() {
+    let (ns, wallet) = (Namespace::new(), Wallet::new());
+    let [root, middle, leaf] = ["root", "middle", "leaf"].map(|name| wallet.path(name));
+    let new_key = "-newkey ec -pkeyopt ec_paramgen_curve:P-521 -nodes -keyout";
+    for line in [
+        format!("req -x509 {new_key} {root}.key -subj /CN=root -out {root}.crt"),
+        format!("req -x509 {new_key} {middle}.key -subj /CN=middle -CA {root}.crt -CAkey {root}.key -out {middle}.crt"),
+        format!("req -new {new_key} {leaf}.key -subj /CN=leaf -out {leaf}.csr"),
+        format!("x509 -req -in {leaf}.csr -CA {middle}.crt -CAkey {middle}.key -out {leaf}.crt"),
+    ] {
+        run(&format!("openssl {line}")).unwrap();
+    }
+    let read = |name: &str| fs::read_to_string(wallet.path(name)).unwrap();
+    let data = json!({"tls.crt": read("leaf.crt") + &read("middle.crt"), "tls.key": read("leaf.key")});
+    ns.apply("Secret", "mine", json!({"type": "kubernetes.io/tls", "stringData": data})).unwrap();
+
+    let cache = Instance::create(&ns, "cache", json!({"mode": "Replication", "tls": {"secretName": "mine"}}));
+    cache.wait_whole();
+    let secret = cache.secret();
+    assert!(!secret.contains_key("ca.crt"));
+    let ping =
+        format!("{} --no-auth-warning -u {} --cacert {root}.crt ping", peer("valkey-cli").display(), secret["uri"]);
+    assert_eq!(eventually("a reply", || run(&ping)), "PONG\n");
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use redoubt_node::config::Config;
 use rustls::{
     CipherSuite, SupportedProtocolVersion,
-    crypto::{CryptoProvider, ring},
+    crypto::CryptoProvider,
     version::{TLS12, TLS13},
 };
 
-use super::{Mistake, curves};
+use super::Mistake;
 
 /// A suite of TLS 1.2.
 struct Suite {
@@ -100,14 +100,8 @@ pub fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
     all.into_iter().filter(|(name, _)| is_wanted(name)).map(|(_, version)| version).collect()
 }
 
-// The other provider adds post-quantum key exchange, and a large C library to the build.
-#[expect(deprecated)]
-pub fn ring_provider() -> CryptoProvider {
-    ring::default_provider()
-}
-
 pub fn provider(config: &Config) -> Result<Arc<CryptoProvider>, Mistake> {
-    let mut provider = ring_provider();
+    let mut provider = redoubt_pki::provider();
     let (mut newer, mut older): (Vec<_>, Vec<_>) =
         provider.cipher_suites.iter().copied().partition(|suite| suite.tls13().is_some());
     if !config.tls_ciphersuites.is_empty() {
@@ -130,7 +124,6 @@ pub fn provider(config: &Config) -> Result<Arc<CryptoProvider>, Mistake> {
         }
     }
     provider.cipher_suites = [newer, older].concat();
-    provider.signature_verification_algorithms = *curves::ALGORITHMS;
     Ok(provider.into())
 }
 

@@ -2,24 +2,14 @@
 
 use std::{fs, path::Path, sync::Arc};
 
-use pem::Pem;
 use redoubt_node::config::{ClientCertificates, Config};
-use rustls::{
-    ClientConfig, ServerConfig,
-    crypto::CryptoProvider,
-    pki_types::UnixTime,
-    sign::{CertifiedKey, SingleCertAndKey},
-};
+use redoubt_pki::{IdentityError, KeyError, Listed, Trust};
+use rustls::{ClientConfig, ServerConfig, crypto::CryptoProvider, pki_types::UnixTime, sign::SingleCertAndKey};
 
 use super::{
     Mistake,
-    certificate::Certificate,
     ciphers::{provider, versions},
-    curves,
-    listed::Listed,
-    private_key::{self, KeyError},
     sessions,
-    trust::Trust,
 };
 use crate::files;
 
@@ -69,18 +59,9 @@ impl File {
         (self.setting, format!("{} {cause}", self.name))
     }
 
-    /// Nothing if a block is damaged or cut short, as in a file that is still being written.
-    fn blocks(&self) -> Option<Vec<Pem>> {
-        let begun = String::from_utf8_lossy(&self.contents).matches("-----BEGIN ").count();
-        pem::parse_many(&self.contents).ok().filter(|blocks| blocks.len() == begun)
-    }
-
     /// There is at least one.
     fn certificates(&self) -> Result<Vec<Listed>, Mistake> {
-        let blocks = self.blocks().unwrap_or_default();
-        let all: Result<Vec<_>, _> = blocks.iter().filter_map(|block| Listed::read(block).transpose()).collect();
-        let all = all.unwrap_or_default();
-        if all.is_empty() { Err(self.mistake("holds no certificate in PEM form, or a damaged one")) } else { Ok(all) }
+        Listed::all_in(&self.contents).ok_or_else(|| self.mistake("holds no certificate in PEM form, or a damaged one"))
     }
 
     /// A message for each certificate in which `fault_of` finds something.
@@ -120,7 +101,7 @@ impl Files {
 
     pub fn server(&self, config: &Config) -> Result<Arc<ServerConfig>, Mistake> {
         let provider = provider(config)?;
-        let own = identity(&self.own, &OWN, &config.tls_key_file_pass, &provider)?;
+        let own = identity(&self.own, &OWN, &config.tls_key_file_pass)?;
         let own = own.ok_or(("tls-cert-file", "TLS needs a certificate".into()))?;
         let builder = ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(&versions(config));
         let builder = builder.map_err(|error| ("tls-protocols", error.to_string()))?;
@@ -140,8 +121,8 @@ impl Files {
 
     pub fn client(&self, config: &Config) -> Result<Arc<ClientConfig>, Mistake> {
         let provider = provider(config)?;
-        let own = match identity(&self.as_client, &AS_CLIENT, &config.tls_client_key_file_pass, &provider)? {
-            None => identity(&self.own, &OWN, &config.tls_key_file_pass, &provider)?,
+        let own = match identity(&self.as_client, &AS_CLIENT, &config.tls_client_key_file_pass)? {
+            None => identity(&self.own, &OWN, &config.tls_key_file_pass)?,
             some => some,
         };
         let trust = self.trust(&provider)?;
@@ -175,7 +156,6 @@ fn identity(
     pair: &[Option<File>; 2],
     settings: &IdentitySettings,
     passphrase: &[u8],
-    provider: &CryptoProvider,
 ) -> Result<Option<Arc<SingleCertAndKey>>, Mistake> {
     let (certificate, key) = match pair {
         [None, None] => return Ok(None),
@@ -183,20 +163,14 @@ fn identity(
         [Some(_), None] => return Err((settings.key, format!("{} needs it", settings.certificate))),
         [Some(certificate), Some(key)] => (certificate, key),
     };
-    let chain: Vec<_> = certificate.certificates()?.into_iter().map(|listed| listed.der).collect();
-    let secret = private_key::find(&key.blocks().unwrap_or_default(), passphrase).map_err(|error| match error {
-        KeyError::NoPassphrase | KeyError::WrongPassphrase => (settings.passphrase, format!("{} {error}", key.name)),
-        _ => key.mistake(error),
-    })?;
-    let load = |secret| provider.key_provider.load_private_key(secret).ok();
-    let signer = load(secret.clone_key())
-        .or_else(|| load(curves::completed_key(&secret)?))
-        .or_else(|| curves::p521_key(&secret))
-        .ok_or_else(|| key.mistake(private_key::fault_of(&secret)))?;
-    let own = Certificate::parse(&chain[0]).map_err(|_| certificate.mistake("holds a damaged certificate"))?;
-    let uncompressed = curves::uncompressed_public_key(own.public_key);
-    if signer.public_key().as_deref() != Some(uncompressed.as_deref().unwrap_or(own.public_key)) {
-        return Err(key.mistake(format!("is not the key of {}", certificate.name)));
-    }
-    Ok(Some(Arc::new(CertifiedKey::new(chain, signer).into())))
+    let own =
+        redoubt_pki::identity(certificate.certificates()?, &key.contents, passphrase).map_err(|error| match error {
+            IdentityError::Key(error @ (KeyError::NoPassphrase | KeyError::WrongPassphrase)) => {
+                (settings.passphrase, format!("{} {error}", key.name))
+            }
+            IdentityError::Key(error) => key.mistake(error),
+            IdentityError::DamagedCertificate => certificate.mistake("holds a damaged certificate"),
+            IdentityError::Mismatch => key.mistake(format!("is not the key of {}", certificate.name)),
+        })?;
+    Ok(Some(Arc::new(own.into())))
 }

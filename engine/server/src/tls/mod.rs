@@ -1,15 +1,9 @@
 //! TLS: the certificates in use, which follow their files, and a connection's encryption.
 
-mod certificate;
 mod ciphers;
-mod curves;
 mod keys;
-mod listed;
-mod private_key;
-mod rsa_signatures;
 mod sessions;
 mod stream;
-mod trust;
 
 use std::{
     io,

@@ -4,10 +4,9 @@ use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use redoubt_node::config::CertificateField;
+use redoubt_pki::Certificate;
 use rustls::Connection;
 use socket2::Socket;
-
-use super::certificate::Certificate;
 
 /// The most that is encrypted ahead of the socket.
 const MAX_UNSENT_BYTES: usize = 64 * 1024;
@@ -72,7 +71,10 @@ impl Encryption {
     #[inline]
     pub fn take_user_names(&mut self) -> Option<io::Result<Vec<Vec<u8>>>> {
         let field = self.user_field.take_if(|_| !self.connection.is_handshaking())?;
-        let names = Certificate::parse(self.connection.peer_certificates()?.first()?).and_then(|it| it.names(field));
+        let names = Certificate::parse(self.connection.peer_certificates()?.first()?).and_then(|it| match field {
+            CertificateField::CommonName => it.common_name().map(Vec::from_iter),
+            CertificateField::Uri => it.uris(),
+        });
         Some(names.map_err(|error| io::Error::other(format!("cannot read the names in the certificate: {error}"))))
     }
 

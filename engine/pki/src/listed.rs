@@ -39,8 +39,15 @@ fn allows(settings: &[u8], purpose: Purpose) -> der::Result<bool> {
 }
 
 impl Listed {
+    /// The certificates of a PEM file. Nothing if it has none, or a damaged one.
+    pub fn all_in(text: &[u8]) -> Option<Vec<Self>> {
+        let blocks = crate::blocks(text)?;
+        let all: der::Result<Vec<_>> = blocks.iter().filter_map(|block| Self::read(block).transpose()).collect();
+        all.ok().filter(|all| !all.is_empty())
+    }
+
     /// Nothing if the block holds something else.
-    pub fn read(block: &Pem) -> der::Result<Option<Self>> {
+    fn read(block: &Pem) -> der::Result<Option<Self>> {
         let contents = block.contents();
         let (der, settings) = match block.tag() {
             "CERTIFICATE" | "X509 CERTIFICATE" => (contents, &[][..]),

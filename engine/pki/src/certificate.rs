@@ -14,8 +14,6 @@ use x509_cert::{
     time::Validity,
 };
 
-use redoubt_node::config::CertificateField;
-
 use super::rsa_signatures::PSS_IDS;
 
 const VERSION_TAG: u8 = 0xa0;
@@ -187,7 +185,7 @@ impl<'a> Certificate<'a> {
         let may_sign = self.key_usage()?.map(|usage| usage.key_cert_sign());
         Ok(match self.constraints()? {
             Some(constraints) => constraints.ca && may_sign != Some(false),
-            None => may_sign.unwrap_or(!self.is_version_3 && self.issuer == self.subject),
+            None => may_sign.unwrap_or(!self.is_version_3 && self.is_self_issued()),
         })
     }
 
@@ -207,22 +205,24 @@ impl<'a> Certificate<'a> {
         Ok(self.key_usage()?.is_none_or(fits) && self.extension(NETSCAPE_TYPE)?.is_none_or(has_side))
     }
 
-    /// The subject's first common name, or all the URIs among its alternative names.
-    pub fn names(&self, field: CertificateField) -> Result<Vec<Vec<u8>>> {
+    /// The subject's first.
+    pub fn common_name(&self) -> Result<Option<Vec<u8>>> {
+        Ok(Name::from_der(self.subject)?.common_name()?.map(|name| name.value().as_bytes().to_vec()))
+    }
+
+    /// Those among its alternative names.
+    pub fn uris(&self) -> Result<Vec<Vec<u8>>> {
         let uri = |name: GeneralName| match name {
             GeneralName::UniformResourceIdentifier(uri) => Some(uri.as_bytes().to_vec()),
             _ => None,
         };
-        Ok(match field {
-            CertificateField::CommonName => {
-                let name = Name::from_der(self.subject)?.common_name()?;
-                name.iter().map(|name| name.value().as_bytes().to_vec()).collect()
-            }
-            CertificateField::Uri => {
-                let names: Option<SubjectAltName> = self.extension(rfc5280::ID_CE_SUBJECT_ALT_NAME)?;
-                names.into_iter().flat_map(|names| names.0).filter_map(uri).collect()
-            }
-        })
+        let names: Option<SubjectAltName> = self.extension(rfc5280::ID_CE_SUBJECT_ALT_NAME)?;
+        Ok(names.into_iter().flat_map(|names| names.0).filter_map(uri).collect())
+    }
+
+    /// As a root is.
+    pub fn is_self_issued(&self) -> bool {
+        self.issuer == self.subject
     }
 
     /// webpki refuses a peer's certificate that is older than version 3, or that is a CA's. OpenSSL makes both by

@@ -48,7 +48,8 @@ impl Trust {
         (!anchors.is_empty()).then_some(Self { authorities, anchors, subjects, algorithms, is_optional: false })
     }
 
-    fn verify(
+    /// Whether a peer may show `der` for this purpose at this time.
+    pub fn verify(
         &self,
         der: &CertificateDer,
         intermediates: &[CertificateDer],

@@ -18,7 +18,7 @@ use rustls::{
 };
 use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 
-use super::{ciphers::ring_provider, rsa_signatures};
+use super::{ring_provider, rsa_signatures};
 
 const ECDSA_SHA224: AlgorithmIdentifier = AlgorithmIdentifier::from_slice(b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x01");
 
