@@ -28,7 +28,7 @@ fn is_large(inbox: &Inbox, parsed: Parsed) -> bool {
 impl Node {
     pub(crate) fn serve(&mut self, host: &mut dyn Host, slot: Slot) {
         // A request that has just become whole counts against `maxmemory-clients` before it runs.
-        self.sessions.account(slot);
+        self.sessions.account_if_bounded(slot);
         let session = &mut self.sessions[slot];
         session.state.remove(State::QUEUED_TO_RUN | State::BACKED_UP);
         if session.is(State::RUNNING | State::DOOMED | State::RAW) {

@@ -162,6 +162,14 @@ impl Sessions {
         }
     }
 
+    /// The same for a change that matters only to that bound.
+    #[inline]
+    pub(crate) fn account_if_bounded(&mut self, slot: Slot) {
+        if self.limits.total_bytes > 0 {
+            self.account(slot);
+        }
+    }
+
     /// For when the limit has changed.
     pub(crate) fn account_all(&mut self) {
         if self.limits.total_bytes > 0 {

@@ -160,7 +160,10 @@ impl Sessions {
         session.last_progress = now;
         session.output_peak = session.output_peak.max(session.output.len());
         let next = session.sent + count;
+        let held_bytes = |output: &Reply| output.capacity() + output.borrowed_bytes();
+        let held_before = held_bytes(&session.output);
         let dropped = session.output.discard(next, kept_bytes);
+        let has_shrunk = held_bytes(&session.output) != held_before;
         session.sent = next - dropped;
         session.discarded += dropped as u64;
         if session.output.is_empty() {
@@ -172,7 +175,9 @@ impl Sessions {
         if self[slot].is(State::BACKED_UP) && !self.is_backed_up(slot, &self[slot].output) {
             self.wake(slot);
         }
-        self.account(slot);
+        if has_shrunk {
+            self.recount(slot);
+        }
     }
 
     /// A connection to close. Its slot is free from now on.
