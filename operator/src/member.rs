@@ -82,13 +82,16 @@ pub struct NodeStatus {
     pub awaited: Vec<String>,
 }
 
-/// In bytes. A `max` of 0 is no limit.
+/// In bytes, and 0 where a member does not say.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Memory {
+    /// Only in a cluster.
     pub used: u64,
+    /// Only in a cluster. It is 0 for no limit.
     pub max: u64,
-    /// What a restart would load, or 0 if the member does not say. It is the only one that is known outside a cluster.
+    /// What a restart would load, and the most that the replay of its AOF would hold on the way.
     pub data: u64,
+    pub replay: u64,
 }
 
 /// What a shard's slots took when they were last measured.
@@ -150,8 +153,9 @@ impl Fields {
         }))
     }
 
-    pub fn data_bytes(&self) -> u64 {
-        self.get("data-bytes").unwrap_or(0)
+    pub fn memory(&self) -> Memory {
+        let bytes = |name| self.get(name).unwrap_or(0);
+        Memory { data: bytes("data-bytes"), replay: bytes("replay-bytes"), ..Memory::default() }
     }
 
     pub fn node(&self) -> Result<(NodeStatus, Memory), String> {
@@ -164,7 +168,7 @@ impl Fields {
             migration_error: self.get("migration-error")?,
             awaited: self.get::<String>("waiting")?.split_whitespace().map(String::from).collect(),
         };
-        Ok((status, Memory { used: self.get("used-memory")?, max: self.get("maxmemory")?, data: 0 }))
+        Ok((status, Memory { used: self.get("used-memory")?, max: self.get("maxmemory")?, ..Memory::default() }))
     }
 
     pub fn proxy(&self) -> Result<Status, String> {

@@ -16,6 +16,7 @@ use crate::names::{
     CONFIG, CUSTOM_READINESS, Identity, LOADED, Labels, MANAGED, MEMORY_LIMIT, NODE_TIMEOUT, OWN_LABELS,
     PLACEMENT_DIGEST, RESTART, REVISION, ROLE, SPEC_DIGEST, SPILL_LIMIT, Set, annotation, labels,
 };
+use crate::validate::memory::Capacity;
 use crate::validate::{ValidSpec, lines_for_a_start};
 use crate::volumes::Volumes;
 
@@ -35,6 +36,8 @@ pub struct Template {
     pub spec_digest: String,
     /// Equal for two templates whose pods fit in the same places. Only members have one.
     pub placement_digest: String,
+    /// Only members with a memory limit have one.
+    pub capacity: Option<Capacity>,
 }
 
 impl Template {
@@ -82,6 +85,7 @@ impl Template {
         };
         let mut template = Self::sealed(&pod, spec, lines_for_a_start, &json!(fixed));
         template.placement_digest = spec.placement_digest();
+        template.capacity = spec.capacity();
         template.pod = annotated(&template.pod, [(PLACEMENT_DIGEST, &template.placement_digest)]);
         if let Some(limit) = spec.memory_limit {
             template.pod = annotated(&template.pod, [(MEMORY_LIMIT, &limit.to_string())]);
@@ -98,7 +102,7 @@ impl Template {
         let pod = &annotated(pod, [(OWN_LABELS, &labels.keys().cloned().collect::<Vec<_>>().join(" "))]);
         let spec_digest = of(share);
         let pod = annotated(pod, [(REVISION, &*revision), (SPEC_DIGEST, &spec_digest)]);
-        Self { pod, config, labels, revision, spec_digest, placement_digest: String::new() }
+        Self { pod, config, labels, revision, spec_digest, placement_digest: String::new(), capacity: None }
     }
 
     /// What an earlier operator made of the same spec, with today's labels and live settings.

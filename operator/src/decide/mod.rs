@@ -28,6 +28,7 @@ mod scale;
 mod secrets;
 mod sentinels;
 mod shard;
+mod shrink;
 mod standing;
 pub mod status;
 pub mod switchover;
@@ -113,16 +114,20 @@ fn plan(pass: &Pass) -> Plan {
     let authority = pass.layout.is_cluster().then(|| roster::authority(pass, &shards));
     shards.iter_mut().for_each(|shard| shard.by_cluster = authority.is_some_and(|it| it != Authority::Operator));
     let (first, password) = (&shards[0], secrets::generated(pass));
-    let templates = match (pass.templates, children::obstacle(pass, &shards, password.is_some())) {
+    let mut actions = Vec::new();
+    let obstacle = children::obstacle(pass, &shards, password.is_some()).or_else(|| {
+        let template = pass.templates.ok().filter(|_| !pass.is_paused)?.members.first()?;
+        shrink::obstacle(&shards, template, &mut actions)
+    });
+    let templates = match (pass.templates, obstacle) {
         _ if pass.is_paused => Err(paused()),
         (Ok(templates), None) => Ok(templates),
         (Ok(_), Some(obstacle)) => Err(obstacle),
-        (Err(invalid), _) => Err(Progress::stalled(invalid.reason, invalid.to_string())),
+        (Err(invalid), _) => Err(Progress::stalled("InvalidSpec", invalid.to_string())),
     };
 
     // A new instance takes none of its names until it can have them all; one that exists is healed regardless.
     let established = shards.iter().any(|shard| shard.seen.set.ours().is_some() || shard.seen.pods().next().is_some());
-    let mut actions = Vec::new();
     if !established && let Err(progress) = templates {
         preflight::end(pass, &mut actions);
         return Plan {

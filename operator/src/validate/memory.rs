@@ -16,9 +16,7 @@ pub const MIN_MEMORY_MIB: i64 = 24;
 /// The program, its threads and buffers, and the least that snapshots and part-filled pages take.
 const FIXED_OVERHEAD_BYTES: i64 = 16 << 20;
 const FULL_MARGIN_BYTES: i64 = 48 << 20;
-/// A full server's data may be this fraction over its `maxmemory`.
-const TOLERANCE_DIVISOR: i64 = 20;
-const LIMIT_PATH: &str = "spec.resources.limits.memory";
+pub const LIMIT_PATH: &str = "spec.resources.limits.memory";
 
 /// The engine's own default for a limit. Each member gets it as a setting, so that all agree, whatever their limits.
 pub fn maxmemory(limit: i64) -> i64 {
@@ -43,11 +41,18 @@ fn limit_of(pod: &Pod) -> Option<i64> {
     [in_force, asked, spec.resources.as_ref()].into_iter().flatten().filter_map(limit_in).min()
 }
 
-fn members(seen: &Observed) -> impl Iterator<Item = (&Seat, &Pod)> {
-    seen.shards.iter().flat_map(|group| &group.seats).filter_map(|seat| Some((seat, seat.any_pod()?)))
+/// The least limit, in MiB and as a power of two, whose `maxmemory` is at least `bytes`.
+pub fn limit_to_hold(bytes: i64) -> u64 {
+    let limit = (bytes / 3).saturating_mul(4).max(bytes.saturating_add(FULL_MARGIN_BYTES));
+    mebibytes(limit).unsigned_abs().next_power_of_two()
 }
 
-fn exceeds(pod: &Pod, limit: i64) -> bool {
+fn members(seen: &Observed) -> impl Iterator<Item = &Pod> {
+    seen.shards.iter().flat_map(|group| &group.seats).filter_map(Seat::any_pod)
+}
+
+/// Whether a pod may take more memory than `limit`.
+pub fn exceeds(pod: &Pod, limit: i64) -> bool {
     limit_of(pod).is_none_or(|own| own > limit)
 }
 
@@ -55,13 +60,25 @@ fn exceeds(pod: &Pod, limit: i64) -> bool {
 pub fn is_shrinking(spec: &RedoubtSpec, seen: &Observed) -> bool {
     let given = spec.resources.as_ref().and_then(|resources| quantity::amount(&resources.limits.get(MEMORY)?.0));
     let limit = positive(given.or(seen.bounds.default_limit(MEMORY)));
-    limit.is_some_and(|limit| members(seen).any(|(_, pod)| exceeds(pod, limit)))
+    limit.is_some_and(|limit| members(seen).any(|pod| exceeds(pod, limit)))
+}
+
+/// A member's memory limit, and how much data it is for. In bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    pub limit: i64,
+    pub data: i64,
 }
 
 impl ValidSpec {
     /// What `maxmemory` follows: the limit, or for a cache without one its request.
     pub fn memory_bound(&self) -> Option<i64> {
         self.memory_limit.or_else(|| positive(amount(&self.resources.requests, MEMORY)).filter(|_| self.evicts()))
+    }
+
+    pub fn capacity(&self) -> Option<Capacity> {
+        let own = self.own_maxmemory().unwrap_or(0);
+        self.memory_limit.map(|limit| Capacity { limit, data: maxmemory(limit).max(own) })
     }
 
     fn evicts(&self) -> bool {
@@ -90,7 +107,6 @@ impl ValidSpec {
         self.bounds = seen.bounds.clone();
         self.memory_limit = self.real_limit(seen);
         self.check_bound()?;
-        self.check_data_fits(seen)?;
         Ok(self)
     }
 
@@ -98,7 +114,7 @@ impl ValidSpec {
     fn real_limit(&self, seen: &Observed) -> Option<i64> {
         let placement = self.placement_digest();
         let is_placed = |meta: &_| annotation(meta, PLACEMENT_DIGEST) == Some(&placement);
-        let mut pods = members(seen).map(|(_, pod)| pod).filter(|pod| is_placed(&pod.metadata)).peekable();
+        let mut pods = members(seen).filter(|pod| is_placed(&pod.metadata)).peekable();
         if pods.peek().is_some() {
             return pods.filter_map(limit_of).min();
         }
@@ -132,33 +148,9 @@ impl ValidSpec {
         }
         Ok(())
     }
-
-    /// A pod that restarted with too low a limit could never load its data.
-    fn check_data_fits(&self, seen: &Observed) -> Result<(), Invalid> {
-        let Some(limit) = self.memory_limit else { return Ok(()) };
-        let placement = self.placement_digest();
-        let shrinks =
-            |pod: &Pod| annotation(&pod.metadata, PLACEMENT_DIGEST) != Some(&placement) && exceeds(pod, limit);
-        let sizes = members(seen).filter(|(_, pod)| shrinks(pod)).map(|(seat, _)| seat.contact.memory.data);
-        let data = i64::try_from(sizes.max().unwrap_or(0)).unwrap_or(i64::MAX);
-        let room = maxmemory(limit).max(self.own_maxmemory().unwrap_or(0));
-        if data - data / TOLERANCE_DIVISOR <= room {
-            return Ok(());
-        }
-        // The figures are coarse, so that the status does not change with each write.
-        let enough =
-            (mebibytes(data) * 4 / 3).max(mebibytes(data + FULL_MARGIN_BYTES)).unsigned_abs().next_power_of_two();
-        let problem = format!(
-            "{}Mi has room for {}Mi of data, and there is more; {enough}Mi would hold it. To use less, first shrink the \
-             data under the old limit: delete keys, or lower config.maxmemory with an eviction policy",
-            mebibytes(limit),
-            room >> 20
-        );
-        Err(Invalid { reason: "DataDoesNotFit", ..Invalid::new(LIMIT_PATH, problem) })
-    }
 }
 
-fn mebibytes(bytes: i64) -> i64 {
+pub fn mebibytes(bytes: i64) -> i64 {
     bytes.unsigned_abs().div_ceil(1 << 20) as i64
 }
 
@@ -194,7 +186,7 @@ mod tests {
     }
 
     fn bound(spec: &Value, seen: &Observed) -> Result<Option<i64>, String> {
-        let fitted = valid(spec.clone()).fitted_to(seen).map_err(|invalid| format!("{} {invalid}", invalid.reason))?;
+        let fitted = valid(spec.clone()).fitted_to(seen).map_err(|invalid| invalid.to_string())?;
         Ok(fitted.memory_bound())
     }
 
@@ -237,15 +229,15 @@ mod tests {
         assert_eq!(bound(&requested("1Gi"), &nothing()), Ok(None));
         assert_eq!(bound(&cache(json!({"config": {"maxmemory": "1gb"}})), &nothing()), Ok(None));
         for unbounded in [json!({}), json!({"config": {"maxmemory": 0}})] {
-            check_refused(cache(unbounded), &nothing(), "InvalidSpec spec.config.maxmemory-policy: nothing bounds");
+            check_refused(cache(unbounded), &nothing(), "spec.config.maxmemory-policy: nothing bounds");
         }
-        check_refused(cache(requested("1Mi")), &nothing(), "InvalidSpec spec.resources.requests.memory: leaves no");
+        check_refused(cache(requested("1Mi")), &nothing(), "spec.resources.requests.memory: leaves no");
     }
 
     #[test]
     fn a_limit_must_leave_room_for_data() {
         for small in ["23Mi", "512m", "100m"] {
-            check_refused(limited(small), &nothing(), "InvalidSpec spec.resources.limits.memory: leaves no room");
+            check_refused(limited(small), &nothing(), "spec.resources.limits.memory: leaves no room");
         }
         assert_eq!(bound(&limited("24Mi"), &nothing()), Ok(Some(24 * MIB)));
     }
@@ -255,7 +247,7 @@ mod tests {
         let with = |maxmemory| json!({"config": {"maxmemory": maxmemory}});
         let seen = running(&json!({}), &["128Mi"]);
         for over in ["1gb", "1Gi", "128MB", "1g", "134217728", "99999999999gb"] {
-            check_refused(with(over), &seen, "InvalidSpec spec.config.maxmemory:");
+            check_refused(with(over), &seen, "spec.config.maxmemory:");
         }
         for under in ["127mb", "128m", "0"] {
             assert_eq!(bound(&with(under), &seen), Ok(Some(128 * MIB)));
@@ -263,14 +255,9 @@ mod tests {
     }
 
     #[test]
-    fn a_limit_is_not_lowered_under_the_data() {
-        let mut seen = running(&limited("1Gi"), &["1Gi"]);
-        seen.shards[0].seats[0].contact.memory.data = 200 << 20;
-        assert_eq!(bound(&limited("256Mi"), &seen), Ok(Some(256 * MIB)));
-        let refusal =
-            "DataDoesNotFit spec.resources.limits.memory: 128Mi has room for 80Mi of data, and there is more; 512Mi";
-        check_refused(limited("128Mi"), &seen, refusal);
+    fn only_a_lower_limit_shrinks_a_pod() {
+        let seen = running(&limited("1Gi"), &["1Gi"]);
         let shrinks = |limit| is_shrinking(&serde_json::from_value(limited(limit)).unwrap(), &seen);
-        assert_eq!(["128Mi", "1Gi"].map(shrinks), [true, false]);
+        assert_eq!(["128Mi", "1Gi", "2Gi"].map(shrinks), [true, false, false]);
     }
 }

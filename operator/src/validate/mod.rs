@@ -26,15 +26,13 @@ use crate::volumes::Volumes;
 #[derive(Debug, thiserror::Error)]
 #[error("{path}: {problem}")]
 pub struct Invalid {
-    /// For the condition `Stalled`.
-    pub reason: &'static str,
     path: String,
     problem: String,
 }
 
 impl Invalid {
     fn new(path: impl Into<String>, problem: impl Into<String>) -> Self {
-        Self { reason: "InvalidSpec", path: path.into(), problem: problem.into() }
+        Self { path: path.into(), problem: problem.into() }
     }
 }
 

@@ -6,7 +6,7 @@ use redoubt_base::Millis;
 use redoubt_replication::{Ballot, Epoch, Grant, Lease, MAX_MEMBERS, MAX_NAME_BYTES, ReplId, split_name};
 
 use super::identity;
-use crate::{prelude::*, views::Roles};
+use crate::{persistence::rewrite_once, prelude::*, views::Roles};
 
 /// The longest lease or wait, in milliseconds.
 const MAX_MILLIS: Millis = 24 * 3600 * 1000;
@@ -39,6 +39,7 @@ pub fn rows() -> Vec<Row> {
         )
         .flags(LOADING),
         admin("member|revert", 2, crate::config::revert, "", "Puts back the settings that clients have changed."),
+        admin("member|rewrite", 2, rewrite_once, "", "Rewrites the AOF, unless that is under way."),
         admin("member|status", 2, status, "", "Gives this member's role, epoch and position.").flags(anytime),
         admin(
             "member|lease",
@@ -116,8 +117,8 @@ fn status(node: &mut Node, call: &mut Call) -> Result {
         return Err(Error::fixed("ERR a sentinel is not a member"));
     }
     let mut fields = node.member_status().fields();
-    let backlog_bytes = node.replication.held_bytes(&node.config, &node.sessions).backlog;
-    fields.push(("data-bytes", node.account(call.host).data.saturating_sub(backlog_bytes).to_string()));
+    fields.push(("data-bytes", node.account(call.host).stored().to_string()));
+    fields.push(("replay-bytes", node.persistence.aof.replay_bytes().to_string()));
     call.reply.map(fields.len());
     fields.into_iter().for_each(|(field, value)| call.reply.field(field).bulk(value));
     Ok(())

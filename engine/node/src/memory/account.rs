@@ -10,6 +10,8 @@ const CONNECTION_BYTES: usize = 512;
 pub struct Account {
     /// The keys, the replication backlog and the server's own tables. It is `used_memory`, and what `maxmemory` bounds.
     pub data: usize,
+    /// The part of that which is the backlog.
+    backlog: usize,
     /// Their buffers and what they have set up, and deleted values that they have yet to be sent.
     pub clients: usize,
     pub scripts: usize,
@@ -26,6 +28,11 @@ pub struct Account {
 }
 
 impl Account {
+    /// What a restart would load.
+    pub fn stored(&self) -> usize {
+        self.data.saturating_sub(self.backlog)
+    }
+
     pub fn beside_data(&self) -> usize {
         self.clients + self.scripts + self.snapshots + self.frees + self.logs
     }
@@ -42,10 +49,11 @@ impl Node {
         let frees = self.memory.frees.pending_bytes();
         let is_freeing_data = self.memory.frees.has_unmeasured() || !self.keyspace.garbage.is_empty();
         let queued: usize = self.dumps().map(|dump| dump.copied_bytes(&self.keyspace)).sum();
+        let of_replication = self.replication.held_bytes(&self.config, &self.sessions);
         let logs = self.journal.allocated_bytes()
             + self.log.allocated_bytes()
             + self.persistence.unwritten_bytes()
-            + self.replication.held_bytes(&self.config, &self.sessions).for_replicas
+            + of_replication.for_replicas
             + self.dumps().map(|dump| dump.encoder_bytes()).sum::<usize>()
             + self.cluster.migrations.queued_bytes();
 
@@ -59,6 +67,7 @@ impl Node {
         let connections = self.sessions.len() * CONNECTION_BYTES + host.connection_bytes();
         let mut account = Account {
             data: 0,
+            backlog: of_replication.backlog,
             clients: self.sessions.held.own_bytes + connections + self.tracking.allocated_bytes() + of_clients,
             scripts: self.scripting.held_bytes(),
             snapshots: queued + self.keyspace.flushed_bytes() + remnants - of_clients - of_logs,
@@ -71,6 +80,7 @@ impl Node {
         account.data = self.data_beside(host, &account);
         self.memory.data_bytes = account.data;
         self.memory.peak_bytes = self.memory.peak_bytes.max(account.data);
+        self.persistence.aof.note_data(account.stored());
         account
     }
 

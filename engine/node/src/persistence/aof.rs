@@ -43,6 +43,8 @@ pub struct Rewrite {
     pub is_first: bool,
     /// A sync had failed before it started, which it makes up for.
     repairs: bool,
+    /// The most data that there has been since it started.
+    peak_data_bytes: usize,
 }
 
 #[derive(Default)]
@@ -62,9 +64,23 @@ pub struct Aof {
     pub rewrites: u64,
     /// The position that the file being appended to last noted.
     pub(super) noted: Option<Position>,
+    /// The most data that there has been since the base was taken, which a replay goes through again.
+    peak_data_bytes: usize,
 }
 
 impl Aof {
+    pub fn note_data(&mut self, bytes: usize) {
+        self.peak_data_bytes = self.peak_data_bytes.max(bytes);
+        if let Some(rewrite) = &mut self.rewrite {
+            rewrite.peak_data_bytes = rewrite.peak_data_bytes.max(bytes);
+        }
+    }
+
+    /// The memory that a replay would need for the data, or 0 if no write is logged.
+    pub fn replay_bytes(&self) -> usize {
+        if self.appender.is_some() { self.peak_data_bytes } else { 0 }
+    }
+
     pub(super) fn is_rewriting(&self) -> bool {
         self.rewrite.is_some() || (self.is_scheduled && self.syncs_when_asked.is_some())
     }
@@ -209,6 +225,7 @@ impl Scribe<'_> {
             replaced_bytes,
             is_first,
             repairs,
+            peak_data_bytes: 0,
         })
     }
 
@@ -288,7 +305,9 @@ impl Persistence {
         rewrite.files.write_manifest(host, &manifest)?;
         rewrite.files.remove_later(host, &manifest.history);
         let aof = &mut self.aof;
-        (aof.base_bytes, aof.failures) = (base_bytes, 0);
+        aof.base_bytes = base_bytes;
+        aof.failures = 0;
+        aof.peak_data_bytes = rewrite.peak_data_bytes;
         if let Some(appender) = &mut aof.appender {
             appender.total_bytes = appender.total_bytes - rewrite.replaced_bytes + base_bytes;
             aof.base_bytes = appender.total_bytes;

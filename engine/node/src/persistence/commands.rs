@@ -62,6 +62,11 @@ fn bgsave(node: &mut Node, call: &mut Call) -> Result {
     Ok(())
 }
 
+/// For a caller that asks again until it sees the outcome.
+pub fn rewrite_once(node: &mut Node, call: &mut Call) -> Result {
+    if node.persistence.aof.is_rewriting() { call.ok() } else { bgrewriteaof(node, call) }
+}
+
 fn bgrewriteaof(node: &mut Node, call: &mut Call) -> Result {
     refuse_if_hollow(node)?;
     if node.persistence.aof.is_rewriting() {

@@ -114,6 +114,7 @@ impl Node {
         self.memory.resident.press(&mut self.keyspace, host, self.config.maxmemory.bytes, loading.loaded_bytes);
         if nanos - loading.served_nanos >= SERVE_NANOS {
             loading.served_nanos = nanos;
+            self.account(host);
             self.serve_meanwhile(host);
             self.obey_signal(host);
         }

@@ -13,7 +13,7 @@ mod replay;
 mod report;
 mod unsaved;
 
-pub use commands::{debug_loadaof, debug_reload, rows};
+pub use commands::{debug_loadaof, debug_reload, rewrite_once, rows};
 pub use dump::{Destination, Dump, Plan};
 pub use load::{pace_load, warn_of_skipped_modules};
 pub use load_room::{LoadRoom, OldData};

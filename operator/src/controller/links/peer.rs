@@ -115,7 +115,8 @@ impl Link {
             _ => None,
         };
         let (node, memory) = node.unzip();
-        let memory = Memory { data: fields.data_bytes(), ..memory.unwrap_or_default() };
+        let Memory { used, max, .. } = memory.unwrap_or_default();
+        let memory = Memory { used, max, ..fields.memory() };
         Ok((fields.member(down_after, node).map_err(broken)?, memory))
     }
 

@@ -173,7 +173,7 @@ fn no_slot_moves_during_a_backup() {
 fn nothing_is_drained_until_it_is_known_to_fit() {
     let mut scene = Scene::cluster(&HALVES_AND_NOTHING[..2]);
     scene.spec["shards"] = json!(1);
-    scene.contact(0, 0).memory = Memory { used: 10 << 20, max: 20 << 20, data: 0 };
+    scene.contact(0, 0).memory = Memory { used: 10 << 20, max: 20 << 20, ..Memory::default() };
     scene.check("waiting Rebalancing", &["weigh cache-shard-1-0"]);
     let weigh = |scene: &mut Scene, bytes| {
         scene.seen.shards[1].weights.bytes = Arc::new((8192..16384).map(|it| (it, bytes)).collect())

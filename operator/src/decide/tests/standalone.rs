@@ -163,3 +163,21 @@ fn a_pod_that_admission_refuses_stalls() {
     (scene.seen.shards[0].seats[0].pod, scene.seen.shards[0].refusal) = (Slot::Absent, Some("exceeded quota".into()));
     scene.check("stalled Rejected", &[]);
 }
+
+#[test]
+fn a_lower_limit_waits_until_the_data_and_its_log_fit() {
+    let limited = |memory| json!({"resources": {"limits": {"memory": memory}}});
+    let mut scene = Scene::settled_on(limited("1Gi"));
+    scene.spec = limited("128Mi");
+    let mut check = |data: u64, replay: u64, standing, steps: &[&str]| {
+        let contact = &mut scene.seen.shards[0].seats[0].contact;
+        contact.answers = true;
+        contact.memory.data = data << 20;
+        contact.memory.replay = replay << 20;
+        scene.check(standing, steps).progress.cause().message.clone()
+    };
+    let message = check(200, 200, "stalled DataDoesNotFit", &[]);
+    assert!(message.contains("128Mi has room for 80Mi of data, and there is more; 512Mi would hold it"), "{message}");
+    check(10, 200, "waiting Rewriting", &["tell 0 REWRITE"]);
+    check(82, 82, "waiting Preflight", &["start full preflight"]);
+}
