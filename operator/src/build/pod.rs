@@ -2,16 +2,17 @@
 
 use k8s_openapi::api::core::v1::{Pod, PodReadinessGate, PodTemplateSpec};
 
-use super::platform::with_assigned_group;
+use super::platform::{EVICTABLE, with_assigned_group};
 use super::pod_spec::empty_dir;
-use super::{as_member, resources};
+use super::{annotated, as_member, resources};
 use crate::bounds::Bounds;
 use crate::names::{APP_INSTANCE, APP_NAME, CONTAINER, DATA_VOLUME, INSTANCE, Identity, ROLE, SHARD};
 
 /// A pod that starts exactly as the instance's next pod would, and that no client can reach: it lacks the labels
 /// that our Services select, and a gate that nobody opens keeps it out of anyone else's. It is no member of a shard.
 pub fn preflight_pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
-    let mut pod = pod(id, &as_member(template, false, None));
+    // One that fails stays until the spec is corrected, and must not keep its node meanwhile.
+    let mut pod = pod(id, &annotated(&as_member(template, false, None), EVICTABLE));
     pod.metadata.name = Some(id.preflight_pod());
     let labels = pod.metadata.labels.get_or_insert_default();
     labels.retain(|name, _| ![INSTANCE, SHARD].contains(&name.as_str()));
@@ -80,6 +81,7 @@ mod tests {
         let pod = json!(preflight_pod(&id, &Template::member(&id, &id.shard(0), &spec, "localhost/one").pod));
         let expected = ["again", "data"].map(|name| json!({"name": name, "emptyDir": {}}));
         assert_eq!(pod["spec"]["volumes"].as_array().unwrap()[1..], expected);
+        assert_eq!(pod["metadata"]["annotations"]["cluster-autoscaler.kubernetes.io/safe-to-evict"], "true");
     }
 
     #[test]

@@ -98,6 +98,12 @@ fn a_backup_to_a_claim_survives_the_operator_its_job_and_its_source() {
     run("kubectl delete pods --all --namespace redoubt-system --force --grace-period 0").unwrap();
     ns.kubectl("delete pods --selector redoubt.dev/transfer-of=cache --wait=false").unwrap();
     await_snapshots(2);
+    // Unlike that deletion, an eviction does not use up a try.
+    let running = "get pods --selector redoubt.dev/transfer-of=cache --field-selector status.phase=Running -o name";
+    let running = eventually("one pod", || ns.kubectl(running).ok().filter(|pods| pods.lines().count() == 1).ok_or(()));
+    ns.evict(running.trim().trim_start_matches("pod/")).unwrap();
+    await_snapshots(3);
+    assert_eq!(ns.get("Job", "cache-backup").unwrap()["status"]["failed"], 1);
     cache.await_pass();
     assert_eq!(ns.get("Job", "cache-backup").unwrap()["metadata"]["uid"], job["metadata"]["uid"]);
     assert_eq!(ns.get("RedoubtBackup", "second").unwrap()["status"]["phase"], "Pending");

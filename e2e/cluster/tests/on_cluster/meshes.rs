@@ -10,11 +10,7 @@ use serde_json::{Value, json};
 
 use crate::harness::admission::Webhook;
 use crate::harness::http::{Listener, Request};
-use crate::harness::{Bucket, Instance, Namespace, eventually, run};
-
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
-}
+use crate::harness::{Bucket, Instance, Namespace, eventually, items, run};
 
 /// A sidecar uses mutual TLS towards a pod's address only if a headless Service has that address and port as an
 /// endpoint, and STRICT refuses anything else. It leaves the bytes alone if the port's protocol is `tcp`.

@@ -6,13 +6,9 @@ use serde_json::{Value, json};
 
 use crate::harness::admission::{Webhook, plain_pod, require};
 use crate::harness::operator::RELEASE;
-use crate::harness::{Bucket, Instance, Namespace, eventually, on_control_host, run};
+use crate::harness::{Bucket, Instance, Namespace, eventually, items, on_control_host, run};
 
 const FIRST_ID: u32 = 1_000_680_000;
-
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
-}
 
 /// The restricted SCC gives a pod the first of the namespace's ids as its user and its `fsGroup`, where it names none.
 /// It then refuses any other `fsGroup`, any user outside the range, and volumes of the node.

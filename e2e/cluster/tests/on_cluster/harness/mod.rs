@@ -60,6 +60,11 @@ pub fn step_by_step<T>(what: &str, mut attempt: impl FnMut() -> Result<T, String
     }
 }
 
+/// The items of a JSON list, which may be absent.
+pub fn items(list: &serde_json::Value) -> impl Iterator<Item = &serde_json::Value> {
+    list.as_array().into_iter().flatten()
+}
+
 /// Makes a module of two tests from a function that takes a mode.
 macro_rules! in_both_modes {
     ($check:ident) => {
