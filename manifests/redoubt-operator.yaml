@@ -83,6 +83,24 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
+  labels:
+    app.kubernetes.io/instance: redoubt-operator
+    app.kubernetes.io/name: redoubt-operator
+    app.kubernetes.io/version: 0.1.0
+  name: redoubt-operator-nodes-redoubt-system
+rules:
+  # To move a lone pod without a volume off a node that is being drained.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [get, list, watch]
+  # To try a change in the zone of the pod's volume.
+  - apiGroups: [""]
+    resources: [persistentvolumes]
+    verbs: [get]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
   name: redoubt-view
   labels:
     app.kubernetes.io/name: redoubt-operator
@@ -120,6 +138,23 @@ roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
   name: redoubt-operator
+subjects:
+  - kind: ServiceAccount
+    name: redoubt-operator
+    namespace: "redoubt-system"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  labels:
+    app.kubernetes.io/instance: redoubt-operator
+    app.kubernetes.io/name: redoubt-operator
+    app.kubernetes.io/version: 0.1.0
+  name: redoubt-operator-nodes-redoubt-system
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: redoubt-operator-nodes-redoubt-system
 subjects:
   - kind: ServiceAccount
     name: redoubt-operator

@@ -21,6 +21,9 @@ crds:
 rbac:
   # Lets holders of the built-in admin and edit roles manage Redoubts, and holders of view read them.
   aggregateToDefaultRoles: true
+  # Lets the operator read Nodes and PersistentVolumes, which takes a ClusterRole even with namespaces. Without that, a
+  # lone pod with no volume blocks a drain until you restart it, and a change may be tried outside a volume's zone.
+  readNodesAndVolumes: true
 
 # The cluster's DNS domain, for the names of Services and pods. Empty: the operator finds it out.
 clusterDomain: ""

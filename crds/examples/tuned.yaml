@@ -9,6 +9,8 @@ spec:
       cpu: 100m
     limits:
       memory: 256Mi
+  storage:
+    enabled: false # a cache that may start empty after a crash
   config:
     maxmemory-policy: allkeys-lfu
     maxclients: 2000

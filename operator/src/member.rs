@@ -61,6 +61,8 @@ pub struct MemberStatus {
     pub may_lead: bool,
     /// It has renewed its master's lease within half of `downAfter`.
     pub hears_master: bool,
+    /// Empty unless it cannot store or load its copy, as on a volume that is too small.
+    pub copy_error: String,
     /// Only in a cluster.
     pub node: Option<NodeStatus>,
 }
@@ -149,6 +151,7 @@ impl Fields {
             stopping: self.flag("stopping")?,
             may_lead: self.get::<u64>("priority")? > 0,
             hears_master: role == Role::Replica && Duration::from_millis(self.get("quiet-ms")?) < down_after / 2,
+            copy_error: self.get("copy-error").unwrap_or_default(),
             node,
         }))
     }

@@ -67,6 +67,14 @@ pub const PASSWORD_DIGEST: &str = "redoubt.dev/password-digest";
 pub const VOLUME_OF: &str = "redoubt.dev/volume-of";
 /// On a claim: `true` if it holds the keys of a Cluster's slots, and `false` if those of another mode.
 pub const SHARDED: &str = "redoubt.dev/sharded";
+/// On a claim: the UID of the resource that made it or took it over.
+pub const INSTANCE_UID: &str = "redoubt.dev/instance-uid";
+/// On a claim: the bytes that `storage.size` last asked of it, or `any`.
+pub const ASKED_SIZE: &str = "redoubt.dev/asked-size";
+/// On a claim: the `storageClassName` that it was made with, unless it got the default.
+pub const ASKED_CLASS: &str = "redoubt.dev/asked-class";
+/// On a claim: `true` while it is empty, and waits for a pod without a volume to be replaced.
+pub const NEVER_MOUNTED: &str = "redoubt.dev/never-mounted";
 
 /// Argo CD may take an object that has `APP_INSTANCE` and no owner for part of the Application of that name. With these
 /// annotations it neither prunes the object, nor deletes it with the Application, nor counts it as out of sync.
@@ -221,6 +229,11 @@ impl Identity {
             }]),
             ..ObjectMeta::default()
         }
+    }
+
+    /// Whether the resource owns a pod beside its StatefulSet, as it does while that is being replaced.
+    pub fn is_second_owner_of(&self, pod: &ObjectMeta) -> bool {
+        pod.owner_references.iter().flatten().any(|owner| owner.uid == self.uid && owner.controller != Some(true))
     }
 
     /// The metadata of a child that may outlive the instance. It does so by having no owner.

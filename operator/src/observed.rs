@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::core::v1::{NodeSelector, PersistentVolumeClaim, Pod, Secret, Service, Taint};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
@@ -43,6 +43,8 @@ pub struct Observed {
     pub preflight: Slot<Pod>,
     /// Its latest warning Event, while it is not ready.
     pub preflight_warning: Option<String>,
+    /// The nodes that can mount a lone pod's volume, while the pod has a new template to try.
+    pub nodes_of_volume: Option<NodeSelector>,
     /// What this process last saw in the instance's Secrets.
     pub remembered: Option<Generated>,
 }
@@ -136,6 +138,12 @@ pub struct Seat {
     /// The pod, while its slot is `Leaving`. Its server may still run, and even lead.
     pub leaving: Option<Pod>,
     pub claim: Slot<PersistentVolumeClaim>,
+    /// The claim's latest warning Event, while it has no volume.
+    pub claim_warning: Option<String>,
+    /// The claim is too small for the memory limit, and its class grows no volumes.
+    pub claim_cannot_grow: bool,
+    /// Read only for a lone pod without a volume.
+    pub node_taints: Vec<Taint>,
     /// The pod's latest warning Event, while it is not ready.
     pub warning: Option<String>,
     pub contact: Contact,
@@ -197,7 +205,7 @@ impl<K: Resource> Slot<K> {
     }
 
     /// Places a pod that the StatefulSet makes. One with no controller is ours if the StatefulSet would take it.
-    pub fn of_pod(names: &Set, stateful_set: Option<&ObjectMeta>, pod: Option<K>) -> Self {
+    pub fn of_pod(id: &Identity, names: &Set, stateful_set: Option<&ObjectMeta>, pod: Option<K>) -> Self {
         let Some(pod) = pod else { return Self::Absent };
         let labels = pod.meta().labels.clone().unwrap_or_default();
         let selected = names.selector.iter().all(|(name, value)| labels.get(name) == Some(value));
@@ -205,6 +213,7 @@ impl<K: Resource> Slot<K> {
             Some(owner) if stateful_set.is_some_and(|set| set.uid.as_ref() == Some(&owner.uid)) => {
                 Self::unless_deleted(pod)
             }
+            _ if id.is_second_owner_of(pod.meta()) => Self::unless_deleted(pod),
             Some(owner) if selected && owner.name == names.name => Self::Leaving,
             None if selected => Self::unless_deleted(pod),
             _ => Self::Foreign,
@@ -279,14 +288,20 @@ mod tests {
         let id = identity();
         let set = ObjectMeta { uid: Some("set".into()), ..ObjectMeta::default() };
         let of = |uid| owned_by("StatefulSet", "cache-shard-0", uid);
+        let second = json!({"apiVersion": "x/v1", "kind": "Redoubt", "name": "cache", "uid": id.uid});
         for (metadata, expected) in [
+            (json!({"ownerReferences": [of("earlier")[0], second]}), "ours"),
             (json!({"ownerReferences": of("set")}), "ours"),
             (json!({"labels": id.shard(0).selector}), "ours"),
             (json!({"ownerReferences": of("earlier"), "labels": id.shard(0).selector}), "leaving"),
             (json!({"ownerReferences": of("other")}), "foreign"),
             (json!({}), "foreign"),
         ] {
-            assert_eq!(word(Slot::of_pod(&id.shard(0), Some(&set), pod(metadata.clone()))), expected, "{metadata}");
+            assert_eq!(
+                word(Slot::of_pod(&id, &id.shard(0), Some(&set), pod(metadata.clone()))),
+                expected,
+                "{metadata}"
+            );
         }
     }
 }

@@ -4,6 +4,7 @@ use k8s_openapi::api::core::v1::PodSpec;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
 use crate::api::{RedoubtSpec, RedoubtStatus, Storage, WhenDeleted};
+use crate::bounds::{Bounds, MEMORY};
 use crate::names::DATA_VOLUME;
 use crate::observed::Observed;
 use crate::quantity;
@@ -27,9 +28,14 @@ pub struct Volumes {
 impl Volumes {
     /// `spec` has been through `fill_in`.
     pub fn of(spec: &RedoubtSpec) -> Option<Self> {
+        Self::within(spec, &Bounds::default())
+    }
+
+    /// Counts the memory limit that a LimitRange gives, too.
+    pub fn within(spec: &RedoubtSpec, bounds: &Bounds) -> Option<Self> {
         let storage = spec.storage.as_ref().filter(|storage| storage.enabled)?;
         Some(Self {
-            size: storage.size.clone().unwrap_or_else(|| default_size(spec)),
+            size: storage.size.clone().unwrap_or_else(|| default_size(spec, bounds)),
             is_size_given: storage.size.is_some(),
             class: storage.storage_class_name.clone(),
             when_deleted: storage.when_deleted,
@@ -41,9 +47,10 @@ impl Volumes {
     }
 }
 
-fn default_size(spec: &RedoubtSpec) -> Quantity {
-    let limit = spec.resources.as_ref().and_then(|resources| resources.limits.get("memory"));
-    let gibibytes = match limit.map_or(0, quantity::bytes).unsigned_abs() {
+fn default_size(spec: &RedoubtSpec, bounds: &Bounds) -> Quantity {
+    let limit = spec.resources.as_ref().and_then(|resources| resources.limits.get(MEMORY));
+    let limit = limit.map(quantity::bytes).or(bounds.default_limit(MEMORY).map(|bytes| bytes as i64));
+    let gibibytes = match limit.unwrap_or(0).unsigned_abs() {
         0 => GIB_WITHOUT_LIMIT,
         limit => limit.saturating_mul(LIMITS_PER_VOLUME).div_ceil(GIB),
     };
@@ -161,5 +168,9 @@ mod tests {
         for (limit, expected) in [("0", "8Gi"), ("24Mi", "1Gi"), ("256Mi", "1Gi"), ("300Mi", "2Gi"), ("16Gi", "64Gi")] {
             assert_eq!(size(json!({"memory": limit})), expected, "{limit}");
         }
+        let range = json!({"spec": {"limits": [{"type": "Container", "default": {"memory": "4Gi"}}]}});
+        let bounds = Bounds { ranges: vec![serde_json::from_value(range).unwrap()], quotas: Vec::new() };
+        let spec = serde_json::from_value(json!({"storage": {}})).unwrap();
+        assert_eq!(Volumes::within(&spec, &bounds).unwrap().size.0, "16Gi");
     }
 }

@@ -830,7 +830,7 @@ spec:
                 nullable: true
                 type: string
               conditions:
-                description: "`Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`; once a backup has ended, `BackupSucceeded`."
+                description: "`Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`; with replicas, `Spread`; once a backup has ended, `BackupSucceeded`."
                 items:
                   properties:
                     lastTransitionTime:

@@ -62,3 +62,16 @@ rules:
     resources: [events]
     verbs: [create]
 {{- end }}
+{{- /* An upgrade with --reuse-values has no value for this. */}}
+{{- if dig "readNodesAndVolumes" true .Values.rbac }}
+{{ include "redoubt.grant" (dict "name" (printf "%s-nodes-%s" (include "redoubt.name" .) .Release.Namespace) "namespace" "" "root" .) }}
+rules:
+  # To move a lone pod without a volume off a node that is being drained.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [get, list, watch]
+  # To try a change in the zone of the pod's volume.
+  - apiGroups: [""]
+    resources: [persistentvolumes]
+    verbs: [get]
+{{- end }}

@@ -15,7 +15,7 @@ pub struct RedoubtStatus {
     #[serde(default = "unseen")]
     pub observed_generation: i64,
 
-    /// `Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`; once a backup has ended, `BackupSucceeded`.
+    /// `Ready`, `Reconciling`, `Stalled`, `Degraded` and `Durable`; with replicas, `Spread`; once a backup has ended, `BackupSucceeded`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

@@ -3,6 +3,7 @@
 mod budget;
 mod claim;
 mod config_file;
+mod member_pod;
 pub mod platform;
 mod pod;
 mod pod_spec;
@@ -20,6 +21,7 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+pub use member_pod::{confine, member_pod};
 pub use pod::{admission_probe, light_preflight_pod, preflight_pod};
 pub use pod_spec::shared_part;
 pub use secret::{app_secret, auth_secret, ca_secret, superuser_secret};

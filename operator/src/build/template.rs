@@ -227,7 +227,7 @@ mod tests {
         assert_eq!(["1Gi", "1Ti"].map(limit), ["268435456", "2147483648"]);
     }
 
-    /// If this fails, upgrading to this operator restarts every pod, and a pod with no storage loses its data.
+    /// If this fails, upgrading to this operator restarts every pod at once, even those with a pinned image.
     #[test]
     fn the_spec_digest_is_the_same_in_every_release() {
         let full = json!({

@@ -5,12 +5,13 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{ApiResource, DeleteParams, DynamicObject, Patch, PatchParams, PostParams, Preconditions};
-use kube::{Api, Client};
+use kube::{Api, Client, Resource};
 use serde_json::{Value, json};
 
 use super::events::Events;
 use super::links::Links;
 use super::{explain, is_refusal};
+use crate::api::Redoubt;
 use crate::build::{Child, Kind};
 use crate::decide::{Action, Fallback, Object, Progress};
 use crate::names::{Identity, LOADED, OWN_LABELS, ROLE};
@@ -78,6 +79,12 @@ impl Applier<'_> {
                 let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
                 merge(self.api_of(Kind::PersistentVolumeClaim), claim, patch).await
             }
+            Action::MarkClaim { claim, annotations } => {
+                let patch = json!({"metadata": {"annotations": annotations}});
+                merge(self.api_of(Kind::PersistentVolumeClaim), claim, patch).await
+            }
+            Action::OwnPod { pod, is_owned } => self.own(pod, *is_owned).await,
+            Action::CreatePod(pod) => self.create_member(pod).await,
             Action::SetRole { pod, role } => merge(pods(), pod, json!({"metadata": {"labels": {ROLE: role}}})).await,
             Action::MarkPod { pod, labels, annotations } => {
                 merge(pods(), pod, json!({"metadata": {"labels": labels, "annotations": annotations}})).await
@@ -95,6 +102,7 @@ impl Applier<'_> {
             // It holds nothing, and with no grace period a dead node cannot keep its name.
             Action::EndPreflight(pod) => delete(pods(), pod, Some(0)).await,
             Action::RestartPod { pod, .. } | Action::DeletePod(pod) => delete(pods(), pod, None).await,
+            Action::KillPod(pod) => delete(pods(), pod, Some(1)).await,
             Action::Tell { pod, command } => {
                 let (warden, ordinal) = link(pod)?;
                 let failed = |error| Failure::Server(format!("{} failed on pod {pod}: {error}", command.join(" ")));
@@ -110,6 +118,27 @@ impl Applier<'_> {
             }
         };
         result.map_err(Failure::Api)
+    }
+
+    async fn own(&self, pod: &Object, is_owned: bool) -> kube::Result<()> {
+        let id = self.id;
+        let owner = if is_owned {
+            json!({"apiVersion": Redoubt::api_version(&()), "kind": Redoubt::kind(&()), "name": id.name, "uid": id.uid})
+        } else {
+            json!({"$patch": "delete", "uid": id.uid})
+        };
+        let patch = Patch::Strategic(json!({"metadata": {"uid": pod.uid, "ownerReferences": [owner]}}));
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &id.namespace);
+        unless_gone(pods.patch(&pod.name, &PatchParams::default(), &patch).await)
+    }
+
+    /// The StatefulSet may have been quicker.
+    async fn create_member(&self, pod: &Pod) -> kube::Result<()> {
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.id.namespace);
+        match pods.create(&PostParams::default(), pod).await {
+            Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(()),
+            result => result.map(drop),
+        }
     }
 
     fn api(&self, resource: ApiResource) -> Api<DynamicObject> {

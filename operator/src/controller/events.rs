@@ -6,7 +6,7 @@ use k8s_openapi::api::events::v1::Event;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta};
 use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
-use kube::{Api, Client, Resource};
+use kube::{Api, Client, Resource, ResourceExt};
 
 use crate::api::{Redoubt, RedoubtStatus, ShardStatus, SwitchoverStatus};
 use crate::decide::{Action, Progress};
@@ -28,6 +28,8 @@ impl<'a> Events<'a> {
             Action::Create(child) => ("Created", format!("created {:?} {}", child.kind, child.name)),
             Action::Update { child, .. } => ("Updated", format!("updated {:?} {}", child.kind, child.name)),
             Action::Delete(kind, object) => ("Deleted", format!("deleted {kind:?} {}", object.name)),
+            Action::CreatePod(pod) => ("Created", format!("created Pod {}", pod.name_any())),
+            Action::KillPod(pod) => ("Deleted", format!("ended pod {}, which cannot save its copy", pod.name)),
             Action::DeletePod(pod) => ("Deleted", format!("deleted Pod {}", pod.name)),
             Action::GrowClaim { claim, size } => ("Growing", format!("growing claim {} to {}", claim.name, size.0)),
             Action::MarkPod { pod, .. } | Action::AnnotatePod { pod, .. } | Action::Relabel { pod, .. } => {
@@ -50,6 +52,8 @@ impl<'a> Events<'a> {
             }
             Action::Route { .. }
             | Action::EndPreflight(_)
+            | Action::MarkClaim { .. }
+            | Action::OwnPod { .. }
             | Action::SetRole { .. }
             | Action::Tell { .. }
             | Action::Send { .. } => return,

@@ -2,6 +2,7 @@
 
 mod apply;
 mod backups;
+mod claims;
 mod events;
 mod http;
 mod instances;
@@ -9,6 +10,7 @@ mod leadership;
 mod links;
 mod metrics;
 mod namespace;
+mod nodes;
 mod observe;
 mod pass;
 mod passwords;
@@ -57,6 +59,7 @@ struct Context {
     passwords: passwords::Passwords,
     links: links::Registry,
     reverts: reverts::Reverts,
+    nodes: nodes::Nodes,
     metrics: Metrics,
     upgrades: Upgrades,
     wake: UnboundedSender<ObjectRef<Watched>>,

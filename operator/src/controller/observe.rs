@@ -116,6 +116,7 @@ pub async fn instance(
         sentinels: groups.1,
         proxies: groups.2,
         preflight,
+        nodes_of_volume: None,
         remembered: None,
     })
 }
@@ -145,7 +146,7 @@ impl Reader<'_> {
         let names = &names;
         let (set, budget) = tokio::try_join!(
             self.find(&labelled.sets, names.name.clone(), needed > 0),
-            self.find(&labelled.budgets, names.name.clone(), needed > 1),
+            self.find(&labelled.budgets, names.name.clone(), needed > 0),
         )?;
         let (set, budget) = (Slot::of_child(self.id, set), Slot::of_child(self.id, budget));
         let mut group = Group { set, budget, ..Group::default() };
@@ -155,7 +156,7 @@ impl Reader<'_> {
                 self.find(&labelled.pods, names.pod(ordinal), ordinal < needed),
                 self.find(&labelled.claims, names.claim(ordinal), has_claims && ordinal < needed),
             )?;
-            let slot = Slot::of_pod(names, set.map(|set| &set.metadata), pod.clone());
+            let slot = Slot::of_pod(self.id, names, set.map(|set| &set.metadata), pod.clone());
             Ok::<_, kube::Error>(Seat {
                 warning: self.warning(slot.ours().filter(|pod| !is_ready(pod))).await,
                 leaving: pod.filter(|_| slot == Slot::Leaving),

@@ -11,11 +11,11 @@ use serde_json::json;
 use super::apply::Applier;
 use super::events::Events;
 use super::turn::{self, Upgrade};
-use super::{Context, Error, observe};
+use super::{Context, Error, claims, observe};
 use crate::access::Wanted;
 use crate::api::{Redoubt, RedoubtStatus, Truth};
 use crate::backup;
-use crate::decide::{Action, Cause, Pass, Progress, decide, reload, status, switchover};
+use crate::decide::{Action, Cause, Pass, Progress, decide, reload, spread, status, switchover};
 use crate::domain::ClusterDomain;
 use crate::layout::{Layout, MAX_SHARDS};
 use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
@@ -56,6 +56,11 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     }
 
     let (templates, requests) = (turn::templates(context, &id, &redoubt, &seen), Requests::of(&redoubt.metadata));
+    let volumes = Volumes::within(&redoubt.spec, &seen.bounds);
+    if let Some(volumes) = &volumes {
+        claims::observe(&context.client, &id, volumes, templates.as_ref().ok().map(|(it, _)| it), &mut seen).await;
+    }
+    context.nodes.observe(&id, &layout, &mut seen).await;
     let is_paused = Requests::is_paused(&redoubt.metadata);
     context.reverts.follow(&id, &seen, is_paused);
     let rotation = requests.as_ref().ok().and_then(|requests| requests.rotation);
@@ -71,7 +76,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
         id: &id,
         templates: templates.as_ref().map(|(templates, _)| templates),
         wanted: wanted.as_ref(),
-        storage: Volumes::of(&redoubt.spec).as_ref(),
+        storage: volumes.as_ref(),
         layout: &layout,
         records: &previous.shard_statuses,
         cluster: previous.cluster.as_ref(),
@@ -131,7 +136,8 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     };
     let progress = backup::standing::progress(progress, &redoubt, &writer.current);
     let generation = redoubt.metadata.generation.unwrap_or_default();
-    let status = status::describe(&progress, &plan.service, &plan.durability, generation, &writer.current, now);
+    let mut status = status::describe(&progress, &plan.service, &plan.durability, generation, &writer.current, now);
+    status.conditions.extend(spread::condition(&id, &layout, &seen, &writer.current, generation, now));
     if writer.write(status).await? {
         events.announce(&progress, generation, &previous).await;
     }

@@ -22,6 +22,7 @@ use tokio::sync::watch;
 
 use super::instances::Instances;
 use super::metrics::Metrics;
+use super::nodes::Nodes;
 use super::reverts::Reverts;
 use super::upgrades::Upgrades;
 use super::{Context, DEBOUNCE, Error, Watched, backups, in_time, links, note_watch_failure, pass, passwords, retry};
@@ -73,8 +74,9 @@ impl Scope {
         self.instances.add(store.clone());
         let (passwords, links) = (passwords::Passwords::new(store.clone()), links::Registry::new(wake.clone()));
         let Self { client, settings, metrics, upgrades, .. } = self;
+        let nodes = Nodes::new(client.clone(), wake.clone());
         let reverts = Reverts::default();
-        let context = Arc::new(Context { client, settings, passwords, links, reverts, metrics, upgrades, wake });
+        let context = Arc::new(Context { client, settings, passwords, links, nodes, reverts, metrics, upgrades, wake });
         let swept = context.clone();
         let passes = controller.run(reconcile, retry, context).for_each(async |result| note_watch_failure(result));
         async move {
@@ -82,6 +84,7 @@ impl Scope {
                 _ = async { tokio::join!(passes, backups) } => {}
                 () = swept.links.sweep(&store) => {}
                 () = swept.reverts.run(&swept.client, &store) => {}
+                () = swept.nodes.watch() => {}
             }
         }
     }

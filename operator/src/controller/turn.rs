@@ -51,7 +51,7 @@ fn choose(
         () if spec.image.is_some() || Requests::is_paused(&redoubt.metadata) => Upgrade::None,
         // A new master would have to copy the source afresh.
         () if is_importing(redoubt) => Upgrade::None,
-        () if !templates.bring_upgrade(seen, &spec.layout, spec.has_storage) => Upgrade::None,
+        () if !templates.bring_upgrade(seen) => Upgrade::None,
         () if is_down || ask_for_turn(templates.have_begun(seen)) => Upgrade::UnderWay,
         () => Upgrade::Waiting,
     };

@@ -2,7 +2,7 @@
 //! its slots, its place in the roster, its pods, its claims.
 
 use super::plan::Object;
-use super::{Action, Pass, Progress, Run, children, rebalance, roster};
+use super::{Action, Pass, Progress, Run, children, claims, rebalance, roster};
 use crate::api::{Authority, ClusterStatus};
 use crate::build::Kind;
 use crate::member::{Command, command};
@@ -80,7 +80,7 @@ fn clear_away(pass: &Pass, first: usize, actions: &mut Vec<Action>) {
         }
         for seat in &group.seats {
             actions.extend(seat.pod.ours().map(|pod| Action::DeletePod(Object::of(pod))));
-            let claim = seat.claim.ours().filter(|_| seat.pod == Slot::Absent && pass.storage.is_some());
+            let claim = seat.claim.ours().filter(|claim| seat.pod == Slot::Absent && claims::may_delete(pass, claim));
             actions.extend(claim.map(|claim| Action::Delete(Kind::PersistentVolumeClaim, Object::of(claim))));
         }
     }

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::authority::Reign;
-use super::{Action, Pass, Progress, Shard, standing};
+use super::{Action, Progress, Shard, claims, standing};
 use crate::member::{Election, Errand, Failure, Role, SETTLE};
 use crate::names::{FORCE_ELECTION, Set};
-use crate::observed::{Group, Seat};
+use crate::observed::{Group, Seat, Slot};
 use crate::record::Record;
 
 /// How long an election may wait for a silent member before the instance is Stalled.
@@ -36,7 +36,7 @@ pub fn hold(shard: &Shard, record: &mut Record, reign: Reign, actions: &mut Vec<
     };
     let stuck = lacks_members && !missing.is_empty();
     let allowed = shard.pass.force_election.is_some_and(|all| all.split(',').any(|it| it == permit(shard, record)));
-    let force = stuck && (allowed || missing.iter().all(|pod| holds_nothing(shard.pass, pod)));
+    let force = stuck && (allowed || missing.iter().all(holds_nothing));
 
     let (names, deciders) =
         if record.sentinels > 0 { (shard.pass.id.sentinels(), sentinels) } else { (shard.names.clone(), shard.seen) };
@@ -134,10 +134,22 @@ fn elect(shard: &Shard, record: &mut Record, reign: Reign, force: bool, actions:
     actions.push(Action::Send { pod: shard.names.pod(runner), errand: Errand::Elect(election) });
 }
 
-/// With no volume, a pod that has no node yet has no data, and whatever its predecessor had is out of reach for good.
-fn holds_nothing(pass: &Pass, pod: &Missing) -> bool {
-    let spec = pod.seat().pod.ours().and_then(|pod| pod.spec.as_ref());
-    pass.storage.is_none() && spec.is_some_and(|spec| spec.node_name.is_none())
+/// A pod that has no node, or is kept from being made, has no data in memory, and whatever its predecessor had is out of
+/// reach for good. It holds nothing unless it has files.
+fn holds_nothing(missing: &Missing) -> bool {
+    let (group, seat) = (missing.group, missing.seat());
+    let has_no_volume = seat.claim == Slot::Absent || seat.claim.ours().is_some_and(claims::is_unprovisioned);
+    match &seat.pod {
+        Slot::Ours(pod) => {
+            let has_node = pod.spec.as_ref().is_none_or(|spec| spec.node_name.is_some());
+            !has_node && (has_no_volume || !claims::is_used_by(pod))
+        }
+        Slot::Absent if group.set.ours().is_some() => {
+            let is_withheld = group.refusal.is_some() || missing.ordinal >= group.replicas();
+            is_withheld && (has_no_volume || claims::template_of(group).is_none())
+        }
+        _ => false,
+    }
 }
 
 fn waiting_for(shard: &Shard, record: &Record, missing: &[Missing]) -> Progress {

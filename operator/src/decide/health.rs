@@ -40,6 +40,11 @@ pub fn engine_is_down(pod: &Pod) -> bool {
     pod.spec.as_ref().is_some_and(|spec| spec.node_name.is_none()) || (engine(pod).is_some() && !engine_is_running(pod))
 }
 
+/// The scheduler's reason for giving the pod no node.
+pub fn scheduling_failure(pod: &Pod) -> Option<&str> {
+    condition(pod, "PodScheduled").filter(|scheduled| scheduled.status == "False")?.message.as_deref()
+}
+
 pub fn engine_has_started(pod: &Pod) -> bool {
     engine_is_running(pod) || engine(pod).and_then(last_end).is_some()
 }

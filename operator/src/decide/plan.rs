@@ -60,11 +60,22 @@ pub enum Action {
         uid: String,
     },
     Delete(Kind, Object),
-    /// Its refusal holds back nothing: the spec cannot take the size back.
+    /// Its refusal holds back nothing.
     GrowClaim {
         claim: Object,
         size: Quantity,
     },
+    MarkClaim {
+        claim: Object,
+        annotations: Labels,
+    },
+    /// Makes the resource a second owner of the pod, or ends that.
+    OwnPod {
+        pod: Object,
+        is_owned: bool,
+    },
+    /// Creates a member's pod in its StatefulSet's stead.
+    CreatePod(Box<Pod>),
     /// Sets or removes the role label.
     SetRole {
         pod: Object,
@@ -97,8 +108,10 @@ pub enum Action {
         pod: Object,
         keeps_data: bool,
     },
-    /// Deletes a pod that has no StatefulSet any more.
+    /// Deletes a pod that no StatefulSet looks after.
     DeletePod(Object),
+    /// Cuts the grace period of a pod that is being deleted to a second.
+    KillPod(Object),
     /// Sends a command to a pod, and waits for the answer.
     Tell {
         pod: String,
@@ -135,7 +148,7 @@ impl Action {
 
     /// Whether it ends something, and so waits for a pass in which every earlier write succeeds.
     pub fn risky(&self) -> bool {
-        matches!(self, Self::RestartPod { .. } | Self::Delete(Kind::PersistentVolumeClaim, _))
+        matches!(self, Self::RestartPod { .. } | Self::Delete(Kind::PersistentVolumeClaim | Kind::StatefulSet, _))
     }
 }
 

@@ -6,7 +6,7 @@
 use kube::ResourceExt;
 
 use super::plan::{Fallback, Object};
-use super::{Action, Cause, Pass, Progress, Shard, children, health};
+use super::{Action, Cause, Pass, Progress, Shard, children, health, replacement};
 use crate::build::{self, Template};
 use crate::names::{PLACEMENT_DIGEST, annotation};
 use crate::observed::Slot;
@@ -47,7 +47,14 @@ pub fn prove(shard: &Shard, template: &Template, actions: &mut Vec<Action>) -> R
 fn start(shard: &Shard, template: &Template) -> Action {
     let (id, bounds) = (shard.pass.id, &shard.pass.seen.bounds);
     let pod = shard.with_live_settings(&template.pod);
-    let (full, light) = (build::preflight_pod(id, &pod), build::light_preflight_pod(id, &pod, bounds));
+    let mut full = build::preflight_pod(id, &pod);
+    let mut light = build::light_preflight_pod(id, &pod, bounds);
+    // The real pod can run only where its volume is.
+    if let Some(nodes) = shard.pass.seen.nodes_of_volume.as_ref().filter(|_| !replacement::needs_other_volume(shard, 0))
+    {
+        build::confine(&mut full, nodes);
+        build::confine(&mut light, nodes);
+    }
     let running = shard.seen.seats[0].pod.ours().filter(|pod| health::engine_is_running(pod));
     let placement = running.and_then(|pod| annotation(&pod.metadata, PLACEMENT_DIGEST));
     // With replicas, the first of them tries the size and the place, at no cost to the data.

@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 
 use super::plan::Object;
-use super::{Action, Progress, Run, Templates, health, restart, rollout};
+use super::{Action, Progress, Run, Templates, health, rollout};
 use crate::access;
 use crate::build::{self, AUTH_FILE, PROXY_AUTH_FILE, SENTINEL_AUTH_FILE, Template};
 use crate::names::{CONFIG, LOADED, Labels, annotation, labels};
@@ -78,8 +78,7 @@ pub fn advance(
     for Run { shard, lead, course } in runs {
         let template = templates.filter(|_| course.accepted).map(|it| &it.members[shard.index]);
         all.extend(servers(shard.seen, auth).map(|(ordinal, server)| {
-            let stays =
-                template.filter(|it| rollout::is_current(server.pod, it) || restart::is_spared(shard, server.pod, it));
+            let stays = template.filter(|it| rollout::is_current(server.pod, it));
             Server { next: stays.map(|it| &*it.config), is_master: lead.master == Some(ordinal), ..server }
         }));
     }

@@ -6,49 +6,42 @@ use kube::ResourceExt;
 
 use super::authority::Lead;
 use super::plan::Object;
-use super::{Action, Cause, Progress, Shard, Turn, health, rollout, standing, volume};
+use super::{Action, Progress, Shard, Turn, claims, health, replacement, rollout, standing, volume};
 use crate::build::Template;
 use crate::member::{Errand, Failure};
-use crate::names::{SPEC_DIGEST, annotation};
+use crate::observed::Slot;
 
 /// A pod that does not run cannot reload, and its old settings may be why it does not.
 pub fn is_outdated(pod: &Pod, template: &Template) -> bool {
     !rollout::is_current(pod, template) || (!health::engine_is_running(pod) && !template.is_source_of(&pod.metadata))
 }
 
-/// For a shard of one pod. With no volume, that is restarted only if its owner changed the spec, or it holds nothing.
+/// For a shard of one pod that has no spare: its data outlives a restart, or it holds none, or it waits for its turn.
 pub fn lone(
     shard: &Shard,
-    lead: &Lead,
     template: &Template,
     acceptance: Result<(), Progress>,
     turn: Turn,
     actions: &mut Vec<Action>,
 ) -> Option<Progress> {
-    let Some(pod) = shard.seen.seats[0].pod.ours().filter(|pod| is_outdated(pod, template)) else {
+    let seat = &shard.seen.seats[0];
+    let Some(pod) = seat.pod.ours().filter(|_| acceptance.is_ok() && replacement::is_due(shard, 0, template)) else {
         return acceptance.err();
     };
-    let (keeps_data, spared) = (volume::durability(shard, 0).is_ok(), is_spared(shard, pod, template));
-    match acceptance {
-        Ok(()) | Err(Progress::Waiting(_)) if spared && standing::member(shard, lead, 0).is_none() => {
-            let message = format!(
-                "pod {} serves the current spec as another version of the operator built it; it keeps running, \
-                 because a restart would lose its data",
-                pod.name_any()
-            );
-            Some(Progress::Steady(Cause::new("RestartPending", message)))
-        }
-        Err(progress) => Some(progress),
-        Ok(()) if !spared && !turn.may_restart && health::engine_is_running(pod) => Some(waiting_for_turn(shard)),
-        Ok(()) => (!spared).then(|| restart(pod, keeps_data, actions)),
+    let has_files = claims::has_files(seat);
+    if health::engine_is_running(pod) && (!turn.may_restart || replacement::needs_spare(shard, template)) {
+        return Some(waiting_for_turn(shard));
     }
-}
-
-/// With the spec unchanged, a new template comes from a new operator. That is not worth a lone pod's data, and the
-/// instance is as ready as it was.
-pub fn is_spared(shard: &Shard, pod: &Pod, template: &Template) -> bool {
-    let same_spec = annotation(&pod.metadata, SPEC_DIGEST) == Some(&template.spec_digest);
-    shard.size == 1 && volume::durability(shard, 0).is_err() && same_spec && health::engine_is_running(pod)
+    if !replacement::keeps_files(shard, 0) {
+        return Some(match seat.claim {
+            Slot::Leaving => Progress::Stalled(volume::deleted(shard, 0)),
+            _ => Progress::waiting(
+                "ChangingStorage",
+                format!("pod {} keeps its volume until its server runs, and can hand over the data", pod.name_any()),
+            ),
+        });
+    }
+    (is_outdated(pod, template) || !has_files).then(|| restart(pod, has_files, actions))
 }
 
 /// Pods from the ordinal `goal` up are about to go, and are left alone.
@@ -62,14 +55,19 @@ pub fn next(
 ) -> Option<Progress> {
     let staying = goal.min(shard.size);
     let pods = shard.seen.pods().filter(|(ordinal, _)| *ordinal < staying);
-    let outdated: Vec<_> = pods.filter(|(_, pod)| is_outdated(pod, template)).collect();
+    let outdated: Vec<_> = pods.filter(|(ordinal, _)| replacement::is_due(shard, *ordinal, template)).collect();
     // This is how a reverted spec reaches the pod that a bad one broke.
-    let costs_nothing = |(ordinal, pod): &&(usize, &Pod)| match shard.contact(*ordinal).member() {
+    let serves_nobody = |(ordinal, pod): &&(usize, &Pod)| match shard.contact(*ordinal).member() {
         None => !health::engine_is_running(pod),
-        Some(status) => status.loading && volume::durability(shard, *ordinal).is_ok(),
+        Some(status) => status.loading && claims::has_files(&shard.seen.seats[*ordinal]),
     };
-    if let Some((_, pod)) = outdated.iter().find(costs_nothing) {
-        return Some(restart(pod, true, actions));
+    for &(ordinal, pod) in outdated.iter().filter(serves_nobody) {
+        if lead.firm_master().is_some_and(|master| master != ordinal) {
+            return Some(replacement::replace(shard, ordinal, pod, actions));
+        }
+        if is_outdated(pod, template) && replacement::keeps_files(shard, ordinal) {
+            return Some(restart(pod, true, actions));
+        }
     }
     outdated.first()?;
     if !turn.may_restart {
@@ -83,13 +81,20 @@ pub fn next(
     if shard.seen.switchover.busy {
         return Some(switching(shard, master));
     }
+    if shard.size < goal {
+        return Some(Progress::waiting("Scaling", format!("going to {goal} pods before any is replaced")));
+    }
+    if let Some(progress) = replacement::await_spare(shard, lead, template).filter(|_| goal > shard.pass.layout.members)
+    {
+        return Some(progress);
+    }
 
     let updated = (0..staying).filter(|it| *it != master && !outdated.iter().any(|(ordinal, _)| ordinal == it));
     let unwell = Progress::worst(updated.map(|ordinal| standing::member(shard, lead, ordinal)));
     let replica = outdated.iter().filter(|(it, _)| *it != master).min_by_key(|(ordinal, _)| lead.in_sync(*ordinal));
     let heir = (0..staying).find(|&ordinal| standing::can_take_over(shard, lead, ordinal));
     Some(match (unwell, replica, heir) {
-        (None, Some((_, pod)), _) => restart(pod, true, actions),
+        (None, Some((ordinal, pod)), _) => replacement::replace(shard, *ordinal, pod, actions),
         (None, None, Some(heir)) => switch(shard, master, heir, actions),
         (Some(unwell), ..) if unwell.is_stalled() || (0..staying).any(|ordinal| lead.in_sync(ordinal)) => unwell,
         (unwell, ..) => {
@@ -103,7 +108,7 @@ pub fn next(
     })
 }
 
-fn waiting_for_turn(shard: &Shard) -> Progress {
+pub fn waiting_for_turn(shard: &Shard) -> Progress {
     Progress::waiting(
         "Updating",
         format!("{} restarts once the shards before it have, and no slot moves", shard.names.name),

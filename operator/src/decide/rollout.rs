@@ -9,14 +9,15 @@ use kube::ResourceExt;
 
 use super::authority::Lead;
 use super::plan::Object;
-use super::{Action, Progress, Shard, Turn, children, preflight};
+use super::{Action, Progress, Shard, Turn, children, claim_template, claims, preflight};
 use crate::build::{self, Template};
 use crate::names::{CONFIG, LOADED, Labels, OWN_LABELS, PREFIX, REVISION, ROLE, annotation};
-use crate::observed::{Group, Slot};
+use crate::observed::{Group, Seat, Slot};
 
 /// `Ok` once every new pod is made from `template`.
 pub fn accept(
     shard: &Shard,
+    lead: &Lead,
     template: &Template,
     size: usize,
     turn: Turn,
@@ -27,7 +28,7 @@ pub fn accept(
     if set.is_none() && (pod_is_leaving || pass.seen.auth_secret.ours().is_none() || !has_claims(shard, 0..size)) {
         return Err(Progress::waiting("Creating", "creating the Services, the Secrets and the StatefulSet"));
     }
-    let recorded = set.is_some_and(|set| has_template(set, template));
+    let recorded = is_recorded(shard, template);
     let nothing_to_harm = set.is_none() && shard.seen.pods().next().is_none();
     let proven = recorded || nothing_to_harm || shard.seen.pods().any(|(_, pod)| template.is_source_of(&pod.metadata));
     let proof = match () {
@@ -38,6 +39,14 @@ pub fn accept(
     if let Err(progress) = proof {
         actions.extend(set.and_then(|set| stateful_set_with(shard, &set.spec.template, size)));
         return Err(progress);
+    }
+    if let Some(set) = set.filter(|_| !claim_template::fits(shard)) {
+        let creating = (!has_claims(shard, 0..size)).then(|| Progress::waiting("Creating", "creating the claims"));
+        let Some(hindrance) = claim_template::hindrance(shard, lead, turn).or(creating) else {
+            return Err(claim_template::retire(shard, set, actions));
+        };
+        actions.extend(stateful_set_with(shard, &set.spec.template, size));
+        return Err(hindrance);
     }
     actions.extend(stateful_set_with(shard, &template.pod, size));
     if recorded && shard.index == 0 {
@@ -61,7 +70,8 @@ pub fn hold(shard: &Shard, progress: Progress, actions: &mut Vec<Action>) -> Pro
 
 /// A StatefulSet mounts whatever claim has the name, so ours come first.
 fn has_claims(shard: &Shard, mut ordinals: std::ops::Range<usize>) -> bool {
-    shard.pass.storage.is_none() || ordinals.all(|ordinal| shard.seen.seats[ordinal].claim.ours().is_some())
+    let has_claim = |seat: &Seat| seat.claim.ours().is_some() || claims::has_files(seat);
+    shard.pass.storage.is_none() || ordinals.all(|ordinal| has_claim(&shard.seen.seats[ordinal]))
 }
 
 fn stateful_set_with(shard: &Shard, template: &PodTemplateSpec, size: usize) -> Option<Action> {
@@ -116,8 +126,13 @@ pub fn relabel(group: &Group, template: &Template, actions: &mut Vec<Action>) {
     }
 }
 
+/// Whether the StatefulSet has `template`, and the claim template that goes with it.
+pub fn is_recorded(shard: &Shard, template: &Template) -> bool {
+    shard.seen.set.ours().is_some_and(|set| has_template(set, template)) && claim_template::fits(shard)
+}
+
 pub fn is_accepted(shard: &Shard, template: &Template) -> bool {
-    shard.seen.set.ours().is_some_and(|set| makes_pods_from(set, template))
+    shard.seen.set.ours().is_some_and(|set| makes_pods_from(set, template)) && claim_template::fits(shard)
 }
 
 /// A pod deleted before the StatefulSet's controller has noticed a template could be replaced from the old one.

@@ -4,7 +4,10 @@
 use k8s_openapi::api::core::v1::PodTemplateSpec;
 
 use super::authority::Lead;
-use super::{Action, Pass, Progress, budget, reload, restart, rollout, scale, standing, switchover, volume};
+use super::{
+    Action, Pass, Progress, budget, claim_template, reload, replacement, restart, rollout, scale, standing, switchover,
+    volume,
+};
 use crate::build::{self, AUTH_FILE, Template};
 use crate::member::{Contact, MemberStatus};
 use crate::names::{MANAGED, NODE_TIMEOUT, Set};
@@ -66,7 +69,10 @@ impl<'a> Shard<'a> {
         let (names, seen) = (pass.id.shard(index), &pass.seen.shards[index]);
         let recorded = pass.records.get(index).map(|status| Record::read(&names, status));
         let makes_members = seen.set.ours().is_some_and(|set| rollout::template_has(set, MANAGED, "yes"));
-        let has_claim = |ordinal: usize| pass.storage.is_some() && seen.seats[ordinal].claim.ours().is_some();
+        // While the operator replaces the StatefulSet, a claim beyond the record is a former member's.
+        let is_replacing_set = seen.pods().any(|(_, pod)| pass.id.is_second_owner_of(&pod.metadata));
+        let counts_claims = pass.storage.is_some() && !is_replacing_set;
+        let has_claim = |ordinal: usize| counts_claims && seen.seats[ordinal].claim.ours().is_some();
         let taken = |ordinal: &usize| seen.seats[*ordinal].pod.ours().is_some() || has_claim(*ordinal);
         let occupied = (0..seen.seats.len()).rfind(taken).map_or(0, |last| last + 1);
 
@@ -83,7 +89,17 @@ impl<'a> Shard<'a> {
             || pass.seen.sentinels.set.ours().is_some()
             || recorded.as_ref().is_some_and(|record| record.sentinels > 0);
         let managed = pass.layout.is_replicated() || size > 1 || (makes_members && others_remain);
-        Self { pass, index, names, seen, recorded, size: size.max(1), managed, makes_members, by_cluster: false }
+        let mut shard =
+            Self { pass, index, names, seen, recorded, size: size.max(1), managed, makes_members, by_cluster: false };
+        shard.managed = managed || shard.awaits_spare();
+        shard
+    }
+
+    /// A Standalone becomes a member before it gets a spare, once its new template is proven.
+    fn awaits_spare(&self) -> bool {
+        let template = self.pass.templates.ok().filter(|_| !self.pass.is_paused).map(|it| &it.members[self.index]);
+        template
+            .is_some_and(|template| rollout::is_recorded(self, template) && replacement::needs_spare(self, template))
     }
 
     /// Adds to a template what may change without a restart.
@@ -117,31 +133,31 @@ impl<'a> Shard<'a> {
         actions: &mut Vec<Action>,
     ) -> Course {
         let wanted = template.as_ref().ok().copied();
-        let goal = wanted.map_or(self.size, |template| scale::goal(self, lead, template));
+        let goal = wanted.map_or(self.size, |template| scale::goal(self, lead, template, turn));
         let (size, scaling) = match wanted {
             Some(template) => scale::resize(self, lead, template, goal, actions),
             None => (self.size, None),
         };
-        volume::heal(self, size, actions);
+        volume::heal(self, size, wanted.is_some_and(|template| rollout::is_recorded(self, template)), actions);
         budget::keep(self, lead, size, actions);
         rollout::mark(self, lead, wanted, actions);
         super::autoscalers::spare(self.seen, self.pass.awaits_data, actions);
 
         let acceptance = match template {
-            Ok(template) => rollout::accept(self, template, size, turn, actions),
+            Ok(template) => rollout::accept(self, lead, template, size, turn, actions),
             Err(progress) => Err(rollout::hold(self, progress, actions)),
         };
         let accepted = acceptance.is_ok();
         wanted.inspect(|template| rollout::relabel(self.seen, template, actions));
         let rollout = match wanted {
-            Some(template) if self.size == 1 && goal == 1 => {
-                restart::lone(self, lead, template, acceptance, turn, actions)
-            }
+            Some(template) if self.size == 1 && goal == 1 => restart::lone(self, template, acceptance, turn, actions),
             Some(template) if accepted && size == self.size => restart::next(self, lead, template, goal, turn, actions),
             _ => acceptance.err(),
         };
         let rollout =
             rollout.or_else(|| (goal == self.size).then(|| switchover::advance(self, lead, turn, actions))?);
+        replacement::end_stuck_pods(self, lead, actions);
+        claim_template::follow_up(self, size, actions);
         let members = (0..size).map(|ordinal| standing::member(self, lead, ordinal));
         let trouble = Progress::worst([lead.trouble.clone()].into_iter().chain(members).chain([scaling]));
         Course { size, accepted, rollout, trouble }

@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 
 use super::authority::Lead;
-use super::{Cause, Pass, Progress, Run, Shard, health};
+use super::{Cause, Pass, Progress, Run, Shard, health, volume};
 use crate::member::Role;
 use crate::names::Set;
 use crate::observed::{Group, Slot};
@@ -21,6 +21,9 @@ const DNS_SECONDS: i64 = 60;
 pub fn member(shard: &Shard, lead: &Lead, ordinal: usize) -> Option<Progress> {
     let (seat, name) = (&shard.seen.seats[ordinal], shard.names.pod(ordinal));
     let Some(pod) = seat.pod.ours() else { return Some(vacant(&shard.names, shard.seen, ordinal)) };
+    if let Some(pending) = volume::pending(shard.pass, seat) {
+        return Some(pending);
+    }
     let diagnosis = || health::diagnose(pod, seat.warning.as_deref(), "Starting", shard.pass.now);
     let Some(record) = &lead.record else {
         return (!health::is_ready(pod)).then(|| health::load(pod).unwrap_or_else(diagnosis));
@@ -31,6 +34,10 @@ pub fn member(shard: &Shard, lead: &Lead, ordinal: usize) -> Option<Progress> {
     let is_master = lead.master == Some(ordinal);
     if let Some(why) = seat.contact.problem.as_ref().filter(|_| shard.pass.layout.is_cluster()) {
         return Some(Progress::waiting("Joining", format!("pod {name}: {why}")));
+    }
+    if !is_master && !status.copy_error.is_empty() {
+        let message = format!("pod {name} cannot keep a copy of the data: {}", status.copy_error);
+        return Some(Progress::stalled("CopyFailed", message));
     }
     let (reason, state) = match () {
         () if status.managed != shard.managed || !shard.managed => ("ChangingMode", "is changing its mode"),

@@ -1,34 +1,33 @@
 //! Tells the changes that a new operator brings from those that a user asked for, and holds them back.
 
-use k8s_openapi::api::core::v1::PodTemplateSpec;
+use k8s_openapi::api::core::v1::{PodSpec, PodTemplateSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
 use super::Templates;
 use crate::build::Template;
-use crate::layout::Layout;
 use crate::names::{REVISION, SPEC_DIGEST, annotation};
 use crate::observed::{Group, Observed};
+use crate::volumes::uses_claim;
 
-fn awaits_upgrade(meta: &ObjectMeta, template: &Template) -> bool {
+/// The spec's digest leaves out whether there are volumes.
+fn awaits_upgrade(meta: &ObjectMeta, spec: Option<&PodSpec>, template: &Template) -> bool {
     annotation(meta, REVISION) != Some(&template.revision)
         && annotation(meta, SPEC_DIGEST) == Some(&template.spec_digest)
+        && uses_claim(spec) == uses_claim(template.pod.spec.as_ref())
 }
 
 /// The StatefulSet's template, if only the operator has changed since it was made.
 fn earlier<'a>(group: &'a Group, template: &Template) -> Option<&'a PodTemplateSpec> {
     let recorded = &group.set.ours()?.spec.template;
-    awaits_upgrade(recorded.metadata.as_ref()?, template).then_some(recorded)
+    awaits_upgrade(recorded.metadata.as_ref()?, recorded.spec.as_ref(), template).then_some(recorded)
 }
 
 impl Templates {
-    /// A lone pod with no volume does not count, since it is never restarted for an upgrade.
-    pub fn bring_upgrade(&self, seen: &Observed, layout: &Layout, has_storage: bool) -> bool {
-        let members_restart = layout.members > 1 || has_storage;
-        let templates =
-            self.members.iter().map(|it| (it, members_restart)).chain([(&self.sentinel, true), (&self.proxy, true)]);
-        seen.groups().zip(templates).any(|(group, (template, restarts))| {
+    pub fn bring_upgrade(&self, seen: &Observed) -> bool {
+        let templates = self.members.iter().chain([&self.sentinel, &self.proxy]);
+        seen.groups().zip(templates).any(|(group, template)| {
             earlier(group, template).is_some()
-                || (restarts && group.pods().any(|(_, pod)| awaits_upgrade(&pod.metadata, template)))
+                || group.pods().any(|(_, pod)| awaits_upgrade(&pod.metadata, pod.spec.as_ref(), template))
         })
     }
 

@@ -23,7 +23,7 @@ fn check_planned(mut spec: Value) {
     let ns = Namespace::new();
     let (cache, _) = Instance::with_data(&ns, spec.clone());
     let load = Load::start(&cache);
-    let volumes = if spec["storage"].is_null() { "no volumes" } else { "volumes" };
+    let volumes = if spec["storage"]["enabled"] == false { "no volumes" } else { "volumes" };
 
     let before = cache.shard_status();
     spec["config"] = json!({"tcp-backlog": 99});
@@ -49,7 +49,7 @@ fn check_planned(mut spec: Value) {
 
 in_both_modes!(planned_changes_lose_nothing);
 fn planned_changes_lose_nothing(mode: &str) {
-    check_planned(json!({"mode": mode}));
+    check_planned(json!({"mode": mode, "storage": {"enabled": false}}));
 }
 
 in_both_modes!(nor_with_volumes_and_two_replicas);
@@ -62,7 +62,8 @@ fn a_replica_takes_over_after_a_crash_with_no_dns(mode: &str) {
     let ns = Namespace::new();
     // No host of the local cluster has this address, so every lookup in a pod hangs and then fails.
     let no_dns = json!({"spec": {"dnsPolicy": "None", "dnsConfig": {"nameservers": ["10.200.0.99"]}}});
-    let (cache, _) = Instance::with_data(&ns, json!({"mode": mode, "podTemplate": no_dns}));
+    let (cache, _) =
+        Instance::with_data(&ns, json!({"mode": mode, "podTemplate": no_dns, "storage": {"enabled": false}}));
     let load = Load::start(&cache);
 
     // The process is back at once, on the same address and empty.

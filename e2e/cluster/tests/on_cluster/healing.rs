@@ -55,7 +55,7 @@ fn edits_are_undone() {
 #[test]
 fn the_stateful_set_comes_back() {
     let ns = Namespace::new();
-    let (cache, uid) = Instance::with_data(&ns, json!({}));
+    let (cache, uid) = Instance::with_data(&ns, json!({"storage": {"enabled": false}}));
     ns.kubectl("delete statefulset cache-shard-0 --cascade=orphan").unwrap();
     eventually("the pod to have an owner", || cache.pod()["metadata"].get("ownerReferences").cloned().ok_or("none"));
     cache.wait_ready();
@@ -70,7 +70,7 @@ fn the_stateful_set_comes_back() {
 #[test]
 fn an_instance_takes_back_its_orphans() {
     let ns = Namespace::new();
-    let (_, uid) = Instance::with_data(&ns, json!({}));
+    let (_, uid) = Instance::with_data(&ns, json!({"storage": {"enabled": false}}));
     ns.kubectl("delete redoubt cache --cascade=orphan").unwrap();
     let cache = Instance::create(&ns, "cache", json!({}));
     cache.wait_ready();
@@ -82,7 +82,7 @@ fn an_instance_takes_back_its_orphans() {
 #[test]
 fn an_instance_made_again_at_once_starts_clean() {
     let ns = Namespace::new();
-    let (old, _) = Instance::with_data(&ns, json!({}));
+    let (old, _) = Instance::with_data(&ns, json!({"storage": {"enabled": false}}));
     let old_password = old.secret()["password"].clone();
     ns.delete("Redoubt", "cache");
     let cache = Instance::create(&ns, "cache", json!({}));

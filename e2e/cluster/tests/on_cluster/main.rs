@@ -30,6 +30,7 @@ mod sharding_outages;
 mod soak;
 mod standalone;
 mod storage;
+mod storage_changes;
 mod stores;
 mod superusers;
 mod tls;

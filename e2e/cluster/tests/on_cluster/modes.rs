@@ -13,9 +13,10 @@ fn wait_for_names(ns: &Namespace, kind: &str, expected: &[&str]) {
 #[test]
 fn a_pod_without_a_volume_goes_through_every_mode_and_keeps_its_data() {
     let ns = Namespace::new();
-    let (cache, uid) = Instance::with_data(&ns, json!({}));
+    let (cache, uid) = Instance::with_data(&ns, json!({"storage": {"enabled": false}}));
     let load = Load::start(&cache);
-    let go = |what, spec: Value| {
+    let go = |what, mut spec: Value| {
+        spec["storage"] = json!({"enabled": false});
         load.across(what, || {
             cache.set_spec(spec);
             cache.wait_ready();
@@ -47,10 +48,10 @@ fn a_pod_without_a_volume_goes_through_every_mode_and_keeps_its_data() {
     assert_eq!(cache.shard_status(), Value::Null);
     wait_for_names(&ns, "Pod", &["cache-shard-0-0"]);
     wait_for_names(&ns, "Service", &["cache", "cache-pods"]);
-    wait_for_names(&ns, "PodDisruptionBudget", &[]);
+    wait_for_names(&ns, "PodDisruptionBudget", &["cache-shard-0"]);
     cache.assert_has_data();
     cache.assert_settled();
-    ns.evict("cache-shard-0-0").unwrap();
+    assert!(ns.evict("cache-shard-0-0").unwrap_err().contains("disruption budget"));
 }
 
 #[test]

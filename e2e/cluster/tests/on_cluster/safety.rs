@@ -76,14 +76,14 @@ fn the_newest_volume_wins_a_cold_start(mode: &str) {
 in_both_modes!(the_master_stays_while_its_only_replica_syncs);
 fn the_master_stays_while_its_only_replica_syncs(mode: &str) {
     let ns = Namespace::new();
-    let (cache, _) = Instance::with_data(&ns, json!({"mode": mode}));
+    let (cache, _) = Instance::with_data(&ns, json!({"mode": mode, "storage": {"enabled": false}}));
     let (master, replica) = (cache.master(), cache.replicas().remove(0));
     assert_ne!(master.node(), replica.node());
     let uid = master.uid();
     master.query::<()>(&["EVAL", "for key = 1, 5000 do redis.call('SET', key, key) end", "0"]);
     master.query::<()>(&["CONFIG", "SET", "rdb-key-save-delay", "100000"]);
 
-    cache.set_spec(json!({"mode": mode, "config": {"tcp-backlog": 99}}));
+    cache.set_spec(json!({"mode": mode, "storage": {"enabled": false}, "config": {"tcp-backlog": 99}}));
     eventually("the update to wait", || match cache.wait_for("Reconciling", "NoReplicaInSync") {
         message if message.contains("is copying") => Ok(()),
         message => Err(message),

@@ -101,7 +101,7 @@ fn crash_masters(cache: &Instance, load: &ClusterLoad, what: &str, shards: &[usi
 #[test]
 fn one_master_dies_again_and_again_and_then_two_together() {
     let ns = Namespace::new();
-    let cache = cluster(&ns, 3, json!({}));
+    let cache = cluster(&ns, 3, json!({"storage": {"enabled": false}}));
     seed(&cache, 0..1000, "SET", &["1"]);
     let (load, layout) = (ClusterLoad::hasty(&cache), cache.agreed_map());
     for _ in 0..2 {
@@ -119,7 +119,7 @@ fn one_master_dies_again_and_again_and_then_two_together() {
 #[test]
 fn below_three_shards_the_operator_decides_failover() {
     let ns = Namespace::new();
-    let cache = cluster(&ns, 1, json!({}));
+    let cache = cluster(&ns, 1, json!({"storage": {"enabled": false}}));
     let load = ClusterLoad::hasty(&cache);
     let go = |shards, authority: &str| {
         load.across(&format!("to {shards} shards"), || {

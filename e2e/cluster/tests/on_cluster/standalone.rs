@@ -42,7 +42,7 @@ fn an_empty_spec_is_a_protected_server_whose_data_stays() {
     let words: Vec<_> = table.split_whitespace().take(12).collect();
     assert_eq!(words.join(" "), "NAME MODE SHARDS TO MOVE READY STATUS AGE cache Standalone True Serving");
 
-    ns.delete("Pod", &cache.pod_name());
+    ns.evict(&cache.pod_name()).unwrap();
     cache.wait_for_new_pod(&uid);
     cache.assert_has_data();
 
@@ -100,7 +100,8 @@ fn a_spec_is_honoured_and_so_is_its_removal() {
     let limits = cache.setting("client-output-buffer-limit");
     assert!(limits.contains("normal 1048576 0 0") && limits.contains("pubsub 2097152 1048576 10"), "{limits}");
     assert_eq!(ns.names("Pod"), ["cache-shard-0-0"]);
-    cache.wait_for_event("Normal", "Restarting", "comes back empty");
+    cache.wait_for_event("Normal", "Restarting", "cache-shard-0-0");
+    cache.assert_has_data();
 
     cache.set_spec(json!({}));
     cache.wait_ready();

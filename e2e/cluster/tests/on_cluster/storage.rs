@@ -75,25 +75,21 @@ fn when_deleted_can_change_both_ways_and_delete_deletes() {
 }
 
 #[test]
-fn a_deleted_claim_holds_back_restarts_and_is_replaced_with_the_pod() {
+fn a_deleted_claim_is_replaced_with_its_data() {
     let ns = Namespace::new();
     let spec =
         |size, backlog| json!({"storage": {"size": size, "whenDeleted": "Delete"}, "config": {"tcp-backlog": backlog}});
     let (cache, uid) = Instance::with_data(&ns, spec("1Gi", 0));
     ns.delete("PersistentVolumeClaim", CLAIM);
     cache.set_spec(spec("2Gi", 99));
-    cache.wait_for("Stalled", "VolumeDeleted");
-    cache.await_pass();
-    assert_eq!(cache.condition("Durable")["status"], "False");
-    cache.assert_intact(&uid);
+    cache.wait_for_new_pod(&uid);
+    cache.wait_ready();
 
     // The StatefulSet and the operator race to make the next claim, and either one's will do.
-    ns.delete("Pod", &cache.pod_name());
-    cache.wait_ready();
     let claim = cache.claim();
     assert_eq!(claim["status"]["capacity"]["storage"], "2Gi");
     assert_eq!(claim["metadata"]["ownerReferences"][0]["uid"], cache.resource()["metadata"]["uid"]);
-    assert_eq!(cache.query::<u64>(&["DBSIZE"]), 0);
+    cache.assert_has_data();
     cache.assert_settled();
 }
 
@@ -136,34 +132,6 @@ fn a_refused_growth_is_reported_and_holds_back_nothing_else() {
     cache.wait_ready();
     assert_eq!(cache.claim()["status"]["capacity"]["storage"], "2Gi");
     cache.assert_has_data();
-}
-
-#[test]
-fn the_api_server_refuses_every_other_change() {
-    let ns = Namespace::new();
-    let classed = |class| json!({"size": "1Gi", "storageClassName": class});
-    let plain = || json!({"size": "1Gi"});
-    let changes = [
-        (Value::Null, plain(), "storage cannot be added: copy the data"),
-        (plain(), Value::Null, "storage cannot be removed: keep it"),
-        (plain(), json!({"size": "1G"}), "cannot shrink: keep the size"),
-        (classed("standard"), classed("other"), "cannot change its class: keep it"),
-        (classed("standard"), plain(), "cannot change its class: keep it"),
-        (plain(), classed("standard"), "cannot change its class: keep it"),
-    ];
-    for (index, (before, after, complaint)) in changes.into_iter().enumerate() {
-        let apply = |storage: Value| {
-            // A spec that the operator refuses gets no pod, and this test needs none.
-            let mut spec = json!({"config": {"port": 1}});
-            if !storage.is_null() {
-                spec["storage"] = storage;
-            }
-            ns.apply("Redoubt", &format!("change-{index}"), json!({"spec": spec}))
-        };
-        apply(before).unwrap();
-        let error = apply(after).unwrap_err();
-        assert!(error.contains(complaint), "{error}");
-    }
 }
 
 #[test]

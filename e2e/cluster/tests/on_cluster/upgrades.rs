@@ -13,7 +13,7 @@ const CRD: &str = "customresourcedefinition/redoubts.redoubt.dev";
 fn an_upgrade_brings_the_crd_and_restarts_one_instance_at_a_time() {
     let ns = Namespace::alone();
     let release = Release::current();
-    let (cache, uid) = Instance::with_data(&ns, json!({}));
+    let (cache, uid) = Instance::with_data(&ns, json!({"storage": {"enabled": false}}));
     let image = |instance: &Instance| instance.pod()["spec"]["containers"][0]["image"].clone();
     let pinned = Instance::create(&ns, "pinned", json!({"image": image(&cache), "storage": {"size": "1Gi"}}));
     let replicated = Instance::create(&ns, "replicated", json!({"mode": "Replication"}));
@@ -38,14 +38,11 @@ fn an_upgrade_brings_the_crd_and_restarts_one_instance_at_a_time() {
     let columns = run(&format!("kubectl get {CRD} --output jsonpath={{..additionalPrinterColumns[*].name}}")).unwrap();
     assert!(columns.ends_with("Renamed"), "{columns}");
 
-    cache.wait_for("Ready", "RestartPending");
-    eventually("the next pod's image", || {
-        let set = ns.get("StatefulSet", "cache-shard-0").unwrap();
-        let image = &set["spec"]["template"]["spec"]["containers"][0]["image"];
-        (*image == *next && ns.get("Pod", "cache-preflight").is_none()).then_some(()).ok_or(image.clone())
-    });
+    cache.wait_for_new_pod(&uid);
     cache.await_pass();
-    cache.assert_intact(&uid);
+    cache.wait_ready();
+    assert_eq!(image(&cache), next);
+    cache.assert_has_data();
     pinned.await_pass();
     pinned.wait_ready();
     assert_eq!(pinned.pod_uid(), pinned_uid);
@@ -65,11 +62,6 @@ fn an_upgrade_brings_the_crd_and_restarts_one_instance_at_a_time() {
     turns.dedup();
     turns.sort_unstable();
     assert_eq!(turns, ["cache", "replicated", "stored"]);
-
-    ns.delete("Pod", &cache.pod_name());
-    cache.wait_for_new_pod(&uid);
-    cache.wait_ready();
-    assert_eq!(image(&cache), next);
 }
 
 #[test]

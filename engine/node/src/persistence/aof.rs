@@ -61,6 +61,7 @@ pub struct Aof {
     /// How many rewrites in a row have failed, and when on the steady clock to try again unasked.
     pub(super) failures: u32,
     next_try: Millis,
+    last_failure: Option<String>,
     pub rewrites: u64,
     /// The position that the file being appended to last noted.
     pub(super) noted: Option<Position>,
@@ -279,6 +280,13 @@ impl Scribe<'_> {
 }
 
 impl Persistence {
+    /// Why the AOF lacks data that this server has: it cannot be appended to, or its first base cannot be written.
+    pub(crate) fn aof_failure(&self, config: &Config) -> Option<&String> {
+        let aof = &self.aof;
+        let of_base = aof.last_failure.as_ref().filter(|_| aof.failures > 0 && !self.is_logged(config));
+        of_base.or_else(|| aof.appender.as_ref()?.failure())
+    }
+
     /// Schedules a rewrite if the AOF has grown enough, or needs repair.
     pub(crate) fn check_rewrite_rule(&mut self, clock: &Clock, config: &Config) {
         let aof = &mut self.aof;
@@ -323,6 +331,7 @@ impl Persistence {
         let aof = &mut self.aof;
         aof.next_try = clock.steady_millis() + (FIRST_RETRY_MILLIS << aof.failures.min(16)).min(LAST_RETRY_MILLIS);
         aof.failures = aof.failures.saturating_add(1);
+        aof.last_failure = Some(cause.into());
     }
 
     fn cancel_rewrite(&mut self, keyspace: &mut Keyspace, host: &mut dyn Host) {

@@ -56,6 +56,8 @@ pub struct Upstream {
     pub(super) last_failure: Option<String>,
     /// Why the last full sync could not be loaded, without the key that it failed at.
     pub(super) load_failure: Option<String>,
+    /// Why the last full sync could not be stored.
+    store_failure: Option<String>,
     /// The last rest before a full sync, and when on the steady clock it began.
     sync_delay: Millis,
     sync_delayed_at: Millis,
@@ -234,7 +236,11 @@ impl Node {
                 self.begin_load(host);
             }
             _ if session.is(State::INPUT_ENDED) => return Err("the master closed the connection".into()),
-            (Stage::Receiving(_, intake), _) => session.state.set(State::THROTTLED, intake.is_behind(&self.config)?),
+            (Stage::Receiving(_, intake), _) => {
+                let is_behind = intake.is_behind(&self.config);
+                let is_behind = is_behind.inspect_err(|cause| upstream.store_failure = Some(cause.clone()))?;
+                session.state.set(State::THROTTLED, is_behind);
+            }
             _ => {}
         }
         Ok(())
@@ -261,6 +267,7 @@ impl Roles<'_> {
         (upstream.stage, upstream.owes_ack, upstream.is_failing_over) = (Stage::Streaming, true, false);
         (upstream.down_since, upstream.failures, upstream.last_failure) = (None, 0, None);
         upstream.load_failure = None;
+        upstream.store_failure = None;
         (upstream.has_caught_up, upstream.last_heard) = (!self.config.failover_managed, self.clock.steady_millis());
         let session = &mut self.sessions[slot];
         session.state.remove(State::RAW | State::THROTTLED);
@@ -319,6 +326,12 @@ impl Replication {
         upstream.sync_delayed_at = now;
         upstream.retry_at = now + upstream.sync_delay;
         upstream.sync_delay
+    }
+
+    /// Why this replica could not store or load its master's data, until a sync succeeds.
+    pub(crate) fn sync_failure(&self) -> Option<&String> {
+        let upstream = self.upstream.as_ref()?;
+        upstream.load_failure.as_ref().or(upstream.store_failure.as_ref())
     }
 
     /// Whether it is resting after a failure to load or to apply, which REPLICAOF ends.

@@ -41,7 +41,7 @@ fn pods_whose_seed_is_the_generated_password_accept_a_new_one_before_any_uses_it
     earlier.as_object_mut().unwrap().remove("rotation");
     record.0 = earlier.to_string().into();
 
-    let plan = scene.check("waiting Reloading", &["update cache-auth", "create cache-superuser"]);
+    let plan = scene.check("waiting Reloading", &["update cache-auth", "create cache-superuser", "create budget"]);
     let file = text(&serde_json::from_value(written(&plan, "cache-auth")).unwrap(), build::AUTH_FILE);
     let old = scene.password.seeds.used.password_of(&identity(), REPLICATION_USER);
     assert!(file.contains(&format!("masterauth {}\n", old.expose())));

@@ -140,7 +140,7 @@ fn scaling_down_keeps_the_only_replica_that_is_in_sync() {
 fn a_stateful_set_that_was_scaled_by_hand_is_put_back() {
     let mut scene = Scene::replicated(1);
     edit(&mut scene.seen.shards[0].set).spec.replicas = Some(0);
-    scene.check("steady Serving", &["update cache-shard-0"]);
+    scene.check("steady Serving", &["budget 0", "update cache-shard-0"]);
 }
 
 #[test]
@@ -172,7 +172,7 @@ fn a_standalone_is_enlisted_where_it_runs_before_it_gets_replicas() {
     scene.start_pod(0);
     scene.check("waiting ChangingMode", &["tell 0 SET failover-managed yes"]);
     scene.crown(0, Epoch { term: 0, turn: 1 });
-    scene.check("waiting Starting", &["create budget", "update cache-shard-0"]);
+    scene.check("waiting Starting", &["update cache-shard-0"]);
 }
 
 #[test]
@@ -181,7 +181,8 @@ fn the_last_replica_stays_until_the_pod_that_remains_is_restarted() {
     scene.spec["mode"] = json!("Standalone");
     scene.serve_mode();
     let mut scene = reconfigured(scene);
-    scene.check("waiting Restarting", &["restart 1"]);
+    scene.check("waiting Restarting", &["budget 0", "restart 1"]);
+    scene.seen.shards[0].budget = Scene::settled().seen.shards[0].budget.clone();
     renew(&mut scene, 1);
     scene.check("waiting SwitchingOver", &["switch 0 to 1"]);
     scene.crown(1, NEXT_TURN);
@@ -189,11 +190,11 @@ fn the_last_replica_stays_until_the_pod_that_remains_is_restarted() {
     renew(&mut scene, 0);
     scene.check("waiting SwitchingOver", &["switch 1 to 0"]);
     scene.crown(0, Epoch { term: 4, turn: 2 });
-    let plan = scene.check("waiting Scaling", &["delete budget", "update cache-shard-0"]);
+    let plan = scene.check("waiting Scaling", &["update cache-shard-0"]);
     scene.remember(&plan);
 
     scene.accept_template(true);
-    (scene.seen.shards[0].budget, scene.seen.shards[0].seats[1]) = Default::default();
+    scene.seen.shards[0].seats[1] = Default::default();
     let plan = scene.check("waiting ChangingMode", &["update cache", "mark 0", "update cache-shard-0"]);
     scene.record = None;
     scene.serve_mode();

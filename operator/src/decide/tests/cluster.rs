@@ -46,12 +46,13 @@ impl Scene {
         let (id, names, template, storage) =
             (identity(), identity().shard(index), self.shard_template(index), self.storage());
         let node = NodeStatus { generation: GENERATION, slots: slots.parse().unwrap(), ..NodeStatus::default() };
+        let pods = [0, 1].map(|ordinal| self.member_pod(index, ordinal, &template));
         let group = &mut self.seen.shards[index];
         group.budget = Slot::Ours(build::budget(&id, &names, 1, false));
         for (ordinal, (role, status)) in
             [("master", master(0, EPOCH)), ("replica", replica_of(0, EPOCH))].into_iter().enumerate()
         {
-            let mut pod = build::admission_probe(&id, names.pod(ordinal), &template);
+            let mut pod = pods[ordinal].clone();
             pod.metadata.labels.get_or_insert_default().insert(ROLE.into(), role.into());
             let mut claim = build::claim(&id, names.claim(ordinal), storage.as_ref().unwrap(), true);
             claim.status = serde_json::from_value(json!({"phase": "Bound"})).unwrap();

@@ -51,7 +51,7 @@ fn a_new_shard_elects_its_one_member_and_then_grows() {
     let plan = scene.check("waiting NoLease", &["route to 0", "label 0 master"]);
     assert_eq!((recorded(&plan).master, granted(&plan)), (Some(0), Some((0, vec![]))));
     scene.crown(0, first);
-    assert_eq!(recorded(&scene.check("waiting Starting", &["create budget", "update cache-shard-0"])).members, 2);
+    assert_eq!(recorded(&scene.check("waiting Starting", &["update cache-shard-0"])).members, 2);
 }
 
 #[test]

@@ -90,10 +90,7 @@ fn each_request_brings_one_switchover() {
 #[test]
 fn an_upgrade_that_is_held_back_blocks_neither_scaling_nor_the_users_changes() {
     let mut scene = Scene { default_image: "localhost/two", holds_upgrade_back: true, ..Scene::replicated(1) };
-    assert!(
-        scene.templates().bring_upgrade(&scene.seen, &scene.layout(), false)
-            && !scene.templates().have_begun(&scene.seen)
-    );
+    assert!(scene.templates().bring_upgrade(&scene.seen) && !scene.templates().have_begun(&scene.seen));
     scene.check("steady Serving", &[]);
 
     let image = |plan: Plan| match &plan.actions[0] {

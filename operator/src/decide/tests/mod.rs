@@ -5,8 +5,10 @@ mod changes;
 mod cluster;
 mod failover;
 mod live;
+mod replacement;
 mod replicated;
 mod sentinels;
+mod simulation;
 mod standalone;
 mod storage;
 
@@ -70,6 +72,9 @@ impl Scene {
         scene.serve_mode();
         scene.accept_template(true);
         scene.start_pod(0);
+        if scene.storage().is_none() {
+            scene.seen.shards[0].budget = Slot::Ours(build::budget(&identity(), &identity().shard(0), 0, true));
+        }
         scene
     }
 
@@ -132,8 +137,13 @@ impl Scene {
     }
 
     fn start_pod(&mut self, ordinal: usize) {
-        let pod = build::admission_probe(&identity(), identity().shard(0).pod(ordinal), &self.template());
-        self.seen.shards[0].seats[ordinal].pod = running(pod);
+        self.seen.shards[0].seats[ordinal].pod = running(self.member_pod(0, ordinal, &self.template()));
+    }
+
+    fn member_pod(&self, shard: usize, ordinal: usize, template: &PodTemplateSpec) -> Pod {
+        let (id, names) = (identity(), identity().shard(shard));
+        let claims = self.storage().map(|storage| vec![build::claim_template(&id, &storage)]);
+        build::member_pod(&names, &build::stateful_set(&id, &names, 1, template, claims), ordinal)
     }
 
     fn pass_preflight(&mut self) {
@@ -200,6 +210,11 @@ fn step(action: &Action) -> String {
         }
         Action::Delete(_, object) => format!("delete {}", object.name),
         Action::GrowClaim { size, .. } => format!("grow to {}", size.0),
+        Action::MarkClaim { claim, .. } => format!("mark {}", claim.name),
+        Action::OwnPod { pod, is_owned } => {
+            format!("{} {}", if *is_owned { "own" } else { "disown" }, short(&pod.name))
+        }
+        Action::CreatePod(pod) => format!("create pod {}", short(pod.metadata.name.as_ref().unwrap())),
         Action::SetRole { pod, role } => format!("label {} {}", short(&pod.name), role.unwrap_or("nothing")),
         Action::MarkPod { pod, .. } | Action::AnnotatePod { pod, .. } | Action::Relabel { pod, .. } => {
             format!("mark {}", short(&pod.name))
@@ -209,6 +224,7 @@ fn step(action: &Action) -> String {
         Action::StartPreflight { .. } => "start full preflight".into(),
         Action::EndPreflight(_) => "end preflight".into(),
         Action::RestartPod { pod, .. } => format!("restart {}", short(&pod.name)),
+        Action::KillPod(pod) => format!("kill {}", short(&pod.name)),
         Action::DeletePod(pod) => format!("delete {}", pod.name),
         Action::Tell { pod, command } => {
             format!("tell {} {}", short(pod), short(command[1..].join(" ").split(".cache-pods").next().unwrap()))

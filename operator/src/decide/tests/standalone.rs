@@ -4,8 +4,14 @@ use super::*;
 
 #[test]
 fn a_new_instance_gets_its_password_before_its_pod() {
-    let steps =
-        ["create cache-auth", "create cache-app", "create cache-superuser", "create cache", "create cache-pods"];
+    let steps = [
+        "create cache-auth",
+        "create cache-app",
+        "create cache-superuser",
+        "create cache",
+        "create cache-pods",
+        "create budget",
+    ];
     Scene::empty().check("waiting Creating", &steps);
 
     let mut scene = Scene::settled();
@@ -20,8 +26,8 @@ fn a_settled_instance_needs_nothing() {
 
 #[test]
 fn a_change_is_proven_then_recorded_then_rolled() {
-    let mut scene = Scene::settled();
-    scene.spec = json!({"config": {"databases": 20}});
+    let mut scene = super::storage::stored();
+    scene.spec["config"] = json!({"databases": 20});
     scene.check("waiting Preflight", &["start light preflight"]);
     scene.pass_preflight();
     scene.check("waiting Updating", &["update cache-shard-0"]);
@@ -84,18 +90,16 @@ fn reverting_before_the_restart_spares_the_pod() {
 }
 
 #[test]
-fn an_operator_upgrade_prepares_the_next_pod_and_spares_this_one() {
+fn an_operator_upgrade_restarts_a_pod_without_a_volume_at_once_only_if_it_holds_nothing() {
     let mut scene = Scene::settled();
     scene.default_image = "localhost/two";
-    scene.check("steady RestartPending", &["start light preflight"]);
+    scene.check("waiting Preflight", &["start light preflight"]);
     scene.pass_preflight();
-    scene.check("steady RestartPending", &["update cache-shard-0"]);
+    scene.check("waiting Updating", &["update cache-shard-0"]);
     scene.accept_template(true);
     scene.seen.preflight = Slot::Absent;
-    scene.check("steady RestartPending", &[]);
+    scene.check("waiting Connecting", &["update cache", "mark 0", "update cache-shard-0"]);
 
-    edit(&mut scene.seen.shards[0].seats[0].pod).status = status("False", json!({"running": {}}));
-    scene.check("waiting Starting", &[]);
     edit(&mut scene.seen.shards[0].seats[0].pod).status =
         status("False", json!({"waiting": {"reason": "ErrImagePull"}}));
     scene.check("waiting Restarting", &["restart 0"]);

@@ -1,10 +1,13 @@
 //! Scenarios with a volume.
 
+use kube::ResourceExt;
+
 use super::*;
+use crate::names::INSTANCE_UID;
 
 const CLAIM: &str = "data-cache-shard-0-0";
 
-fn stored() -> Scene {
+pub fn stored() -> Scene {
     let mut scene = Scene::settled_on(json!({"storage": {"size": "1Gi", "storageClassName": "fast"}}));
     let mut claim = build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap(), false);
     claim.metadata.uid = Some("claim".into());
@@ -43,11 +46,13 @@ fn growth_restarts_nothing() {
     scene.spec["storage"]["size"] = json!("1024Mi");
     scene.check("steady Serving", &[]);
     scene.spec["storage"]["size"] = json!("2Gi");
-    scene.check("waiting Growing", &["grow to 2Gi", "mark 0", "update cache-shard-0"]);
+    scene.check("waiting Growing", &[&format!("update {CLAIM}"), "grow to 2Gi", "mark 0", "update cache-shard-0"]);
     scene.accept_template(true);
     scene.start_pod(0);
-    edit(&mut scene.seen.shards[0].seats[0].claim).spec =
-        build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap(), false).spec;
+    let grown = build::claim(&identity(), CLAIM.into(), &scene.storage().unwrap(), false);
+    let claim = edit(&mut scene.seen.shards[0].seats[0].claim);
+    claim.spec = grown.spec;
+    claim.metadata = grown.metadata;
     scene.check("waiting Growing", &[]);
     let verdict = [("storage".into(), "ControllerResizeInfeasible".into())];
     edit(&mut scene.seen.shards[0].seats[0].claim).status.as_mut().unwrap().allocated_resource_statuses =
@@ -56,12 +61,21 @@ fn growth_restarts_nothing() {
 }
 
 #[test]
-fn a_larger_claim_is_used_as_it_is() {
+fn a_larger_claim_that_is_taken_over_is_used_as_it_is_until_the_size_is_lowered() {
     let mut scene = stored();
     scene.spec["storage"]["size"] = json!("500Mi");
     scene.accept_template(true);
     scene.start_pod(0);
+    let claim = edit(&mut scene.seen.shards[0].seats[0].claim);
+    claim.annotations_mut().insert(INSTANCE_UID.into(), "of-an-earlier-instance".into());
+    let plan = scene.check("steady Serving", &[&format!("update {CLAIM}")]);
+    let Action::Update { child, .. } = &plan.actions[0] else { panic!() };
+    edit(&mut scene.seen.shards[0].seats[0].claim).metadata =
+        serde_json::from_value(child.object["metadata"].clone()).unwrap();
     scene.check("steady Serving", &[]);
+
+    scene.spec["storage"]["size"] = json!("400Mi");
+    scene.check("waiting ChangingStorage", &["mark 0", "own 0"]);
 }
 
 #[test]
@@ -80,10 +94,10 @@ fn when_deleted_is_followed_both_ways_even_under_an_invalid_spec() {
 }
 
 #[test]
-fn a_retained_claim_of_another_class_is_left_alone() {
+fn a_retained_claim_of_another_class_is_started_on_and_not_erased() {
     let mut scene = retained();
-    scene.spec["storage"] = json!({"size": "2Gi", "storageClassName": "slow", "whenDeleted": "Delete"});
-    assert_eq!(durable(scene.check("stalled StorageMismatch", &[])), Err("StorageMismatch"));
+    scene.spec["storage"]["storageClassName"] = json!("slow");
+    scene.check("waiting Starting", &["create cache", "create cache-pods", "create cache-shard-0"]);
 }
 
 #[test]
@@ -102,14 +116,7 @@ fn retained_claims_serve_neither_a_cluster_after_another_mode_nor_the_reverse() 
 fn an_instance_without_storage_leaves_a_retained_claim_its_password() {
     let mut scene = retained();
     scene.spec = json!({});
-    scene.check("waiting Starting", &["create cache", "create cache-pods", "create cache-shard-0"]);
-}
-
-#[test]
-fn an_orphan_that_was_made_without_storage_is_not_restarted() {
-    let mut scene = stored();
-    scene.seen.shards[0].set = Scene::settled().seen.shards[0].set.clone();
-    assert_eq!(durable(scene.check("stalled StorageMismatch", &["update cache-shard-0"])), Err("StorageMismatch"));
+    scene.check("waiting Starting", &["create cache", "create cache-pods", "create budget", "create cache-shard-0"]);
 }
 
 #[test]
@@ -120,7 +127,10 @@ fn an_operator_upgrade_rolls_the_pod_unless_its_claim_is_doomed() {
     scene.accept_template(true);
     scene.check("waiting Restarting", &["restart 0"]);
     scene.seen.shards[0].seats[0].claim = Slot::Leaving;
-    assert_eq!(durable(scene.check("stalled VolumeDeleted", &[])), Err("VolumeDeleted"));
+    let enlisting = ["update cache", "create budget", "mark 0", "update cache-shard-0"];
+    assert_eq!(durable(scene.check("waiting Connecting", &enlisting)), Err("VolumeDeleted"));
+    scene.pod(0).status = status("False", json!({"terminated": {"exitCode": 1}}));
+    scene.check("stalled VolumeDeleted", &["create budget"]);
 }
 
 #[test]
