@@ -222,7 +222,12 @@ fn publish(node: &mut Node, call: &mut Call, kind: Kind) -> Result {
     if node.sentinel.is_some() {
         return crate::sentinel::hello(node, call);
     }
-    let reach = Reach::unless_relayed(node.sessions[call.client].is(State::MASTER));
+    let is_relayed = node.sessions[call.client].is(State::MASTER);
+    // The operator and the sentinels listen there, and drop a link that brings a very long message.
+    if call.args[1] == crate::member::CHANNEL && !is_relayed && node.is_restricted(call.client) {
+        return Err(node.reserved("publishing on the members' channel", None));
+    }
+    let reach = Reach::unless_relayed(is_relayed);
     call.reply.count(node.pubsub.publish(&mut node.sessions, reach, kind, call.args[1], call.args[2]));
     if node.config.cluster_enabled {
         node.bus().publish_on_bus(kind, call.args[1], call.args[2]);

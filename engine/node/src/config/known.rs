@@ -43,12 +43,10 @@ impl Known {
         }
     }
 
-    /// Whether it only changes what clients are told, so that applications may choose it under `superusers`.
+    /// Whether it only changes what clients are told, so that applications may choose it under `superusers`. The
+    /// slow log's length is not among these, since it bounds memory.
     pub fn is_for_applications(self) -> bool {
-        matches!(
-            self.name(),
-            "notify-keyspace-events" | "latency-monitor-threshold" | "slowlog-log-slower-than" | "slowlog-max-len"
-        )
+        matches!(self.name(), "notify-keyspace-events" | "latency-monitor-threshold" | "slowlog-log-slower-than")
     }
 
     /// Whether its value may be several words.

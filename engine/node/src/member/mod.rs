@@ -31,7 +31,7 @@ use crate::{
 
 /// How long writes wait for a lease or an election before they are refused, in milliseconds.
 const GRACE_MILLIS: Millis = 1000;
-const CHANNEL: &[u8] = b"__redoubt__:member";
+pub(crate) const CHANNEL: &[u8] = b"__redoubt__:member";
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Writes {

@@ -59,8 +59,10 @@ fn no_rule_lets_an_application_administer_and_each_refusal_says_what_to_do() {
              config set appendonly yes => -NOPERM changing 'appendonly' is reserved...spec.storage
              config set requirepass other => -NOPERM...spec.auth
              config set superusers app => -NOPERM...
-             config set slowlog-max-len 7 MaxMemory 1 => -NOPERM changing 'maxmemory'...spec.config
-             config get slowlog-max-len => ['slowlog-max-len' '128']
+             publish __redoubt__:member news => -NOPERM publishing...
+             config set slowlog-max-len 1000000000 => -NOPERM...
+             config set latency-monitor-threshold 7 MaxMemory 1 => -NOPERM changing 'maxmemory'...spec.config
+             config get latency-monitor-threshold => ['latency-monitor-threshold' '0']
              config get PrimaryAuth => -NOPERM reading 'masterauth'...
              config get requirepass => -NOPERM...
              eval \"return redis.call('cluster', 'forget', 'other')\" 0 => -NOPERM the 'cluster|forget' command...
@@ -175,17 +177,17 @@ fn a_sentinel_answers_clients_and_takes_no_orders_from_them() {
 #[test]
 fn a_revert_puts_back_what_clients_changed_but_for_the_applications_own_choices() {
     let digest = "a".repeat(64);
-    let server = guarded(&format!("appendonly yes\nslowlog-max-len 128\nuser-passwords default {digest}\n"));
+    let server = guarded(&format!("appendonly yes\nlatency-monitor-threshold 0\nuser-passwords default {digest}\n"));
     let [mut app, mut root, mut inner] = ["app", "root", "inner"].map(|user| logged_in(&server, user));
     let default_user = root.run("acl getuser default");
-    app.run("config set notify-keyspace-events Ex slowlog-max-len 5");
+    app.run("config set notify-keyspace-events Ex latency-monitor-threshold 5");
     root.check(
         "config set appendonly no requirepass other hz 20 timeout 9 \n config set hz 30 timeout 0 maxclients 50",
     );
     inner.run("config set maxclients 60");
 
     let reverted = words(&inner.run("member revert"));
-    assert_eq!(Vec::from_iter(reverted), ["appendonly", "hz", "requirepass", "slowlog-max-len"]);
+    assert_eq!(Vec::from_iter(reverted), ["appendonly", "hz", "latency-monitor-threshold", "requirepass"]);
     assert_eq!(root.run("acl getuser default"), default_user);
     assert_eq!(root.info("aof_enabled"), "1");
     inner.check(
