@@ -464,7 +464,8 @@ spec:
                     nullable: true
                     type: boolean
                   replicas:
-                    description: "How many proxies run, from 0 to 9. Omitted: 2."
+                    default: 2
+                    description: How many proxies run, from 0 to 9.
                     format: int32
                     maximum: 9.0
                     minimum: 0.0
@@ -689,7 +690,8 @@ spec:
                 nullable: true
                 properties:
                   clientCertificates:
-                    description: "Whether each client must show a certificate from the same CA. Omitted: false."
+                    default: false
+                    description: Whether each client must show a certificate from the same CA.
                     nullable: true
                     type: boolean
                   enabled:

@@ -62,7 +62,8 @@ pub struct Tls {
     #[schemars(length(max = 253))]
     pub secret_name: String,
 
-    /// Whether each client must show a certificate from the same CA. Omitted: false.
+    /// Whether each client must show a certificate from the same CA.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("default" = false))]
     pub client_certificates: Option<bool>,
 }

@@ -11,9 +11,9 @@ pub struct Proxy {
     #[serde(default = "super::rules::enabled")]
     pub enabled: Option<bool>,
 
-    /// How many proxies run, from 0 to 9. Omitted: 2.
+    /// How many proxies run, from 0 to 9.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 0, max = 9))]
+    #[schemars(range(min = 0, max = 9), extend("default" = 2))]
     pub replicas: Option<i32>,
 
     /// CPU and memory for each proxy, which uses one core at most. Its buffers get half of a memory limit. Omitted:

@@ -13,8 +13,8 @@ pub fn unless_disabled<'de, D: Deserializer<'de>, T: DeserializeOwned>(input: D)
     block.map(serde_json::from_value).transpose().map_err(D::Error::custom)
 }
 
-/// The API server stores this default. Without it, a server-side apply that takes away a block's last field would leave
-/// a null, and not an empty block.
+/// A server-side apply that takes away a block's last field leaves a null, and not an empty block. So the API server
+/// stores this default, and one more in each such block for when `enabled` is the field that goes.
 pub fn enabled() -> Option<bool> {
     Some(true)
 }

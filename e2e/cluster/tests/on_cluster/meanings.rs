@@ -49,14 +49,18 @@ fn try_spec(ns: &Namespace, name: &str, spec: &Value) -> Result<Value, String> {
 #[test]
 fn a_block_that_loses_its_last_field_stays_on_and_one_that_is_removed_goes() {
     let ns = Namespace::new();
-    let full = json!({"tls": {"secretName": "mine"}, "proxy": {"replicas": 1}});
     let stored = |spec: &Value| try_spec(&ns, "cache", spec).unwrap()["spec"].take();
-    stored(&full);
-    let emptied = stored(&json!({"tls": {}, "proxy": {}}));
-    assert!(emptied["tls"]["enabled"] == true && emptied["proxy"]["enabled"] == true, "{emptied}");
-    for _ in ["from empty blocks", "from full ones"] {
-        assert_eq!(stored(&json!({"mode": "Standalone"})), json!({"mode": "Standalone"}));
-        stored(&full);
+    let removed = json!({"mode": "Standalone"});
+    for earlier in [
+        json!({"tls": {"secretName": "mine"}, "proxy": {"replicas": 1}}),
+        json!({"tls": {"enabled": false}, "proxy": {"enabled": false}}),
+    ] {
+        stored(&earlier);
+        let emptied = stored(&json!({"tls": {}, "proxy": {}}));
+        assert!(emptied["tls"]["enabled"] == true && emptied["proxy"]["enabled"] == true, "{emptied}");
+        assert_eq!(stored(&removed), removed);
+        stored(&earlier);
+        assert_eq!(stored(&removed), removed);
     }
 }
 
