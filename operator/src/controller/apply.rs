@@ -102,7 +102,6 @@ impl Applier<'_> {
             // It holds nothing, and with no grace period a dead node cannot keep its name.
             Action::EndPreflight(pod) => delete(pods(), pod, Some(0)).await,
             Action::RestartPod { pod, .. } | Action::DeletePod(pod) => delete(pods(), pod, None).await,
-            Action::KillPod(pod) => delete(pods(), pod, Some(1)).await,
             Action::Tell { pod, command } => {
                 let (warden, ordinal) = link(pod)?;
                 let failed = |error| Failure::Server(format!("{} failed on pod {pod}: {error}", command.join(" ")));

@@ -29,7 +29,6 @@ impl<'a> Events<'a> {
             Action::Update { child, .. } => ("Updated", format!("updated {:?} {}", child.kind, child.name)),
             Action::Delete(kind, object) => ("Deleted", format!("deleted {kind:?} {}", object.name)),
             Action::CreatePod(pod) => ("Created", format!("created Pod {}", pod.name_any())),
-            Action::KillPod(pod) => ("Deleted", format!("ended pod {}, which cannot save its copy", pod.name)),
             Action::DeletePod(pod) => ("Deleted", format!("deleted Pod {}", pod.name)),
             Action::GrowClaim { claim, size } => ("Growing", format!("growing claim {} to {}", claim.name, size.0)),
             Action::MarkPod { pod, .. } | Action::AnnotatePod { pod, .. } | Action::Relabel { pod, .. } => {

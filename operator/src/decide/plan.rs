@@ -110,8 +110,6 @@ pub enum Action {
     },
     /// Deletes a pod that no StatefulSet looks after.
     DeletePod(Object),
-    /// Cuts the grace period of a pod that is being deleted to a second.
-    KillPod(Object),
     /// Sends a command to a pod, and waits for the answer.
     Tell {
         pod: String,

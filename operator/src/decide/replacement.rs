@@ -95,13 +95,3 @@ pub fn replace(shard: &Shard, ordinal: usize, pod: &Pod, actions: &mut Vec<Actio
     actions.extend(claim.map(|claim| Action::Delete(Kind::PersistentVolumeClaim, Object::of(claim))));
     restart::restart(pod, true, actions)
 }
-
-/// A server does not stop while its volume has no room for its data. That need not be waited out if the volume goes too.
-pub fn end_stuck_pods(shard: &Shard, lead: &Lead, actions: &mut Vec<Action>) {
-    for (ordinal, seat) in shard.seen.seats.iter().enumerate().filter(|_| lead.firm) {
-        let is_stuck = seat.contact.member().is_some_and(|status| !status.copy_error.is_empty());
-        let loses_volume = ordinal >= shard.size || seat.claim == Slot::Leaving;
-        let pod = seat.leaving.as_ref().filter(|pod| pod.metadata.deletion_grace_period_seconds > Some(1));
-        actions.extend(pod.filter(|_| is_stuck && loses_volume).map(|pod| Action::KillPod(Object::of(pod))));
-    }
-}

@@ -156,7 +156,6 @@ impl<'a> Shard<'a> {
         };
         let rollout =
             rollout.or_else(|| (goal == self.size).then(|| switchover::advance(self, lead, turn, actions))?);
-        replacement::end_stuck_pods(self, lead, actions);
         claim_template::follow_up(self, size, actions);
         let members = (0..size).map(|ordinal| standing::member(self, lead, ordinal));
         let trouble = Progress::worst([lead.trouble.clone()].into_iter().chain(members).chain([scaling]));

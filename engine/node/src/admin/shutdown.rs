@@ -149,8 +149,9 @@ impl Node {
         if self.persistence.loading.is_none() && !self.persistence.is_hollow() && self.sentinel.is_none() {
             let save =
                 how.contains(Shutdown::SAVE) || (!how.contains(Shutdown::NOSAVE) && !self.config.save.is_empty());
+            let master_has_data = self.member.follows_live_master(&self.clock, &self.replication);
             match self.persist_for_shutdown(host, save) {
-                Err(cause) if how.contains(Shutdown::FORCE) => {
+                Err(cause) if how.contains(Shutdown::FORCE) || master_has_data => {
                     tracing::warn!("Stopping although the data is not saved: {cause}")
                 }
                 outcome => outcome.inspect_err(|cause| {

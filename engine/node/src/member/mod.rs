@@ -124,6 +124,11 @@ impl Member {
         }
     }
 
+    /// Whether it is a managed replica whose master is there, and so holds nothing that only it has.
+    pub(crate) fn follows_live_master(&self, clock: &Clock, replication: &Replication) -> bool {
+        self.is_managed && self.link_state(clock, replication) == LinkState::Up
+    }
+
     /// How far the stream's writes may be acknowledged.
     #[inline]
     pub(crate) fn leased_offset(&mut self, clock: &Clock, journal: &Journal, replication: &Replication) -> u64 {

@@ -10,7 +10,7 @@ use crate::{
     persistence::wait_for_dumps,
     replication::{
         address,
-        shard::{Shard, member},
+        shard::{LONG_LEASE, Shard, member, status},
         wait_for_sync,
     },
     start,
@@ -152,4 +152,19 @@ fn a_failed_rewrite_loses_nothing() {
     client.check("incr k \n debug loadaof \n get k => '3' \n bgrewriteaof");
     wait_for_dumps(&mut client);
     client.check("debug loadaof \n get k => '3' \n info persistence => ...aof_last_bgrewrite_status:ok...");
+}
+
+#[test]
+fn a_member_whose_disk_is_too_small_for_its_copy_says_so_and_still_stops() {
+    let flags = "--appendonly yes";
+    let small = start_on_a_small_disk(member("internal", &format!("{flags} --replica-priority 0")));
+    let mut shard = Shard::of(vec![member("internal", flags).start(), small], LONG_LEASE);
+    assert_eq!(status(&shard.members[1], "copy-error"), "");
+    let mut writer = shard.master().client();
+    writer.try_send(&["SET", "big", &"x".repeat(3 << 20)]).unwrap();
+    wait_until("it says so", || status(&shard.members[1], "copy-error").contains("No space left on device"));
+
+    shard.members[1].signal(Signal::SIGTERM);
+    wait_until("it stops", || shard.members[1].status().is_some());
+    assert!(shard.members[1].log().contains("Stopping although the data is not saved"));
 }

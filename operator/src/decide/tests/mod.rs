@@ -224,7 +224,6 @@ fn step(action: &Action) -> String {
         Action::StartPreflight { .. } => "start full preflight".into(),
         Action::EndPreflight(_) => "end preflight".into(),
         Action::RestartPod { pod, .. } => format!("restart {}", short(&pod.name)),
-        Action::KillPod(pod) => format!("kill {}", short(&pod.name)),
         Action::DeletePod(pod) => format!("delete {}", pod.name),
         Action::Tell { pod, command } => {
             format!("tell {} {}", short(pod), short(command[1..].join(" ").split(".cache-pods").next().unwrap()))
