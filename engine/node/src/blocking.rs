@@ -110,6 +110,8 @@ pub struct Waiters {
     keys_waking_when_gone: usize,
     deadlines: BTreeSet<(Millis, Slot)>,
     ready: VecDeque<(usize, Box<[u8]>)>,
+    /// The turn was full before all the ready keys were served, and the rest wait for the next.
+    pub is_interrupted: bool,
     last_ticket: u64,
     /// The deadline of the wait whose command is running again.
     resumed_deadline: Option<Millis>,
@@ -122,7 +124,14 @@ impl Waiters {
 
     #[inline]
     pub fn has_ready_keys(&self) -> bool {
-        !self.ready.is_empty()
+        !self.ready.is_empty() && !self.is_interrupted
+    }
+
+    /// Begins a turn, and says whether keys are ready already.
+    #[inline]
+    pub fn resume(&mut self) -> bool {
+        self.is_interrupted = false;
+        self.has_ready_keys()
     }
 
     pub fn next_deadline(&self) -> Option<Millis> {
@@ -232,6 +241,13 @@ impl Node {
                 let Some((&ticket, &slot)) = next.filter(|_| kind.is_some() || queue.waking_when_gone > 0) else {
                     break;
                 };
+                if self.sessions.is_turn_full() {
+                    if !std::mem::replace(&mut queue.is_ready, true) {
+                        self.waiters.ready.push_front((db, key));
+                    }
+                    self.waiters.is_interrupted = true;
+                    return;
+                }
                 served = ticket;
                 let session = &self.sessions[slot];
                 let block = session.wait.as_ref().and_then(|wait| wait.block.as_ref());

@@ -149,6 +149,11 @@ impl Journal {
         (self.aof.has_consumer || self.replicas.has_consumer) && !self.is_suspended
     }
 
+    /// How many streams take a copy of each write.
+    pub fn stream_count(&self) -> usize {
+        usize::from(self.aof.has_consumer) + usize::from(self.replicas.has_consumer)
+    }
+
     pub fn allocated_bytes(&self) -> usize {
         self.aof.stream.capacity() + self.replicas.stream.capacity()
     }

@@ -166,7 +166,7 @@ impl Node {
     pub fn connect(&mut self, peer: Peer) -> std::result::Result<Slot, &'static str> {
         let spares = if self.config.internal_users.is_empty() { 0 } else { SPARE_CONNECTIONS };
         let lacks_room = self.sessions.len() >= CONNECTIONS_WITHOUT_ROOM
-            && self.sessions.check_room()
+            && !self.sessions.has_room(1)
             && !self.take_room_from_others(None, 1, crate::memory::STALLED_MILLIS);
         let is_spare = self.sessions.len() >= self.config.maxclients || lacks_room;
         if self.sessions.len() >= self.config.maxclients + spares {

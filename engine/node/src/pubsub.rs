@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 
 use redoubt_base::glob;
 
+use redoubt_resp::{MIN_LONG_BYTES, SharedBytes};
+
+use crate::memory::LARGE_REQUEST_BYTES;
 use crate::{
     prelude::*,
     subscriptions::{Kind, Listeners},
@@ -138,6 +141,7 @@ impl PubSub {
     pub fn publish(&self, sessions: &mut Sessions, reach: Reach, kind: Kind, channel: &[u8], message: &[u8]) -> usize {
         let mut deliveries = 0;
         let mut send = |listeners: &BTreeMap<Slot, ()>, parts: &[&[u8]]| {
+            let shared = shared_message(sessions, parts, listeners.len());
             for &slot in listeners.keys() {
                 if reach == Reach::ClientsOnly && sessions[slot].is(State::LOOKOUT) {
                     continue;
@@ -145,9 +149,13 @@ impl PubSub {
                 deliveries += 1;
                 sessions.push(slot, |output| {
                     output.push(parts.len());
-                    parts.iter().for_each(|part| output.bulk(part));
+                    match &shared {
+                        Some(shared) => output.shared(shared),
+                        None => parts.iter().for_each(|part| output.bulk(part)),
+                    }
                 });
             }
+            shared.into_iter().for_each(redoubt_values::leave_to_readers);
         };
         if let Some(listeners) = self.listeners.of(kind).get(channel) {
             send(listeners, &[if kind == Kind::Shard { b"smessage" } else { b"message" }, channel, message]);
@@ -191,6 +199,24 @@ impl PubSub {
     pub fn leave(&mut self, session: &mut Session, kind: Kind, name: &[u8]) {
         self.listeners.leave(&session.slot, &mut session.subscriptions, kind, name);
     }
+}
+
+/// The parts of a message in one allocation for all its listeners, if it is long or there is no room for their copies.
+fn shared_message(sessions: &Sessions, parts: &[&[u8]], listeners: usize) -> Option<SharedBytes> {
+    /// Below this, a reference takes about as much as a copy.
+    const MIN_SHARED_BYTES: usize = 256;
+    const FRAME_BYTES: usize = 16;
+    let bytes: usize = parts.iter().map(|part| part.len() + FRAME_BYTES).sum();
+    let is_worth_sharing = listeners > 1
+        && bytes >= MIN_SHARED_BYTES
+        && (bytes >= MIN_LONG_BYTES || !sessions.has_room(2 * bytes * listeners));
+    if !is_worth_sharing || !sessions.has_room(bytes.saturating_sub(LARGE_REQUEST_BYTES)) {
+        return None;
+    }
+    let mut message = Reply::default();
+    message.buffer().reserve_exact(bytes);
+    parts.iter().for_each(|part| message.bulk(part));
+    Some(SharedBytes::new(std::mem::take(message.buffer())))
 }
 
 fn subscribe(node: &mut Node, call: &mut Call, kind: Kind) -> Result {

@@ -25,6 +25,11 @@ fn is_large(inbox: &Inbox, parsed: Parsed) -> bool {
     inbox.short_bytes(parsed.request) >= LARGE_REQUEST_BYTES || inbox.has_long_args(parsed.request)
 }
 
+#[inline(always)]
+fn is_on_data(command: Option<&Command>) -> bool {
+    command.is_some_and(|command| matches!(command.handler, Handler::Data(_)))
+}
+
 impl Node {
     pub(crate) fn serve(&mut self, host: &mut dyn Host, slot: Slot) {
         // A request that has just become whole counts against `maxmemory-clients` before it runs.
@@ -164,6 +169,10 @@ impl Node {
                 self.sessions.note_lent(slot, input.allocated_bytes() + output_bytes);
                 is_backed_up = self.sessions.is_backed_up(slot, reply);
             }
+            // A PUBLISH or a script may have given much to other clients.
+            if !is_on_data(parsed.command) && self.sessions.is_turn_full() {
+                return;
+            }
         }
     }
 
@@ -186,7 +195,9 @@ impl Node {
         let args: Vec<&[u8]> = arg_list.collect();
         let long_args = inbox.long_args(parsed.request);
         self.sessions.note_lent(slot, input.allocated_bytes() + reply.capacity() + list_bytes);
-        self.memory.large_request = Some(RequestSize::of(parsed.command, &args, &long_args));
+        let replaced_bytes = parsed.command.map_or(0, |command| self.replaced_bytes(slot, command, &args));
+        self.memory.large_request =
+            Some(RequestSize { replaced_bytes, ..RequestSize::of(parsed.command, &args, &long_args) });
         self.offer(long_args);
         let has_run = self.run_request(host, slot, Request { parsed, args: &args, inbox, origin }, reply);
         if has_run {
@@ -208,7 +219,7 @@ impl Node {
         // Making room may have evicted keys, which the client must hear of before it gets its reply.
         self.sessions[slot].move_pushes(reply);
         let start = reply.len();
-        let is_on_data = command.is_some_and(|command| matches!(command.handler, Handler::Data(_)));
+        let is_on_data = is_on_data(command);
         match admission {
             Admission::Run(command) => {
                 reply.asks_early = is_on_data && command.has(READONLY);

@@ -235,10 +235,12 @@ fn exec(node: &mut Node, call: &mut Call) -> Result {
         if let Err(denial) = permitted {
             node.log_denial(call.client, &denial, Context::Multi);
             node.stats.fail(call.reply, &denial.in_exec());
-        } else if let Err(error) = node.check_room_in_unit(call.host, call.client, command, &args) {
-            node.stats.fail(call.reply, &error);
         } else {
-            node.execute(&mut Call::new(call.host, call.client, command, &args, call.reply, Origin::Transaction));
+            let call = &mut Call::new(call.host, call.client, command, &args, call.reply, Origin::Transaction);
+            match node.check_room_in_unit(call) {
+                Ok(()) => _ = node.execute(call),
+                Err(error) => node.stats.fail(call.reply, &error),
+            }
         }
         if has_long_args {
             node.withdraw_offer();

@@ -13,8 +13,6 @@ use crate::{prelude::*, session::Parsed};
 const WINDOW_REQUESTS: usize = 64;
 /// How many of one client's requests are parsed before the first of them runs.
 const AHEAD_REQUESTS: usize = 32;
-/// While room is short, a turn ends once clients hold this much more than when it began, so that their replies leave.
-const MAX_SHORT_TURN_BYTES: usize = 256 * 1024;
 
 impl Node {
     /// Does all that is due: timers, and the requests that have arrived.
@@ -46,7 +44,8 @@ impl Node {
 
     /// How long the host may wait for input before it calls [`Node::run`] again.
     pub fn idle_time(&self) -> Duration {
-        if self.sessions.has_doomed() || !self.sessions.to_run.is_empty() || self.links.has_work() {
+        let has_clients = !self.sessions.to_run.is_empty() || self.waiters.is_interrupted;
+        if has_clients || self.sessions.has_doomed() || self.links.has_work() {
             return Duration::ZERO;
         }
         let others = [
@@ -80,7 +79,9 @@ impl Node {
 
     fn serve_clients(&mut self, host: &mut dyn Host) {
         self.sessions.begin_turn();
-        let most_bytes = self.sessions.held.own_bytes + MAX_SHORT_TURN_BYTES;
+        if self.waiters.resume() {
+            self.settle(host);
+        }
         while !self.sessions.to_run.is_empty() && !self.stopped {
             let (mut clients, mut requests) = (0, 0);
             while requests < WINDOW_REQUESTS
@@ -97,7 +98,7 @@ impl Node {
             for _ in 0..clients {
                 let Some(slot) = self.sessions.to_run.pop_front() else { break };
                 self.serve(host, slot);
-                if self.sessions.held.own_bytes > most_bytes && self.sessions.check_room() {
+                if self.sessions.is_turn_full() {
                     return;
                 }
             }

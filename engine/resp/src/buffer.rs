@@ -10,10 +10,14 @@ use redoubt_base::{NoRoom, Room};
 pub type SharedBytes = Arc<Vec<u8>>;
 
 const SEGMENT_BYTES: usize = 256 * 1024;
-/// How far a buffer that [asks early](Buffer::asks_early) grows while the room is overdrawn.
+/// How far a buffer that [asks early](Buffer::asks_early) grows while the room is overdrawn, and once it is overdrawn
+/// by as much as its margin.
 const UNASKED_BYTES: usize = 16 * 1024;
+const MIN_UNASKED_BYTES: usize = 1024;
 /// From here on the list of segments is itself worth asking room for.
 const MANY_SEGMENTS: usize = 4096;
+/// How many places an empty list keeps.
+const KEPT_SEGMENTS: usize = 8;
 
 pub enum Segment {
     Own(Vec<u8>),
@@ -65,7 +69,7 @@ pub struct Buffer {
     pub is_segmented: bool,
     /// Asked before it grows past one segment. From a refusal on, what is written to it is dropped.
     pub room: Room,
-    /// What is being written can be made again later, so not even its first segment may overdraw the room.
+    /// Not even its first segment may overdraw the room.
     pub asks_early: bool,
     bulk: Option<Box<Bulk>>,
 }
@@ -91,7 +95,8 @@ impl Buffer {
     /// The memory that is its own.
     #[inline]
     pub fn capacity(&self) -> usize {
-        self.tail.capacity() + self.bulk.as_ref().map_or(0, |bulk| bulk.own_bytes)
+        let of_bulk = |bulk: &Bulk| bulk.own_bytes + bulk.segments.capacity() * size_of::<Segment>();
+        self.tail.capacity() + self.bulk.as_deref().map_or(0, of_bulk)
     }
 
     /// The length of the strings that it holds by reference.
@@ -239,6 +244,9 @@ impl Buffer {
         let bulk = self.bulk.as_mut()?;
         let segment = bulk.segments.pop_front_if(|segment| segment.bytes().len() <= len)?;
         bulk.discount(&segment);
+        if bulk.segments.is_empty() {
+            bulk.segments.shrink_to(KEPT_SEGMENTS);
+        }
         self.sealed_len -= segment.bytes().len();
         Some(segment)
     }
@@ -282,7 +290,9 @@ impl Buffer {
             return self.shared(&offered);
         }
         let needed = self.tail.len() + bytes.len();
-        let may_use_margin = !self.asks_early || needed <= UNASKED_BYTES || self.room.deficit() == 0;
+        let may_use_margin = !self.asks_early
+            || needed <= MIN_UNASKED_BYTES
+            || self.room.deficit() <= if needed <= UNASKED_BYTES { Room::MARGIN_BYTES } else { 0 };
         if may_use_margin && needed + (self.capacity() - self.tail.capacity()) <= SEGMENT_BYTES {
             self.tail.reserve_exact(needed.next_power_of_two().max(64) - self.tail.len());
         } else if !self.is_segmented {

@@ -40,7 +40,7 @@ pub use list::{List, ListRef};
 pub use lookahead::{Target, look_ahead};
 pub use members::Members;
 pub use set::{Set, SetRef};
-pub use sharing::{free_remnants, remnant_bytes};
+pub use sharing::{free_remnants, leave_to_readers, remnant_bytes};
 pub use sorted_set::{Cut, SortedSet, SortedSetRef};
 pub use string::Text;
 pub use value::{DataType, FrozenRef, Kind, Value, ValueRef};

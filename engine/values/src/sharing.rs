@@ -106,6 +106,11 @@ pub(crate) fn release(mut holder: impl Holder) {
     holder.apply(Action::Leave);
 }
 
+/// Lets go of a string that no value holds, so that it is a remnant for as long as replies hold it.
+pub fn leave_to_readers(bytes: Arc<Vec<u8>>) {
+    release(bytes);
+}
+
 trait Shared {
     fn has_readers(&self) -> bool;
 }

@@ -9,7 +9,7 @@
 use redoubt_base::{Millis, Room};
 use redoubt_commands::table::Flags;
 
-use super::Account;
+use super::{Account, RequestSize};
 use crate::{admission::OUT_OF_MEMORY, prelude::*, transaction::Transaction};
 
 /// How many keys are evicted between two looks at the clock.
@@ -20,7 +20,7 @@ const TOLERATED_DIVISOR: usize = 64;
 const MIN_BUDGET_BYTES: usize = 2 << 20;
 const MAX_BUDGET_BYTES: usize = 64 << 20;
 /// The clients' share of a full container, as a fraction of the heap. No client that holds little is closed for it.
-const CLIENTS_DIVISOR: usize = 32;
+pub(super) const CLIENTS_DIVISOR: usize = 32;
 const MIN_CLOSED_BYTES: usize = 16 * 1024;
 /// After how long without progress a client is closed once the room is overdrawn, and once its margin is too.
 const OVERDRAWN_STALLED_MILLIS: Millis = 200;
@@ -129,7 +129,11 @@ impl Node {
         if is_write && self.pause.is_throttling() {
             return Ok(());
         }
-        let incoming = self.memory.large_request.filter(|_| flags.contains(DENYOOM)).map_or(0, |size| size.bytes());
+        let incoming = self.memory.large_request.filter(|_| flags.contains(DENYOOM)).map_or(0, RequestSize::growth);
+        // No key is evicted for a request that would not fit even then.
+        if incoming > 0 {
+            self.ask_for_request(slot, command, flags, incoming)?;
+        }
         let verdict = self.relieve(host, incoming, is_write);
         self.memory.is_exhausted = verdict == Verdict::Refused;
         let is_queued = self.sessions[slot].transaction.is_some() && !Transaction::is_ended_by(command);
@@ -140,7 +144,7 @@ impl Node {
                 self.memory.pressure.admission_verdict = verdict;
                 Ok(())
             }
-            _ => self.ask_for_request(slot, command, flags),
+            _ => self.ask_for_request(slot, command, flags, 0),
         }
     }
 
@@ -239,6 +243,20 @@ impl Node {
             (false, _) => Verdict::Go,
             (true, Some(_)) => Verdict::WaitForOthers,
             (true, None) => Verdict::Refused,
+        }
+    }
+
+    /// A transaction or script cannot be postponed halfway, so the loop itself waits for the snapshots to write what
+    /// it has handed them.
+    #[cold]
+    pub(super) fn wait_for_snapshots(&mut self, host: &mut dyn Host) {
+        let dumps = self.persistence.dumps().chain(self.replication.feeds.iter().filter_map(|feed| feed.dump()));
+        let mut has_waited = false;
+        for dump in dumps {
+            has_waited |= dump.catch_up(&mut self.keyspace, host);
+        }
+        if has_waited {
+            redoubt_values::free_remnants(usize::MAX);
         }
     }
 

@@ -26,6 +26,10 @@ const NAME_BYTES: usize = 256;
 const READ_ARG_BYTES: usize = 32;
 /// The protocol's bytes around each.
 const FRAME_BYTES: usize = 8;
+/// What a queued command of a few arguments takes beside its bytes.
+const QUEUED_COMMAND_BYTES: usize = 160;
+/// With less room than this, a transaction or script waits for the snapshots before each write.
+const SNAPSHOT_WAIT_BYTES: usize = 4 * WORKING_BYTES;
 /// How many copies of a key's name there can be at once: as an effect, in a channel's name, and for a waiter.
 const KEY_COPIES: usize = 3;
 /// A key is also copied when it expires or is evicted, which cannot ask for room. So a new one may take only this
@@ -40,8 +44,11 @@ pub struct RequestSize {
     pub long_bytes: usize,
     /// The most that it stores as one element of a collection.
     pub element_bytes: usize,
-    /// The length of its longest key. It is left at zero if the request is not large.
+    /// The length of its longest key, and of all its keys. They are left at zero if the request is not large.
     pub key_bytes: usize,
+    pub all_key_bytes: usize,
+    /// The memory of the value that it overwrites.
+    pub replaced_bytes: usize,
 }
 
 impl RequestSize {
@@ -56,11 +63,15 @@ impl RequestSize {
             Some(Group::List | Group::Set | Group::SortedSet | Group::Hash) => lens().max().unwrap_or(0),
             _ => 0,
         };
-        let mut key_bytes = 0;
+        let mut size =
+            Self { args: args.len(), short_bytes: bytes - long_bytes, long_bytes, element_bytes, ..Self::default() };
         if let Some(command) = command.filter(|it| bytes >= LARGE_REQUEST_BYTES && it.spec.accepts(args.len())) {
-            command.spec.for_each_key(args, |at, _| key_bytes = key_bytes.max(args[at].len()));
+            command.spec.for_each_key(args, |at, _| {
+                size.key_bytes = size.key_bytes.max(args[at].len());
+                size.all_key_bytes += args[at].len();
+            });
         }
-        Self { args: args.len(), short_bytes: bytes - long_bytes, long_bytes, element_bytes, key_bytes }
+        size
     }
 
     pub fn add(&mut self, other: Self) {
@@ -72,13 +83,28 @@ impl RequestSize {
     pub fn bytes(self) -> usize {
         self.short_bytes + self.long_bytes
     }
+
+    /// About what it adds to the data.
+    pub fn growth(self) -> usize {
+        self.bytes().saturating_sub(self.replaced_bytes)
+    }
 }
 
 impl Node {
-    pub(super) fn ask_for_request(&mut self, slot: Slot, command: &Command, flags: Flags) -> Result {
+    /// `evictable` is what the eviction that is still to come may give it.
+    pub(super) fn ask_for_request(&mut self, slot: Slot, command: &Command, flags: Flags, evictable: usize) -> Result {
         let Some(size) = self.memory.large_request else { return Ok(()) };
         self.check_lengths(command, size)?;
-        Ok(self.memory.room.check(self.bytes_to_run(slot, command, flags, size))?)
+        Ok(self.memory.room.check(self.bytes_to_run(slot, command, flags, size).saturating_sub(evictable))?)
+    }
+
+    pub(crate) fn replaced_bytes(&mut self, slot: Slot, command: &Command, args: &[&[u8]]) -> usize {
+        let session = &self.sessions[slot];
+        let overwrites =
+            matches!(command.spec.name, "set" | "setex" | "psetex" | "getset") && session.transaction.is_none();
+        let view = self.keyspace.view(session.db, self.clock.now);
+        let entry = args.get(1).filter(|_| overwrites).and_then(|key| view.glance(key));
+        entry.filter(|entry| entry.kind() == Kind::String).map_or(0, |entry| entry.memory_bytes())
     }
 
     /// A master's write is never refused, but it waits for whatever room can be had.
@@ -99,7 +125,11 @@ impl Node {
         let is_write = flags.intersects(WRITE | MAY_REPLICATE);
         let bytes = match &session.transaction {
             Some(_) if Transaction::queues(command) => size.short_bytes + (size.args + 1) * STORED_ARG_BYTES,
-            Some(transaction) if is_write => self.bytes_to_write(command, size, flags, !transaction.copies_long_args),
+            Some(transaction) if is_write => {
+                // The queue is freed as it runs. Half of it counts, since not every hole can be used at once.
+                let bytes = self.bytes_to_write(command, size, flags, !transaction.copies_long_args);
+                bytes.saturating_sub(size.short_bytes / 2) + WORKING_BYTES.min(size.short_bytes)
+            }
             Some(_) => size.args * READ_ARG_BYTES,
             None if is_write => self.bytes_to_write(command, size, flags, keeps_long_args(command)),
             None if matches!(command.handler, Handler::Data(_)) && session.tracker.is_none() => {
@@ -152,27 +182,42 @@ impl Node {
     /// For a command of a transaction or a script, which cannot wait for room. `maxmemory` never stops one halfway, but
     /// the end of the container's memory does.
     #[inline]
-    pub(crate) fn check_room_in_unit(&self, host: &dyn Host, slot: Slot, command: &Command, args: &[&[u8]]) -> Result {
-        if !(command.has(DENYOOM) || self.keyspace.listening) || self.sessions[slot].is(State::MASTER) {
+    pub(crate) fn check_room_in_unit(&mut self, call: &mut Call) -> Result {
+        let Call { command, args, .. } = *call;
+        if command.has(WRITE) && self.keyspace.has_readers() && self.memory.room.check(SNAPSHOT_WAIT_BYTES).is_err() {
+            self.wait_for_snapshots(call.host);
+        }
+        if !(command.has(DENYOOM) || self.keyspace.listening) || self.sessions[call.client].is(State::MASTER) {
             return Ok(());
         }
         let is_small = args.iter().map(|arg| arg.len() + NAME_BYTES).sum::<usize>() < LARGE_REQUEST_BYTES;
-        let ample = 2 * (WORKING_BYTES + self.journal.open_bytes());
+        let ample = 2 * WORKING_BYTES + self.bytes_to_follow_unit();
         if is_small && self.memory.room.left(ample) >= ample {
             return Ok(());
         }
-        self.check_scarce_room_in_unit(host, command, args)
+        self.check_scarce_room_in_unit(call)
+    }
+
+    /// A replica, or a replay of the AOF, queues all of a unit before it runs any. This is what that takes beyond what
+    /// the unit's log takes here.
+    #[inline]
+    fn bytes_to_follow_unit(&self) -> usize {
+        let relayed = if self.replication.backlog.is_some() { self.journal.open_bytes() } else { 0 };
+        relayed + self.journal.unit_commands() * QUEUED_COMMAND_BYTES
     }
 
     #[cold]
-    fn check_scarce_room_in_unit(&self, host: &dyn Host, command: &Command, args: &[&[u8]]) -> Result {
+    fn check_scarce_room_in_unit(&self, call: &Call) -> Result {
+        let Call { command, args, ref host, .. } = *call;
         let size = RequestSize::of(Some(command), args, &self.keyspace.offered);
         self.check_lengths(command, size)?;
         let mut bytes = KEY_COPIES * size.key_bytes;
         if command.has(WRITE | MAY_REPLICATE) {
-            // A replica or a replay of the AOF holds all of a unit before it runs any.
             bytes += self.bytes_to_write(command, size, command.spec.flags, keeps_long_args(command));
-            bytes += 2 * self.journal.open_bytes();
+            // A transaction was queued here too.
+            if call.origin == Origin::Script {
+                bytes += self.bytes_to_follow_unit();
+            }
         }
         // One that has taken much itself is stopped while there is still room for its reply.
         if command.has(DENYOOM) && host.allocated_bytes() > self.memory.heap_before_unit + WORKING_BYTES {
@@ -201,7 +246,7 @@ impl Node {
         Err(Error::new(format!("OOM an element of {bytes} bytes is too long: this container has room to load {most}")))
     }
 
-    /// It counts what a replica or a replay of the AOF will need too, since neither can refuse.
+    /// A replica needs no more, if its AOF is on only where its master's is.
     fn bytes_to_write(&self, command: &Command, size: RequestSize, flags: Flags, keeps_long_args: bool) -> usize {
         let arg_bytes = if command.spec.group == Group::String { STORED_STRING_ARG_BYTES } else { STORED_ARG_BYTES };
         let stored = match flags.intersects(DENYOOM | BLOCKING) {
@@ -209,9 +254,8 @@ impl Node {
             true => size.bytes() + size.args * arg_bytes,
             false => size.args * READ_ARG_BYTES,
         };
-        // A replica copies a request for its own replicas and for its AOF, and a handler may have rewritten it first.
-        let copies = if self.replication.backlog.is_some() { 3 } else { 2 * usize::from(self.journal.is_enabled()) };
-        let effects = if self.keyspace.listening { size.short_bytes + size.args * EFFECT_BYTES / 2 } else { 0 };
+        let copies = self.journal.stream_count() + usize::from(self.journal.is_enabled() && may_be_reworded(command));
+        let effects = if self.keyspace.listening { size.all_key_bytes + size.args * EFFECT_BYTES / 2 } else { 0 };
         stored + copies * (size.short_bytes + size.args * FRAME_BYTES) + effects
     }
 }
@@ -220,4 +264,10 @@ impl Node {
 /// themselves.
 pub fn keeps_long_args(command: &Command) -> bool {
     command.spec.group == Group::String || !command.has(DENYOOM)
+}
+
+/// Whether its handler may log it in other words, which makes one more copy.
+fn may_be_reworded(command: &Command) -> bool {
+    let is_plain = matches!(command.spec.group, Group::List | Group::Set | Group::SortedSet | Group::Hash);
+    !is_plain && !matches!(command.spec.name, "exec" | "mset" | "msetnx" | "del" | "unlink")
 }

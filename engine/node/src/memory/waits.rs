@@ -5,6 +5,7 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use redoubt_base::{Millis, NoRoom};
 use redoubt_resp::Inbox;
 
+use super::pressure::CLIENTS_DIVISOR;
 use crate::prelude::*;
 
 /// The least time between two tries, and its least multiple of the time that a try takes.
@@ -14,6 +15,8 @@ const REST_FACTOR: u64 = 8;
 const PATIENCE_MILLIS: Millis = 5000;
 /// A stalled client that holds less than this keeps its room, unless it is halfway through a request or reply.
 const MIN_STALLED_BYTES: usize = 32 * 1024;
+/// What idle clients may hold together, however little data there is.
+const MIN_IDLE_SHARE_BYTES: usize = 1 << 20;
 /// A client that has sent and taken nothing for this long gives way to one that needs the room.
 pub const STALLED_MILLIS: Millis = 2000;
 
@@ -140,10 +143,14 @@ impl Node {
                 && (session.memory_bytes() >= MIN_STALLED_BYTES || is_halfway(session))
                 && now - session.last_progress >= stalled_millis
         };
+        // Subscribers and queue workers are idle by nature, and are at fault only if together they hold much.
+        let idle = self.sessions.iter().filter(is_stalled).filter(|session| !is_halfway(session));
+        let idle_share = (self.memory.data_bytes / CLIENTS_DIVISOR).max(MIN_IDLE_SHARE_BYTES);
+        let are_idle_at_fault = idle.map(Session::memory_bytes).sum::<usize>() > idle_share;
         let mut stalled: Vec<_> = self
             .sessions
             .iter()
-            .filter(is_stalled)
+            .filter(|session| is_stalled(session) && (are_idle_at_fault || is_halfway(session)))
             .map(|it| (Reverse(it.last_progress), it.memory_bytes(), it.slot))
             .collect();
         stalled.sort_unstable();

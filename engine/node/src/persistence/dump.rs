@@ -4,6 +4,7 @@
 //! one makes it, and an older dump can never replace a newer one.
 
 use std::{
+    cell::Cell,
     io::{self, Write},
     path::PathBuf,
     sync::{
@@ -160,7 +161,7 @@ pub struct Dump {
     /// It keeps a flushed database in memory, so it waits for no replica.
     is_urgent: bool,
     pub keys: usize,
-    pub keys_walked: usize,
+    pub keys_walked: Cell<usize>,
 }
 
 impl Dumper<'_> {
@@ -208,7 +209,8 @@ impl Dumper<'_> {
             is_cancelled: AtomicBool::default(),
         });
         let now = self.clock.steady_millis();
-        let dump = Dump { snapshot, work, started: now, next_step: now, is_urgent: false, keys, keys_walked: 0 };
+        let dump =
+            Dump { snapshot, work, started: now, next_step: now, is_urgent: false, keys, keys_walked: Cell::new(0) };
         dump.submit(host, |work| work.begin(preface));
         if dump.snapshot.is_none() {
             dump.submit(host, |work| work.stage(|encoder| work.publish(encoder)));
@@ -263,25 +265,42 @@ impl Dump {
         let is_worth_sending = |batch: &Batch| batch.has_objects() || batch.cost_bytes() >= STEP_BYTES;
         if is_due || is_over || keyspace.snapshot_batch(snapshot).is_some_and(is_worth_sending) {
             let batch = keyspace.take_snapshot_batch(snapshot);
-            let (cost, copied) = (batch.cost_bytes(), batch.allocated_bytes());
-            self.keys_walked += batch.len();
             if is_due && !batch.is_empty() {
                 self.next_step = now + Millis::from(key_delay_micros.div_ceil(1000));
             }
-            self.work.queued_bytes.fetch_add(cost, Relaxed);
-            self.work.copied_bytes.fetch_add(copied, Relaxed);
-            self.submit(host, move |work| {
-                let hurry = work.queued_bytes.load(Relaxed) > HURRY_BYTES;
-                work.stage(|mut encoder| encoder.write(batch, hurry).map(|()| Some(encoder)));
-                work.queued_bytes.fetch_sub(cost, Relaxed);
-                work.copied_bytes.fetch_sub(copied, Relaxed);
-            });
+            self.hand_over(host, batch);
         }
         if let Some(snapshot) = self.snapshot.take_if(|_| is_over) {
             keyspace.end_snapshot(snapshot);
             self.submit(host, |work| work.stage(|encoder| work.publish(encoder)));
         }
         outcome
+    }
+
+    fn hand_over(&self, host: &mut dyn Host, batch: Batch) {
+        let (cost, copied) = (batch.cost_bytes(), batch.allocated_bytes());
+        self.keys_walked.update(|keys| keys + batch.len());
+        self.work.queued_bytes.fetch_add(cost, Relaxed);
+        self.work.copied_bytes.fetch_add(copied, Relaxed);
+        self.submit(host, move |work| {
+            let hurry = work.queued_bytes.load(Relaxed) > HURRY_BYTES;
+            work.stage(|mut encoder| encoder.write(batch, hurry).map(|()| Some(encoder)));
+            work.queued_bytes.fetch_sub(cost, Relaxed);
+            work.copied_bytes.fetch_sub(copied, Relaxed);
+        });
+    }
+
+    /// Waits until the worker has written all that writes have handed over, if that is much. Says whether it was.
+    pub fn catch_up(&self, keyspace: &mut Keyspace, host: &mut dyn Host) -> bool {
+        let unsent = self.snapshot.as_ref().and_then(|snapshot| keyspace.snapshot_batch(snapshot));
+        if unsent.map_or(0, Batch::cost_bytes) + self.work.queued_bytes.load(Relaxed) < STEP_BYTES {
+            return false;
+        }
+        if let Some(snapshot) = &self.snapshot {
+            self.hand_over(host, keyspace.take_snapshot_batch(snapshot));
+        }
+        host.wait_for(self.work.plan.lane);
+        true
     }
 
     /// Waits for the worker, if there is nothing else to do.

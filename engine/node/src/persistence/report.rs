@@ -12,7 +12,7 @@ pub fn info(node: &mut Node, _: &dyn Host, out: &mut Fields) {
     let age = |dump: Option<&Dump>| seconds(dump.map(|dump| node.clock.steady_millis() - dump.started));
     let (save, rewrite) =
         (saves.running.as_ref().map(|save| &save.dump), aof.rewrite.as_ref().map(|rewrite| &rewrite.dump));
-    let (walked, keys) = save.or(rewrite).map_or((0, 0), |dump| (dump.keys_walked, dump.keys));
+    let (walked, keys) = save.or(rewrite).map_or((0, 0), |dump| (dump.keys_walked.get(), dump.keys));
 
     out.add("loading", u8::from(loading.is_some() || node.replication.is_loading()));
     out.add("async_loading", u8::from(node.replication.sync_load().is_some() && !node.replication.is_loading()));

@@ -110,7 +110,7 @@ impl Run<'_> {
         self.node.scripting.running.as_mut().expect("it is set for as long as a run lasts")
     }
 
-    fn admit(&mut self, command: &Command, args: &[&[u8]]) -> Result {
+    fn admit(&mut self, command: &'static Command, args: &[&[u8]], reply: &mut Reply) -> Result {
         if !command.spec.accepts(args.len()) {
             return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
         }
@@ -144,7 +144,7 @@ impl Run<'_> {
         if self.lacks_memory && command.has(DENYOOM) && !self.running().has_written {
             return Err(OUT_OF_MEMORY);
         }
-        self.node.check_room_in_unit(self.host, self.client, command, args)?;
+        self.node.check_room_in_unit(&mut Call::new(self.host, self.client, command, args, reply, Origin::Script))?;
         self.running().has_written |= command.has(WRITE);
         Ok(())
     }
@@ -155,7 +155,7 @@ impl redoubt_script::Host for Run<'_> {
         let Some(command) = self.node.names.of_request(args) else {
             return self.node.stats.fail(reply, &Error::fixed("ERR Unknown Redis command called from script"));
         };
-        if let Err(error) = self.admit(command, args) {
+        if let Err(error) = self.admit(command, args, reply) {
             self.node.stats.commands[command.id].rejected += 1;
             return self.node.stats.fail(reply, &error);
         }

@@ -17,6 +17,8 @@ use crate::acl::SharedUser;
 const MAX_KEPT_OUTPUT_BYTES: usize = 1024 * 1024;
 /// How many clients a turn reads from while room is short, since each may take a buffer.
 const READS_IF_SHORT: usize = 16;
+/// What clients may gain in one turn however little room is left.
+const MIN_TURN_BYTES: usize = 256 * 1024;
 /// How many parts of a client's output one write is offered.
 const MAX_PARTS: usize = 128;
 
@@ -53,6 +55,8 @@ pub struct Sessions {
     pub(crate) room: Room,
     /// At the last look the room was down to its margin, and how many reads there have been since the last turn.
     pub(super) is_short_of_room: bool,
+    /// What clients held when the turn began.
+    turn_start_bytes: usize,
     reads_this_turn: usize,
     /// The steady clock at the start of the turn.
     pub(crate) now: Millis,
@@ -300,8 +304,15 @@ impl Sessions {
     /// Writes to a client something that is not the reply of a running command.
     pub(crate) fn push(&mut self, slot: Slot, write: impl FnOnce(&mut Reply)) {
         if self[slot].takes_pushes() {
-            self[slot].output.room = self.room_of(slot);
-            write(&mut self[slot].output);
+            let (now, room, session) = (self.now, self.room_of(slot), &mut self[slot]);
+            if session.output.is_empty() && !session.is(State::RUNNING) {
+                session.last_progress = now;
+            }
+            session.output.room = room;
+            // One request may write to any number of clients, so the margin is not for them.
+            session.output.asks_early = true;
+            write(&mut session.output);
+            session.output.asks_early = false;
             self.output_grew(slot);
         }
     }
@@ -350,14 +361,22 @@ impl Sessions {
     #[inline]
     pub(crate) fn begin_turn(&mut self) {
         self.reads_this_turn = 0;
-        self.check_room();
+        self.turn_start_bytes = self.held.own_bytes;
+        self.is_short_of_room = self.room.left(1) == 0;
     }
 
-    /// Says whether the room is down to its margin.
+    /// Whether clients have gained as much in this turn as there is room left. The turn then ends, so that their
+    /// replies and messages leave before more are made.
     #[inline]
-    pub(crate) fn check_room(&mut self) -> bool {
-        self.is_short_of_room = self.room.left(1) == 0;
-        self.is_short_of_room
+    pub(crate) fn is_turn_full(&mut self) -> bool {
+        let gained = self.held.own_bytes.saturating_sub(self.turn_start_bytes);
+        let is_full = gained > MIN_TURN_BYTES && self.room.left(gained) < gained;
+        self.is_short_of_room |= is_full;
+        is_full
+    }
+
+    pub(crate) fn has_room(&self, bytes: usize) -> bool {
+        self.room.check(bytes).is_ok()
     }
 
     /// Nothing is refused to the server's own connections.

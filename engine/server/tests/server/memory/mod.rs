@@ -4,6 +4,7 @@ mod amplifiers;
 mod clients;
 mod container;
 mod copies;
+mod full;
 mod limits;
 mod proxy;
 mod replicas;
