@@ -66,13 +66,13 @@ pub fn outlives_set(shard: &Shard, pod: &Pod) -> bool {
 
 /// Looks after the pods that a new StatefulSet has inherited.
 pub fn follow_up(shard: &Shard, size: usize, actions: &mut Vec<Action>) {
-    let Some(set) = shard.seen.set.ours().filter(|_| fits(shard)) else { return };
-    for (_, pod) in shard.seen.pods().filter(|(_, pod)| outlives_set(shard, pod)) {
+    let Some(set) = shard.seen.set.ours() else { return };
+    for (_, pod) in shard.seen.pods().filter(|(_, pod)| outlives_set(shard, pod) && fits(shard)) {
         if controller_of(&pod.metadata).is_some_and(|owner| Some(&owner.uid) == set.metadata.uid.as_ref()) {
             actions.push(Action::OwnPod { pod: Object::of(pod), is_owned: false });
         }
     }
-    if shard.pass.storage.is_some() {
+    if claims::template_of(shard.seen).is_some() {
         stand_in_for_controller(shard, set, size, actions);
     }
 }

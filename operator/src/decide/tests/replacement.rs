@@ -130,6 +130,20 @@ fn volumes_are_not_removed_from_a_pod_that_cannot_hand_over() {
 }
 
 #[test]
+fn a_pod_that_the_stateful_set_cannot_get_to_is_made_even_after_storage_is_taken_back() {
+    let mut scene = with_spare();
+    scene.spec["storage"] = json!({});
+    scene.accept_template(true);
+    scene.seen.shards[0].seats[1] = Default::default();
+    scene.seen.shards[0].seats[1].claim = claim(&scene, 1, "Bound");
+    scene.silence(0, DOWN_AFTER);
+    for enabled in [true, false] {
+        scene.spec["storage"]["enabled"] = json!(enabled);
+        assert!(scene.plan().actions.iter().any(|action| step(action) == "create pod 1"), "{enabled}");
+    }
+}
+
+#[test]
 fn a_claim_without_a_volume_says_why() {
     let mut scene = stored();
     scene.pod(0).status = None;
