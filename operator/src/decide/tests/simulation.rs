@@ -118,9 +118,23 @@ impl World {
         self.story.push(format!("  {steps:?} {}", plan.progress.cause().message));
         self.story.dedup();
         plan.actions[..done].iter().for_each(|action| self.apply(action));
+        if plan.progress.is_steady() || plan.progress.cause().reason == "StorageMismatch" {
+            self.delete_idle_claims();
+        }
         self.run_kubernetes();
         self.run_members();
         plan.progress.is_steady() && plan.actions.is_empty()
+    }
+
+    /// The operator leaves to the user a claim that a pod may have mounted. It must leave none that one has written to.
+    fn delete_idle_claims(&mut self) {
+        for ordinal in 0..MAX_PODS {
+            let seat = self.seat(ordinal);
+            let Some(claim) = seat.claim.ours().filter(|_| claims::has_pod_without_volume(seat)) else { continue };
+            let uid = claim.uid().unwrap();
+            seat.claim = Slot::Absent;
+            self.require(!self.copies.contains_key(&uid), "an old copy was left behind");
+        }
     }
 
     fn apply(&mut self, action: &Action) {
