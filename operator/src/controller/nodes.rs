@@ -67,7 +67,7 @@ impl Nodes {
             }
             Err(error) => tracing::warn!(%error, "the watch of nodes failed, and will be retried"),
         };
-        changes.for_each(|change| notify(change)).await;
+        changes.for_each(notify).await;
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<String, Instances>> {
