@@ -87,11 +87,11 @@ test-cluster: deploy ## Run every cluster test, and the client libraries, on the
 test-upgrade: $(LAST_RELEASE)/dist/redis-cli ## Build the last release, run instances on it, and upgrade to this code
 	@LAST_RELEASE=$(LAST_RELEASE) $(MAKE) test-cluster ONLY="--nocapture --ignored last_release"
 
-# One target folder for both versions builds their dependencies once.
+# It has a target folder of its own, since Cargo would take one version of a crate for the other.
 $(LAST_RELEASE)/dist/redis-cli:
 	mkdir -p $(LAST_RELEASE)
 	git archive $(LAST_RELEASE_COMMIT) | tar -x -C $(LAST_RELEASE)
-	@CARGO_TARGET_DIR=$(abspath $(TARGET_DIR)) $(STEP) "build the last release" $(MAKE) -C $(LAST_RELEASE) dist
+	@CARGO_TARGET_DIR=$(LAST_RELEASE)/target $(STEP) "build the last release" $(MAKE) -C $(LAST_RELEASE) dist
 
 gaps: ## Measure what clients see of failovers and scaling, one scenario at a time
 	$(MAKE) test-cluster THREADS=1 ONLY="--nocapture planned_changes a_replica_takes_over the_masters_node \

@@ -119,11 +119,13 @@ fn its_instances_manifests_and_backups_come_through_an_upgrade() {
         let is_bounded = spec["resources"].is_object();
         check_is_managed(instance, spec);
         assert!(!is_bounded || instance.setting("maxmemory") == (192 << 20).to_string(), "{name}");
-        instance.back_up(&format!("{name}-after"), json!({}));
-        let from = json!({"backup": {"name": format!("{name}-before")}});
+        let by_name = json!({"backup": {"name": format!("{name}-before")}});
+        let latest = json!({"backup": {"destination": destination, "instance": name}});
+        let from = if is_bounded { by_name } else { latest };
         let restored = Instance::create(&ns, &format!("{name}-copy"), json!({"bootstrap": from}));
         restored.wait_ready();
         assert_seeds(&restored);
+        instance.back_up(&format!("{name}-after"), json!({}));
         ns.delete("Redoubt", &restored.name);
         ns.delete("Redoubt", name);
     }
