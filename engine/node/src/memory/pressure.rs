@@ -130,9 +130,9 @@ impl Node {
             return Ok(());
         }
         let incoming = self.memory.large_request.filter(|_| flags.contains(DENYOOM)).map_or(0, RequestSize::growth);
-        // No key is evicted for a request that would not fit even then.
+        // No key is evicted for a request that is unlikely to fit even then. Eviction leaves holes, so half of it counts.
         if incoming > 0 {
-            self.ask_for_request(slot, command, flags, incoming)?;
+            self.ask_for_request(slot, command, flags, incoming / 2)?;
         }
         let verdict = self.relieve(host, incoming, is_write);
         self.memory.is_exhausted = verdict == Verdict::Refused;
