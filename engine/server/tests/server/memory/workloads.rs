@@ -245,7 +245,8 @@ fn hoard(server: &Server, batch: &Batch) -> Client {
 fn drawn_workloads_lose_no_more_than_on_redis_and_never_the_server() {
     for seed in seeds_from("SEEDS", 0..3) {
         let (steps, policy) = (draw(seed), POLICIES[seed as usize % POLICIES.len()]);
-        let flags = ["--save", "", "--maxmemory-policy", policy];
+        // Counters decay when the wall clock's minute turns, which would come at another step for each server.
+        let flags = ["--save", "", "--maxmemory-policy", policy, "--lfu-decay-time", "0"];
         let server = launch().in_container(CONTAINER_BYTES).args(flags).start();
         let redis = Launch::new(peer("redis72-server")).in_container(REDIS_CONTAINER_BYTES).args(flags);
         let redis = redis.args(["--maxmemory", &MAXMEMORY.to_string()]).start();
