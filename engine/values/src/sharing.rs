@@ -67,7 +67,7 @@ impl<T: Part> Holder for Arc<T> {
         }
         match Arc::get_mut(self) {
             Some(part) => part.apply(action),
-            None => list(self.clone(), self.part_bytes()),
+            None => list(Whole(self.clone()), self.part_bytes()),
         }
     }
 }
@@ -113,6 +113,22 @@ pub fn leave_to_readers(bytes: Arc<Vec<u8>>) {
 
 trait Shared {
     fn has_readers(&self) -> bool;
+
+    fn free(self: Box<Self>) {}
+}
+
+/// A remnant that counts the parts inside it too, since the live value has let go of all.
+struct Whole<T>(Arc<T>);
+
+impl<T: Part> Shared for Whole<T> {
+    fn has_readers(&self) -> bool {
+        self.0.has_readers()
+    }
+
+    /// A reader lets go of a holder before it has finished with the parts inside, which become remnants in turn.
+    fn free(self: Box<Self>) {
+        release(self.0);
+    }
 }
 
 impl<T: ?Sized> Shared for Arc<T> {
@@ -132,7 +148,7 @@ thread_local! {
 }
 
 #[cold]
-fn list<T: ?Sized + 'static>(part: Arc<T>, bytes: usize) {
+fn list(part: impl Shared + 'static, bytes: usize) {
     REMNANTS.with_borrow_mut(|remnants| remnants.push_back(Remnant { part: Box::new(part), bytes }));
     REMNANT_BYTES.set(REMNANT_BYTES.get() + bytes);
 }
@@ -146,17 +162,61 @@ pub fn remnant_bytes() -> usize {
 /// Looks at the next `count` remnants, in a circle, and frees those that have no reader left. Says whether it freed any.
 pub fn free_remnants(count: usize) -> bool {
     let before = remnant_bytes();
-    REMNANTS.with_borrow_mut(|remnants| {
-        for _ in 0..count.min(remnants.len()) {
-            match remnants.pop_front() {
-                Some(remnant) if remnant.part.has_readers() => remnants.push_back(remnant),
-                Some(remnant) => REMNANT_BYTES.set(REMNANT_BYTES.get() - remnant.bytes),
-                None => {}
+    for _ in 0..count.min(REMNANTS.with_borrow(VecDeque::len)) {
+        match REMNANTS.with_borrow_mut(VecDeque::pop_front) {
+            Some(remnant) if remnant.part.has_readers() => REMNANTS.with_borrow_mut(|all| all.push_back(remnant)),
+            Some(remnant) => {
+                REMNANT_BYTES.set(REMNANT_BYTES.get() - remnant.bytes);
+                remnant.part.free();
             }
+            None => break,
         }
+    }
+    REMNANTS.with_borrow_mut(|remnants| {
         if remnants.is_empty() {
             remnants.shrink_to_fit();
         }
     });
     remnant_bytes() < before
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Clone)]
+    struct Pair([Arc<Vec<u8>>; 2]);
+
+    impl Holder for Pair {
+        fn part_bytes(&self) -> usize {
+            self.0.iter().map(Holder::part_bytes).sum()
+        }
+
+        fn apply(&mut self, action: Action) {
+            self.0.iter_mut().for_each(|part| part.apply(action));
+        }
+    }
+
+    impl Part for Pair {
+        fn own_bytes(&self) -> usize {
+            arc_bytes(size_of::<Self>())
+        }
+    }
+
+    #[test]
+    fn a_part_stays_a_remnant_after_its_reader_has_let_go_of_the_holder() {
+        let live = Arc::new(Pair([Arc::new(vec![0; 1000]), Arc::new(vec![0; 50_000])]));
+        let (whole_bytes, snapshot) = (live.part_bytes(), live.clone());
+        release(live);
+        assert_eq!(remnant_bytes(), whole_bytes);
+
+        let being_written = snapshot.0[1].clone();
+        drop(snapshot);
+        free_remnants(usize::MAX);
+        assert_eq!(remnant_bytes(), being_written.part_bytes());
+
+        drop(being_written);
+        free_remnants(usize::MAX);
+        assert_eq!(remnant_bytes(), 0);
+    }
 }
