@@ -253,7 +253,7 @@ fn check_following(program: impl Fn() -> Launch) {
     let replica = ours().start();
     let elsewhere = program().start();
     let our_reader = aof_reader(ours(), &master);
-    let their_reader = aof_reader(program(), &master);
+    let mut their_reader = aof_reader(program(), &master);
     let mut import = Import::new();
     let grammar = Grammar::read(&mut replica.client());
     let mut author = Author { master: &master, client: master.client(), effective: BTreeSet::new() };
@@ -273,10 +273,10 @@ fn check_following(program: impl Fn() -> Launch) {
         wait_for_snapshots();
     };
     // A master does not pass on all that its consumer groups do, so the measure is what it makes of its own log.
-    let load_aof = |what: &str| {
+    let load_aof = |their_reader: &Server, what: &str| {
         their_reader.client().run("debug loadaof");
         our_reader.client().run("debug loadaof");
-        let expected = state(&their_reader);
+        let expected = state(their_reader);
         assert_state(&our_reader, &expected, what);
         assert_eq!(our_reader.client().run("debug digest"), master.client().run("debug digest"), "{what}");
         expected
@@ -286,7 +286,7 @@ fn check_following(program: impl Fn() -> Launch) {
     let seeds = seeds_from("FOLLOWER_SEEDS", USUAL_SEEDS);
     for seed in seeds.clone() {
         author.play(&History::random(&grammar, seed), &elsewhere);
-        let logged = load_aof(&format!("seed {seed}: the AOF's increment"));
+        let logged = load_aof(&their_reader, &format!("seed {seed}: the AOF's increment"));
         wait_for_sync(&master, &replica);
         assert_state(&replica, &logged, &format!("seed {seed}: the stream"));
         import.follow(&master);
@@ -299,7 +299,18 @@ fn check_following(program: impl Fn() -> Launch) {
         let preamble = if seed % 2 == 0 { "yes" } else { "no" };
         author.client.check(&format!("config set aof-use-rdb-preamble {preamble} \n bgrewriteaof"));
         wait_for_snapshots();
-        load_aof(&format!("seed {seed}: the AOF's base"));
+        let what = format!("seed {seed}: the AOF's base");
+        if their_reader.client().try_call(&["debug", "loadaof"]).is_ok() {
+            load_aof(&their_reader, &what);
+            continue;
+        }
+        // Redis 8.8 refuses some streams that it has saved itself, and exits. The master is then the only measure.
+        assert!(their_reader.log().contains("Stream listpack bad entry count"), "{what}");
+        our_reader.client().run("debug loadaof");
+        assert_state(&our_reader, &state(&master), &what);
+        author.client.check("flushall \n bgrewriteaof");
+        wait_for_snapshots();
+        their_reader = aof_reader(program(), &master);
     }
     assert_eq!(replica.client().info("unexpected_error_replies"), "0");
     let idle: Vec<_> = write_commands().difference(&author.effective).cloned().collect();
