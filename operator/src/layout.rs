@@ -71,7 +71,7 @@ impl Layout {
 }
 
 pub fn duration(text: &str) -> Option<Duration> {
-    let mut units = [("ms", 1), ("s", 1000), ("m", 60_000)].into_iter();
+    let mut units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000)].into_iter();
     let millis = units.find_map(|(suffix, unit)| text.strip_suffix(suffix)?.parse::<u64>().ok()?.checked_mul(unit));
     millis.map(Duration::from_millis)
 }

@@ -62,12 +62,13 @@ spec:
                     type: boolean
                   overlap:
                     description: |-
-                      How long clients have to follow a change, such as `90s` or `60m`: a replaced password or CA is accepted for that
+                      How long clients have to follow a change, such as `90s` or `1h`: a replaced password or CA is accepted for that
                       long, and so are plain connections once TLS is turned on. Omitted: `5m`.
-                    maxLength: 7
-                    nullable: true
-                    pattern: ^[0-9]{1,6}(s|m)$
+                    maxLength: 8
                     type: string
+                    x-kubernetes-validations:
+                    - message: write a whole number and one unit, such as 90s, 5m or 1h
+                      rule: self.matches('^[0-9]{1,6}(s|m|h)$')
                   passwordSecret:
                     description: "The default user's password. Omitted: generated."
                     nullable: true
@@ -211,9 +212,10 @@ spec:
                     description: "The schedule's time zone, such as `Europe/Paris`. Omitted: UTC."
                     maxLength: 64
                     type: string
-                required:
-                - destination
                 type: object
+                x-kubernetes-validations:
+                - message: "backups need a destination: give one, or set enabled: false"
+                  rule: has(self.destination) || (has(self.enabled) && !self.enabled)
               bootstrap:
                 description: >-
                   Where a new instance's data comes from. It is read once, and never over data

@@ -27,10 +27,10 @@ pub struct Auth {
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub users: Vec<User>,
 
-    /// How long clients have to follow a change, such as `90s` or `60m`: a replaced password or CA is accepted for that
+    /// How long clients have to follow a change, such as `90s` or `1h`: a replaced password or CA is accepted for that
     /// long, and so are plain connections once TLS is turned on. Omitted: `5m`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 7), regex(pattern = r"^[0-9]{1,6}(s|m)$"))]
+    #[schemars(schema_with = "super::schema::duration")]
     pub overlap: Option<String>,
 }
 

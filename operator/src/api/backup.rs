@@ -51,7 +51,17 @@ pub struct SecretName {
     pub name: String,
 }
 
-#[derive(JsonSchema, Serialize, Deserialize, Clone, Debug, Default)]
+impl Destination {
+    fn is_unset(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+#[derive(KubeSchema, Serialize, Deserialize, Clone, Debug, Default)]
+#[x_kube(
+    validation = Rule::new("has(self.destination) || (has(self.enabled) && !self.enabled)")
+        .message("backups need a destination: give one, or set enabled: false")
+)]
 #[serde(rename_all = "camelCase")]
 pub struct BackupPolicy {
     /// `false` is the same as leaving out `backup`. Omitted: true.
@@ -73,6 +83,7 @@ pub struct BackupPolicy {
     #[schemars(range(min = 1, max = 1000))]
     pub keep: Option<i32>,
     /// Where backups go.
+    #[serde(default, skip_serializing_if = "Destination::is_unset")]
     pub destination: Destination,
 }
 

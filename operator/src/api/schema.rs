@@ -51,3 +51,14 @@ pub fn size(_: &mut SchemaGenerator) -> Schema {
         ],
     })
 }
+
+pub fn duration(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({
+        "type": "string",
+        "maxLength": 8,
+        "x-kubernetes-validations": [{
+            "rule": "self.matches('^[0-9]{1,6}(s|m|h)$')",
+            "message": "write a whole number and one unit, such as 90s, 5m or 1h",
+        }],
+    })
+}

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::events::Events;
 use super::links::Links;
-use super::{explain, is_refusal};
+use super::{explain, is_over_quota, is_refusal};
 use crate::api::Redoubt;
 use crate::build::{Child, Kind};
 use crate::decide::{Action, Fallback, Object, Progress};
@@ -171,7 +171,7 @@ impl Applier<'_> {
         let Err(error) = pods.create(&params, pod).await else { return Ok(()) };
         let other = match fallback.filter(|_| is_refusal(&error)) {
             Some(Fallback::IfRefused(other)) => other,
-            Some(Fallback::IfOverQuota(other)) if explain(&error).contains("exceeded quota") => other,
+            Some(Fallback::IfOverQuota(other)) if is_over_quota(&error) => other,
             _ => return Err(error),
         };
         pods.create(&params, other).await.map(drop)

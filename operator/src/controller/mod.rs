@@ -163,9 +163,16 @@ fn retry<K: Resource, C>(object: Arc<K>, error: &Error, _: Arc<C>) -> Action {
 
 fn explain(error: &kube::Error) -> String {
     match error {
+        kube::Error::Api(status) if is_over_quota(error) => {
+            format!("{}; raise that ResourceQuota, or ask for less in the spec", status.message)
+        }
         kube::Error::Api(status) => status.message.clone(),
         other => other.to_string(),
     }
+}
+
+fn is_over_quota(error: &kube::Error) -> bool {
+    matches!(error, kube::Error::Api(status) if status.message.contains("exceeded quota"))
 }
 
 /// Whether the API server judged the request and said no, so that sending it again will not help.

@@ -5,20 +5,16 @@ use kube::ResourceExt;
 use super::{Action, Progress, Shard};
 use crate::build::Template;
 use crate::member::command;
-use crate::names::{PLACEMENT_DIGEST, annotation};
-use crate::validate::memory::{Capacity, LIMIT_PATH, exceeds, limit_to_hold, mebibytes};
+use crate::validate::memory::{Capacity, LIMIT_PATH, Source, limit_to_hold, mebibytes};
 
 /// A full server's data may be this fraction over its `maxmemory`.
 const TOLERANCE_DIVISOR: u64 = 20;
 
 pub fn obstacle(shards: &[Shard], template: &Template, actions: &mut Vec<Action>) -> Option<Progress> {
-    let capacity = template.capacity?;
+    let capacity = template.capacity.as_ref()?;
     let is_over = |bytes: u64| bytes - bytes / TOLERANCE_DIVISOR > capacity.data.unsigned_abs();
     let members = shards.iter().flat_map(|shard| shard.seen.pods().map(|(ordinal, pod)| (pod, shard.contact(ordinal))));
-    let shrinking = members.filter(|(pod, _)| {
-        annotation(&pod.metadata, PLACEMENT_DIGEST) != Some(&template.placement_digest) && exceeds(pod, capacity.limit)
-    });
-    let shrinking: Vec<_> = shrinking.collect();
+    let shrinking: Vec<_> = members.filter(|(pod, _)| capacity.is_less_than_that_of(pod)).collect();
     let most_data = shrinking.iter().map(|(_, contact)| contact.memory.data).max()?;
     if is_over(most_data) {
         return Some(does_not_fit(capacity, most_data));
@@ -37,12 +33,17 @@ pub fn obstacle(shards: &[Shard], template: &Template, actions: &mut Vec<Action>
 }
 
 /// Its figures are coarse, so that the status does not change with each write.
-fn does_not_fit(capacity: Capacity, data: u64) -> Progress {
-    let (limit, room) = (mebibytes(capacity.limit), capacity.data >> 20);
+fn does_not_fit(capacity: &Capacity, data: u64) -> Progress {
+    let (memory, room) = (mebibytes(capacity.memory), capacity.data >> 20);
     let enough = limit_to_hold(i64::try_from(data).unwrap_or(i64::MAX));
+    let bound = match capacity.source {
+        Source::Limit => format!("{LIMIT_PATH}: {memory}Mi"),
+        Source::Request => format!("spec.resources.requests.memory: {memory}Mi"),
+        Source::LimitRange => format!("{LIMIT_PATH} is not set, and the LimitRange's {memory}Mi for the next pod"),
+    };
     let message = format!(
-        "{LIMIT_PATH}: {limit}Mi has room for {room}Mi of data, and there is more; {enough}Mi would hold it. To use \
-         less, first shrink the data under the old limit: delete keys, or lower config.maxmemory with an eviction policy"
+        "{bound} has room for {room}Mi of data, and there is more; {enough}Mi would hold it. To use less, first shrink \
+         the data under a limit that holds it: delete keys, or lower config.maxmemory with an eviction policy"
     );
     Progress::stalled("DataDoesNotFit", message)
 }

@@ -9,13 +9,14 @@ use crate::api::RedoubtSpec;
 use crate::bounds::{MEMORY, amount};
 use crate::names::{CONTAINER, MEMORY_LIMIT, PLACEMENT_DIGEST, annotation};
 use crate::observed::{Observed, Seat};
-use crate::quantity;
 
 /// Below this, the server's fixed overhead leaves no `maxmemory` worth having.
 pub const MIN_MEMORY_MIB: i64 = 24;
 /// The program, its threads and buffers, and the least that snapshots and part-filled pages take.
 const FIXED_OVERHEAD_BYTES: i64 = 16 << 20;
 const FULL_MARGIN_BYTES: i64 = 48 << 20;
+/// An empty server takes about half of this.
+const MIN_MAXMEMORY_BYTES: i64 = 1_000_000;
 pub const LIMIT_PATH: &str = "spec.resources.limits.memory";
 
 /// The engine's own default for a limit. Each member gets it as a setting, so that all agree, whatever their limits.
@@ -51,23 +52,37 @@ fn members(seen: &Observed) -> impl Iterator<Item = &Pod> {
     seen.shards.iter().flat_map(|group| &group.seats).filter_map(Seat::any_pod)
 }
 
-/// Whether a pod may take more memory than `limit`.
-pub fn exceeds(pod: &Pod, limit: i64) -> bool {
-    limit_of(pod).is_none_or(|own| own > limit)
-}
-
-/// Whether a member's next pod would have less memory, so that the size of its data matters.
+/// Whether a member's next pod would have less room for data, so that the size of its data matters.
 pub fn is_shrinking(spec: &RedoubtSpec, seen: &Observed) -> bool {
-    let given = spec.resources.as_ref().and_then(|resources| quantity::amount(&resources.limits.get(MEMORY)?.0));
-    let limit = positive(given.or(seen.bounds.default_limit(MEMORY)));
-    limit.is_some_and(|limit| members(seen).any(|pod| exceeds(pod, limit)))
+    let spec = super::validate(spec).and_then(|spec| spec.fitted_to(seen));
+    let capacity = spec.ok().and_then(|spec| spec.capacity());
+    capacity.is_some_and(|capacity| members(seen).any(|pod| capacity.is_less_than_that_of(pod)))
 }
 
-/// A member's memory limit, and how much data it is for. In bytes.
-#[derive(Clone, Copy, Debug)]
+/// The memory of a member's next pod, and how much data that is for. In bytes.
+#[derive(Clone, Debug)]
 pub struct Capacity {
-    pub limit: i64,
+    pub source: Source,
+    pub memory: i64,
     pub data: i64,
+    placement_digest: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    Limit,
+    /// Of a cache with no limit.
+    Request,
+    /// The default of the namespace, which pods that are older than it lack.
+    LimitRange,
+}
+
+impl Capacity {
+    /// A pod that was made for the spec's own resources follows a smaller limit by its `maxmemory`, with no restart.
+    pub fn is_less_than_that_of(&self, pod: &Pod) -> bool {
+        let is_made_for_it = annotation(&pod.metadata, PLACEMENT_DIGEST) == Some(&self.placement_digest);
+        (self.source == Source::LimitRange || !is_made_for_it) && limit_of(pod).is_none_or(|own| own > self.memory)
+    }
 }
 
 impl ValidSpec {
@@ -77,8 +92,14 @@ impl ValidSpec {
     }
 
     pub fn capacity(&self) -> Option<Capacity> {
-        let own = self.own_maxmemory().unwrap_or(0);
-        self.memory_limit.map(|limit| Capacity { limit, data: maxmemory(limit).max(own) })
+        let of_range = positive(self.bounds.default_limit(MEMORY)).filter(|_| limit_in(&self.resources).is_none());
+        let (source, memory) = match (of_range, self.memory_limit) {
+            (Some(limit), _) => (Source::LimitRange, limit),
+            (None, Some(limit)) => (Source::Limit, limit),
+            (None, None) => (Source::Request, self.memory_bound().filter(|_| !self.sets("maxmemory"))?),
+        };
+        let own = self.own_maxmemory().filter(|own| *own < memory).unwrap_or(0);
+        Some(Capacity { source, memory, data: maxmemory(memory).max(own), placement_digest: self.placement_digest() })
     }
 
     fn evicts(&self) -> bool {
@@ -127,6 +148,10 @@ impl ValidSpec {
 
     fn check_bound(&self) -> Result<(), Invalid> {
         let own = self.own_maxmemory().filter(|bytes| *bytes > 0);
+        if let Some(bytes) = own.filter(|bytes| *bytes < MIN_MAXMEMORY_BYTES) {
+            let problem = format!("{bytes} bytes hold no data; give it with its unit, such as 100mb");
+            return Err(Invalid::new("spec.config.maxmemory", problem));
+        }
         if let Some((own, limit)) = own.zip(self.memory_limit).filter(|(own, limit)| own >= limit) {
             let (own, limit, usual) = (mebibytes(own), mebibytes(limit), maxmemory(limit) >> 20);
             let problem = format!(
@@ -246,7 +271,7 @@ mod tests {
     fn maxmemory_must_be_under_the_limit() {
         let with = |maxmemory| json!({"config": {"maxmemory": maxmemory}});
         let seen = running(&json!({}), &["128Mi"]);
-        for over in ["1gb", "1Gi", "128MB", "1g", "134217728", "99999999999gb"] {
+        for over in ["1gb", "1Gi", "128MB", "1g", "134217728", "99999999999gb", "100"] {
             check_refused(with(over), &seen, "spec.config.maxmemory:");
         }
         for under in ["127mb", "128m", "0"] {
@@ -259,5 +284,18 @@ mod tests {
         let seen = running(&limited("1Gi"), &["1Gi"]);
         let shrinks = |limit| is_shrinking(&serde_json::from_value(limited(limit)).unwrap(), &seen);
         assert_eq!(["128Mi", "1Gi", "2Gi"].map(shrinks), [true, false, false]);
+    }
+
+    #[test]
+    fn so_does_a_new_limit_range_and_a_caches_lower_request() {
+        let shrinks = |spec: Value, seen| is_shrinking(&serde_json::from_value(spec).unwrap(), seen);
+        let range = |limit| bounds(json!({"default": {"memory": limit}}), json!({}));
+        let [lower, same] =
+            ["64Mi", "1Gi"].map(|limit| Observed { bounds: range(limit), ..running(&json!({}), &["1Gi"]) });
+        assert!(shrinks(json!({}), &lower) && !shrinks(json!({}), &same));
+
+        let requests = json!({"memory": "32Mi"});
+        let cache = json!({"resources": {"requests": requests}, "config": {"maxmemory-policy": "volatile-lru"}});
+        assert!(shrinks(cache, &running(&limited("1Gi"), &["1Gi"])));
     }
 }

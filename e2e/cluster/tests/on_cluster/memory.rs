@@ -81,3 +81,20 @@ fn a_spec_whose_memory_cannot_work_stalls_with_its_remedy_while_the_instance_ser
     assert_eq!(cache.pod()["spec"]["containers"][0]["resources"]["limits"]["memory"], "96Mi");
     assert_eq!(cache.query::<usize>(&["DBSIZE"]), 81);
 }
+
+#[test]
+fn a_limit_range_that_comes_later_restarts_no_pod_into_too_little_memory() {
+    let ns = Namespace::new();
+    let (cache, uid) = Instance::with_data(&ns, json!({"backup": {"enabled": false}, "auth": {"overlap": "1h"}}));
+    write_mebibytes(&cache, 70);
+    let range = json!({"type": "Container", "default": {"memory": "64Mi"}});
+    ns.apply("LimitRange", "defaults", json!({"spec": {"limits": [range]}})).unwrap();
+    cache.annotate("restart", json!("now"));
+    assert!(cache.wait_for("Stalled", "DataDoesNotFit").contains("the LimitRange's 64Mi"));
+    cache.assert_intact(&uid);
+
+    cache.set_spec(json!({"resources": {"limits": {"memory": "128Mi"}}}));
+    cache.wait_for_new_pod(&uid);
+    cache.wait_ready();
+    cache.assert_has_data();
+}
