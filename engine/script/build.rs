@@ -34,6 +34,13 @@ const PATCHES: &[Patch] = &[
     },
     // Rust decides whether the collector may run, and how far.
     Patch { file: "lgc.h", old: "luaC_step(L); }", new: "redoubt_collection_due(L); }" },
+    // A step of a pattern match counts as an instruction, so that a match that backtracks for hours can be killed.
+    Patch {
+        file: "lstrlib.c",
+        old: "static const char *match (MatchState *ms, const char *s, const char *p) {",
+        new: "static const char *match (MatchState *ms, const char *s, const char *p) { \
+              if (--ms->L->hookcount == 0) { resethookcount(ms->L); luaD_callhook(ms->L, LUA_HOOKCOUNT, -1); }",
+    },
     // Never load precompiled code, which Lua runs unverified.
     Patch { file: "ldo.c", old: "((c == LUA_SIGNATURE[0]) ? luaU_undump : luaY_parser)", new: "luaY_parser" },
     // An error must not jump over Rust's frames.

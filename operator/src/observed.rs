@@ -146,6 +146,8 @@ pub struct Seat {
     pub node_taints: Vec<Taint>,
     /// The pod's latest warning Event, while it is not ready.
     pub warning: Option<String>,
+    /// Its server answered BUSY when it was last asked, some seconds ago. Only the status rests on this.
+    pub runs_long_script: bool,
     pub contact: Contact,
 }
 

@@ -7,6 +7,8 @@ use crate::validate::memory::maxmemory;
 
 /// The engine's default, which a small limit does not lower.
 const MIN_BACKLOG_BYTES: i64 = 1 << 20;
+/// Applications may not run SHUTDOWN, so nothing else would end a script that has written and never returns.
+const SCRIPT_ABORT_MILLIS: u32 = 60_000;
 
 /// The operator's own lines come last, where they win.
 pub fn config_file(spec: &ValidSpec) -> String {
@@ -25,7 +27,9 @@ pub fn config_file(spec: &ValidSpec) -> String {
     let defaults: String = defaults.filter_map(|(name, value)| Some(format!("{name} {}\n", value?))).collect();
     let owned = format!("dir {DATA_FOLDER}\nport {PORT}\nhttp-port {HTTP_PORT}\ninclude {CONFIG_FOLDER}/{AUTH_FILE}\n");
     let cluster = if spec.is_cluster { "cluster-enabled yes\n" } else { "" };
-    format!("{defaults}{}{cluster}{owned}", spec.config)
+    // An earlier engine lacks the setting. A line of `config` comes later, and wins.
+    let script_bound = format!("#if-known script-abort-after {SCRIPT_ABORT_MILLIS}\n");
+    format!("{defaults}{script_bound}{}{cluster}{owned}", spec.config)
 }
 
 #[cfg(test)]

@@ -63,6 +63,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     context.nodes.observe(&id, &layout, &mut seen).await;
     let is_paused = Requests::is_paused(&redoubt.metadata);
     context.reverts.follow(&id, &seen, is_paused);
+    context.reverts.observe(&mut seen);
     let rotation = requests.as_ref().ok().and_then(|requests| requests.rotation);
     let switchover = requests.map_or(previous.switchover.clone(), |it| switchover::note(it.switchover, &previous));
     let (now, is_new) = (Timestamp::now(), !seen.shards.iter().any(|group| group.is_occupied(true)));

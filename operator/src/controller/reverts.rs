@@ -1,13 +1,15 @@
 //! Has every member put back the settings that someone changed by hand, and reports that in an Event.
 //!
 //! It runs apart from the passes and keeps no connection, so a settled instance costs no API request and no open file.
+//! It is the only regular call to a lone pod, so it also notes which members a script keeps busy.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use futures::channel::mpsc::UnboundedSender;
 use futures::{StreamExt, stream};
-use kube::runtime::reflector::Store;
+use kube::runtime::reflector::{ObjectRef, Store};
 use kube::{Client, ResourceExt};
 
 use super::Watched;
@@ -27,6 +29,8 @@ const CONCURRENT_CALLS: usize = 16;
 pub struct Reverts {
     /// By the instance's UID.
     members: Mutex<HashMap<String, Vec<Member>>>,
+    /// The UIDs of the pods whose last answer was BUSY.
+    busy: Mutex<HashSet<String>>,
 }
 
 #[derive(Clone)]
@@ -55,7 +59,16 @@ impl Reverts {
         self.lock().insert(id.uid.clone(), members);
     }
 
-    pub async fn run(&self, client: &Client, instances: &Store<Watched>) {
+    /// Marks the members that a script keeps busy.
+    pub fn observe(&self, seen: &mut Observed) {
+        let busy = self.busy();
+        for seat in seen.shards.iter_mut().flat_map(|group| &mut group.seats) {
+            seat.runs_long_script = seat.pod.ours().and_then(|pod| pod.uid()).is_some_and(|uid| busy.contains(&uid));
+        }
+    }
+
+    /// An instance is sent to `wake` when a member becomes busy, or free again.
+    pub async fn run(&self, client: &Client, instances: &Store<Watched>, wake: &UnboundedSender<ObjectRef<Watched>>) {
         // The UIDs of pods whose engine lacks the command. Asking again would add to their counts of errors.
         let mut too_old = HashSet::new();
         loop {
@@ -63,10 +76,14 @@ impl Reverts {
             let mut members = self.members_of(instances);
             let pods: HashSet<_> = members.iter().map(|member| &member.target.pod_uid).collect();
             too_old.retain(|uid| pods.contains(uid));
+            self.busy().retain(|uid| pods.contains(uid));
             members.retain(|member| !too_old.contains(&member.target.pod_uid));
 
             let calls = stream::iter(members).map(|member| async move { (member.revert().await, member) });
             for (outcome, member) in calls.buffer_unordered(CONCURRENT_CALLS).collect::<Vec<_>>().await {
+                if self.note_busy(&member.target.pod_uid, &outcome) {
+                    _ = wake.unbounded_send(ObjectRef::new(&member.id.name).within(&member.id.namespace));
+                }
                 match outcome {
                     Err(Error::Refused(reply)) if reply.starts_with("ERR unknown") => {
                         too_old.insert(member.target.pod_uid);
@@ -75,6 +92,19 @@ impl Reverts {
                 }
             }
         }
+    }
+
+    /// Returns whether that is a change. Silence is none: a server is silent for the first seconds of each script.
+    fn note_busy(&self, pod_uid: &str, outcome: &Result<Vec<String>, Error>) -> bool {
+        match outcome {
+            Err(Error::Refused(reply)) if reply.starts_with("BUSY") => self.busy().insert(pod_uid.into()),
+            Ok(_) | Err(Error::Refused(_)) => self.busy().remove(pod_uid),
+            Err(_) => false,
+        }
+    }
+
+    fn busy(&self) -> MutexGuard<'_, HashSet<String>> {
+        self.busy.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Also forgets the instances that have been deleted.

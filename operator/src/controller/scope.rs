@@ -83,7 +83,7 @@ impl Scope {
             tokio::select! {
                 _ = async { tokio::join!(passes, backups) } => {}
                 () = swept.links.sweep(&store) => {}
-                () = swept.reverts.run(&swept.client, &store) => {}
+                () = swept.reverts.run(&swept.client, &store, &swept.wake) => {}
                 () = swept.nodes.watch() => {}
             }
         }

@@ -163,8 +163,8 @@ fn plan(pass: &Pass) -> Plan {
     let reloading = reload::advance(pass.seen, &runs, templates, proxy, &mut actions);
     actions.extend(pass.seen.groups().flat_map(revision_label::updates));
 
-    let others =
-        Progress::worst([cluster.as_ref().and_then(|it| it.trouble.clone()), proxies, reloading, access.trouble]);
+    let of_cluster = cluster.as_ref().and_then(|it| it.trouble.clone());
+    let others = Progress::worst([standing::long_script(pass), of_cluster, proxies, reloading, access.trouble]);
     let progress = progress(pass, &runs, watch.trouble, others);
     let service = standing::service(pass, &runs);
     let durabilities = runs.iter().map(|run| volume::durability(run.shard, run.lead.master.unwrap_or(0)));

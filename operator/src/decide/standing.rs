@@ -95,6 +95,7 @@ pub fn unheard(pass: &Pass, names: &Set, group: &Group, ordinal: usize) -> Progr
 pub fn silent(pass: &Pass, group: &Group, ordinal: usize, pod: &Pod) -> Progress {
     let (seat, name) = (&group.seats[ordinal], pod.name_any());
     match seat.contact.problem.as_ref().filter(|_| seat.contact.unchanged >= PATIENCE) {
+        Some(why) if why.starts_with("BUSY") => busy_with_script(pod),
         Some(why) if health::engine_is_running(pod) => {
             let is_in_mesh = pod.annotations().contains_key("sidecar.istio.io/status");
             let hint = if is_in_mesh { "; under Istio's STRICT mode the operator needs a sidecar too" } else { "" };
@@ -103,6 +104,17 @@ pub fn silent(pass: &Pass, group: &Group, ordinal: usize, pod: &Pod) -> Progress
         _ if health::is_ready(pod) => Progress::waiting("Connecting", format!("pod {name} does not answer")),
         _ => health::diagnose(pod, seat.warning.as_deref(), "Starting", pass.now),
     }
+}
+
+/// How the first member stands that a script keeps from serving.
+pub fn long_script(pass: &Pass) -> Option<Progress> {
+    let mut seats = pass.seen.shards.iter().flat_map(|group| &group.seats);
+    seats.find(|seat| seat.runs_long_script)?.pod.ours().map(busy_with_script)
+}
+
+fn busy_with_script(pod: &Pod) -> Progress {
+    let message = format!("pod {} answers BUSY until a script ends, or script-abort-after ends it", pod.name_any());
+    Progress::waiting("BusyScript", message)
 }
 
 pub fn vacant(names: &Set, group: &Group, ordinal: usize) -> Progress {
@@ -163,6 +175,9 @@ fn serving() -> Cause {
 
 fn service_of(shard: &Shard, lead: &Lead) -> Result<Cause, Cause> {
     let (layout, seat) = (shard.pass.layout, &shard.seen.seats[0]);
+    if shard.size == 1 && seat.runs_long_script {
+        return Err(not_serving());
+    }
     // Until it is enlisted, and once it is released, the lone pod serves by itself.
     let by_itself = shard.size == 1 && shard.member(0).is_none() && seat.pod.ours().is_some_and(health::is_ready);
     let by_itself = by_itself && (lead.record.as_ref().is_none_or(|it| it.master.is_none()) || !shard.managed);

@@ -220,7 +220,8 @@ fn a_load_may_outlast_the_probes() {
 fn a_script_may_outlast_the_probes() {
     let ns = Namespace::new();
     // The limit leaves the processor to the other tests, and slows the probes' thread too.
-    let (cache, uid) = Instance::with_data(&ns, json!({"resources": {"limits": {"cpu": "50m"}}}));
+    let spec = json!({"resources": {"limits": {"cpu": "50m"}}, "config": {"script-abort-after": 0}});
+    let (cache, uid) = Instance::with_data(&ns, spec);
     let long = beyond_the_probes(&cache.pod());
     let (mut runner, mut other) = (cache.connect(), cache.connect());
     runner.send_packed_command(&redis::cmd("EVAL").arg("while true do end").arg(0).get_packed_command()).unwrap();
@@ -238,4 +239,44 @@ fn a_script_may_outlast_the_probes() {
     runner.recv_response().unwrap().extract_error().unwrap_err();
     cache.assert_intact(&uid);
     cache.assert_never_restarted(&uid);
+}
+
+#[test]
+fn a_runaway_script_shows_in_the_status_and_ends_with_nobody_acting() {
+    let ns = Namespace::new();
+    let lone_spec = json!({"storage": {"enabled": false}, "resources": {"limits": {"cpu": "200m"}}});
+    let pair_spec = json!({"mode": "Replication", "resources": {"limits": {"cpu": "200m"}}});
+    let pair = Instance::create(&ns, "pair", pair_spec.clone());
+    let (lone, uid) = Instance::with_data(&ns, lone_spec.clone());
+    pair.wait_whole();
+    pair.query::<()>(&["SET", "precious", "data"]);
+    let both = [(&lone, lone_spec), (&pair, pair_spec)].map(|(instance, mut spec)| {
+        assert_eq!(instance.setting("script-abort-after"), "60000");
+        spec["config"] = json!({"script-abort-after": 25000});
+        instance.set_spec(spec);
+        instance
+    });
+    both.iter().for_each(|instance| instance.wait_ready());
+    let (containers, before) = (pair.containers(), pair.shard_status());
+
+    let script = redis::cmd("EVAL").arg("redis.call('set', 'half', 1) while true do end").arg(0).get_packed_command();
+    let mut runners = both.map(Instance::connect);
+    runners.iter_mut().for_each(|runner| runner.send_packed_command(&script).unwrap());
+    lone.wait_for("Degraded", "NotServing");
+    assert!(lone.wait_for("Reconciling", "BusyScript").contains("script-abort-after"));
+
+    lone.wait_ready();
+    let error = runners[0].recv_response().unwrap().extract_error().unwrap_err();
+    assert!(error.to_string().contains("Its writes so far stay"), "{error}");
+    assert!(lone.query::<bool>(&["EXISTS", "half"]));
+    lone.assert_has_data();
+    lone.assert_never_restarted(&uid);
+
+    // The replica has taken over, and the old master drops the script's write when it rejoins.
+    pair.wait_for_next_epoch(&before);
+    pair.assert_has_data();
+    for member in [pair.member(0), pair.member(1)] {
+        assert!(!member.query::<bool>(&["EXISTS", "half"]));
+    }
+    assert_eq!(pair.containers(), containers);
 }

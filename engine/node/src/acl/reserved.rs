@@ -65,7 +65,13 @@ impl Node {
         let name = command.spec.name;
         let user = self.sessions[slot].user.borrow().name.clone();
         self.log_denial(slot, &Denial { reason: Reason::Command, object: name.into(), user }, context);
-        Err(self.reserved(&format!("the '{name}' command"), remedy(command)))
+        // A restart would wait for the script too.
+        let remedy = match name == "shutdown" && self.scripting.is_running() {
+            true if self.config.script_abort_after > 0 => Some("wait for script-abort-after to end the script"),
+            true => Some("delete the pod, which loses the data that only its memory has"),
+            false => remedy(command),
+        };
+        Err(self.reserved(&format!("the '{name}' command"), remedy))
     }
 
     /// For CONFIG SET.

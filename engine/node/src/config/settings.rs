@@ -414,6 +414,8 @@ settings! {
 
     /// The milliseconds after which a script can be killed and other clients get BUSY, or 0 for never.
     busy_reply_threshold or "lua-time-limit": u64 = "5000", Int(0, LONG), Live;
+    /// The milliseconds after which a script or function is aborted, even if it has written, or 0 for never. Its writes so far stay. Not in Redis.
+    script_abort_after: u64 = "0", Int(0, LONG), Live;
     /// The most memory for all scripts, and again for all functions. Over 2 GiB counts as that. `auto` is a quarter of the container's limit, and at most 1 GiB. Not in Redis.
     lua_memory_limit: MemoryLimit = "auto", BytesOrAuto(1 << 20), Live;
 

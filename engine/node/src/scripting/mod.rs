@@ -212,6 +212,13 @@ fn discard(node: &mut Node, interpreter: impl Send + 'static, lazily: bool) {
 fn kill(node: &mut Node, call: &mut Call, source: Source) -> Result {
     match &mut node.scripting.running {
         None => return Err(Error::fixed("NOTBUSY No scripts in execution right now.")),
+        Some(Running { has_written: true, .. }) if node.config.script_abort_after > 0 => {
+            return Err(Error::new(format!(
+                "UNKILLABLE The script has already written. It is aborted once it has run for {} milliseconds, as \
+                 script-abort-after says.",
+                node.config.script_abort_after
+            )));
+        }
         Some(Running { has_written: true, .. }) => {
             return Err(Error::fixed(
                 "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait \

@@ -71,18 +71,27 @@ pub fn run(
         has_written: false,
         is_killed: false,
     });
+    // A script that a master or an AOF gives has run to its end before, and must do so here.
+    let may_abort = node.config.script_abort_after > 0 && !is_from_master && node.persistence.loading.is_none();
+    let abort_after_nanos = if may_abort { node.config.script_abort_after.saturating_mul(1_000_000) } else { u64::MAX };
     let may_cross = declares(Flags::ALLOW_CROSS_SLOT_KEYS) != Some(false);
     let mut run = Run {
         keys: (node.config.cluster_enabled && !is_from_master)
             .then(|| ScriptKeys::new(call.command, call.args, may_cross)),
         lacks_memory: node.memory.is_exhausted && flags.is_none() && !is_from_master,
         is_read_only: called_read_only || declares(Flags::NO_WRITES) == Some(true),
+        deadline_nanos: started_nanos.saturating_add(abort_after_nanos),
+        is_aborted: false,
         node,
         host: call.host,
         client: call.client,
         command: call.args,
     };
-    let outcome = interpret(&mut run, call.reply);
+    let mut outcome = interpret(&mut run, call.reply);
+    if run.is_aborted {
+        run.report_abort(call.reply, start);
+        outcome = Outcome::Answered;
+    }
     (node.scripting.running, node.sessions[call.client].db, node.journal.targets) = (None, db, Propagation::all());
     if let [b'-', error @ ..] = call.reply.since(start) {
         node.stats.commands[call.command.id].failed += 1;
@@ -103,6 +112,9 @@ struct Run<'a> {
     keys: Option<ScriptKeys>,
     /// Memory was over the limit at the start, and the script has no flags to say what that means for it.
     lacks_memory: bool,
+    /// When `script-abort-after` ends the run, on the steady clock.
+    deadline_nanos: u64,
+    is_aborted: bool,
 }
 
 impl Run<'_> {
@@ -110,7 +122,23 @@ impl Run<'_> {
         self.node.scripting.running.as_mut().expect("it is set for as long as a run lasts")
     }
 
+    /// Replaces the script's reply, which begins at `start`. A script may have caught the failure of a late command.
+    #[cold]
+    fn report_abort(&mut self, reply: &mut Reply, start: usize) {
+        let writes = if self.running().has_written { "Its writes so far stay." } else { "It has written nothing." };
+        let millis = self.node.config.script_abort_after;
+        let message = format!("Script aborted after {millis} milliseconds by script-abort-after. {writes}");
+        tracing::warn!("{message}");
+        reply.truncate(start);
+        reply.error(format!("ERR {message}"));
+    }
+
     fn admit(&mut self, command: &'static Command, args: &[&[u8]], reply: &mut Reply) -> Result {
+        // Thousands of slow commands fit between two ticks.
+        if self.node.clock.nanos() >= self.deadline_nanos {
+            self.is_aborted = true;
+            return Err(Error::fixed("ERR The script has run past script-abort-after"));
+        }
         if !command.spec.accepts(args.len()) {
             return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
         }
@@ -188,7 +216,8 @@ impl redoubt_script::Host for Run<'_> {
         if running.is_busy {
             self.node.serve_meanwhile(self.host);
         }
-        if self.running().is_killed || self.node.stopped { Verdict::Kill } else { Verdict::Continue }
+        self.is_aborted |= nanos >= self.deadline_nanos;
+        if self.is_aborted || self.running().is_killed || self.node.stopped { Verdict::Kill } else { Verdict::Continue }
     }
 
     fn check_acl(&mut self, args: &[&[u8]]) -> Permission {

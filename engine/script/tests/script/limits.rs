@@ -17,6 +17,8 @@ fn a_kill_cannot_be_caught() {
         "local function spin() while true do end end xpcall(error, spin) redis.call('late')",
         "local function spawn() for i = 1, 50 do coroutine.resume(coroutine.create(spawn)) end end spawn()",
         "load(math.random) redis.pcall('late')",
+        "string.find(('a'):rep(1e4), '.-.-.-.-.-b')",
+        "pcall(function() string.gsub(('a'):rep(1e4), '.*.*.*.*.*b', '') end) redis.pcall('late')",
     ] {
         let mut server = Server::killing();
         let reply = eval_on(&mut cache, &mut server, Protocol::Resp2, source);

@@ -1,7 +1,10 @@
 use nix::sys::signal::Signal;
 use redoubt_harness::{Client, Launch, Server, peer, wait_until};
 
-use crate::start;
+use crate::{
+    replication::{address, wait_for_sync},
+    start,
+};
 
 /// A server that is stuck in a script, the script's caller, and another client.
 fn busy_with(script: &str) -> (Server, Client, Client) {
@@ -32,6 +35,62 @@ fn a_script_that_has_not_written_does_not_hold_up_sigterm() {
     let (mut server, ..) = busy_with("");
     server.signal(Signal::SIGTERM);
     assert_eq!(server.wait().code(), Some(0));
+}
+
+#[test]
+fn an_aborted_script_leaves_the_same_writes_in_memory_in_the_aof_and_on_a_replica() {
+    let mut master = start("--script-abort-after 200 --appendonly yes --repl-diskless-sync-delay 0");
+    let replica = start(&format!("--replicaof {}", address(&master)));
+    wait_for_sync(&master, &replica);
+    master.client().check(
+        r##"
+        set before 1
+        eval "redis.call('set', 'a', 1) redis.call('set', 'b', 1) while true do end" 0 => -ERR Script aborted after 200 milliseconds by script-abort-after. Its writes so far stay.
+        function load "#!lua name=l\nredis.register_function('f', function() redis.call('set', 'c', 1) while true do end end)"
+        fcall f 0 => -ERR Script aborted...
+        eval "return redis.call('set', 'after', 1)" 0 => +OK
+        "##,
+    );
+    let has_all = |server: &Server| server.client().check("exists before a b c after => 5");
+    has_all(&master);
+    wait_for_sync(&master, &replica);
+    has_all(&replica);
+    master.signal(Signal::SIGKILL);
+    master.wait();
+    has_all(&master.launch.start());
+}
+
+#[test]
+fn no_script_outlasts_its_bound() {
+    start("--script-abort-after 50 --busy-reply-threshold 0").client().check(
+        r#"
+        eval "while true do pcall(function() while true do end end) end" 0 => -ERR Script aborted...It has written nothing.
+        eval "string.find(('a'):rep(1e4), '.-.-.-.-.-b')" 0 => -ERR Script aborted...
+        eval "while not redis.pcall('ping').err do end return 'caught'" 0 => -ERR Script aborted...
+        setrange large 30000000 x
+        eval "while true do redis.call('bitcount', 'large') end" 0 => -ERR Script aborted...
+        multi
+        eval "while true do end" 0
+        incr n
+        exec
+        get n => '1'
+        "#,
+    );
+}
+
+#[test]
+fn refusals_name_the_bound_and_sigterm_waits_no_longer() {
+    let mut server = start("--busy-reply-threshold 10 --script-abort-after 2000 --superusers root --appendonly yes");
+    let [mut caller, mut other] = [(); 2].map(|()| server.client());
+    caller.send("eval \"redis.call('set', 'k', 1) while true do end\" 0");
+    wait_until("the server is busy", || other.call(&["PING"]).to_string().starts_with("-BUSY"));
+    other.check(
+        "script kill => -UNKILLABLE...2000 milliseconds...
+         shutdown nosave => -NOPERM...wait for script-abort-after to end the script",
+    );
+    server.signal(Signal::SIGTERM);
+    assert_eq!(server.wait().code(), Some(0));
+    server.launch.start().client().check("get k => '1'");
 }
 
 #[test]

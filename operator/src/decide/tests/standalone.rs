@@ -72,6 +72,13 @@ fn a_preflight_that_its_node_refuses_is_reported_and_later_retried() {
 }
 
 #[test]
+fn a_pod_that_a_script_keeps_busy_is_not_serving_and_is_left_alone() {
+    let mut scene = Scene::settled();
+    scene.seen.shards[0].seats[0].runs_long_script = true;
+    assert_eq!(scene.check("waiting BusyScript", &[]).service.unwrap_err().reason, "NotServing");
+}
+
+#[test]
 fn a_preflight_proves_only_its_own_template() {
     let mut scene = Scene::settled();
     scene.spec = json!({"config": {"databases": 20}});
