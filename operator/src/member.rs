@@ -94,6 +94,9 @@ pub struct Memory {
     /// What a restart would load, and the most that the replay of its AOF would hold on the way.
     pub data: u64,
     pub replay: u64,
+    /// How many databases the data needs, and how many the replay of its AOF may.
+    pub data_databases: u64,
+    pub replay_databases: u64,
 }
 
 /// What a shard's slots took when they were last measured.
@@ -157,8 +160,14 @@ impl Fields {
     }
 
     pub fn memory(&self) -> Memory {
-        let bytes = |name| self.get(name).unwrap_or(0);
-        Memory { data: bytes("data-bytes"), replay: bytes("replay-bytes"), ..Memory::default() }
+        let number = |name| self.get(name).unwrap_or(0);
+        Memory {
+            data: number("data-bytes"),
+            replay: number("replay-bytes"),
+            data_databases: number("data-databases"),
+            replay_databases: number("replay-databases"),
+            ..Memory::default()
+        }
     }
 
     pub fn node(&self) -> Result<(NodeStatus, Memory), String> {

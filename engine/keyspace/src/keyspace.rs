@@ -109,6 +109,11 @@ impl Keyspace {
         self.dbs.iter().map(|db| db.index.len()).sum()
     }
 
+    /// One more than the highest database that holds a key, or 0.
+    pub fn databases_used(&self) -> usize {
+        self.dbs.iter().map(|db| db.index.len()).rposition(|keys| keys > 0).map_or(0, |db| db + 1)
+    }
+
     /// How many changes commands have ever made. Expiry and eviction do not count.
     #[inline]
     pub fn changes(&self) -> u64 {

@@ -69,9 +69,12 @@ impl Courier<'_> {
                 self.cluster.migrations.spoil_all("the keys were flushed");
                 self.tracking.everything_changed(self.sessions);
                 self.persistence.saves.is_flushed |= which.is_none();
+                // The AOF may have keys that MOVE or COPY put in a database that it never selected.
+                self.journal.aof.use_databases(which.map_or(self.keyspace.databases(), |db| db + 1));
             }
             Effect::Swapped(first, second) if first != second => {
                 self.databases_replaced(|db| db == first || db == second);
+                self.journal.aof.use_databases(first.max(second) + 1);
             }
             Effect::Swapped(..) => {}
         }

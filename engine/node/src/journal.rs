@@ -19,6 +19,8 @@ pub struct Track {
     /// The database that the stream has selected, and whether every consumer knows that.
     pub db: usize,
     is_db_known: bool,
+    /// At least one more than the highest database that the stream has used. An AOF's rewrite counts afresh.
+    pub databases_used: usize,
     /// Where the whole units end, and how many commands the one after them has so far.
     whole_bytes: usize,
     unit_commands: usize,
@@ -33,7 +35,16 @@ pub enum Piece<'a> {
 impl Default for Track {
     fn default() -> Self {
         let stream = Reply::segmented();
-        Self { has_consumer: false, stream, drained: 0, db: 0, is_db_known: false, whole_bytes: 0, unit_commands: 0 }
+        Self {
+            has_consumer: false,
+            stream,
+            drained: 0,
+            db: 0,
+            is_db_known: false,
+            databases_used: 0,
+            whole_bytes: 0,
+            unit_commands: 0,
+        }
     }
 }
 
@@ -100,6 +111,10 @@ impl Track {
         self.stream.len() - start
     }
 
+    pub fn use_databases(&mut self, count: usize) {
+        self.databases_used = self.databases_used.max(count);
+    }
+
     pub fn drop_open_unit(&mut self) {
         self.stream.truncate(self.whole_bytes);
         self.unit_commands = 0;
@@ -111,6 +126,7 @@ impl Track {
         self.unit_commands += commands;
         if !self.is_db_known || self.db != db {
             (self.db, self.is_db_known) = (db, true);
+            self.use_databases(db + 1);
             self.stream.bulks([&b"SELECT"[..], &format_int(db)]);
         }
         &mut self.stream

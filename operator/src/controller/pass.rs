@@ -15,7 +15,7 @@ use super::{Context, Error, claims, observe};
 use crate::access::Wanted;
 use crate::api::{Redoubt, RedoubtStatus, Truth};
 use crate::backup;
-use crate::decide::{Action, Cause, Pass, Progress, decide, reload, spread, status, switchover};
+use crate::decide::{Action, Cause, Pass, Progress, databases, decide, reload, spread, status, switchover};
 use crate::domain::ClusterDomain;
 use crate::layout::{Layout, MAX_SHARDS};
 use crate::names::{FORCE_ELECTION, Identity, OPERATOR, annotation};
@@ -47,7 +47,9 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let unready = previous.condition("Ready").filter(|ready| ready.status != Truth::True);
     seen.unready_since = unready.map(|unready| unready.last_transition_time.0);
     let lease = records.iter().map(|record| record.lease).max();
-    let has_question = reload::is_awaited(&seen) || memory::is_shrinking(&redoubt.spec, &seen);
+    let has_question = reload::is_awaited(&seen)
+        || memory::is_shrinking(&redoubt.spec, &seen)
+        || databases::are_fewer(&redoubt.spec, &seen);
     let links = (layout.is_replicated() || layout.proxies > 0 || lease.is_some() || has_question)
         .then(|| context.links.open(&id, &layout, seen.shards.len(), lease.unwrap_or_default()));
     match &links {

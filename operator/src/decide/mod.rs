@@ -10,6 +10,7 @@ mod children;
 mod claim_template;
 pub mod claims;
 mod cluster;
+pub mod databases;
 mod drift;
 mod election;
 mod exposure;
@@ -122,6 +123,7 @@ fn plan(pass: &Pass) -> Plan {
     let obstacle = children::obstacle(pass, &shards, password.is_some()).or_else(|| {
         let template = pass.templates.ok().filter(|_| !pass.is_paused)?.members.first()?;
         shrink::obstacle(&shards, template, &mut actions)
+            .or_else(|| databases::obstacle(&shards, template, &mut actions))
     });
     let templates = match (pass.templates, obstacle) {
         _ if pass.is_paused => Err(paused()),

@@ -10,7 +10,7 @@ mod requests;
 mod users;
 
 pub use blanks::Blanks;
-pub use config::{lines_for_a_start, quote};
+pub use config::{lines_for_a_start, quote, render as render_config};
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
 use memory::MIN_MEMORY_MIB;
 pub use requests::Requests;

@@ -131,3 +131,20 @@ fn labels_and_sizes_change_in_place_and_a_refused_child_stops_no_failover() {
     eventually("a write", || redis::cmd("INCR").arg("late").exec(&mut cache.connect()));
     cache.assert_has_data();
 }
+
+#[test]
+fn fewer_databases_wait_until_the_others_are_empty() {
+    let ns = Namespace::new();
+    let (cache, uid) = Instance::with_data(&ns, json!({}));
+    let mut ninth = cache.connect();
+    redis::pipe().cmd("SELECT").arg(9).cmd("SET").arg("k").arg(1).exec(&mut ninth).unwrap();
+    cache.set_spec(json!({"config": {"databases": 4}}));
+    assert!(cache.wait_for("Stalled", "DataDoesNotFit").contains("database 9 has keys"));
+    cache.assert_intact(&uid);
+
+    redis::cmd("FLUSHDB").exec(&mut ninth).unwrap();
+    cache.wait_for_new_pod(&uid);
+    cache.wait_ready();
+    assert_eq!(cache.setting("databases"), "4");
+    cache.assert_has_data();
+}

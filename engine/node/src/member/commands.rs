@@ -119,6 +119,9 @@ fn status(node: &mut Node, call: &mut Call) -> Result {
     let mut fields = node.member_status().fields();
     fields.push(("data-bytes", node.account(call.host).stored().to_string()));
     fields.push(("replay-bytes", node.persistence.aof.replay_bytes().to_string()));
+    fields.push(("data-databases", node.keyspace.databases_used().to_string()));
+    let replayed = node.persistence.aof.replay_databases(node.journal.aof.databases_used, node.keyspace.databases());
+    fields.push(("replay-databases", replayed.to_string()));
     let of_aof = node.persistence.aof_failure(&node.config).map(|cause| format!("cannot write the AOF: {cause}"));
     fields.push(("copy-error", of_aof.or_else(|| node.replication.sync_failure().cloned()).unwrap_or_default()));
     call.reply.map(fields.len());

@@ -67,6 +67,8 @@ pub struct Aof {
     pub(super) noted: Option<Position>,
     /// The most data that there has been since the base was taken, which a replay goes through again.
     peak_data_bytes: usize,
+    /// It has been rewritten since the start, and no later rewrite has begun, so the journal knows its databases.
+    are_databases_known: bool,
 }
 
 impl Aof {
@@ -80,6 +82,15 @@ impl Aof {
     /// The memory that a replay would need for the data, or 0 if no write is logged.
     pub fn replay_bytes(&self) -> usize {
         if self.appender.is_some() { self.peak_data_bytes } else { 0 }
+    }
+
+    /// How many databases a replay may need besides those that hold keys, given what the journal has `used` of `all`.
+    pub fn replay_databases(&self, used: usize, all: usize) -> usize {
+        match self.appender {
+            None => 0,
+            Some(_) if self.are_databases_known => used,
+            Some(_) => all,
+        }
     }
 
     pub(super) fn is_rewriting(&self) -> bool {
@@ -180,6 +191,8 @@ impl Scribe<'_> {
 
     fn prepare_rewrite(&mut self, host: &mut dyn Host) -> std::result::Result<Rewrite, String> {
         self.commit(host);
+        self.persistence.aof.are_databases_known = false;
+        self.journal.aof.databases_used = 0;
         let (files, is_rdb, disk) = (Files::of(self.config), self.config.aof_use_rdb_preamble, host.disk());
         // A cancelled rewrite may yet delete files under the names that this one is about to take.
         host.wait_for(Lane::Rewrite);
@@ -316,6 +329,7 @@ impl Persistence {
         aof.base_bytes = base_bytes;
         aof.failures = 0;
         aof.peak_data_bytes = rewrite.peak_data_bytes;
+        aof.are_databases_known = true;
         if let Some(appender) = &mut aof.appender {
             appender.total_bytes = appender.total_bytes - rewrite.replaced_bytes + base_bytes;
             aof.base_bytes = appender.total_bytes;

@@ -278,3 +278,28 @@ fn two_servers_cannot_share_an_aof() {
     assert!(launch.refusal().contains("a running server is writing to it"));
     first.client().check("set k v => +OK");
 }
+
+#[test]
+fn member_status_says_how_many_databases_a_restart_needs() {
+    let launch = with_flags("--appendonly yes");
+    let mut server = launch.start();
+    let mut client = server.client();
+    let mut check = |commands: &str, expected: [&str; 2]| {
+        client.check(commands);
+        wait_for_dumps(&mut client);
+        let status = client.run("member status");
+        let words: Vec<_> = status.items().iter().filter_map(|item| item.text()).collect();
+        let field = |name: &str| words.chunks(2).find(|pair| pair[0] == name.as_bytes()).unwrap()[1];
+        assert_eq!(["data-databases", "replay-databases"].map(field), expected.map(str::as_bytes), "{commands}");
+    };
+    check("member rewrite", ["0", "0"]);
+    check("select 9 \n set k 1", ["10", "10"]);
+    check("move k 1", ["2", "10"]);
+    check("member rewrite", ["2", "0"]);
+    check("select 0 \n swapdb 1 7 \n swapdb 7 1", ["2", "8"]);
+    check("select 1 \n move k 12 \n flushall \n set k 2", ["2", "16"]);
+    check("member rewrite", ["2", "0"]);
+    server.signal(Signal::SIGKILL);
+    server.wait();
+    launch.args(["--databases", "2"]).start().client().check("select 1 \n get k => '2'");
+}

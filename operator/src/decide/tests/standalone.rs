@@ -176,6 +176,23 @@ fn a_pod_that_admission_refuses_stalls() {
 }
 
 #[test]
+fn fewer_databases_wait_until_the_data_and_its_log_need_no_more() {
+    let mut scene = Scene::settled();
+    scene.spec = json!({"config": {"databases": 4}});
+    let mut check = |data, replay, standing, steps: &[&str]| {
+        let contact = &mut scene.seen.shards[0].seats[0].contact;
+        contact.answers = true;
+        contact.memory.data_databases = data;
+        contact.memory.replay_databases = replay;
+        scene.check(standing, steps).progress.cause().message.clone()
+    };
+    let message = check(10, 10, "stalled DataDoesNotFit", &[]);
+    assert!(message.contains("database 9 has keys, so 4 is too few; set at least 10"), "{message}");
+    check(4, 5, "waiting Rewriting", &["tell 0 REWRITE"]);
+    check(4, 4, "waiting Preflight", &["start light preflight"]);
+}
+
+#[test]
 fn a_lower_limit_waits_until_the_data_and_its_log_fit() {
     let limited = |memory| json!({"resources": {"limits": {"memory": memory}}});
     let mut scene = Scene::settled_on(limited("1Gi"));
