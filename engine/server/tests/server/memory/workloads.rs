@@ -69,7 +69,7 @@ fn size_up_to(most: usize, rng: &mut fastrand::Rng) -> usize {
 }
 
 impl Batch {
-    fn draw(number: usize, rng: &mut fastrand::Rng) -> Self {
+    fn draw(number: usize, databases: usize, rng: &mut fastrand::Rng) -> Self {
         let kinds = [Kind::String, Kind::String, Kind::List, Kind::Set, Kind::SortedSet, Kind::Hash, Kind::Stream];
         let kind = kinds[rng.usize(..kinds.len())];
         let element_bytes = size_up_to(MAX_VALUE_BYTES, rng).max(8);
@@ -77,7 +77,7 @@ impl Batch {
         let elements = if matches!(kind, Kind::String) { 1 } else { size_up_to(most_elements, rng) };
         let keys =
             (rng.usize(MIB..6 * MIB) / (elements * element_bytes)).clamp(1, MAX_KEYS.min(MAX_ELEMENTS / elements));
-        Self { number, db: rng.usize(..16), kind, keys, elements, element_bytes, has_ttl: rng.u8(..8) > 0 }
+        Self { number, db: rng.usize(..databases), kind, keys, elements, element_bytes, has_ttl: rng.u8(..8) > 0 }
     }
 
     fn value_bytes(&self) -> usize {
@@ -136,6 +136,11 @@ impl Batch {
     }
 }
 
+/// Seeds go through the policies with many databases, and then with one.
+fn databases(seed: u64) -> usize {
+    if (seed as usize / POLICIES.len()).is_multiple_of(2) { 16 } else { 1 }
+}
+
 fn draw(seed: u64) -> Vec<Step> {
     const GREEDY_SCRIPT: &str = "local all = {} for i = 1, 4000 do all[i] = string.rep('x', 10000) .. i end";
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -145,7 +150,7 @@ fn draw(seed: u64) -> Vec<Step> {
     }
     steps.push(Step::Run(format!("config set appendonly {}", ["yes", "no"][rng.usize(..2)])));
     while written < WRITTEN_BYTES {
-        let batch = Batch::draw(batches.len(), &mut rng);
+        let batch = Batch::draw(batches.len(), databases(seed), &mut rng);
         written += batch.keys * batch.value_bytes();
         batches.push(batch);
         steps.push(Step::Write(batch));
@@ -264,9 +269,10 @@ fn drawn_workloads_lose_no_more_than_on_redis_and_never_the_server() {
         // A write that Redis refused evicted nothing there.
         let lost_bytes = |losses: &Losses| losses.evicted_bytes + losses.refused_bytes;
         assert!(is_level(lost_bytes(&ours), lost_bytes(&theirs)), "{story}");
-        // Redis picks at random from each database in turn, so one with a few large keys pays for the rest. A pick that
-        // is fair by key takes more keys than that for the same bytes.
-        let is_comparable = !policy.ends_with("random") && theirs.refused_bytes <= MAX_VALUE_BYTES;
+        // Among keys that rank alike, as most do under LFU here, Redis picks from each database in turn. So one with a
+        // few large keys pays for the rest, and a pick that is fair by key takes more keys for the same bytes.
+        let is_redis_fair = databases(seed) == 1 || !(policy.ends_with("random") || policy.ends_with("lfu"));
+        let is_comparable = is_redis_fair && theirs.refused_bytes <= MAX_VALUE_BYTES;
         assert!(!is_comparable || ours.evicted_keys <= theirs.evicted_keys * 11 / 10 + MAX_KEYS, "{story}");
         assert!(is_level(ours.refused_bytes, theirs.refused_bytes), "{story}");
     }
