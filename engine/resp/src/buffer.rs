@@ -16,8 +16,6 @@ const UNASKED_BYTES: usize = 16 * 1024;
 const MIN_UNASKED_BYTES: usize = 1024;
 /// From here on the list of segments is itself worth asking room for.
 const MANY_SEGMENTS: usize = 4096;
-/// How many places an empty list keeps.
-const KEPT_SEGMENTS: usize = 8;
 
 pub enum Segment {
     Own(Vec<u8>),
@@ -245,7 +243,7 @@ impl Buffer {
         let segment = bulk.segments.pop_front_if(|segment| segment.bytes().len() <= len)?;
         bulk.discount(&segment);
         if bulk.segments.is_empty() {
-            bulk.segments.shrink_to(KEPT_SEGMENTS);
+            bulk.segments.shrink_to_fit();
         }
         self.sealed_len -= segment.bytes().len();
         Some(segment)
@@ -423,7 +421,8 @@ mod tests {
         let (mut buffer, long) = (segmented(), SharedBytes::new(vec![7; 1_000_000]));
         buffer.offer(std::slice::from_ref(&long));
         buffer.raw(&long);
-        assert_eq!((buffer.borrowed_bytes(), buffer.capacity()), (1_000_000, 0));
+        assert_eq!(buffer.borrowed_bytes(), 1_000_000);
+        assert!(buffer.capacity() < 200, "only the list of segments is its own");
     }
 
     #[test]
