@@ -75,6 +75,8 @@ pub const ASKED_SIZE: &str = "redoubt.dev/asked-size";
 pub const ASKED_CLASS: &str = "redoubt.dev/asked-class";
 /// On a claim: `true` while it is empty, and waits for a pod without a volume to be replaced.
 pub const NEVER_MOUNTED: &str = "redoubt.dev/never-mounted";
+/// On a replica's claim: `true` until its pod has had a master to copy.
+pub const NEVER_FILLED: &str = "redoubt.dev/never-filled";
 
 /// Argo CD may take an object that has `APP_INSTANCE` and no owner for part of the Application of that name. With these
 /// annotations it neither prunes the object, nor deletes it with the Application, nor counts it as out of sync.

@@ -1,12 +1,13 @@
 //! Whether an instance is to have volumes, and of what size, where its spec does not say.
 
-use k8s_openapi::api::core::v1::PodSpec;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodSpec};
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
 use crate::api::{RedoubtSpec, RedoubtStatus, Storage, WhenDeleted};
 use crate::bounds::{Bounds, MEMORY};
-use crate::names::DATA_VOLUME;
-use crate::observed::Observed;
+use crate::decide::{claims, stand_in};
+use crate::names::{ASKED_CLASS, ASKED_SIZE, DATA_VOLUME, INSTANCE_UID, annotation};
+use crate::observed::{Group, Observed};
 use crate::quantity;
 
 const GIB: u64 = 1 << 30;
@@ -67,17 +68,42 @@ pub fn uses_claim(pod: Option<&PodSpec>) -> bool {
 /// has. Returns the next `status.hasVolumes`.
 ///
 /// That record changes only when the last pod has, so taking `storage` out again undoes a change that is under way.
-pub fn fill_in(spec: &mut RedoubtSpec, status: &RedoubtStatus, seen: &Observed) -> bool {
+pub fn fill_in(spec: &mut RedoubtSpec, uid: &str, status: &RedoubtStatus, seen: &Observed) -> bool {
     let sets = seen.shards.iter().filter_map(|group| group.set.ours()).map(|set| set.spec.template.spec.as_ref());
     let pods = seen.shards.iter().flat_map(|group| group.pods()).map(|(_, pod)| pod.spec.as_ref());
-    let present: Vec<bool> = sets.chain(pods).map(uses_claim).collect();
+    let mut present: Vec<bool> = sets.chain(pods).map(uses_claim).collect();
+    // A pod that is lost during a removal comes back on its claim.
+    let in_removal = seen.shards.iter().filter(|group| group.set.ours().is_none() || stand_in::is_held(group));
+    present.extend(in_removal.flat_map(|group| claims_with_data(uid, group)).map(|_| true));
     let had_volumes = match status.has_volumes {
         Some(recorded) => recorded,
         None if present.is_empty() => !ran_without_volumes(status, seen),
         None => present.contains(&true),
     };
-    let wanted = spec.storage.get_or_insert_with(|| Storage { enabled: had_volumes, ..Storage::default() }).enabled;
+    let wanted = spec.storage.get_or_insert_with(|| Storage { enabled: had_volumes, ..as_claimed(uid, seen) }).enabled;
     if present.contains(&!wanted) { had_volumes } else { wanted }
+}
+
+fn claims_with_data<'a>(uid: &'a str, group: &'a Group) -> impl Iterator<Item = &'a PersistentVolumeClaim> + Clone {
+    let claims = group.seats.iter().filter(|seat| claims::has_data(seat)).filter_map(|seat| seat.claim.ours());
+    claims.filter(move |claim| annotation(&claim.metadata, INSTANCE_UID) == Some(uid))
+}
+
+/// The class and the size that were asked of the instance's oldest volume.
+fn as_claimed(uid: &str, seen: &Observed) -> Storage {
+    let own = seen.shards.iter().flat_map(|group| claims_with_data(uid, group));
+    let Some(oldest) = own.clone().min_by_key(|claim| &claim.metadata.creation_timestamp) else {
+        return Storage::default();
+    };
+    let class = claims::class(oldest);
+    // Some may have grown already.
+    let largest = own.filter(|claim| claims::class(claim) == class).max_by_key(|claim| claims::requested(claim));
+    let was_size_given = annotation(&oldest.metadata, ASKED_SIZE).is_some_and(|size| size.parse::<i64>().is_ok());
+    Storage {
+        size: largest.and_then(claims::request).filter(|_| was_size_given).cloned(),
+        storage_class_name: annotation(&oldest.metadata, ASKED_CLASS).and(class).map(String::from),
+        ..Storage::default()
+    }
 }
 
 /// What an operator from before `status.hasVolumes` left, if the StatefulSet and its pods are gone.
@@ -93,7 +119,7 @@ mod tests {
     use super::*;
     use crate::build::{self, Template};
     use crate::fixtures::{identity, valid};
-    use crate::observed::{Group, Slot};
+    use crate::observed::Slot;
 
     fn nothing() -> Observed {
         Observed { shards: vec![Group::default()], ..Observed::default() }
@@ -118,7 +144,7 @@ mod tests {
     #[track_caller]
     fn check(spec: Value, status: Value, seen: &Observed, expected: (bool, bool)) {
         let mut spec = serde_json::from_value(spec).unwrap();
-        let recorded = fill_in(&mut spec, &serde_json::from_value(status).unwrap(), seen);
+        let recorded = fill_in(&mut spec, &identity().uid, &serde_json::from_value(status).unwrap(), seen);
         assert_eq!((Volumes::of(&spec).is_some(), recorded), expected);
     }
 

@@ -21,7 +21,7 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-pub use member_pod::{confine, member_pod};
+pub use member_pod::{confine, is_withheld, member_pod, on_claim, withheld};
 pub use pod::{admission_probe, light_preflight_pod, preflight_pod};
 pub use pod_spec::shared_part;
 pub use secret::{app_secret, auth_secret, ca_secret, superuser_secret};

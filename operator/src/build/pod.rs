@@ -51,7 +51,7 @@ fn pod(id: &Identity, template: &PodTemplateSpec) -> Pod {
     let mut metadata = template.metadata.clone().unwrap_or_default();
     metadata.namespace = Some(id.namespace.clone());
     metadata.owner_references = id.child(String::new()).owner_references;
-    let mut spec = with_assigned_group(template, id).spec.unwrap_or_default();
+    let mut spec = with_assigned_group(&super::withheld(template, false), id).spec.unwrap_or_default();
     let volumes = spec.volumes.get_or_insert_default();
     let ours = format!("{DATA_VOLUME}-{}-shard-", id.name);
     for volume in volumes.iter_mut() {

@@ -20,7 +20,7 @@ use crate::names::{
 const CONFIG_FILE: &str = "redoubt.conf";
 const READY_PATH: &str = "/readyz";
 /// A stop takes one sync of the AOF. This leaves time for a slow disk, or for the save that `config` may ask for.
-const GRACE_SECONDS_WITH_STORAGE: i64 = 300;
+pub const GRACE_SECONDS_WITH_STORAGE: i64 = 300;
 
 /// A pod that runs `redoubt-server`.
 pub struct Server<'a> {

@@ -42,7 +42,7 @@ pub async fn run(context: &Context, namespace: &str, name: &str) -> Result<Next,
     let records: Vec<_> = records.map(|(index, status)| Record::read(&id.shard(index), status)).collect();
 
     let mut seen = observe::instance(&context.client, &id, &redoubt.spec, &records).await?;
-    let has_volumes = volumes::fill_in(&mut redoubt.spec, &previous, &seen);
+    let has_volumes = volumes::fill_in(&mut redoubt.spec, &id.uid, &previous, &seen);
     seen.remembered = context.passwords.recall(&id);
     let unready = previous.condition("Ready").filter(|ready| ready.status != Truth::True);
     seen.unready_since = unready.map(|unready| unready.last_transition_time.0);

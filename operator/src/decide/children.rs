@@ -99,14 +99,17 @@ pub fn heal(shard: &Shard, lead: &Lead, actions: &mut Vec<Action>) {
 pub fn keep<K: ChildKind>(slot: &Slot<K>, desired: K) -> Option<Action> {
     // `differs` would not notice an owner that has to go.
     let has_owner = |object: &K| controller_of(object.meta()).is_some();
-    let child = || drift::marked(desired.to_child());
     match slot {
-        Slot::Absent => Some(Action::Create(child())),
+        Slot::Absent => Some(Action::Create(drift::marked(desired.to_child()))),
         Slot::Ours(live) if has_owner(live) != has_owner(&desired) || drift::differs(&json!(live), &json!(desired)) => {
-            Some(Action::Update { child: child(), uid: live.uid().unwrap_or_default() })
+            Some(overwrite(live, &desired))
         }
         Slot::Ours(_) | Slot::Leaving | Slot::Foreign => None,
     }
+}
+
+pub fn overwrite<K: ChildKind>(live: &K, desired: &K) -> Action {
+    Action::Update { child: drift::marked(desired.to_child()), uid: live.uid().unwrap_or_default() }
 }
 
 pub fn keep_if<K: ChildKind>(wanted: bool, slot: &Slot<K>, desired: K) -> Option<Action> {

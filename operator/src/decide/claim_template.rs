@@ -9,8 +9,8 @@ use kube::ResourceExt;
 
 use super::authority::Lead;
 use super::plan::Object;
-use super::{Action, Progress, Shard, Turn, claims, health, replacement, restart};
-use crate::build::{self, Kind};
+use super::{Action, Progress, Shard, Turn, claims, health, replacement, restart, room};
+use crate::build::Kind;
 use crate::names::controller_of;
 use crate::observed::Slot;
 
@@ -32,11 +32,15 @@ pub fn fits(shard: &Shard) -> bool {
 /// Why the StatefulSet must stay for now.
 pub fn hindrance(shard: &Shard, lead: &Lead, turn: Turn) -> Option<Progress> {
     let seats = &shard.seen.seats;
-    if !turn.may_restart && shard.seen.pods().any(|(_, pod)| health::engine_is_running(pod)) {
+    let is_running = shard.seen.pods().any(|(_, pod)| health::engine_is_running(pod));
+    if !turn.may_restart && (is_running || room::lacks_pod(shard.seen)) {
         return Some(restart::waiting_for_turn(shard));
     }
     if let Some(ordinal) = seats.iter().position(|seat| seat.pod == Slot::Leaving) {
         return Some(Progress::waiting("Restarting", format!("waiting for pod {} to stop", shard.names.pod(ordinal))));
+    }
+    if room::is_about_to_be_taken(shard) {
+        return Some(Progress::waiting("Starting", "waiting for a pod that has data to be replaced"));
     }
     let serves = if lead.record.is_some() { lead.firm } else { lead.master.is_some() };
     let mut claims = seats.iter().take(shard.size).filter_map(|seat| seat.claim.ours());
@@ -65,32 +69,11 @@ pub fn outlives_set(shard: &Shard, pod: &Pod) -> bool {
 }
 
 /// Looks after the pods that a new StatefulSet has inherited.
-pub fn follow_up(shard: &Shard, size: usize, actions: &mut Vec<Action>) {
+pub fn follow_up(shard: &Shard, actions: &mut Vec<Action>) {
     let Some(set) = shard.seen.set.ours() else { return };
     for (_, pod) in shard.seen.pods().filter(|(_, pod)| outlives_set(shard, pod) && fits(shard)) {
         if controller_of(&pod.metadata).is_some_and(|owner| Some(&owner.uid) == set.metadata.uid.as_ref()) {
             actions.push(Action::OwnPod { pod: Object::of(pod), is_owned: false });
         }
     }
-    if claims::template_of(shard.seen).is_some() {
-        stand_in_for_controller(shard, set, size, actions);
-    }
-}
-
-/// The StatefulSet's controller fails at a pod that lacks its claim, and never gets to the ordinals above it.
-fn stand_in_for_controller(shard: &Shard, set: &StatefulSet, size: usize, actions: &mut Vec<Action>) {
-    let seats = shard.seen.seats.iter().enumerate().take(size.min(shard.seen.replicas()));
-    for (ordinal, seat) in seats.skip_while(|(_, seat)| !claims::has_pod_without_volume(seat)) {
-        match &seat.pod {
-            Slot::Absent if seat.claim.ours().is_some() => {
-                actions.push(Action::CreatePod(build::member_pod(&shard.names, set, ordinal).into()));
-            }
-            Slot::Ours(pod) if has_ended(pod) => actions.push(Action::DeletePod(Object::of(pod))),
-            _ => {}
-        }
-    }
-}
-
-fn has_ended(pod: &Pod) -> bool {
-    matches!(pod.status.as_ref().and_then(|status| status.phase.as_deref()), Some("Failed" | "Succeeded"))
 }

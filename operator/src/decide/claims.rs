@@ -1,9 +1,10 @@
 //! Reads a claim: is it the one that the spec asks for, and can it hold data?
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
 use super::{Pass, Shard, health, volume};
-use crate::names::{ASKED_CLASS, ASKED_SIZE, INSTANCE_UID, NEVER_MOUNTED, annotation};
+use crate::names::{ASKED_CLASS, ASKED_SIZE, INSTANCE_UID, NEVER_FILLED, NEVER_MOUNTED, annotation};
 use crate::observed::{Group, Seat, Slot};
 use crate::{quantity, volumes};
 
@@ -42,6 +43,17 @@ pub fn is_unprovisioned(claim: &PersistentVolumeClaim) -> bool {
     is_pending(claim) && !has_source
 }
 
+/// True of a claim that has no volume, or whose pod has never had a master to copy.
+pub fn is_empty(claim: &PersistentVolumeClaim) -> bool {
+    is_unprovisioned(claim) || annotation(&claim.metadata, NEVER_FILLED) == Some("true")
+}
+
+/// Whether the seat's claim may hold a copy of the data.
+pub fn has_data(seat: &Seat) -> bool {
+    let was_mounted = |claim: &PersistentVolumeClaim| annotation(&claim.metadata, NEVER_MOUNTED) != Some("true");
+    !has_pod_without_volume(seat) && seat.claim.ours().is_some_and(|claim| !is_empty(claim) && was_mounted(claim))
+}
+
 /// Whether this resource, and not an earlier one of its name, has made the claim or taken it over.
 pub fn is_of_this_instance(pass: &Pass, claim: &PersistentVolumeClaim) -> bool {
     annotation(&claim.metadata, INSTANCE_UID) == Some(&pass.id.uid)
@@ -72,9 +84,12 @@ pub fn class(claim: &PersistentVolumeClaim) -> Option<&str> {
     claim.spec.as_ref()?.storage_class_name.as_deref()
 }
 
+pub fn request(claim: &PersistentVolumeClaim) -> Option<&Quantity> {
+    claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")
+}
+
 pub fn requested(claim: &PersistentVolumeClaim) -> i64 {
-    let requests = claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref());
-    requests.and_then(|requests| requests.get("storage")).map_or(0, quantity::bytes)
+    request(claim).map_or(0, quantity::bytes)
 }
 
 /// Whether the spec asks for no claim in this one's place, or for one that it cannot become.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::authority::Reign;
-use super::{Action, Progress, Shard, claims, standing};
+use super::{Action, Pass, Progress, Shard, claims, health, stand_in, standing};
 use crate::member::{Election, Errand, Failure, Role, SETTLE};
 use crate::names::{FORCE_ELECTION, Set};
 use crate::observed::{Group, Seat, Slot};
@@ -36,7 +36,7 @@ pub fn hold(shard: &Shard, record: &mut Record, reign: Reign, actions: &mut Vec<
     };
     let stuck = lacks_members && !missing.is_empty();
     let allowed = shard.pass.force_election.is_some_and(|all| all.split(',').any(|it| it == permit(shard, record)));
-    let force = stuck && (allowed || missing.iter().all(holds_nothing));
+    let force = stuck && (allowed || missing.iter().all(|pod| holds_nothing(shard.pass, pod)));
 
     let (names, deciders) =
         if record.sentinels > 0 { (shard.pass.id.sentinels(), sentinels) } else { (shard.names.clone(), shard.seen) };
@@ -136,17 +136,15 @@ fn elect(shard: &Shard, record: &mut Record, reign: Reign, force: bool, actions:
 
 /// A pod that has no node, or is kept from being made, has no data in memory, and whatever its predecessor had is out of
 /// reach for good. It holds nothing unless it has files.
-fn holds_nothing(missing: &Missing) -> bool {
+fn holds_nothing(pass: &Pass, missing: &Missing) -> bool {
     let (group, seat) = (missing.group, missing.seat());
-    let has_no_volume = seat.claim == Slot::Absent || seat.claim.ours().is_some_and(claims::is_unprovisioned);
+    let has_no_volume = seat.claim == Slot::Absent || seat.claim.ours().is_some_and(claims::is_empty);
     match &seat.pod {
-        Slot::Ours(pod) => {
-            let has_node = pod.spec.as_ref().is_none_or(|spec| spec.node_name.is_some());
-            !has_node && (has_no_volume || !claims::is_used_by(pod))
-        }
+        Slot::Ours(pod) => !health::has_node(pod) && (has_no_volume || !claims::is_used_by(pod)),
         Slot::Absent if group.set.ours().is_some() => {
             let is_withheld = group.refusal.is_some() || missing.ordinal >= group.replicas();
-            is_withheld && (has_no_volume || claims::template_of(group).is_none())
+            let gets_claim = claims::template_of(group).is_some() || stand_in::returns_to_claim(pass, group, seat);
+            is_withheld && (has_no_volume || !gets_claim)
         }
         _ => false,
     }

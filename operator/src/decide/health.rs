@@ -167,6 +167,10 @@ fn engine(pod: &Pod) -> Option<&ContainerStatus> {
     containers(pod).find(|status| status.name == CONTAINER)
 }
 
+pub fn has_node(pod: &Pod) -> bool {
+    pod.spec.as_ref().is_none_or(|spec| spec.node_name.is_some())
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::{Value, json};

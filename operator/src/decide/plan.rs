@@ -136,10 +136,12 @@ pub enum Fallback {
 }
 
 impl Action {
-    /// Whether it is part of failing over, or of guarding the last copy, which go on during a pause.
+    /// Whether it is part of failing over, of replacing a lost pod, or of guarding the last copy, which
+    /// go on during a pause.
     pub fn keeps_safe(&self) -> bool {
         match self {
             Self::Create(child) | Self::Update { child, .. } => child.kind == Kind::PodDisruptionBudget,
+            Self::CreatePod(_) => true,
             other => matches!(other, Self::Route { .. } | Self::SetRole { .. } | Self::Tell { .. } | Self::Send { .. }),
         }
     }

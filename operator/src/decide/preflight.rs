@@ -6,7 +6,7 @@
 use kube::ResourceExt;
 
 use super::plan::{Fallback, Object};
-use super::{Action, Cause, Pass, Progress, Shard, children, health, replacement};
+use super::{Action, Cause, Pass, Progress, Shard, children, health, replacement, room};
 use crate::build::{self, Template};
 use crate::names::{PLACEMENT_DIGEST, annotation};
 use crate::observed::Slot;
@@ -20,6 +20,7 @@ pub fn prove(shard: &Shard, template: &Template, actions: &mut Vec<Action>) -> R
     let name = pass.id.preflight_pod();
     let waiting = Progress::Waiting(Cause::new("Preflight", format!("trying the new template on pod {name}")));
     match &pass.seen.preflight {
+        Slot::Absent if room::is_about_to_be_taken(shard) => Err(waiting),
         Slot::Absent => {
             actions.push(start(shard, template));
             Err(waiting)

@@ -9,7 +9,7 @@ use kube::ResourceExt;
 
 use super::authority::Lead;
 use super::plan::Object;
-use super::{Action, Progress, Shard, Turn, children, claim_template, claims, preflight};
+use super::{Action, Progress, Shard, Turn, children, claim_template, claims, preflight, stand_in};
 use crate::build::{self, Template};
 use crate::names::{CONFIG, LOADED, Labels, OWN_LABELS, PREFIX, REVISION, ROLE, annotation};
 use crate::observed::{Group, Seat, Slot};
@@ -82,8 +82,14 @@ fn stateful_set_with(shard: &Shard, template: &PodTemplateSpec, size: usize) -> 
         None => storage.map(|storage| vec![build::claim_template(id, storage)]),
     };
     let replicas = if has_claims(shard, present..size) { size } else { present };
-    let template = shard.with_live_settings(template);
-    children::keep(&shard.seen.set, build::stateful_set(id, &shard.names, replicas, &template, claims))
+    let must_hold = stand_in::must_hold(shard, claims.as_ref().is_some_and(|claims| !claims.is_empty()));
+    let template = build::withheld(&shard.with_live_settings(template), must_hold);
+    let desired = build::stateful_set(id, &shard.names, replicas, &template, claims);
+    match shard.seen.set.ours() {
+        // A field that is no longer set is no drift.
+        Some(live) if stand_in::is_held(shard.seen) != must_hold => Some(children::overwrite(live, &desired)),
+        _ => children::keep(&shard.seen.set, desired),
+    }
 }
 
 /// Keeps on each pod what may change without a restart. On one that matches `template` it also restores our other

@@ -5,8 +5,8 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 
 use super::authority::Lead;
 use super::{
-    Action, Pass, Progress, budget, claim_template, reload, replacement, restart, rollout, scale, standing, switchover,
-    volume,
+    Action, Pass, Progress, budget, claim_template, reload, replacement, restart, rollout, scale, stand_in, standing,
+    switchover, volume,
 };
 use crate::build::{self, AUTH_FILE, Template};
 use crate::member::{Contact, MemberStatus};
@@ -104,7 +104,8 @@ impl<'a> Shard<'a> {
 
     /// Adds to a template what may change without a restart.
     pub fn with_live_settings(&self, template: &PodTemplateSpec) -> PodTemplateSpec {
-        let (pod, layout) = (build::as_member(template, self.managed, self.pass.storage), self.pass.layout);
+        let (pod, layout) =
+            (build::as_member(&build::withheld(template, false), self.managed, self.pass.storage), self.pass.layout);
         let pod = build::loading(&pod, reload::auth_file(self.pass.seen, AUTH_FILE));
         let timeout = layout.down_after.as_millis().to_string();
         if layout.is_cluster() { build::annotated(&pod, [(NODE_TIMEOUT, &timeout)]) } else { pod }
@@ -138,7 +139,7 @@ impl<'a> Shard<'a> {
             Some(template) => scale::resize(self, lead, template, goal, actions),
             None => (self.size, None),
         };
-        volume::heal(self, size, wanted.is_some_and(|template| rollout::is_recorded(self, template)), actions);
+        volume::heal(self, lead, size, wanted.is_some_and(|template| rollout::is_recorded(self, template)), actions);
         budget::keep(self, lead, size, actions);
         rollout::mark(self, lead, wanted, actions);
         super::autoscalers::spare(self.seen, self.pass.awaits_data, actions);
@@ -156,7 +157,8 @@ impl<'a> Shard<'a> {
         };
         let rollout =
             rollout.or_else(|| (goal == self.size).then(|| switchover::advance(self, lead, turn, actions))?);
-        claim_template::follow_up(self, size, actions);
+        claim_template::follow_up(self, actions);
+        stand_in::advance(self, size, actions);
         let members = (0..size).map(|ordinal| standing::member(self, lead, ordinal));
         let trouble = Progress::worst([lead.trouble.clone()].into_iter().chain(members).chain([scaling]));
         Course { size, accepted, rollout, trouble }

@@ -40,7 +40,9 @@ pub fn member(shard: &Shard, lead: &Lead, ordinal: usize) -> Option<Progress> {
         return Some(Progress::stalled("CopyFailed", message));
     }
     let (reason, state) = match () {
-        () if status.managed != shard.managed || !shard.managed => ("ChangingMode", "is changing its mode"),
+        () if !shard.managed => ("Scaling", "is going back to serving alone"),
+        () if !status.managed && !shard.pass.layout.is_replicated() => ("Scaling", "is getting ready for an extra pod"),
+        () if !status.managed => ("ChangingMode", "is changing its mode"),
         () if is_master && !status.writable => ("NoLease", "is the master, and waits for its lease"),
         () if !is_master && status.syncing => ("Syncing", "is copying the master's data"),
         () if !is_master && status.role == Role::Fenced => ("Joining", "waits to be given a master"),

@@ -5,11 +5,13 @@
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PersistentVolumeClaimSpec};
 use kube::ResourceExt;
 
+use super::authority::Lead;
 use super::plan::Object;
 use super::{Action, Cause, Pass, Progress, Shard, children, claim_template, claims, health};
 use crate::api::WhenDeleted;
 use crate::build::{self, Kind};
-use crate::names::{ASKED_CLASS, ASKED_SIZE, NEVER_MOUNTED, SHARDED, annotation, labels};
+use crate::member::Epoch;
+use crate::names::{ASKED_CLASS, ASKED_SIZE, INSTANCE_UID, NEVER_FILLED, NEVER_MOUNTED, SHARDED, annotation, labels};
 use crate::observed::{Group, Seat, Slot};
 use crate::quantity;
 use crate::volumes::Volumes;
@@ -81,7 +83,7 @@ fn runs_without_volumes(group: &Group) -> bool {
 }
 
 /// Keeps a claim for each of `size` members. `is_proven` means that the StatefulSet has the spec's template.
-pub fn heal(shard: &Shard, size: usize, is_proven: bool, actions: &mut Vec<Action>) {
+pub fn heal(shard: &Shard, lead: &Lead, size: usize, is_proven: bool, actions: &mut Vec<Action>) {
     let storage = shard.pass.storage;
     if storage.is_some() && wrong_claim(shard).is_some() {
         return;
@@ -99,6 +101,8 @@ pub fn heal(shard: &Shard, size: usize, is_proven: bool, actions: &mut Vec<Actio
             actions.extend(grow(shard, seat, storage).filter(|_| storage.is_size_given || is_proven));
         }
         actions.extend(note_use(shard, seat));
+        actions.extend(note_filling(lead, seat));
+        actions.extend(note_owner(shard, seat).filter(|_| storage.is_none()));
     }
 }
 
@@ -116,10 +120,13 @@ fn desired(shard: &Shard, ordinal: usize, storage: &Volumes) -> PersistentVolume
         if runs_without_volumes(shard.seen) {
             annotations.insert(NEVER_MOUNTED.into(), "true".into());
         }
+        if ordinal > 0 && shard.seen.seats[ordinal].any_pod().is_none() {
+            annotations.insert(NEVER_FILLED.into(), "true".into());
+        }
         return desired;
     };
     let size = claims::must_shrink(shard, live).then_some(ASKED_SIZE);
-    for name in [ASKED_CLASS, NEVER_MOUNTED].into_iter().chain(size) {
+    for name in [ASKED_CLASS, NEVER_FILLED, NEVER_MOUNTED].into_iter().chain(size) {
         annotations.remove(name);
         annotations.extend(annotation(&live.metadata, name).map(|value| (name.into(), value.into())));
     }
@@ -149,6 +156,22 @@ fn note_use(shard: &Shard, seat: &Seat) -> Option<Action> {
         claim: Object::of(claim),
         annotations: labels([(NEVER_MOUNTED, &is_blank.to_string())]),
     })
+}
+
+/// Ends `NEVER_FILLED` as soon as the claim's pod could be copying a master.
+fn note_filling(lead: &Lead, seat: &Seat) -> Option<Action> {
+    let claim = seat.claim.ours().filter(|claim| annotation(&claim.metadata, NEVER_FILLED) == Some("true"))?;
+    let pod = seat.any_pod().filter(|pod| claims::is_used_by(pod))?;
+    let has_followed = seat.contact.member().is_some_and(|it| it.warm || it.epoch != Epoch::default());
+    (has_followed || (lead.firm && health::has_node(pod)))
+        .then(|| Action::MarkClaim { claim: Object::of(claim), annotations: labels([(NEVER_FILLED, "false")]) })
+}
+
+/// A claim in use is this instance's, even if storage was disabled before the operator had written that on it.
+fn note_owner(shard: &Shard, seat: &Seat) -> Option<Action> {
+    let claim = seat.claim.ours().filter(|claim| !claims::is_of_this_instance(shard.pass, claim))?;
+    let annotations = labels([(INSTANCE_UID, &shard.pass.id.uid)]);
+    seat.any_pod().is_some_and(claims::is_used_by).then(|| Action::MarkClaim { claim: Object::of(claim), annotations })
 }
 
 /// How the instance stands while a volume is smaller than the spec says.

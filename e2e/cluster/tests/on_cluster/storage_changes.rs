@@ -203,6 +203,74 @@ fn a_quota_holds_a_change_back_and_never_costs_the_data() {
     assert_eq!(volumes(&ns), ["standard 1Gi"]);
 }
 
+/// Under a quota that refuses the extra pod, each member's pod is deleted during a change of class and during a removal.
+/// Without replicas, omitting `storage` then takes that back with the same claims.
+fn check_deleted_pods_come_back(mode: Value) {
+    let ns = Namespace::new();
+    create_class(&ns);
+    // Sentinels get a limit only under a quota.
+    set_quota(&ns, json!({"limits.memory": "2Gi"}));
+    let base = with(&mode, "resources", json!({"limits": {"memory": "200Mi"}}));
+    let cache =
+        Instance::create(&ns, "cache", with(&base, "storage", json!({"size": "1Gi", "storageClassName": ns.name})));
+    cache.wait_ready();
+    let query = |command: &mut redis::Cmd| match mode["mode"] == "Cluster" {
+        true => command.query::<Option<String>>(&mut cache.connect_to_cluster()),
+        false => Instance::connect_to(&cache.secret()["uri"]).and_then(|mut client| command.query(&mut client)),
+    };
+    let keys = ["a", "b", "c"];
+    keys.iter().for_each(|key| drop(eventually("a write", || query(redis::cmd("SET").arg(key).arg("data")))));
+    let uids = |kind| ns.list(kind).iter().map(|object| object["metadata"]["uid"].clone()).collect::<Vec<_>>();
+    let claims = uids("PersistentVolumeClaim");
+    let mebibytes = |pod: &Value| {
+        let limit = pod["spec"]["containers"][0]["resources"]["limits"]["memory"].as_str()?;
+        limit.strip_suffix("Mi")?.parse::<u64>().ok()
+    };
+    let used: u64 = ns.list("Pod").iter().filter_map(mebibytes).sum();
+    set_quota(&ns, json!({"limits.memory": format!("{}Mi", used + 100)}));
+
+    for storage in [json!({"size": "1Gi", "storageClassName": "standard"}), json!({"enabled": false})] {
+        cache.set_spec(with(&base, "storage", storage));
+        let is_held_back = || {
+            eventually("the extra pod to be refused", || match cache.wait_for("Stalled", "Rejected") {
+                message if message.contains("extra pod") && message.contains("exceeded quota") => Ok(()),
+                message => Err(message),
+            });
+        };
+        is_held_back();
+        ns.kubectl("delete pods --selector redoubt.dev/shard").unwrap();
+        cache.await_pass();
+        is_held_back();
+        for key in keys {
+            assert_eq!(eventually("a read", || query(redis::cmd("GET").arg(key))).as_deref(), Some("data"));
+        }
+    }
+    // A replica that is slower to start than its master gets the new storage at once, so its claim may be gone.
+    if mode["mode"] == "Replication" || mode["mode"] == "Sentinel" {
+        return;
+    }
+    cache.set_spec(base);
+    cache.wait_ready();
+    assert_eq!(volumes(&ns), vec![format!("{} 1Gi", ns.name); claims.len()]);
+    assert_eq!(uids("PersistentVolumeClaim"), claims);
+    assert_eq!(eventually("a read", || query(redis::cmd("GET").arg("a"))).as_deref(), Some("data"));
+}
+
+#[test]
+fn deleted_pods_come_back_on_their_claims_in_a_standalone() {
+    check_deleted_pods_come_back(json!({}));
+}
+
+in_both_modes!(deleted_pods_come_back_on_their_claims_with_a_replica);
+fn deleted_pods_come_back_on_their_claims_with_a_replica(mode: &str) {
+    check_deleted_pods_come_back(json!({"mode": mode}));
+}
+
+#[test]
+fn deleted_pods_come_back_on_their_claims_in_a_cluster() {
+    check_deleted_pods_come_back(json!({"mode": "Cluster", "shards": 3, "replicasPerMaster": 0}));
+}
+
 #[test]
 fn with_no_node_for_the_extra_pod_a_restart_waits_until_the_data_is_given_up() {
     let ns = Namespace::new();

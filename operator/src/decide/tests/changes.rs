@@ -195,13 +195,13 @@ fn the_last_replica_stays_until_the_pod_that_remains_is_restarted() {
 
     scene.accept_template(true);
     scene.seen.shards[0].seats[1] = Default::default();
-    let plan = scene.check("waiting ChangingMode", &["update cache", "mark 0", "update cache-shard-0"]);
+    let plan = scene.check("waiting Scaling", &["update cache", "mark 0", "update cache-shard-0"]);
     scene.record = None;
     scene.serve_mode();
     scene.accept_template(true);
     scene.start_pod(0);
     scene.remember(&plan);
-    scene.check("waiting ChangingMode", &["tell 0 SET failover-managed no"]);
+    scene.check("waiting Scaling", &["tell 0 SET failover-managed no"]);
     scene.says(0, MemberStatus { managed: false, ..master(0, EPOCH) });
     assert!(scene.check("steady Serving", &[]).records.is_empty());
 }

@@ -7,6 +7,7 @@ mod failover;
 mod live;
 mod replacement;
 mod replicated;
+mod return_of_data;
 mod sentinels;
 mod simulation;
 mod standalone;

@@ -121,7 +121,7 @@ fn volumes_are_not_removed_from_a_pod_that_cannot_hand_over() {
     scene.accept_template(true);
     assert!(
         scene
-            .check("waiting ChangingStorage", &["mark 0", "end preflight"])
+            .check("waiting ChangingStorage", &["mark 0", "update cache-shard-0", "end preflight"])
             .progress
             .cause()
             .message

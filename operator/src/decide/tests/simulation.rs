@@ -1,5 +1,6 @@
-//! Runs `decide` against a small model of Kubernetes and of the members. A seed draws changes of the spec, the speed of
-//! everything else, and the write after which the operator dies. No write may be lost, and the last spec must be reached.
+//! Runs `decide` against a small model of Kubernetes and of the members. A seed draws changes of the spec, a quota,
+//! deletions of pods, the speed of everything else, and the write after which the operator dies. No write may be lost,
+//! a pod with the data must come back within the quota, and the last spec must be reached.
 
 use std::collections::HashMap;
 
@@ -12,7 +13,7 @@ use super::*;
 use crate::api::{RedoubtSpec, RedoubtStatus};
 use crate::build::{Child, Kind};
 use crate::layout::MAX_PODS;
-use crate::member::{Contact, Epoch, MemberStatus, Role};
+use crate::member::{Contact, Epoch, Failure, MemberStatus, Role};
 use crate::names::{LOADED, MANAGED, ROLE, annotation};
 use crate::observed::Seat;
 use crate::{quantity, volumes};
@@ -33,6 +34,8 @@ struct World {
     written: u64,
     copies: HashMap<String, u64>,
     leaving_claims: HashMap<usize, String>,
+    /// How many members' pods there may be.
+    quota: usize,
     story: Vec<String>,
 }
 
@@ -47,6 +50,7 @@ impl World {
             written: 0,
             copies: HashMap::new(),
             leaving_claims: HashMap::new(),
+            quota: MAX_PODS,
             story: vec![format!("seed {seed}")],
         }
     }
@@ -106,8 +110,11 @@ impl World {
     fn pass(&mut self, may_die: bool) -> bool {
         let mut spec: RedoubtSpec = serde_json::from_value(self.spec.clone()).unwrap();
         let status = RedoubtStatus { has_volumes: self.has_volumes, ..RedoubtStatus::default() };
-        self.has_volumes = Some(volumes::fill_in(&mut spec, &status, &self.scene.seen));
+        self.has_volumes = Some(volumes::fill_in(&mut spec, &identity().uid, &status, &self.scene.seen));
         self.scene.spec = json!(spec);
+        let group = &self.scene.seen.shards[0];
+        let lacks_pod = group.seats[..group.replicas()].iter().any(|seat| seat.pod == Slot::Absent);
+        self.scene.seen.shards[0].refusal = (lacks_pod && self.pods() >= self.quota).then(|| "exceeded quota".into());
         let plan = self.scene.plan();
         self.scene.record = plan.records.first().map(|_| recorded(&plan));
         self.scene.seen.shards[0].told = plan.shard_orders.first().and_then(|orders| orders.grant.clone());
@@ -170,7 +177,7 @@ impl World {
                 owners.extend(is_owned.then_some(owner));
             }
             Action::CreatePod(pod) => {
-                self.seat(ordinal(&pod.name_any())).pod = Slot::Ours(self.with_uid((**pod).clone()))
+                self.create_pod(ordinal(&pod.name_any()), (**pod).clone());
             }
             Action::SetRole { pod, role } => {
                 if let Slot::Ours(pod) = &mut self.seat(ordinal(&pod.name)).pod {
@@ -191,7 +198,7 @@ impl World {
             }
             Action::StartPreflight { .. } => self.scene.pass_preflight(),
             Action::EndPreflight(_) => self.scene.seen.preflight = Slot::Absent,
-            Action::RestartPod { pod, .. } => self.stop_pod(ordinal(&pod.name)),
+            Action::RestartPod { pod, .. } | Action::DeletePod(pod) => self.stop_pod(ordinal(&pod.name)),
             Action::Tell { pod, command } => self.tell(ordinal(pod), command),
             Action::Send { pod, errand: Errand::Switch { to } } => {
                 let epoch = self.status_of(ordinal(pod)).unwrap().epoch;
@@ -202,6 +209,9 @@ impl World {
                     let running = election.members.iter().copied().filter(|&member| self.status_of(member).is_some());
                     let newest = running.max_by_key(|&member| self.copy_in(member)).unwrap();
                     self.crown(newest, Epoch { term: election.term, turn: 0 });
+                    self.scene.seen.shards[0].election.failure = None;
+                } else {
+                    self.scene.seen.shards[0].election.failure = Some(Failure::Waiting { term: election.term });
                 }
             }
             other => panic!("the model lacks {other:?}"),
@@ -226,6 +236,37 @@ impl World {
             (Kind::Service, "cache-ro") => store(&mut seen.read_service, child, uid),
             (Kind::Service, _) => store(&mut seen.headless_service, child, uid),
         }
+    }
+
+    fn pods(&self) -> usize {
+        self.scene.seen.shards[0].seats.iter().filter(|seat| seat.any_pod().is_some()).count()
+    }
+
+    /// Returns whether the pod was admitted.
+    fn create_pod(&mut self, ordinal: usize, pod: Pod) -> bool {
+        let is_admitted = self.pods() < self.quota;
+        if is_admitted {
+            self.seat(ordinal).pod = Slot::Ours(self.with_uid(pod));
+        }
+        is_admitted
+    }
+
+    /// Deletes every pod, if a claim has every write, and waits for a master.
+    fn delete_pods(&mut self) {
+        let group = &self.scene.seen.shards[0];
+        let mut uids = group.seats.iter().take(group.replicas().max(1)).filter_map(|seat| seat.claim.ours()?.uid());
+        let is_stored = uids.any(|uid| self.copies.get(&uid) == Some(&self.written));
+        let ordinals: Vec<_> = group.pods().map(|(ordinal, _)| ordinal).collect();
+        if !is_stored || self.master().is_none() {
+            return;
+        }
+        self.story.push("the pods are deleted".into());
+        ordinals.into_iter().for_each(|ordinal| self.stop_pod(ordinal));
+        let is_back = (0..MOST_PASSES).any(|_| {
+            self.pass(true);
+            self.master().is_some()
+        });
+        self.require(is_back, "no master came back");
     }
 
     fn stop_pod(&mut self, ordinal: usize) {
@@ -278,7 +319,10 @@ impl World {
                 pod.owner_references_mut().extend(set.controller_owner_ref(&()));
             }
         }
-        for ordinal in 0..replicas {
+        // The controller makes pods side by side, so any may be the first to reach the quota.
+        let is_in_order =
+            self.draw(2) == 0 || self.scene.seen.shards[0].seats.iter().any(claims::has_pod_without_volume);
+        for ordinal in (0..replicas).map(|index| if is_in_order { index } else { replicas - 1 - index }) {
             let lacks_claim = self.seat(ordinal).pod.ours().is_none_or(|pod| !claims::is_used_by(pod));
             if let Some(mut claim) = template.clone().filter(|_| lacks_claim) {
                 if self.seat(ordinal).claim == Slot::Absent {
@@ -291,8 +335,11 @@ impl World {
                     return;
                 }
             }
-            if self.seat(ordinal).pod == Slot::Absent {
-                self.seat(ordinal).pod = Slot::Ours(self.with_uid(build::member_pod(&names, &set, ordinal)));
+            if self.seat(ordinal).pod == Slot::Absent
+                && (build::is_withheld(&set.spec.template)
+                    || !self.create_pod(ordinal, build::member_pod(&names, &set, ordinal)))
+            {
+                return;
             }
         }
         for ordinal in replicas..MAX_PODS {
@@ -401,9 +448,17 @@ fn play(seed: u64) {
     for _ in 0..CHANGES {
         let before = world.spec.clone();
         world.draw_spec(true);
+        if world.draw(3) == 0 {
+            world.quota = world.pods().max(world.scene.seen.shards[0].replicas());
+            world.story.push(format!("a quota of {}", world.quota));
+        }
         for _ in 0..world.draw(40) {
             world.pass(true);
         }
+        if world.draw(2) == 0 {
+            world.delete_pods();
+        }
+        world.quota = MAX_PODS;
         if world.draw(3) == 0 {
             world.story.push(format!("back to {before}"));
             world.spec = before;
