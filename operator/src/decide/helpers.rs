@@ -1,9 +1,11 @@
 //! What sentinels and proxies have in common: pods that hold no data, which may be restarted or removed at will.
 
 use k8s_openapi::api::core::v1::PodTemplateSpec;
+use kube::ResourceExt;
 
 use super::plan::Object;
 use super::{Action, Progress, children, health, restart, rollout};
+use crate::bounds::Bounds;
 use crate::build::{self, Template};
 use crate::names::{Identity, Set};
 use crate::observed::{Group, Slot};
@@ -14,6 +16,7 @@ pub struct Helpers<'a> {
     pub id: &'a Identity,
     pub names: Set,
     pub seen: &'a Group,
+    pub bounds: &'a Bounds,
 }
 
 impl Helpers<'_> {
@@ -54,6 +57,16 @@ impl Helpers<'_> {
         let accepted = self.seen.set.ours().is_some_and(|set| rollout::makes_pods_from(set, template));
         // Taking one that is of no use leaves as many at work.
         let useless = !health::engine_is_running(pod) || (may_start && !health::is_ready(pod));
+        let specs = pod.spec.as_ref().zip(template.pod.spec.as_ref());
+        if !useless && specs.is_some_and(|(old, new)| !self.bounds.has_room_to_replace(old, new)) {
+            let message = format!(
+                "pod {} is not restarted, because its successor would exceed a ResourceQuota; raise that, or give the {} \
+                 smaller resources",
+                pod.name_any(),
+                self.kind
+            );
+            return Some(Progress::stalled("Rejected", message));
+        }
         match accepted && (useless || (may_start && others.is_none())) {
             true => Some(restart::restart(pod, true, actions)),
             false => others.or(Some(Progress::waiting("Updating", format!("updating the {}", self.kind)))),

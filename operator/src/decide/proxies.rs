@@ -14,7 +14,7 @@ pub fn advance(
     actions: &mut Vec<Action>,
 ) -> Option<Progress> {
     let (seen, count) = (&pass.seen.proxies, pass.layout.proxies);
-    let helpers = Helpers { kind: "proxies", id: pass.id, names: pass.id.proxies(), seen };
+    let helpers = Helpers { kind: "proxies", id: pass.id, names: pass.id.proxies(), seen, bounds: &pass.seen.bounds };
     if count == 0 {
         return helpers.dismiss(actions).then(|| Progress::waiting("Scaling", "waiting for the proxies to stop"));
     }

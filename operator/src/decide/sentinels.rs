@@ -43,7 +43,7 @@ pub fn advance(
     let (pass, id) = (shard.pass, shard.pass.id);
     let (names, seen) = (id.sentinels(), &pass.seen.sentinels);
     let ruling = lead.record.as_ref().map_or(0, |record| record.sentinels);
-    let helpers = Helpers { kind: "sentinels", id, names: names.clone(), seen };
+    let helpers = Helpers { kind: "sentinels", id, names: names.clone(), seen, bounds: &pass.seen.bounds };
     if pass.layout.sentinels == 0 {
         let remain = helpers.dismiss(actions) || ruling > 0;
         let trouble = remain.then(|| Progress::waiting("ChangingMode", "waiting for the sentinels to stop"));

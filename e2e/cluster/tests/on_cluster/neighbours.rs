@@ -151,3 +151,19 @@ fn a_node_or_a_secret_that_is_on_its_way_stalls_nothing() {
     let is_ours = |event: &&Value| event["involvedObject"]["kind"] == "Redoubt" && event["type"] == "Warning";
     assert_eq!(ns.list("Event").iter().find(is_ours), None);
 }
+
+#[test]
+fn a_quota_that_comes_later_costs_no_sentinel() {
+    let ns = Namespace::new();
+    let spec = json!({"mode": "Sentinel", "resources": {"limits": {"memory": "128Mi"}}});
+    let cache = Instance::create(&ns, "cache", spec);
+    cache.wait_whole();
+    let containers = cache.containers();
+    set_quota(&ns, json!({"limits.memory": "260Mi"}));
+    cache.await_pass();
+    assert!(cache.wait_for("Stalled", "Rejected").contains("would exceed a ResourceQuota"));
+    assert_eq!(cache.containers(), containers);
+
+    set_quota(&ns, json!({"limits.memory": "1Gi"}));
+    cache.wait_whole();
+}
