@@ -5,11 +5,7 @@ use std::io::{self, Write};
 use redoubt_base::Millis;
 use redoubt_keyspace::{Batch, Usage};
 
-use crate::{
-    aof::base::CommandFile,
-    rdb::{lzf::Compressor, write::RdbFile},
-    sink,
-};
+use crate::{Gauge, aof::base::CommandFile, rdb::write::RdbFile};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -19,16 +15,6 @@ pub enum Format {
     },
     /// The base of an AOF, without the RDB preamble.
     Commands,
-}
-
-impl Format {
-    /// The size of an [`Encoder`]'s buffers. It allocates them whole, so that another thread can account for them.
-    pub fn encoder_bytes(self) -> usize {
-        match self {
-            Self::Rdb { compress: true, .. } => sink::BUFFER_BYTES + Compressor::allocated_bytes(),
-            Self::Rdb { compress: false, .. } | Self::Commands => sink::BUFFER_BYTES,
-        }
-    }
 }
 
 /// What a file holds beside its keys. [`Format::Commands`] has a place for the libraries only.
@@ -56,15 +42,18 @@ enum File<W> {
 
 impl<W: Write> Encoder<W> {
     pub fn new(out: W, format: Format, preface: Preface) -> Self {
-        let mut file = match format {
+        Self(match format {
             Format::Rdb { compress, checksum } => File::Rdb(RdbFile::new(out, compress, checksum, preface).into()),
             Format::Commands => File::Commands(CommandFile::new(out, &preface.libraries).into()),
-        };
-        match &mut file {
-            File::Rdb(file) => file.allocate(),
-            File::Commands(file) => file.allocate(),
+        })
+    }
+
+    /// From now on, `gauge` has the size of its buffers.
+    pub fn count_in(&mut self, gauge: &Gauge) {
+        match &mut self.0 {
+            File::Rdb(file) => file.count_in(gauge),
+            File::Commands(file) => file.count_in(gauge),
         }
-        Self(file)
     }
 
     /// Records may come in any order of databases. `hurry` skips compression, which is most of the work.

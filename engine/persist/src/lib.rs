@@ -2,7 +2,9 @@
 
 pub mod aof;
 mod encoder;
+mod gauge;
 pub mod rdb;
 mod sink;
 
 pub use encoder::{Encoder, Format, Preface};
+pub use gauge::Gauge;

@@ -6,8 +6,10 @@ use std::io::{self, Write};
 
 use crc_fast::{CrcAlgorithm, Digest};
 
+use crate::Gauge;
+
 /// Small enough to stay in the processor's cache between being filled, summed and written.
-pub const BUFFER_BYTES: usize = 128 * 1024;
+const BUFFER_BYTES: usize = 128 * 1024;
 
 pub fn new_checksum() -> Digest {
     Digest::new(CrcAlgorithm::Crc64Redis)
@@ -26,7 +28,8 @@ impl<W: Write> Sink<W> {
     }
 
     /// Allocates its whole buffer.
-    pub fn allocate(&mut self) {
+    pub fn count_in(&mut self, gauge: &Gauge) {
+        gauge.add(BUFFER_BYTES);
         self.buffer.reserve_exact(BUFFER_BYTES - self.buffer.len());
     }
 

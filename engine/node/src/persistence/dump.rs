@@ -15,7 +15,7 @@ use std::{
 
 use redoubt_base::{Millis, REDIS_VERSION, REDOUBT_VERSION};
 use redoubt_keyspace::{Batch, Keyspace, Snapshot};
-use redoubt_persist::{Encoder, Format, Preface};
+use redoubt_persist::{Encoder, Format, Gauge, Preface};
 
 use super::about;
 use crate::{Disk, Lane, disk, host::lock, prelude::*, spool::Spool, views::Dumper};
@@ -81,8 +81,7 @@ struct Work {
     disk: Arc<dyn Disk>,
     /// Only the worker locks it. It is gone once the dump has ended.
     encoder: Mutex<Option<Encoder<Output>>>,
-    /// Set before the encoder is made and cleared after it is dropped, so that its buffers never count as data.
-    encoder_bytes: AtomicUsize,
+    encoder_bytes: Gauge,
     outcome: Mutex<Option<Outcome>>,
     /// Of the batches that wait for the worker: the work that they are, and the memory that they take.
     queued_bytes: AtomicUsize,
@@ -103,15 +102,16 @@ impl Work {
             None => {}
         }
         if encoder.is_none() {
-            self.encoder_bytes.store(0, Relaxed);
+            self.encoder_bytes.clear();
         }
     }
 
     fn begin(&self, preface: Preface) {
         match self.open() {
             Ok(output) => {
-                self.encoder_bytes.store(self.plan.format.encoder_bytes(), Relaxed);
-                *lock(&self.encoder) = Some(Encoder::new(output, self.plan.format, preface));
+                let mut encoder = Encoder::new(output, self.plan.format, preface);
+                encoder.count_in(&self.encoder_bytes);
+                *lock(&self.encoder) = Some(encoder);
             }
             Err(error) => self.fail(&error),
         }
@@ -138,7 +138,7 @@ impl Work {
 
     fn publish(&self, encoder: Encoder<Output>) -> io::Result<Option<Encoder<Output>>> {
         let output = encoder.finish()?;
-        self.encoder_bytes.store(0, Relaxed);
+        self.encoder_bytes.clear();
         let size = match output {
             Output::File(output) => output.file.sync().map(|()| output.size)?,
             Output::Spool(_, size) => size,
@@ -202,7 +202,7 @@ impl Dumper<'_> {
             plan,
             disk: host.disk(),
             encoder: Mutex::default(),
-            encoder_bytes: AtomicUsize::default(),
+            encoder_bytes: Gauge::default(),
             outcome: Mutex::default(),
             queued_bytes: AtomicUsize::default(),
             copied_bytes: AtomicUsize::default(),
@@ -242,7 +242,7 @@ impl Dump {
     }
 
     pub fn encoder_bytes(&self) -> usize {
-        self.work.encoder_bytes.load(Relaxed)
+        self.work.encoder_bytes.bytes()
     }
 
     /// Takes a step if one is due, and gives the outcome once there is one. `key_delay_micros` slows it for tests.

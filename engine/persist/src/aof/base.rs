@@ -12,7 +12,7 @@ use redoubt_values::{
     stream::{ConsumerGroup, StreamCounters, StreamData, StreamId},
 };
 
-use crate::sink::Sink;
+use crate::{Gauge, sink::Sink};
 
 /// The most items of a collection that one command adds.
 const ITEMS_PER_COMMAND: usize = 64;
@@ -29,8 +29,8 @@ impl<W: Write> CommandFile<W> {
         file
     }
 
-    pub fn allocate(&mut self) {
-        self.sink.allocate();
+    pub fn count_in(&mut self, gauge: &Gauge) {
+        self.sink.count_in(gauge);
     }
 
     pub fn record(&mut self, Record { db, key, deadline, value, .. }: Record<FrozenRef>) -> io::Result<()> {

@@ -6,6 +6,8 @@
 
 use redoubt_base::block_bytes;
 
+use crate::Gauge;
+
 const MAX_LITERALS: usize = 32;
 const MAX_DISTANCE: usize = 8192;
 const MIN_COPY: usize = 3;
@@ -31,6 +33,7 @@ pub struct Compressor {
     /// Where the last block ended. The next starts too far on to reach back there, so the table needs no clearing.
     position: usize,
     out: Vec<u8>,
+    gauge: Gauge,
 }
 
 /// The room that compressing a block of this length needs.
@@ -39,30 +42,33 @@ const fn output_bytes(block_len: usize) -> usize {
 }
 
 impl Compressor {
-    /// What [`Compressor::allocate`] takes.
-    pub fn allocated_bytes() -> usize {
-        size_of::<Table>() + block_bytes(output_bytes(MAX_BLOCK_BYTES))
+    /// From now on it adds to `gauge` whatever it is about to allocate.
+    pub fn count_in(&mut self, gauge: Gauge) {
+        self.gauge = gauge;
     }
 
-    /// Allocates all that any block needs.
-    pub fn allocate(&mut self) {
-        self.table.get_or_insert_with(|| Box::new([0; _]));
-        self.out = vec![0; output_bytes(MAX_BLOCK_BYTES)];
+    /// In few steps, since the old contents need no copying.
+    #[cold]
+    fn grow(&mut self, block_len: usize) {
+        let len = output_bytes(block_len.next_power_of_two());
+        let table_bytes = if self.out.is_empty() { size_of::<Table>() } else { 0 };
+        self.gauge.add(table_bytes + block_bytes(len) - block_bytes(self.out.len()));
+        self.out = Vec::new();
+        self.out = vec![0; len];
     }
 
     /// The result may be up to a thirtieth longer than `block`.
     pub fn compress(&mut self, block: &[u8]) -> &[u8] {
         debug_assert!(block.len() <= MAX_BLOCK_BYTES);
+        if self.out.len() < output_bytes(block.len()) {
+            self.grow(block.len());
+        }
         if self.position > u32::MAX as usize - 2 * MAX_BLOCK_BYTES {
             (self.table, self.position) = (None, 0);
         }
         let table = self.table.get_or_insert_with(|| Box::new([0; _]));
         let base = self.position + MAX_DISTANCE + 1;
         self.position = base + block.len();
-        let room = output_bytes(block.len());
-        if self.out.len() < room {
-            self.out.resize(room, 0);
-        }
 
         let mut out = Output { bytes: &mut self.out, len: 0 };
         let word_at = |at: usize| Some(u32::from_le_bytes(*block.get(at..)?.first_chunk()?) << 8);

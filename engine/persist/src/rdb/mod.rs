@@ -3,7 +3,7 @@
 mod codes;
 mod error;
 mod loader;
-pub(crate) mod lzf;
+mod lzf;
 pub mod payload;
 mod read;
 mod survey;

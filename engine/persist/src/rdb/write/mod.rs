@@ -13,7 +13,7 @@ use redoubt_values::FrozenRef;
 pub use value::ValueWriter;
 
 use super::codes::{WRITTEN_VERSION, opcode};
-use crate::Preface;
+use crate::{Gauge, Preface};
 
 pub struct RdbFile<W> {
     out: Output<W>,
@@ -40,8 +40,8 @@ impl<W: Write> RdbFile<W> {
         Self { out, values: ValueWriter::default(), compress, db: None, sizes, created, usage }
     }
 
-    pub fn allocate(&mut self) {
-        self.out.allocate();
+    pub fn count_in(&mut self, gauge: &Gauge) {
+        self.out.count_in(gauge);
     }
 
     #[inline]

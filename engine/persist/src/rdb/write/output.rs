@@ -5,6 +5,7 @@ use std::io::Write;
 use redoubt_base::number::parse_i64;
 
 use crate::{
+    Gauge,
     rdb::{
         codes::{lead, opcode},
         lzf::{Compressor, MAX_BLOCK_BYTES},
@@ -29,12 +30,9 @@ impl<W: Write> Output<W> {
         Self { sink: Sink::new(out, checksum), compress, compressor: Compressor::default() }
     }
 
-    /// Allocates its buffers whole.
-    pub fn allocate(&mut self) {
-        self.sink.allocate();
-        if self.compress {
-            self.compressor.allocate();
-        }
+    pub fn count_in(&mut self, gauge: &Gauge) {
+        self.sink.count_in(gauge);
+        self.compressor.count_in(gauge.clone());
     }
 
     #[inline]

@@ -48,6 +48,7 @@ fn a_save_hides_no_data_from_maxmemory() {
     let server = start("");
     let mut client = server.client();
     push_list(&mut client, "list", 4 * MIB);
+    client.call(&[b"SET", &b"long"[..], &noise(MIB)]);
     client.run("save");
     let idle = client.info_number("used_memory");
     let check_level = |client: &mut Client| {
@@ -62,6 +63,7 @@ fn a_save_hides_no_data_from_maxmemory() {
 
     client.run("config set rdb-key-save-delay 100000000");
     client.run("bgsave");
+    client.run("rename long moved");
     wait_until("the encoder has its buffers", || client.info_number("mem_logs") > MIB as u64);
     wait_until("the worker has allocated them", || client.info_number("used_memory") > idle - 100_000);
     check_level(&mut client);
