@@ -74,6 +74,7 @@ impl Applier<'_> {
         let result = match action {
             Action::Create(child) => self.write(child, None).await,
             Action::Update { child, uid } | Action::Route { child, uid } => self.write(child, Some(uid)).await,
+            Action::RetireSet(set) => delete(self.api_of(Kind::StatefulSet), set, None).await,
             Action::Delete(kind, object) => delete(self.api_of(*kind), object, None).await,
             Action::GrowClaim { claim, size } => {
                 let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});

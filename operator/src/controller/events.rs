@@ -8,7 +8,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
 use kube::{Api, Client, Resource, ResourceExt};
 
-use crate::api::{Redoubt, RedoubtStatus, ShardStatus, SwitchoverStatus};
+use crate::api::{Redoubt, RedoubtStatus, ShardStatus, SwitchoverStatus, Truth};
 use crate::decide::{Action, Progress};
 use crate::member::{Election, Errand};
 use crate::names::{Identity, OPERATOR};
@@ -27,6 +27,7 @@ impl<'a> Events<'a> {
         let (reason, note) = match action {
             Action::Create(child) => ("Created", format!("created {:?} {}", child.kind, child.name)),
             Action::Update { child, .. } => ("Updated", format!("updated {:?} {}", child.kind, child.name)),
+            Action::RetireSet(set) => ("Deleted", format!("deleted StatefulSet {}", set.name)),
             Action::Delete(kind, object) => ("Deleted", format!("deleted {kind:?} {}", object.name)),
             Action::CreatePod(pod) => ("Created", format!("created Pod {}", pod.name_any())),
             Action::DeletePod(pod) => ("Deleted", format!("deleted Pod {}", pod.name)),
@@ -79,12 +80,13 @@ impl<'a> Events<'a> {
 
     /// Reports reaching Ready or Stalled, once for each reason and generation.
     pub async fn announce(&self, progress: &Progress, generation: i64, previous: &RedoubtStatus) {
-        let (type_, cause) = match progress {
-            Progress::Steady(cause) => ("Normal", cause),
-            Progress::Stalled(cause) => ("Warning", cause),
+        let (type_, condition, cause) = match progress {
+            Progress::Steady(cause) => ("Normal", "Ready", cause),
+            Progress::Stalled(cause) => ("Warning", "Stalled", cause),
             Progress::Waiting(_) => return,
         };
-        let told = previous.condition("Ready").is_some_and(|ready| ready.reason == cause.reason);
+        let told =
+            previous.condition(condition).is_some_and(|it| it.status == Truth::True && it.reason == cause.reason);
         if !told || previous.observed_generation != generation {
             self.publish(type_, cause.reason, cause.message.clone()).await;
         }

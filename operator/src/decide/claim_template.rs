@@ -58,7 +58,7 @@ pub fn hindrance(shard: &Shard, lead: &Lead, turn: Turn) -> Option<Progress> {
 pub fn retire(shard: &Shard, set: &StatefulSet, actions: &mut Vec<Action>) -> Progress {
     let unprotected: Vec<_> = shard.seen.pods().filter(|(_, pod)| !outlives_set(shard, pod)).collect();
     if unprotected.is_empty() {
-        actions.push(Action::Delete(Kind::StatefulSet, Object::of(set)));
+        actions.push(Action::RetireSet(Object::of(set)));
     }
     actions.extend(unprotected.into_iter().map(|(_, pod)| Action::OwnPod { pod: Object::of(pod), is_owned: true }));
     Progress::waiting("ChangingStorage", format!("replacing StatefulSet {}; its pods keep running", set.name_any()))

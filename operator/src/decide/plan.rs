@@ -60,6 +60,8 @@ pub enum Action {
         uid: String,
     },
     Delete(Kind, Object),
+    /// Deletes a shard's StatefulSet, whose pods are to outlive it.
+    RetireSet(Object),
     /// Its refusal holds back nothing.
     GrowClaim {
         claim: Object,
@@ -148,7 +150,7 @@ impl Action {
 
     /// Whether it ends something, and so waits for a pass in which every earlier write succeeds.
     pub fn risky(&self) -> bool {
-        matches!(self, Self::RestartPod { .. } | Self::Delete(Kind::PersistentVolumeClaim | Kind::StatefulSet, _))
+        matches!(self, Self::RestartPod { .. } | Self::RetireSet(_) | Self::Delete(Kind::PersistentVolumeClaim, _))
     }
 }
 

@@ -128,7 +128,7 @@ fn argo_cd_would_prune_nothing_of_an_instance_that_has_its_applications_name() {
     cache.annotate("paused", json!("true"));
     cache.wait_for("Reconciling", "Paused");
     ns.kubectl("annotate secrets,persistentvolumeclaims --all argocd.argoproj.io/sync-options-").unwrap();
-    assert_eq!(at_risk(), 4);
+    assert_eq!(at_risk(), 5);
     cache.annotate("paused", Value::Null);
     eventually("the annotations", || Some(at_risk()).filter(|count| *count == 0).ok_or("some lack them"));
 }

@@ -209,7 +209,7 @@ fn step(action: &Action) -> String {
                 short(child.object["spec"]["selector"]["statefulset.kubernetes.io/pod-name"].as_str().unwrap())
             )
         }
-        Action::Delete(_, object) => format!("delete {}", object.name),
+        Action::Delete(_, object) | Action::RetireSet(object) => format!("delete {}", object.name),
         Action::GrowClaim { size, .. } => format!("grow to {}", size.0),
         Action::MarkClaim { claim, .. } => format!("mark {}", claim.name),
         Action::OwnPod { pod, is_owned } => {

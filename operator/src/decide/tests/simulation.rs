@@ -152,7 +152,7 @@ impl World {
                 self.seat(ordinal(&claim.name)).claim = Slot::Leaving;
                 self.leaving_claims.insert(ordinal(&claim.name), claim.uid.clone());
             }
-            Action::Delete(Kind::StatefulSet, _) => {
+            Action::RetireSet(_) => {
                 self.scene.seen.shards[0].set = Slot::Absent;
                 let pods = self.scene.seen.shards[0].pods();
                 let doomed = pods.filter(|(_, pod)| !identity().is_second_owner_of(&pod.metadata));
