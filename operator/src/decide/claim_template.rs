@@ -10,7 +10,6 @@ use kube::ResourceExt;
 use super::authority::Lead;
 use super::plan::Object;
 use super::{Action, Progress, Shard, Turn, claims, health, replacement, restart, room};
-use crate::build::Kind;
 use crate::names::controller_of;
 use crate::observed::Slot;
 
