@@ -229,11 +229,16 @@ fn check_deleted_pods_come_back(mode: Value) {
     let used: u64 = ns.list("Pod").iter().filter_map(mebibytes).sum();
     set_quota(&ns, json!({"limits.memory": format!("{}Mi", used + 100)}));
 
+    // A quota's count lags behind pods that come and go, so it may admit the extra pod. The change then stops a step later.
+    let pods = ns.names("Pod");
+    let has_extra_pod = || ns.names("Pod").iter().any(|name| name.contains("-shard-") && !pods.contains(name));
     for storage in [json!({"size": "1Gi", "storageClassName": "standard"}), json!({"enabled": false})] {
         cache.set_spec(with(&base, "storage", storage));
         let is_held_back = || {
-            eventually("the extra pod to be refused", || match cache.wait_for("Stalled", "Rejected") {
-                message if message.contains("extra pod") && message.contains("exceeded quota") => Ok(()),
+            eventually("a pod to be refused", || match cache.wait_for("Stalled", "Rejected") {
+                message if message.contains("exceeded quota") && (message.contains("extra pod") || has_extra_pod()) => {
+                    Ok(())
+                }
                 message => Err(message),
             });
         };
@@ -243,6 +248,9 @@ fn check_deleted_pods_come_back(mode: Value) {
         is_held_back();
         for key in keys {
             assert_eq!(eventually("a read", || query(redis::cmd("GET").arg(key))).as_deref(), Some("data"));
+        }
+        if has_extra_pod() {
+            return;
         }
     }
     // A replica that is slower to start than its master gets the new storage at once, so its claim may be gone.
